@@ -126,18 +126,25 @@ func (h *Host) Do(f func()) {
 	target, err := os.Open(fmt.Sprintf("/proc/%d/ns/net", h.pid))
 	check(h.t, err)
 	defer target.Close()
-	runtime.LockOSThread()
-	home, err := os.Open("/proc/thread-self/ns/net")
-	check(h.t, err)
-	defer home.Close()
-	check(h.t, unix.Setns(int(target.Fd()), unix.CLONE_NEWNET))
-	defer func() {
-		// On failure the thread stays locked, and ends with the goroutine.
-		check(h.t, unix.Setns(int(home.Fd()), unix.CLONE_NEWNET))
-		runtime.UnlockOSThread()
+	var finished bool
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		runtime.LockOSThread() // Never unlocked: the thread ends with the goroutine.
+		if err = unix.Setns(int(target.Fd()), unix.CLONE_NEWNET); err == nil {
+			f()
+			finished = true
+		}
 	}()
-	f()
+	<-done
+	check(h.t, err)
+	if !finished {
+		h.t.FailNow()
+	}
 }
+
+// The main thread stands for the process in /proc, so Do must not get it.
+func init() { runtime.LockOSThread() }
 
 func (h *Host) label(program string, args []string) string {
 	return strings.Join(append([]string{h.name + ":", filepath.Base(program)}, args...), " ")
