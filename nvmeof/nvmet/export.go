@@ -1,0 +1,178 @@
+package nvmet
+
+import (
+	"context"
+	"iter"
+	"net/netip"
+	"path"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// An Export is one way to reach a subsystem of the target, or a referral, and
+// who may know of it.
+type Export struct {
+	Entry   fabrics.Entry
+	AnyHost bool          // every host may connect
+	Hosts   []fabrics.NQN // otherwise only these, which may be none
+}
+
+func (e Export) equal(o Export) bool {
+	return e.Entry.Equal(o.Entry) && e.AnyHost == o.AnyHost && slices.Equal(e.Hosts, o.Hosts)
+}
+
+func (e Export) clone() Export {
+	e.Entry, e.Hosts = e.Entry.Clone(), slices.Clone(e.Hosts)
+	return e
+}
+
+// Exports is everything that the target serves, in a stable order.
+type Exports []Export
+
+// For returns the entries that the kernel would show to a host.
+func (x Exports) For(host fabrics.NQN) []fabrics.Entry {
+	return x.entries(func(e Export) bool { return e.AnyHost || slices.Contains(e.Hosts, host) })
+}
+
+// Public returns the entries that are open to every host. Only these can go to
+// a CDC without showing a host what it may not use.
+func (x Exports) Public() []fabrics.Entry {
+	return x.entries(func(e Export) bool { return e.AnyHost })
+}
+
+func (x Exports) entries(keep func(Export) bool) []fabrics.Entry {
+	var entries []fabrics.Entry
+	for _, e := range x {
+		if keep(e) {
+			entries = append(entries, e.Entry.Clone())
+		}
+	}
+	return entries
+}
+
+// Exports reads the subsystems and enabled referrals of every TCP and RDMA
+// port. A wildcard address becomes the addresses of [Config.Links]; a
+// link-local one is used only where its link has no other. Every entry passes
+// [fabrics.Entry.Validate]: what cannot is left out.
+func (t *Target) Exports() (Exports, error) {
+	ports, err := t.sys.list(portsDir)
+	if err != nil {
+		return nil, explain(err)
+	}
+	r := &reader{sys: t.sys}
+	var all Exports
+	for _, id := range ports {
+		all = append(all, t.portExports(r, id)...)
+	}
+	if r.err != nil {
+		return nil, r.err
+	}
+	return slices.DeleteFunc(all, func(e Export) bool { return e.Entry.Validate() != nil }), nil
+}
+
+func (t *Target) portExports(r *reader, id string) Exports {
+	dir := path.Join(portsDir, id)
+	subsystems := r.list(dir, "subsystems")
+	port := r.entry(dir, id)
+	if len(subsystems) == 0 || !port.Transport.IsValid() {
+		return nil // The port listens only while it has a subsystem.
+	}
+	addrs := t.expand(r, port)
+	var exports Exports
+	for _, name := range subsystems {
+		e := Export{Entry: port, AnyHost: r.flag(subsystemsDir, name, "attr_allow_any_host")}
+		e.Entry.NQN = fabrics.NQN(name)
+		if !e.AnyHost {
+			for _, host := range r.list(subsystemsDir, name, "allowed_hosts") {
+				e.Hosts = append(e.Hosts, fabrics.NQN(host))
+			}
+		}
+		for _, addr := range addrs {
+			e.Entry.Addr = netip.AddrPortFrom(addr.WithZone(""), port.Addr.Port())
+			exports = append(exports, e.clone())
+		}
+	}
+	for _, name := range r.list(dir, "referrals") {
+		if dir := path.Join(dir, "referrals", name); r.flag(dir, "enable") {
+			e := r.entry(dir, r.text(dir, "addr_portid"))
+			e.Kind, e.NQN = fabrics.Referral, fabrics.DiscoveryNQN
+			exports = append(exports, Export{Entry: e, AnyHost: true})
+		}
+	}
+	return exports
+}
+
+// entry reads the attributes that ports and referrals share.
+func (r *reader) entry(dir, id string) fabrics.Entry {
+	e := fabrics.Entry{Addr: r.addr(dir, "addr_traddr", "addr_trsvcid")}
+	if n, err := strconv.ParseUint(id, 10, 16); err == nil {
+		e.PortID = uint16(n)
+	}
+	switch r.text(dir, "addr_trtype") {
+	case "tcp":
+		e.Transport = fabrics.TCP
+		if r.text(dir, "addr_tsas") == "tls1.3" {
+			e.Security = fabrics.TLS13
+		}
+	case "rdma":
+		e.Transport = fabrics.RDMA
+	}
+	switch r.text(dir, "addr_treq") {
+	case "required":
+		e.SecureChannel = fabrics.Required
+	case "not required":
+		e.SecureChannel = fabrics.NotRequired
+	}
+	return e
+}
+
+// expand returns the addresses at which a port listens.
+func (t *Target) expand(r *reader, port fabrics.Entry) []netip.Addr {
+	bound := port.Addr.Addr()
+	if !bound.IsUnspecified() {
+		return []netip.Addr{bound}
+	}
+	links, err := t.sys.addrs(t.links)
+	r.note(err)
+	both := bound.Is6() && port.Transport == fabrics.TCP && t.sys.dualStack()
+	var all []netip.Addr
+	for _, addrs := range links {
+		addrs = slices.DeleteFunc(addrs, func(a netip.Addr) bool { return a.Is4() != bound.Is4() && !both })
+		if slices.ContainsFunc(addrs, func(a netip.Addr) bool { return !a.IsLinkLocalUnicast() }) {
+			addrs = slices.DeleteFunc(addrs, netip.Addr.IsLinkLocalUnicast)
+		}
+		all = append(all, addrs...)
+	}
+	slices.SortFunc(all, netip.Addr.Compare)
+	return slices.Compact(all)
+}
+
+// Watch yields [Target.Exports] at once, and again whenever a poll finds them
+// changed, until ctx is done. A failure to read is yielded once, with nil
+// exports, and is not fatal: keep the last value until the next one comes.
+func (t *Target) Watch(ctx context.Context) iter.Seq2[Exports, error] {
+	return func(yield func(Exports, error) bool) {
+		tick := time.NewTicker(t.poll)
+		defer tick.Stop()
+		var last Exports
+		var lastErr error
+		for first := true; ctx.Err() == nil; first = false {
+			now, err := t.Exports()
+			changed := first || (err == nil) != (lastErr == nil) || !slices.EqualFunc(now, last, Export.equal)
+			last, lastErr = last[:0], err
+			for _, e := range now {
+				last = append(last, e.clone())
+			}
+			if changed && !yield(now, err) {
+				return
+			}
+			select {
+			case <-tick.C:
+			case <-ctx.Done():
+			}
+		}
+	}
+}

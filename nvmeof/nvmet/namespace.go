@@ -1,0 +1,95 @@
+package nvmet
+
+import (
+	"fmt"
+	"math"
+	"path"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A Namespace describes a volume of a subsystem.
+type Namespace struct {
+	// ID is the NSID, from 1 to FFFFFFFEh.
+	ID uint32
+
+	// Device is the absolute path of a block device or a regular file.
+	Device string
+
+	// UUID identifies the data to hosts, which take namespaces with the same
+	// UUID for one volume. The default is derived from the subsystem's name,
+	// ID and Device, so that it survives a reboot.
+	UUID fabrics.UUID
+
+	// OffloadTimeout is how long the adapter waits for the drive, from 1 µs to
+	// 71 minutes. The driver's default is 30 s. It limits the value to the
+	// adapter's range and rounds it down to a power of two microseconds.
+	OffloadTimeout time.Duration
+}
+
+// AddNamespace adds a namespace to a subsystem; connected hosts are told. An
+// offloaded subsystem must be off its ports meanwhile.
+func (t *Target) AddNamespace(nqn fabrics.NQN, ns Namespace) error {
+	if err := checkName(nqn); err != nil {
+		return err
+	}
+	return t.change(func(c *change) {
+		c.needOwn(subsystemDir(nqn))
+		c.checkNamespace(ns, c.offloaded(nqn))
+		c.guardLiveOffload(nqn)
+		c.addNamespace(nqn, ns)
+	})
+}
+
+// RemoveNamespace removes a namespace. The data stays on the device. An
+// offloaded subsystem must be off its ports meanwhile.
+func (t *Target) RemoveNamespace(nqn fabrics.NQN, id uint32) error {
+	if err := checkName(nqn); err != nil {
+		return err
+	}
+	return t.change(func(c *change) {
+		c.guardLiveOffload(nqn)
+		c.delete(namespaceDir(nqn, id))
+	})
+}
+
+func (c *change) checkNamespace(ns Namespace, offload bool) {
+	switch us := ns.OffloadTimeout.Microseconds(); {
+	case ns.ID == 0 || ns.ID == math.MaxUint32:
+		c.failf("%w namespace ID %d: must be from 1 to %d", ErrInvalid, ns.ID, uint32(math.MaxUint32-1))
+	case !path.IsAbs(ns.Device) || strings.ContainsFunc(ns.Device, unicode.IsControl):
+		c.failf("%w device %q: must be an absolute path without control characters", ErrInvalid, ns.Device)
+	case ns.OffloadTimeout != 0 && (!offload || us < 1 || us > math.MaxUint32):
+		c.failf("%w offload timeout %v: must be from 1µs to 71m, in an offloaded subsystem", ErrInvalid, ns.OffloadTimeout)
+	case offload:
+		c.guardDevice(ns.Device)
+	default:
+		c.blockDevice(ns.Device)
+	}
+}
+
+// blockDevice is that of the system; a missing file fails the change.
+func (c *change) blockDevice(file string) string {
+	dir, err := c.sys.blockDevice(file)
+	if err != nil {
+		c.fail(explain(err))
+	}
+	return dir
+}
+
+func (c *change) addNamespace(nqn fabrics.NQN, ns Namespace) {
+	if ns.UUID.IsZero() {
+		ns.UUID = fabrics.DeriveUUID("nvmet namespace", string(nqn), fmt.Sprint(ns.ID), ns.Device)
+	}
+	dir := namespaceDir(nqn, ns.ID)
+	c.mkdir(dir)
+	c.set(dir, "device_path", ns.Device)
+	c.set(dir, "device_uuid", ns.UUID.String())
+	if ns.OffloadTimeout != 0 {
+		c.set(dir, "offload_cmd_tmo_us", fmt.Sprint(ns.OffloadTimeout.Microseconds()))
+	}
+	c.set(dir, "enable", "1")
+}

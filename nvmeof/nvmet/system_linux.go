@@ -1,0 +1,103 @@
+package nvmet
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// sysfs is the real system, named by its mount point.
+type sysfs string
+
+func newSystem(root string) (system, error) {
+	root, err := filepath.Abs(root)
+	return sysfs(root), err
+}
+
+func (s sysfs) path(name string) string { return filepath.Join(string(s), name) }
+
+func (s sysfs) mkdir(name string) error           { return os.Mkdir(s.path(name), 0o755) }
+func (s sysfs) symlink(target, name string) error { return os.Symlink(s.path(target), s.path(name)) }
+func (s sysfs) remove(name string) error          { return os.Remove(s.path(name)) }
+
+func (s sysfs) list(dir string) ([]string, error) {
+	entries, err := os.ReadDir(s.path(dir))
+	names := make([]string, len(entries))
+	for i, e := range entries {
+		names[i] = e.Name()
+	}
+	return names, err
+}
+
+func (s sysfs) read(name string) (string, error) {
+	b, err := os.ReadFile(s.path(name))
+	return strings.TrimSuffix(string(b), "\n"), err
+}
+
+func (s sysfs) write(name, value string) error {
+	f, err := os.OpenFile(s.path(name), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteString(value + "\n")
+	return errors.Join(err, f.Close())
+}
+
+func (s sysfs) inode(name string) (uint64, error) {
+	var st unix.Stat_t
+	if err := unix.Lstat(s.path(name), &st); err != nil {
+		return 0, &fs.PathError{Op: "lstat", Path: s.path(name), Err: err}
+	}
+	return st.Ino, nil
+}
+
+func (sysfs) blockDevice(file string) (string, error) {
+	var st unix.Stat_t
+	if err := unix.Stat(file, &st); err != nil {
+		return "", &fs.PathError{Op: "stat", Path: file, Err: err}
+	}
+	if st.Mode&unix.S_IFMT != unix.S_IFBLK {
+		return "", nil
+	}
+	dev := uint64(st.Rdev) //nolint:unconvert // It has 32 bits on MIPS.
+	return fmt.Sprintf("dev/block/%d:%d", unix.Major(dev), unix.Minor(dev)), nil
+}
+
+func (sysfs) addrs(links []string) ([][]netip.Addr, error) {
+	all, err := net.Interfaces()
+	if err != nil {
+		return nil, err
+	}
+	var result [][]netip.Addr
+	for _, link := range all {
+		chosen := slices.Contains(links, link.Name) || len(links) == 0 && link.Flags&net.FlagLoopback == 0
+		if !chosen || link.Flags&net.FlagUp == 0 {
+			continue
+		}
+		prefixes, err := link.Addrs()
+		if err != nil {
+			return nil, err
+		}
+		var addrs []netip.Addr
+		for _, p := range prefixes {
+			if p, err := netip.ParsePrefix(p.String()); err == nil {
+				addrs = append(addrs, p.Addr())
+			}
+		}
+		result = append(result, addrs)
+	}
+	return result, nil
+}
+
+func (sysfs) dualStack() bool {
+	b, _ := os.ReadFile("/proc/sys/net/ipv6/bindv6only") // In doubt, promise less.
+	return string(b) == "0\n"
+}
