@@ -1,0 +1,124 @@
+package nvmeof
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/identity"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A Registration is the way in which a DDC's subsystems get into a CDC.
+type Registration uint8
+
+// The ways to register.
+const (
+	NoRegistration Registration = iota // "none": the DDC ignores CDCs
+	Push                               // "push": the DDC sends its entries to each CDC
+	Pull                               // "pull": the DDC asks each CDC to read its log
+)
+
+var registrations = []string{"none", "push", "pull"}
+
+// String returns the text form.
+func (r Registration) String() string {
+	if r > Pull {
+		return fmt.Sprintf("registration(%d)", uint8(r))
+	}
+	return registrations[r]
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (r Registration) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (r *Registration) UnmarshalText(text []byte) error {
+	i := slices.Index(registrations, string(text))
+	if i < 0 {
+		return fmt.Errorf("%w registration %q: must be none, push or pull", dnssd.ErrInvalid, text)
+	}
+	*r = Registration(i)
+	return nil
+}
+
+// defaultLook lets the second query of multicast DNS be answered: the first may
+// be lost, or fall in the second during which a CDC must not repeat itself
+// (RFC 6762 §5.2, §6).
+const defaultLook = 1250 * time.Millisecond
+
+// Config says where and how [Advertise] makes a controller known.
+type Config struct {
+	// Publishers carry the advertisement, such as an mdns.Node and a DNS server.
+	// With none, the controller only looks for its peers.
+	Publishers []dnssd.Publisher
+
+	// Browsers find the controller's peers; see [Advertisement.Watch]. With
+	// none, it has no peers and a DDC never yields.
+	Browsers []dnssd.Browser
+
+	// Links limits publishing and browsing to the named links. Empty means
+	// every link.
+	Links []string
+
+	// Registration is how a DDC registers. It must be zero for a CDC.
+	Registration Registration
+
+	// StayListed keeps a DDC that registers visible to hosts even where there
+	// is a CDC (A.3.1 c).
+	StayListed bool
+
+	// NoPullSubtype turns off _ddcpull, which Base Specification 2.1 marks
+	// obsolete in favor of kickstart: a DDC does not answer it, and a CDC does
+	// not ask for it.
+	NoPullSubtype bool
+
+	// Look is how long a DDC that registers looks for a CDC before it first
+	// lists itself. The time overlaps the probing of multicast DNS. Zero means
+	// 1.25 s.
+	Look time.Duration
+
+	// Accept says which peers count. One that it refuses is not reported, and a
+	// DDC does not yield to it. It may be called from several goroutines at
+	// once. Nil accepts all.
+	Accept func(Event) bool
+
+	// Logger is told of peers, names and failures. Nil is silent.
+	Logger *slog.Logger
+}
+
+// yields reports whether the controller is a DDC that gives way to CDCs.
+func (cfg Config) yields() bool {
+	return cfg.Registration != NoRegistration && !cfg.StayListed && len(cfg.Browsers) > 0
+}
+
+// peers returns what a controller asks for: A.3.3 for a DDC, A.4.3 for a CDC.
+func (cfg Config) peers(role fabrics.Role) Selection {
+	switch {
+	case role == fabrics.CDC && !cfg.NoPullSubtype:
+		return CDCs | Pulls
+	case role == fabrics.CDC || cfg.Registration != NoRegistration:
+		return CDCs
+	}
+	return 0
+}
+
+// complete returns c with its defaults and with what cfg decides, or the reason
+// why it cannot be advertised.
+func (cfg Config) complete(c Controller) (Controller, error) {
+	c = c.Clone()
+	c.Role, c.Transport = cmp.Or(c.Role, fabrics.DDC), cmp.Or(c.Transport, fabrics.TCP)
+	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
+	if cfg.Registration > Pull || c.Role == fabrics.CDC && cfg.Registration != NoRegistration {
+		return c, fmt.Errorf("%w registration %q of %q: only a DDC registers, by push or pull", dnssd.ErrInvalid, cfg.Registration, c.Instance)
+	}
+	c.Pull, c.Unlisted = cfg.Registration == Pull && !cfg.NoPullSubtype, false
+	if c.Host.IsZero() {
+		c.Host = dnssd.MustParseName(identity.HostLabel(c.Instance))
+	}
+	_, err := c.Service()
+	return c, err
+}
