@@ -1,0 +1,104 @@
+package nvmet
+
+import (
+	"context"
+	"iter"
+	"net/netip"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+func ips(texts ...string) (addrs []netip.Addr) {
+	for _, s := range texts {
+		addrs = append(addrs, netip.MustParseAddr(s))
+	}
+	return addrs
+}
+
+func TestExports(t *testing.T) {
+	m, target := newModel(t, false)
+	require.NoError(t, target.AddSubsystem(subsystem(vol1)))
+	require.NoError(t, target.AddSubsystem(subsystem(vol2, hostA)))
+	require.NoError(t, target.AddPort(port(1, fabrics.TCP, "192.0.2.1:4420", vol1)))
+	require.NoError(t, target.AddPort(port(2, fabrics.RoCE, "[fe80::1%eth0]:4421", vol2)))
+	require.NoError(t, target.AddPort(port(3, fabrics.TCP, "192.0.2.1:4422")))
+	m.put(portDir(1), "addr_treq=required", "addr_tsas=tls1.3", "subsystems/bad\x1bname")
+	m.put(portDir(1)+"/referrals/on", "enable=1", "addr_trtype=tcp", "addr_traddr=192.0.2.9", "addr_trsvcid=8009", "addr_portid=9")
+	m.put(portDir(1)+"/referrals/off", "enable=0", "addr_trtype=tcp", "addr_traddr=192.0.2.8", "addr_trsvcid=8009")
+	m.put(portDir(4), "addr_trtype=loop", "subsystems/"+vol1)
+
+	exports, err := target.Exports()
+	require.NoError(t, err)
+	at := netip.MustParseAddrPort
+	public := []fabrics.Entry{
+		{NQN: vol1, Transport: fabrics.TCP, Addr: at("192.0.2.1:4420"), PortID: 1, SecureChannel: fabrics.Required, Security: fabrics.TLS13},
+		{Kind: fabrics.Referral, NQN: fabrics.DiscoveryNQN, Transport: fabrics.TCP, Addr: at("192.0.2.9:8009"), PortID: 9},
+	}
+	require.Len(t, exports, 3)
+	require.Equal(t, public, exports.Public())
+	require.Equal(t, public, exports.For(hostB))
+	require.Equal(t, append(public, fabrics.Entry{NQN: vol2, Transport: fabrics.RDMA, Addr: at("[fe80::1]:4421"), PortID: 2}), exports.For(hostA))
+}
+
+func TestWildcards(t *testing.T) {
+	for _, c := range []struct {
+		port Port
+		want []netip.Addr
+	}{
+		{port(1, fabrics.TCP, "0.0.0.0:4420", vol1), ips("192.0.2.1")},
+		{port(1, fabrics.RoCE, "[::]:4420", vol1), ips("2001:db8::1", "fe80::2")},
+		{port(1, fabrics.TCP, "[::]:4420", vol1), ips("192.0.2.1", "2001:db8::1", "fe80::2")},
+	} {
+		m, target := newModel(t, false)
+		m.links = [][]netip.Addr{ips("fe80::2"), ips("fe80::1", "2001:db8::1", "192.0.2.1")}
+		require.NoError(t, target.AddSubsystem(subsystem(vol1)))
+		require.NoError(t, target.AddPort(c.port))
+		exports, err := target.Exports()
+		require.NoError(t, err)
+		var got []netip.Addr
+		for _, e := range exports {
+			got = append(got, e.Entry.Addr.Addr())
+		}
+		require.Equal(t, c.want, got)
+	}
+}
+
+func TestWatch(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m, target := newModel(t, false)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		next, stop := iter.Pull2(target.Watch(ctx))
+		defer stop()
+		expect := func(n int, want error) Exports {
+			t.Helper()
+			exports, err, ok := next()
+			require.True(t, ok)
+			require.ErrorIs(t, err, want)
+			require.Len(t, exports, n)
+			return exports
+		}
+		expect(0, nil)
+		m.links = [][]netip.Addr{ips("192.0.2.1")}
+		require.NoError(t, target.AddSubsystem(subsystem(vol1, hostA)))
+		require.NoError(t, target.AddPort(port(1, fabrics.TCP, "0.0.0.0:4420", vol1)))
+		expect(1, nil)
+		require.NoError(t, target.AddHost(vol1, hostB))
+		expect(1, nil)
+		m.links = append(m.links, ips("198.51.100.1"))
+		expect(2, nil)
+		m.readErr = syscall.EIO
+		expect(0, syscall.EIO)
+		m.readErr = nil
+		expect(2, nil)[0].Hosts[0] = "scribbled"
+
+		_, _, ok := next()
+		require.False(t, ok, "nothing changed until the context ended")
+	})
+}
