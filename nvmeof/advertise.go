@@ -46,7 +46,7 @@ type outlet struct {
 	// Guarded by Advertisement.mu.
 	sent dnssd.Service // what pub was last given
 	won  dnssd.Service // what pub last reported; no Instance until then
-	err  error         // pub's failure since then
+	err  error         // why pub has not got that far, or refused an update
 }
 
 // Advertise makes c known until the advertisement is closed; ctx bounds this
@@ -163,9 +163,11 @@ func (a *Advertisement) send(ctx context.Context, o *outlet) error {
 func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
 	for s, err := range o.pub.Watch(ctx) {
 		a.mu.Lock()
-		if o.err = err; err == nil {
-			o.won = s
+		if err == nil {
+			o.won, o.err = s, nil
 			a.review()
+		} else if o.won.Instance == "" {
+			o.err = err
 		}
 		a.notify()
 		a.mu.Unlock()

@@ -1,0 +1,312 @@
+package nvmeof_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
+)
+
+var (
+	theDDC = nvmeof.Controller{Instance: "ddc", Port: 8009}
+	theCDC = nvmeof.Controller{Instance: "cdc", Port: 8009, Role: fabrics.CDC, NQN: uniqueNQN}
+)
+
+type node interface {
+	dnssd.Browser
+	dnssd.Publisher
+}
+
+// advertise advertises c on the nodes, as well as on what cfg names.
+func advertise(t *testing.T, c nvmeof.Controller, cfg nvmeof.Config, nodes ...node) *nvmeof.Advertisement {
+	t.Helper()
+	for _, n := range nodes {
+		cfg.Publishers, cfg.Browsers = append(cfg.Publishers, n), append(cfg.Browsers, n)
+	}
+	a, err := nvmeof.Advertise(t.Context(), c, cfg)
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, a.Close()) })
+	return a
+}
+
+// pass lets simulated time go by and everything settle.
+func pass(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}
+
+// record follows a's peers, and returns a function that takes what came so far.
+func record(t *testing.T, a *nvmeof.Advertisement) (take func() []string) {
+	var mu sync.Mutex
+	var lines []string
+	go func() {
+		for ev, err := range a.Watch(t.Context()) {
+			line := fmt.Sprintf("%v %v %s@%s", ev.Kind, ev.Controller.Role, ev.Controller.Instance, ev.Link)
+			if err != nil {
+				line = err.Error()
+			}
+			mu.Lock()
+			lines = append(lines, line)
+			mu.Unlock()
+		}
+	}()
+	return func() (taken []string) {
+		synctest.Wait()
+		mu.Lock()
+		defer mu.Unlock()
+		taken, lines = lines, nil
+		return taken
+	}
+}
+
+func TestDDCWithoutRegistrationIgnoresCDCs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := fakesd.New()
+		c := theDDC
+		c.Pull = true // only a Registration asks for a pull
+		d := advertise(t, c, nvmeof.Config{}, n.Node("a=192.0.2.1"))
+		assert.Equal(t, []string{"ddc"}, n.Listed("a"))
+
+		advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.2"))
+		assert.Empty(t, record(t, d)())
+		assert.Equal(t, []string{"cdc", "ddc"}, n.Listed("a"))
+		assert.Equal(t, []string{"cdc"}, n.Under("_cdc", "a"))
+		assert.Empty(t, n.Under("_ddcpull", "a"))
+	})
+}
+
+func TestDDCLooksBeforeItLists(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := fakesd.New()
+		d := advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"))
+		start := time.Now()
+		pass(1249 * time.Millisecond)
+		assert.Empty(t, n.Listed("a"))
+		_, err := d.Wait(t.Context())
+		require.NoError(t, err)
+		assert.Equal(t, 1250*time.Millisecond, time.Since(start))
+		assert.Equal(t, []string{"ddc"}, n.Listed("a"))
+	})
+}
+
+func TestDDCYieldsOnEachLink(t *testing.T) {
+	for reg, pulls := range map[nvmeof.Registration][]string{nvmeof.Push: nil, nvmeof.Pull: {"ddc"}} {
+		synctest.Test(t, func(t *testing.T) {
+			n := fakesd.New()
+			d := advertise(t, theDDC, nvmeof.Config{Registration: reg}, n.Node("a=192.0.2.1", "b=198.51.100.1"))
+			take := record(t, d)
+			check := func(onA ...string) {
+				t.Helper()
+				assert.Equal(t, onA, n.Listed("a"))
+				assert.Equal(t, []string{"ddc"}, n.Listed("b"))
+				assert.Equal(t, pulls, n.Under("_ddcpull", "a"))
+				assert.Equal(t, pulls, n.Under("_ddcpull", "b"))
+			}
+			assert.Equal(t, pulls, n.Under("_ddcpull", "a"), "during the first look")
+			pass(2 * time.Second)
+			check("ddc")
+
+			first := advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.2"))
+			assert.Equal(t, []string{"added cdc cdc@a"}, take())
+			assert.Equal(t, []string{"a"}, d.Yielded())
+			check("cdc")
+
+			second := advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.3"))
+			assert.Equal(t, []string{"added cdc cdc (2)@a"}, take())
+			require.NoError(t, first.Close())
+			assert.Equal(t, []string{"removed cdc cdc@a"}, take())
+			check("cdc (2)")
+
+			require.NoError(t, second.Close())
+			assert.Equal(t, []string{"removed cdc cdc (2)@a"}, take())
+			assert.Empty(t, d.Yielded())
+			check("ddc")
+		})
+	}
+}
+
+func TestDDCStaysListed(t *testing.T) {
+	for name, tt := range map[string]struct {
+		cfg   nvmeof.Config
+		link  string
+		peers []string
+	}{
+		"when told to":         {nvmeof.Config{StayListed: true}, "a", []string{"added cdc cdc@a"}},
+		"for a CDC in DNS":     {nvmeof.Config{}, "", []string{"added cdc cdc@"}},
+		"for a refused CDC":    {nvmeof.Config{Accept: func(nvmeof.Event) bool { return false }}, "a", nil},
+		"for a CDC outside it": {nvmeof.Config{Links: []string{"a"}}, "b", nil},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				n := fakesd.New()
+				advertise(t, theCDC, nvmeof.Config{}, n.Node(tt.link+"=192.0.2.2"))
+				tt.cfg.Registration = nvmeof.Push
+				d := advertise(t, theDDC, tt.cfg, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
+				pass(2 * time.Second)
+				assert.Equal(t, tt.peers, record(t, d)())
+				assert.Empty(t, d.Yielded())
+				assert.Contains(t, n.Listed("a"), "ddc")
+				assert.Contains(t, n.Listed(""), "ddc")
+			})
+		})
+	}
+}
+
+func TestDDCYieldsInMulticastOnly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := fakesd.New()
+		advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.2"))
+		advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"), n.Node("=192.0.2.1"))
+		pass(2 * time.Second)
+		assert.Equal(t, []string{"cdc"}, n.Listed("a"))
+		assert.Equal(t, []string{"ddc"}, n.Listed(""))
+	})
+}
+
+func TestCDCReportsPulls(t *testing.T) {
+	for _, tt := range []struct {
+		ddcOff, cdcOff bool
+		want           []string
+	}{{want: []string{"added ddc ddc@a"}}, {ddcOff: true}, {cdcOff: true}} {
+		synctest.Test(t, func(t *testing.T) {
+			n := fakesd.New()
+			c := advertise(t, theCDC, nvmeof.Config{NoPullSubtype: tt.cdcOff}, n.Node("a=192.0.2.2"))
+			advertise(t, nvmeof.Controller{Instance: "pusher", Port: 1}, nvmeof.Config{Registration: nvmeof.Push}, n.Node("a=192.0.2.3"))
+			advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Pull, NoPullSubtype: tt.ddcOff}, n.Node("a=192.0.2.1"))
+			pass(time.Minute)
+			assert.Equal(t, tt.want, record(t, c)())
+		})
+	}
+}
+
+func TestCDCReportsOtherCDCsButNotItself(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := fakesd.New()
+		c := advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
+		take := record(t, c)
+		pass(time.Minute)
+		assert.Empty(t, take())
+
+		renamed := theCDC
+		renamed.Instance = "new name"
+		require.NoError(t, c.Update(t.Context(), renamed))
+		pass(time.Minute)
+		assert.Empty(t, take())
+
+		other := theCDC
+		other.NQN = ""
+		advertise(t, other, nvmeof.Config{}, n.Node("b=198.51.100.2"))
+		assert.Equal(t, []string{"added cdc cdc@b"}, take())
+
+		// A clone of the machine has the same name, NQN and port.
+		clone := advertise(t, renamed, nvmeof.Config{}, n.Node("a=192.0.2.3"))
+		pass(3 * time.Second)
+		assert.Equal(t, []string{"added cdc new name (2)@a"}, take())
+		assert.Equal(t, []string{"added cdc new name@a"}, record(t, clone)())
+		won, err := clone.Wait(t.Context())
+		require.NoError(t, err)
+		assert.Equal(t, "new name (2)", won.Instance)
+	})
+}
+
+// A flaky publisher refuses updates while it is down.
+type flaky struct {
+	dnssd.Publisher
+	dnssd.Publication
+	down atomic.Bool
+}
+
+var errDown = errors.New("server down")
+
+func (f *flaky) Publish(ctx context.Context, s dnssd.Service) (_ dnssd.Publication, err error) {
+	if f.down.Load() {
+		return nil, errDown
+	}
+	f.Publication, err = f.Publisher.Publish(ctx, s)
+	return f, err
+}
+
+func (f *flaky) Update(ctx context.Context, s dnssd.Service) error {
+	if f.down.Load() {
+		return errDown
+	}
+	return f.Publication.Update(ctx, s)
+}
+
+func TestFailingPublisherHoldsUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := fakesd.New()
+		server := &flaky{Publisher: n.Node("=192.0.2.1")}
+		d := advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Push, Publishers: []dnssd.Publisher{server}}, n.Node("a=192.0.2.1"))
+		take := record(t, d)
+		server.down.Store(true)
+		_, err := d.Wait(t.Context())
+		assert.ErrorIs(t, err, errDown)
+		assert.Equal(t, []string{errDown.Error()}, take())
+		assert.Equal(t, []string{"ddc"}, n.Listed("a"))
+
+		server.down.Store(false)
+		pass(time.Second)
+		assert.Equal(t, []string{"ddc"}, n.Listed(""))
+		_, err = d.Wait(t.Context())
+		assert.NoError(t, err)
+	})
+}
+
+func TestAdvertiseRefuses(t *testing.T) {
+	n := fakesd.New()
+	down := &flaky{}
+	down.down.Store(true)
+	cfg := nvmeof.Config{Publishers: []dnssd.Publisher{n.Node("a=192.0.2.1"), down}}
+	_, err := nvmeof.Advertise(t.Context(), theDDC, cfg)
+	assert.ErrorIs(t, err, errDown)
+	assert.Empty(t, n.Listed("a"), "what was published is withdrawn")
+
+	_, err = nvmeof.Advertise(t.Context(), nvmeof.Controller{Instance: "a"}, cfg)
+	assert.ErrorIs(t, err, dnssd.ErrInvalid)
+	_, err = nvmeof.Advertise(t.Context(), theCDC, nvmeof.Config{Registration: nvmeof.Push})
+	assert.ErrorContains(t, err, "only a DDC registers")
+}
+
+func TestUpdateAndClose(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := fakesd.New()
+		d := advertise(t, theDDC, nvmeof.Config{}, n.Node("a=192.0.2.1"))
+		take := record(t, d)
+		assert.ErrorIs(t, d.Update(t.Context(), theCDC), dnssd.ErrInvalid)
+		assert.ErrorIs(t, d.Update(t.Context(), nvmeof.Controller{Instance: "b"}), dnssd.ErrInvalid)
+		assert.Equal(t, []string{"ddc"}, n.Listed("a"))
+		require.NoError(t, d.Update(t.Context(), nvmeof.Controller{Instance: "b", Port: 1}))
+		assert.Equal(t, []string{"b"}, n.Listed("a"))
+
+		require.NoError(t, d.Close())
+		assert.Empty(t, n.Listed("a"))
+		assert.Equal(t, []string{net.ErrClosed.Error()}, take())
+		assert.ErrorIs(t, d.Update(t.Context(), theDDC), net.ErrClosed)
+		_, err := d.Wait(t.Context())
+		assert.ErrorIs(t, err, net.ErrClosed)
+	})
+}
+
+func TestRegistrationText(t *testing.T) {
+	for text, want := range map[string]nvmeof.Registration{"none": nvmeof.NoRegistration, "push": nvmeof.Push, "pull": nvmeof.Pull} {
+		var r nvmeof.Registration
+		require.NoError(t, r.UnmarshalText([]byte(text)))
+		assert.Equal(t, want, r)
+		assert.Equal(t, text, r.String())
+	}
+	assert.ErrorContains(t, new(nvmeof.Registration).UnmarshalText([]byte("shove")), "none, push or pull")
+}
