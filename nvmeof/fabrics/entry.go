@@ -93,11 +93,12 @@ func (e Entry) NeedsSecureChannel() bool {
 	return e.SecureChannel == Required || e.Authentication == AuthThenSecureChannel
 }
 
-// Equal reports whether e and o are the same in every field.
+// Equal reports whether e and o are the same in every field, counting admin
+// queue sizes below 32 as 32.
 func (e Entry) Equal(o Entry) bool {
 	return e.Kind == o.Kind && e.NQN == o.NQN && e.Transport == o.Transport && e.Addr == o.Addr &&
 		e.PortID == o.PortID && e.Static == o.Static && e.ControllerID == o.ControllerID &&
-		e.AdminQueueSize == o.AdminQueueSize && e.SecureChannel == o.SecureChannel &&
+		max(e.AdminQueueSize, 32) == max(o.AdminQueueSize, 32) && e.SecureChannel == o.SecureChannel &&
 		e.Authentication == o.Authentication && e.Security == o.Security &&
 		e.PartitionKey == o.PartitionKey && e.FlowControlOptional == o.FlowControlOptional &&
 		e.ZeroHostID == o.ZeroHostID && e.DuplicateInfo == o.DuplicateInfo &&

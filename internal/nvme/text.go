@@ -1,0 +1,34 @@
+package nvme
+
+import "bytes"
+
+// PutASCII fills an ASCII field with s, cut to fit and padded with spaces
+// (§1.4.2). A byte that is not printable ASCII becomes a question mark.
+func PutASCII(field []byte, s string) {
+	for i := range field {
+		switch {
+		case i >= len(s):
+			field[i] = ' '
+		case s[i] < ' ' || s[i] > '~':
+			field[i] = '?'
+		default:
+			field[i] = s[i]
+		}
+	}
+}
+
+// ASCII returns the text of an ASCII field without its padding. A byte that is
+// not printable ASCII becomes a question mark.
+func ASCII(field []byte) string {
+	s := Text(field)
+	b := make([]byte, len(s))
+	PutASCII(b, s)
+	return string(b)
+}
+
+// Text returns a text field up to its first zero byte, without the spaces that
+// some peers pad with instead. The result is not checked.
+func Text(field []byte) string {
+	field, _, _ = bytes.Cut(field, []byte{0})
+	return string(bytes.Trim(field, " "))
+}
