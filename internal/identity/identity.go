@@ -56,6 +56,5 @@ func hostLabel(hostname string, id [16]byte) string {
 	if stem = strings.TrimRight(stem[:min(len(stem), 40)], "-"); stem == "" {
 		stem = "host"
 	}
-	// The last letter keeps a rename from taking the digits for a counter.
-	return fmt.Sprintf("%s-%xn", stem, id[:4])
+	return fmt.Sprintf("%s-%x", stem, id[:4])
 }
