@@ -1,0 +1,108 @@
+package offload_test
+
+import (
+	"math/rand/v2"
+	"net"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/offloadtest"
+)
+
+// Memory that was unmapped too early would crash these tests.
+
+func TestCloseInAnyOrder(t *testing.T) {
+	for seed := range uint64(12) {
+		conform(t, func(r *rig) {
+			staging := r.region(64 << 10)
+			s := r.subsystem(offload.SRQConfig{Staging: staging})
+			admin := r.accept(offload.QPConfig{})
+			req, result := r.request(nil)
+			for lba := range uint64(32) {
+				s.start(offloadtest.Write(frontID, lba*16, 16, make([]byte, 16*blockSize)))
+			}
+			admin.start(command(0x02, make([]byte, 128<<10)))
+			c := admin.receive()
+
+			steps := []func() error{
+				staging.Span().Memory.Close, staging.Close, s.srq.Close, s.qp.Close, admin.qp.Close,
+				s.host.Close, s.drive.Close, r.listener.Close, r.dev.Close,
+				func() error { return s.backend.Unmap(frontID) },
+				func() error { return s.srq.RemoveBackend(s.backend) },
+				func() error { return c.WriteData(make([]byte, 128<<10)) },
+				func() error { _, err := req.Accept(offload.QPConfig{SRQ: s.srq}); return err },
+			}
+			steps = append(steps, steps...)
+			rand.New(rand.NewPCG(seed, 0)).Shuffle(len(steps), func(i, j int) { steps[i], steps[j] = steps[j], steps[i] })
+			var wg sync.WaitGroup
+			for _, step := range steps {
+				if seed%2 == 0 {
+					_ = step()
+				} else {
+					wg.Go(func() { _ = step() })
+				}
+			}
+			wg.Wait()
+			<-result
+			require.NoError(r, r.dev.Close())
+			require.Zero(r, r.dev.Stats())
+			require.Zero(r, s.drive.Stats().Queues)
+			_, err := r.dev.CreateSRQ(offload.SRQConfig{})
+			require.ErrorIs(r, err, net.ErrClosed)
+		})
+	}
+}
+
+func TestStagingOutlivesItsClose(t *testing.T) {
+	conform(t, func(r *rig) {
+		staging := r.region(16 << 10)
+		s := r.subsystem(offload.SRQConfig{Staging: staging})
+		memory := staging.Span().Memory
+		require.NoError(r, memory.Close())
+		require.NoError(r, staging.Close())
+		s.write(frontID, 0, pattern(1, 16<<10))
+		require.Equal(r, pattern(1, 16<<10), s.read(frontID, 0, 16<<10))
+
+		require.NoError(r, s.qp.Close())
+		require.NoError(r, s.srq.Close())
+		_, err := r.dev.Register(memory.Span(0, 4096))
+		require.ErrorIs(r, err, net.ErrClosed, "now it is unmapped")
+	})
+}
+
+func TestDriveThatCannotBeStoppedKeepsItsMemory(t *testing.T) {
+	conform(t, func(r *rig) {
+		srq, drive := r.srq(offload.SRQConfig{QueueDepth: 4}), newManualDrive(r, 4)
+		drive.cfg.Stop = func() error { return syscall.EIO }
+		r.serve(srq, drive.cfg, frontID)
+		r.connect(srq).start(writeBlock(0))
+		sqe := drive.next()
+		require.ErrorIs(r, r.dev.Close(), syscall.EIO)
+		prp1, _ := sqe.PRPs()
+		require.Equal(r, pattern(0, blockSize), drive.dma(prp1, blockSize))
+	})
+}
+
+func TestConnectionsLeakNothing(t *testing.T) {
+	conform(t, func(r *rig) {
+		s := r.subsystem(offload.SRQConfig{Staging: r.region(16 << 10)})
+		before := r.dev.Stats()
+		for i := range 20 {
+			l := r.connect(s.srq)
+			for range 32 { // in all, more than the SRQ has receive buffers
+				l.start(offloadtest.Write(frontID, 0, 8, make([]byte, 4096)))
+			}
+			if i%2 == 0 {
+				require.NoError(r, l.host.Close())
+			}
+			require.NoError(r, l.qp.Close())
+			require.NoError(r, l.host.Close())
+		}
+		require.Equal(r, before, r.dev.Stats())
+		s.write(frontID, 0, pattern(1, 16<<10)) // needs every page of staging
+	})
+}
