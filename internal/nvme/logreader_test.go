@@ -1,0 +1,110 @@
+package nvme
+
+import (
+	"io"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+// A logSource is a controller that refuses offsets past the end of its log.
+type logSource struct {
+	log      []byte
+	before   func(GetLog) error // runs before each command
+	commands []GetLog
+}
+
+func (s *logSource) get(cmd GetLog, buf []byte) error {
+	s.commands = append(s.commands, cmd)
+	if s.before != nil {
+		if err := s.before(cmd); err != nil {
+			return err
+		}
+	}
+	if cmd.Offset >= uint64(len(s.log)) {
+		return StatusInvalidField | DNR
+	}
+	copy(buf, s.log[cmd.Offset:])
+	return nil
+}
+
+func TestReadEndsWithRAEClear(t *testing.T) {
+	s := logSource{log: MarshalLog(1, 0, volumes(5))}
+	b, err := LogReader{Get: s.get}.Read(LogDiscovery, 0)
+	require.NoError(t, err)
+	assert.Equal(t, s.log, b)
+	assert.Equal(t, []GetLog{
+		{ID: LogDiscovery, Len: 1024, Retain: true},
+		{ID: LogDiscovery, Offset: 1024, Len: 4096, Retain: true},
+		{ID: LogDiscovery, Offset: 5120, Len: 1024, Retain: true},
+		{ID: LogDiscovery, Len: 1024},
+	}, s.commands)
+}
+
+func TestReadStartsOver(t *testing.T) {
+	for _, size := range []int{0, 2, 9, 20} {
+		for at := 1; at <= 5; at++ {
+			s := logSource{log: MarshalLog(1, 0, volumes(9))}
+			next := MarshalLog(2, 0, volumes(size + 1)[1:])
+			s.before = func(GetLog) error {
+				if len(s.commands) == at {
+					s.log = next
+				}
+				return nil
+			}
+			b, err := LogReader{Get: s.get}.Read(LogDiscovery, 0)
+			require.NoError(t, err)
+			assert.Equal(t, next, b, "%d entries from command %d on", size, at)
+		}
+	}
+}
+
+func TestReadObeysDiscoverRestart(t *testing.T) {
+	s := logSource{log: MarshalLog(1, 0, volumes(9))}
+	s.before = func(GetLog) error {
+		if len(s.commands) == 3 {
+			return StatusDiscoverRestart | DNR
+		}
+		return nil
+	}
+	b, err := LogReader{Get: s.get}.Read(LogDiscovery, 0)
+	require.NoError(t, err)
+	assert.Equal(t, s.log, b)
+}
+
+func TestReadGivesUp(t *testing.T) {
+	s := logSource{log: MarshalLog(1, 0, volumes(1))}
+	s.before = func(GetLog) error { s.log[0]++; return nil }
+	_, err := LogReader{Get: s.get}.Read(LogDiscovery, 0)
+	assert.ErrorIs(t, err, ErrLogUnstable)
+	assert.Len(t, s.commands, 3*logAttempts)
+
+	s.before = func(GetLog) error { return io.ErrUnexpectedEOF }
+	_, err = LogReader{Get: s.get}.Read(LogDiscovery, 0)
+	assert.ErrorIs(t, err, io.ErrUnexpectedEOF)
+}
+
+func TestReadRefusesHugeLog(t *testing.T) {
+	for _, h := range []LogHeader{{Records: 1 << 16}, {Records: 1 << 54}, {Records: 1, Flags: LSPExtended, Length: 1<<32 - 1}} {
+		s := logSource{log: make([]byte, LogHeaderSize)}
+		h.Put(s.log)
+		_, err := LogReader{Get: s.get}.Read(LogDiscovery, LSPExtended)
+		assert.ErrorIs(t, err, ErrLogTooLarge)
+		assert.Len(t, s.commands, 2, "only the header is read")
+	}
+}
+
+func TestReadFallsBackToBasicEntries(t *testing.T) {
+	var s logSource
+	s.before = func(cmd GetLog) error {
+		s.log = MarshalLog(1, cmd.LSP, volumes(2))
+		clear(s.log[20:24]) // the length is optional
+		return nil
+	}
+	b, err := LogReader{Get: s.get}.Read(LogDiscovery, LSPExtended)
+	require.NoError(t, err)
+	log, err := ParseLog(b)
+	require.NoError(t, err)
+	assert.Equal(t, volumes(2), log.Entries)
+}

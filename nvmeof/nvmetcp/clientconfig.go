@@ -1,0 +1,115 @@
+package nvmetcp
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"math"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// ClientConfig configures [Dial] and [Kickstart]. The zero value works.
+type ClientConfig struct {
+	// Host is who we say we are. The default is a random identity for each
+	// connection. A missing ID is derived from the NQN, and the reverse.
+	Host fabrics.Host
+
+	// Role is DDC or CDC if we connect as a discovery controller, not a host.
+	Role fabrics.Role
+
+	// NQN is the discovery subsystem to ask for. The default is
+	// [fabrics.DiscoveryNQN].
+	NQN fabrics.NQN
+
+	// KeepAlive is how long the controller should keep the connection without
+	// hearing from us; we speak twice as often. The default is 30 s. If it is
+	// negative, or the controller has no persistent connections, there are no
+	// keep-alives and no events, and the controller may drop us when idle.
+	KeepAlive time.Duration
+
+	// HeaderDigest and DataDigest require a CRC-32C on every PDU's header and
+	// data. A controller that will not grant them is not connected.
+	HeaderDigest, DataDigest bool
+
+	// Timeout bounds the TCP connection and its handshake, and then each
+	// command. A controller that exceeds it is taken for dead. The default is
+	// 10 s.
+	Timeout time.Duration
+
+	// MaxLogSize is the largest log to read, in bytes. An entry takes about
+	// 1 KiB. The default is 64 MiB.
+	MaxLogSize int
+
+	// DialContext opens the TCP connection, for a caller that must choose the
+	// source address or interface. The default is that of a zero [net.Dialer].
+	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
+
+	// Logger hears of lost connections. Nil is silent.
+	Logger *slog.Logger
+}
+
+// complete checks c and fills in its defaults.
+func (c ClientConfig) complete() (ClientConfig, error) {
+	switch {
+	case c.Host == fabrics.Host{}:
+		c.Host = fabrics.NewHost()
+	case c.Host.NQN == "":
+		c.Host.NQN = c.Host.ID.NQN()
+	case c.Host.ID.IsZero():
+		c.Host = fabrics.HostFor(c.Host.NQN)
+	}
+	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
+	for _, name := range []fabrics.NQN{c.Host.NQN, c.NQN} {
+		if _, err := fabrics.ParseNQN(string(name)); err != nil {
+			return c, err
+		}
+	}
+	if c.Timeout < 0 || c.MaxLogSize < 0 {
+		return c, fmt.Errorf("nvmetcp: Timeout (%v) and MaxLogSize (%d) must not be negative", c.Timeout, c.MaxLogSize)
+	}
+	if c.KeepAlive = cmp.Or(c.KeepAlive, 30*time.Second); c.KeepAlive < 0 {
+		c.KeepAlive = 0
+	} else if c.KeepAlive < time.Millisecond || c.KeepAlive.Milliseconds() > math.MaxUint32 {
+		return c, fmt.Errorf("nvmetcp: KeepAlive (%v) must be between 1 ms and 49 days", c.KeepAlive)
+	}
+	c.Timeout = cmp.Or(c.Timeout, defaultTimeout)
+	c.MaxLogSize = cmp.Or(c.MaxLogSize, nvme.DefaultMaxLog)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.DialContext == nil {
+		c.DialContext = new(net.Dialer).DialContext
+	}
+	return c, nil
+}
+
+func (c *ClientConfig) framing() framing {
+	return framing{headerDigest: c.HeaderDigest, dataDigest: c.DataDigest}
+}
+
+// open connects to addr and runs the first exchange, within ctx and the timeout.
+func (c *ClientConfig) open(ctx context.Context, addr netip.AddrPort, exchange func(*stream) error) (*stream, error) {
+	if !addr.IsValid() || addr.Port() == 0 {
+		return nil, fmt.Errorf("%w address: it needs an IP address and a port", fabrics.ErrInvalid)
+	}
+	ctx, cancel := context.WithTimeout(ctx, c.Timeout)
+	defer cancel()
+	conn, err := c.DialContext(ctx, "tcp", addr.String())
+	if err != nil {
+		return nil, err
+	}
+	s := newStream(conn, false, c.Timeout)
+	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	if err = exchange(s); err != nil {
+		s.close(err)
+	}
+	if !stop() {
+		conn.Close()
+		err = ctx.Err()
+	}
+	return s, err
+}

@@ -1,0 +1,25 @@
+// Package nvmetcp speaks the discovery side of NVMe over TCP, in pure Go and
+// without privileges.
+//
+// A [Client] is one connection to a discovery controller: it reads the
+// discovery logs, hears when they change, and registers entries. [Kickstart]
+// asks a centralized discovery controller (CDC) to come and pull them instead.
+//
+// A [Server] is a discovery controller that a stock Linux host can use. It
+// serves the entries that its caller gives it and passes registrations to its
+// caller's hooks; it keeps no registry of its own. Packages ddc, cdc and host
+// build the complete roles from these parts.
+//
+// # Security
+//
+// There is no TLS and no in-band authentication. The NQN that a peer gives is a
+// claim, not proof, so hooks that decide by name should also look at the
+// address. The fabric zoning commands and Send Discovery Log Page, which a
+// fully conformant CDC must have, are absent.
+//
+// Kickstart follows the published layouts, but has been run only against this
+// package.
+//
+// Section and figure numbers refer to the NVM Express Base Specification,
+// revision 2.1.
+package nvmetcp

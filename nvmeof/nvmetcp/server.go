@@ -1,0 +1,210 @@
+package nvmetcp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A Server is a discovery subsystem: it gives each connection a discovery
+// controller. Its methods are safe for concurrent use, and none waits for a
+// peer.
+//
+// Each generation of a log is encoded once, when first read, and every reader
+// is served from that copy, filtered or not.
+type Server struct {
+	cfg     ServerConfig
+	entries logStore[fabrics.Entry]
+	hosts   logStore[fabrics.HostEntry]
+	events  atomic.Uint64
+
+	ctx    context.Context // ends at Close, under mu
+	cancel context.CancelFunc
+	wg     sync.WaitGroup
+
+	mu        sync.Mutex
+	listeners map[*net.Listener]struct{}
+	sessions  map[uint16]*session // by controller ID
+	lastID    uint16
+	stats     Stats
+}
+
+// Stats counts what a [Server] has done since it was made.
+type Stats struct {
+	Conns    int    // connections open now
+	Accepted uint64 // connections taken on
+	Refused  uint64 // connections closed at once because of MaxConns
+	Broken   uint64 // connections ended by a protocol error
+	TimedOut uint64 // connections ended because the peer stalled or fell silent
+	Events   uint64 // change events sent
+}
+
+// NewServer returns a server whose logs are empty. Set them before calling
+// Serve if hosts may be waiting: they drop storage that a log does not list.
+func NewServer(cfg ServerConfig) (*Server, error) {
+	cfg, err := cfg.complete()
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{cfg: cfg, listeners: make(map[*net.Listener]struct{}), sessions: make(map[uint16]*session)}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	// Starting from the clock keeps a restarted server from repeating a
+	// generation that a host remembers.
+	generation := uint64(time.Now().UnixMicro())
+	s.entries.init(generation, nvme.AppendEntry)
+	s.hosts.init(generation, func(b []byte, e *fabrics.HostEntry, _ bool) []byte { return nvme.AppendHostEntry(b, e) })
+	return s, nil
+}
+
+// SetEntries replaces the discovery log with a copy of entries and, unless that
+// changes nothing, notifies every persistent peer, even one whose filter hides
+// the change. An invalid entry, or more than MaxEntries ([ErrNoResources]),
+// leaves the log as it was.
+func (s *Server) SetEntries(entries []fabrics.Entry) error { return setLog(s, &s.entries, entries) }
+
+// SetHostEntries is [Server.SetEntries] for the host discovery log.
+func (s *Server) SetHostEntries(entries []fabrics.HostEntry) error {
+	return setLog(s, &s.hosts, entries)
+}
+
+func setLog[E entry[E]](s *Server, store *logStore[E], entries []E) error {
+	if len(entries) > s.cfg.MaxEntries {
+		return fmt.Errorf("%w: %d entries, and MaxEntries is %d", ErrNoResources, len(entries), s.cfg.MaxEntries)
+	}
+	changed, err := store.set(entries)
+	if changed {
+		s.notify()
+	}
+	return err
+}
+
+// Refresh starts a new generation of both logs and notifies peers, for when the
+// entries are the same but the filters' answers are not.
+func (s *Server) Refresh() {
+	s.entries.advance()
+	s.hosts.advance()
+	s.notify()
+}
+
+func (s *Server) generations() eventCounts {
+	return eventCounts{LogChanged: s.entries.load().generation, HostLogChanged: s.hosts.load().generation}
+}
+
+func (s *Server) notify() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range s.sessions {
+		c.notify()
+	}
+}
+
+// Serve accepts connections on l until it fails or the server is closed, and
+// then closes l. It always returns an error, which is [net.ErrClosed] after
+// Close. One server may serve several listeners at once.
+func (s *Server) Serve(l net.Listener) error {
+	defer l.Close()
+	s.mu.Lock()
+	if s.ctx.Err() != nil {
+		s.mu.Unlock()
+		return net.ErrClosed
+	}
+	s.listeners[&l] = struct{}{}
+	s.wg.Add(1)
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		delete(s.listeners, &l)
+		s.mu.Unlock()
+		s.wg.Done()
+	}()
+
+	var pause time.Duration
+	for s.ctx.Err() == nil {
+		conn, err := l.Accept()
+		if err == nil {
+			pause = 0
+			s.start(conn)
+			continue
+		}
+		if s.ctx.Err() != nil {
+			break
+		}
+		// Running out of descriptors passes; a listener's deadline does not.
+		var passing interface{ Temporary() bool }
+		if !errors.As(err, &passing) || !passing.Temporary() || errors.Is(err, os.ErrDeadlineExceeded) {
+			return fmt.Errorf("nvmetcp: %w", err)
+		}
+		pause = min(max(2*pause, 5*time.Millisecond), time.Second)
+		s.cfg.Logger.Warn("cannot accept a connection", "err", err, "retry", pause)
+		select {
+		case <-time.After(pause):
+		case <-s.ctx.Done():
+		}
+	}
+	return net.ErrClosed
+}
+
+// start gives conn a controller ID and a goroutine, if there is room.
+func (s *Server) start(conn net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx.Err() != nil || len(s.sessions) >= s.cfg.MaxConns {
+		s.stats.Refused++
+		conn.Close()
+		return
+	}
+	// IDs go round, because Linux refuses one that it has not yet let go of.
+	for {
+		if s.lastID = s.lastID%nvme.MaxControllerID + 1; s.sessions[s.lastID] == nil {
+			break
+		}
+	}
+	c := newSession(s, conn, s.lastID)
+	s.sessions[c.id] = c
+	s.stats.Accepted++
+	s.wg.Go(func() {
+		err := c.run()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.sessions, c.id)
+		switch {
+		case errors.Is(err, ErrProtocol):
+			s.stats.Broken++
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			s.stats.TimedOut++
+		}
+	})
+}
+
+// Stats returns the counters.
+func (s *Server) Stats() Stats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	stats := s.stats
+	stats.Conns, stats.Events = len(s.sessions), s.events.Load()
+	return stats
+}
+
+// Close closes every listener and connection, and waits for the hooks and
+// goroutines to finish. It may be called more than once, and returns nil.
+func (s *Server) Close() error {
+	s.mu.Lock()
+	s.cancel()
+	for l := range s.listeners {
+		(*l).Close()
+	}
+	for _, c := range s.sessions {
+		c.conn.Close()
+	}
+	s.mu.Unlock()
+	s.wg.Wait()
+	return nil
+}

@@ -1,0 +1,137 @@
+package nvmetcp
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A Peer is the other end of one of a server's connections. It is comparable,
+// and no two admitted connections have equal peers at once.
+type Peer struct {
+	// Remote and Local are zero if the listener is not an IP one.
+	Remote, Local netip.AddrPort
+
+	// The rest comes from the Connect command, so a kickstart has none of it.
+
+	Host         fabrics.Host // a claim; the NQN has passed [fabrics.ParseNQN]
+	ControllerID uint16       // assigned by the server
+	Discovery    bool         // it says that it is a discovery controller, not a host
+	Persistent   bool         // it asked for keep-alives and events
+}
+
+// ServerConfig configures a [Server]. The zero value serves every entry to
+// everyone under the well-known NQN, and takes no registrations.
+//
+// The hooks are called concurrently for different connections and one at a time
+// for each, with no lock held. They may call any method of the server but Close.
+// A hook's context ends after Timeout, or when the server is closed.
+type ServerConfig struct {
+	// NQN is the subsystem's unique name, which must pass
+	// [fabrics.NQN.Validate]. The well-known name is always accepted too.
+	NQN fabrics.NQN
+
+	// Role is reported to hosts, which register only with a DDC or CDC.
+	Role fabrics.Role
+
+	// Model, Serial and Firmware are reported in at most 40, 20 and 8
+	// characters of ASCII. The defaults are "nvmfkit", a serial number derived
+	// from NQN, and "1".
+	Model, Serial, Firmware string
+
+	// Connect decides whether to admit a peer. Any error refuses it: as busy
+	// for [ErrNoResources], and otherwise as not allowed. Nil admits everyone.
+	Connect func(context.Context, Peer) error
+
+	// Disconnect is called once for each admitted peer, when its connection has
+	// ended for any reason, Close included. A peer that reconnects may be
+	// admitted again before its old connection is known to have ended.
+	Disconnect func(Peer)
+
+	// Register is called with each well-formed DIM command, which is
+	// acknowledged only once it has returned nil. It may keep the registration.
+	// It must decide whether the peer may speak for those entries. [ErrDenied],
+	// [ErrNoResources] and [fabrics.ErrInvalid] reach the peer as such, and any
+	// other error as an internal one. If it is nil, DIM is not supported.
+	Register func(context.Context, Peer, Registration) error
+
+	// Kickstart is called with each well-formed request for a pull, which is
+	// granted if it returns nil. The addresses are the peer's to choose: check
+	// them before dialling. The hook should leave the pull to another goroutine,
+	// which can wait for the context: it also ends once the peer has had the
+	// answer, and with it our NQN. If the hook is nil, kickstart is not
+	// supported; otherwise NQN must be a unique one.
+	Kickstart func(context.Context, Peer, KickstartRequest) error
+
+	// Filter is called when a peer starts to read the log, and returns the test
+	// that the entries it may see must pass. A nil Filter or a nil test passes
+	// all. The test must not modify an entry's attributes. Anyone can ask for
+	// [LogOptions.All], so it is Filter's to grant, by returning nil. Call
+	// [Server.Refresh] when the answers change.
+	//
+	// The server itself applies [LogOptions.PortLocal], unless it is a CDC, by
+	// keeping the entries with the IP address to which the peer connected.
+	Filter func(Peer, LogOptions) func(fabrics.Entry) bool
+
+	// HostFilter is Filter for the host log.
+	HostFilter func(Peer, LogOptions) func(fabrics.HostEntry) bool
+
+	// MaxConns is the most connections at once; further ones are closed as they
+	// arrive. The default is 4,096 and the most is 65,519. A connection holds up
+	// to 1 MiB while it sends a registration, the most in one command.
+	MaxConns int
+
+	// MaxEntries is the most entries in each log. The default is 50,000 and the
+	// most is 500,000.
+	MaxEntries int
+
+	// Timeout is how long a peer may take to get as far as Connect, to finish a
+	// PDU or the data of a command, or to accept what we write. The default is
+	// 10 s.
+	Timeout time.Duration
+
+	// IdleTimeout is how long a peer without a keep alive timeout of its own
+	// may be silent. The default is 2 minutes.
+	IdleTimeout time.Duration
+
+	// Logger hears of refusals and of connections that end badly. Nil is silent.
+	Logger *slog.Logger
+}
+
+// complete checks c and fills in its defaults.
+func (c ServerConfig) complete() (ServerConfig, error) {
+	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
+	if err := c.NQN.Validate(); err != nil {
+		return c, err
+	}
+	if _, err := c.Role.MarshalText(); err != nil {
+		return c, err
+	}
+	switch {
+	case c.Kickstart != nil && c.NQN == fabrics.DiscoveryNQN:
+		return c, errors.New("nvmetcp: Kickstart needs a unique NQN, by which the DDC will know the pull")
+	case c.MaxConns < 0 || c.MaxConns > nvme.MaxControllerID:
+		return c, fmt.Errorf("nvmetcp: MaxConns (%d) must be 0 to %d", c.MaxConns, nvme.MaxControllerID)
+	case c.MaxEntries < 0 || c.MaxEntries > 500_000:
+		return c, fmt.Errorf("nvmetcp: MaxEntries (%d) must be 0 to 500000", c.MaxEntries)
+	case c.Timeout < 0 || c.IdleTimeout < 0:
+		return c, fmt.Errorf("nvmetcp: Timeout (%v) and IdleTimeout (%v) must not be negative", c.Timeout, c.IdleTimeout)
+	}
+	serial := fabrics.DeriveUUID("serial", string(c.NQN))
+	c.Model = cmp.Or(c.Model, "nvmfkit")
+	c.Serial = cmp.Or(c.Serial, fmt.Sprintf("%x", serial[:10]))
+	c.Firmware = cmp.Or(c.Firmware, "1")
+	c.MaxConns = cmp.Or(c.MaxConns, 4096)
+	c.MaxEntries = cmp.Or(c.MaxEntries, 50_000)
+	c.Timeout = cmp.Or(c.Timeout, defaultTimeout)
+	c.IdleTimeout = cmp.Or(c.IdleTimeout, 2*time.Minute)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	return c, nil
+}

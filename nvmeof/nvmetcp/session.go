@@ -1,0 +1,275 @@
+package nvmetcp
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+)
+
+// maxQueueEntries is the size of the largest admin queue that we grant.
+const maxQueueEntries = 128
+
+// A session is a server's end of one connection, and the controller that lives
+// as long. One goroutine reads commands and performs them in order.
+type session struct {
+	*stream
+	srv *Server
+	id  uint16
+
+	// These belong to the reading goroutine.
+	peer      Peer
+	connected bool
+	deadline  time.Time     // for Connect
+	keepAlive time.Duration // 0 if there is no timer
+	config    nvme.CC
+	queueSize uint32 // 0 without flow control
+	views     [len(notices)]view
+	lengths   [len(notices)]uint32 // of each log, as the peer was last told
+	transfers []transfer           // commands that await their data; the first has had its R2T
+	tag       uint16               // of that R2T
+
+	head   atomic.Uint32 // SQHD
+	events eventState
+}
+
+// A transfer is a command whose data is still with the host.
+type transfer struct {
+	sqe      nvme.SQE
+	data     []byte
+	spoiled  bool // a piece had the wrong digest
+	deadline time.Time
+}
+
+// errRefused ends a connection whose Connect failed.
+var errRefused = errors.New("the connection was refused")
+
+func newSession(srv *Server, conn net.Conn, id uint16) *session {
+	return &session{
+		stream: newStream(conn, true, srv.cfg.Timeout), srv: srv, id: id,
+		peer:     Peer{Remote: addrPort(conn.RemoteAddr()), Local: addrPort(conn.LocalAddr())},
+		deadline: time.Now().Add(srv.cfg.Timeout),
+	}
+}
+
+// run serves the connection to its end, and returns why it ended.
+func (s *session) run() error {
+	err := s.cause(s.serve())
+	s.enableEvents(0)
+	switch {
+	case errors.Is(err, errRefused):
+		s.linger()
+	case err != nil && !errors.Is(err, io.EOF) && s.srv.ctx.Err() == nil:
+		s.log("discovery connection ended", err)
+	}
+	s.close(err)
+	if s.connected && s.srv.cfg.Disconnect != nil {
+		s.srv.cfg.Disconnect(s.peer)
+	}
+	return err
+}
+
+func (s *session) serve() error {
+	if err := s.conn.SetReadDeadline(s.deadline); err != nil {
+		return err
+	}
+	kickstart, err := s.accept(s.srv.cfg.Kickstart != nil)
+	if err == nil && kickstart {
+		return s.serveKickstart()
+	}
+	for err == nil {
+		err = s.receive()
+	}
+	return err
+}
+
+func (s *session) log(msg string, err error) {
+	s.srv.cfg.Logger.Info(msg, "peer", s.peer.Remote, "host", string(s.peer.Host.NQN), "err", err)
+}
+
+func (s *session) hookContext() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(s.srv.ctx, s.timeout)
+}
+
+// allow gives the peer d to go on, or less if it owes us a Connect or data.
+func (s *session) allow(d time.Duration) error {
+	deadline := time.Now().Add(d)
+	switch {
+	case !s.connected:
+		deadline = s.deadline
+	case len(s.transfers) > 0 && s.transfers[0].deadline.Before(deadline):
+		deadline = s.transfers[0].deadline
+	}
+	return s.conn.SetReadDeadline(deadline)
+}
+
+// receive waits for one PDU and acts on it. Any PDU restarts the keep alive
+// timer.
+func (s *session) receive() error {
+	idle := s.keepAlive
+	if idle == 0 {
+		idle = s.srv.cfg.IdleTimeout
+	}
+	if err := s.allow(idle); err != nil {
+		return err
+	}
+	if _, err := s.r.Peek(1); err != nil {
+		return err
+	}
+	if err := s.allow(s.timeout); err != nil {
+		return err
+	}
+	p, err := s.next(pduCommand, pduH2CData)
+	switch {
+	case err != nil:
+		return err
+	case p.typ() == pduH2CData:
+		return s.receiveData(p)
+	}
+	return s.receiveCommand(p)
+}
+
+func (s *session) receiveCommand(p pdu) error {
+	sqe := (*nvme.SQE)(p.header[commonLen:])
+	if s.queueSize > 0 {
+		s.head.Store((s.head.Load() + 1) % s.queueSize)
+	}
+	// The data is read whatever the command, to stay in step with the stream.
+	data := make([]byte, p.dataLen)
+	if err := s.readData(p, data); errors.Is(err, errDataDigest) {
+		return s.complete(sqe.CID(), nvme.StatusTransientFault, 0)
+	} else if err != nil {
+		return err
+	}
+	if status := s.screen(sqe); !status.OK() {
+		return s.refuse(sqe, status)
+	}
+	if !sqe.IsFabrics(nvme.FabricsConnect) && sqe.Opcode() != nvme.OpDIM {
+		return s.perform(sqe, nil)
+	}
+
+	switch sgl := sqe.SGL(); {
+	case sgl.Type == nvme.SGLInCapsule && sgl.Addr > uint64(len(data)):
+		return s.refuse(sqe, nvme.StatusSGLOffset)
+	case sgl.Type == nvme.SGLInCapsule && uint64(sgl.Len) > uint64(len(data))-sgl.Addr, sgl.Len == 0,
+		sqe.IsFabrics(nvme.FabricsConnect) && sgl.Len != nvme.ConnectDataSize:
+		return s.refuse(sqe, nvme.StatusSGLLength)
+	case sgl.Type == nvme.SGLInCapsule:
+		return s.perform(sqe, data[sgl.Addr:][:sgl.Len])
+	case sgl.Type != nvme.SGLTransport:
+		return s.refuse(sqe, nvme.StatusSGLType)
+	case sgl.Len > maxTransfer:
+		return s.refuse(sqe, nvme.StatusInvalidField)
+	case len(s.transfers) == maxQueueEntries:
+		return p.violation(fatalSequence, 0) // the host has overrun its queue
+	}
+	if s.transfers = append(s.transfers, transfer{sqe: *sqe}); len(s.transfers) > 1 {
+		return nil
+	}
+	return s.solicit()
+}
+
+// solicit asks for all the data of the first waiting command. Taking one at a
+// time bounds a connection's memory.
+func (s *session) solicit() error {
+	t := &s.transfers[0]
+	t.deadline = time.Now().Add(s.timeout)
+	s.tag++
+	fields := span{cid: t.sqe.CID(), tag: s.tag, count: t.sqe.SGL().Len}.marshal()
+	return s.send(pduR2T, 0, fields[:], nil)
+}
+
+func (s *session) receiveData(p pdu) error {
+	if len(s.transfers) == 0 {
+		return p.violation(fatalSequence, 0)
+	}
+	t, part := &s.transfers[0], p.span()
+	have, total := len(t.data), int(t.sqe.SGL().Len)
+	switch {
+	case part.cid != t.sqe.CID():
+		return p.badField(offCID)
+	case part.tag != s.tag:
+		return p.badField(offTag)
+	case part.count == 0 || int64(part.count) != int64(p.dataLen):
+		return p.badField(offCount)
+	case !part.follows(have, total):
+		return p.violation(fatalRange, 0)
+	}
+	t.data = slices.Grow(t.data, p.dataLen)[:have+p.dataLen]
+	err := s.readData(p, t.data[have:])
+	if errors.Is(err, errDataDigest) {
+		t.spoiled, err = true, nil
+	}
+	if err != nil || len(t.data) < total {
+		return err
+	}
+
+	done := *t
+	s.transfers = slices.Delete(s.transfers, 0, 1)
+	switch status := s.screen(&done.sqe); { // the state may have changed meanwhile
+	case done.spoiled:
+		err = s.complete(done.sqe.CID(), nvme.StatusTransientFault, 0)
+	case !status.OK():
+		err = s.refuse(&done.sqe, status)
+	default:
+		err = s.perform(&done.sqe, done.data)
+	}
+	if err != nil || len(s.transfers) == 0 {
+		return err
+	}
+	return s.solicit()
+}
+
+// appendResponse must be called from within write, so that SQHD never runs
+// backwards.
+func (s *session) appendResponse(b []byte, cid uint16, status nvme.Status, result uint64) []byte {
+	cqe := nvme.NewCQE(cid, 0, uint16(s.head.Load()), status, result)
+	return s.append(b, pduResponse, 0, cqe[:], nil)
+}
+
+// complete answers a command that returns no data.
+func (s *session) complete(cid uint16, status nvme.Status, result uint64) error {
+	return s.write(func(b []byte) []byte { return s.appendResponse(b, cid, status, result) })
+}
+
+// refuse fails a command that would fail again.
+func (s *session) refuse(sqe *nvme.SQE, status nvme.Status) error {
+	return s.complete(sqe.CID(), status|nvme.DNR, 0)
+}
+
+// checkBuffer checks that sqe describes a buffer for n bytes from us.
+func checkBuffer(sqe *nvme.SQE, n uint64) nvme.Status {
+	switch sgl := sqe.SGL(); {
+	case n > maxTransfer:
+		return nvme.StatusInvalidField
+	case sgl.Type != nvme.SGLTransport:
+		return nvme.StatusSGLType
+	case uint64(sgl.Len) != n:
+		return nvme.StatusSGLLength
+	}
+	return nvme.StatusSuccess
+}
+
+// deliver answers a command whose buffer has been checked with the data that
+// read returns piece by piece. The response leaves with the last piece.
+func (s *session) deliver(sqe *nvme.SQE, read func(offset, n int) []byte) error {
+	for offset, total := 0, int(sqe.SGL().Len); offset < total; offset += pieceLen {
+		data := read(offset, min(pieceLen, total-offset))
+		fields := span{cid: sqe.CID(), offset: uint32(offset), count: uint32(len(data))}.marshal()
+		err := s.write(func(b []byte) []byte {
+			if offset+len(data) < total {
+				return s.append(b, pduC2HData, 0, fields[:], data)
+			}
+			return s.appendResponse(s.append(b, pduC2HData, flagLast, fields[:], data), sqe.CID(), nvme.StatusSuccess, 0)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
