@@ -26,8 +26,8 @@ const char *nk_nvmf_find(struct nk_nvmf *f)
 
 int nk_nvmf_query(struct ibv_context *context, struct nk_nvmf_caps *caps)
 {
-	_Alignas(struct ibv_device_attr_ex) struct {
-		char before[END_OF(struct ibv_device_attr_ex, cq_mod_caps)];
+	struct {
+		_Alignas(struct ibv_device_attr_ex) char before[END_OF(struct ibv_device_attr_ex, cq_mod_caps)];
 		struct nk_nvmf_caps caps;
 	} attr = {0};
 

@@ -6,6 +6,10 @@
 
 enum { BATCH = 64 };
 
+// Soft RoCE passes on the kernel's flag for an invalidation. In libibverbs that
+// bit reports a checksum, which a connected queue pair never does.
+enum { WITH_INV = IBV_WC_WITH_INV | IBV_WC_IP_CSUM_OK };
+
 static int min(int a, int b) { return a < b ? a : b; }
 
 int nk_post_send(struct ibv_qp *qp, const struct nk_send *wrs, int n)
@@ -64,7 +68,7 @@ int nk_poll(struct ibv_cq *cq, struct nk_completion *out, int n)
 	n = ibv_poll_cq(cq, min(n, BATCH), wcs);
 	for (int i = 0; i < n; i++) {
 		const struct ibv_wc *wc = &wcs[i];
-		bool invalidated = wc->status == IBV_WC_SUCCESS && wc->wc_flags & IBV_WC_WITH_INV;
+		bool invalidated = wc->status == IBV_WC_SUCCESS && wc->wc_flags & WITH_INV;
 		out[i] = (struct nk_completion){
 			wc->wr_id, wc->qp_num, wc->byte_len, invalidated ? wc->invalidated_rkey : 0, wc->status,
 		};

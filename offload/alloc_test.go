@@ -1,0 +1,103 @@
+package offload_test
+
+import (
+	"net/netip"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/internal/bridge"
+	"github.com/nvmfkit/nvmfkit/offload/internal/ibverbs"
+	"github.com/nvmfkit/nvmfkit/offload/internal/memverbs"
+	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
+	"github.com/nvmfkit/nvmfkit/offload/softdrive"
+)
+
+// newLoad returns a function that runs the commands together and waits for
+// them. Its host is made of bare verbs and allocates nothing, so all that is
+// counted is the provider's, the transport's and the drive's.
+func newLoad(t testing.TB, ops []nvme.Opcode, types []nvme.SGLType) func() {
+	const size, stride = 4096, 8192
+	network := new(memverbs.Network)
+	open := func() verbs.Device {
+		if *deviceFlag == "" {
+			return network.Open()
+		}
+		return must(ibverbs.Open(*deviceFlag))
+	}
+	dev := must(bridge.Open("target", open(), offload.Config{Provider: offload.Software})).(*offload.Device)
+	srq := must(dev.CreateSRQ(offload.SRQConfig{MaxIOSize: 16 << 10, MaxQPs: 1}))
+	drive := must(softdrive.New(softdrive.Config{
+		Namespaces: []softdrive.Namespace{{ID: backID, Medium: softdrive.NewMemory(mediumSize), Size: mediumSize}},
+	}))
+	backend := must(srq.AddBackend(must(drive.CreateQueue(srq.Config().QueueDepth))))
+	check(backend.Map(offload.Namespace{ID: frontID, BackendID: backID, BlockSize: blockSize}))
+	listener := must(dev.Listen(netip.AddrPortFrom(netip.MustParseAddr(*addrFlag), 0)))
+	enabled := make(chan error)
+	go func() {
+		enabled <- must(must(listener.Next(t.Context())).Accept(offload.QPConfig{SRQ: srq})).EnableOffload()
+	}()
+
+	n, hw := len(ops), open()
+	mem := must(offload.Alloc(n * stride))
+	mr := must(hw.Register(mem.Bytes(), true))
+	cq := must(hw.CreateSRQ(verbs.SRQAttr{Receives: n, Completions: 2 * n}))
+	qp, _, err := hw.Dial(t.Context(), listener.Addr(), verbs.QPAttr{SRQ: cq, Sends: n, Failed: func(error) {}})
+	require.NoError(t, err)
+	require.NoError(t, <-enabled)
+	t.Cleanup(func() {
+		require.Zero(t, srq.Stats().Errors)
+		for _, f := range []func() error{dev.Close, qp.Close, cq.Close, mr.Close, hw.Close, mem.Close} {
+			require.NoError(t, f())
+		}
+	})
+
+	sends, recvs, wcs := make([]verbs.SendWR, n), make([]verbs.RecvWR, n), make([]verbs.Completion, 2*n)
+	for i, op := range ops {
+		b, sqe := mem.Bytes()[i*stride:], nvme.NewSQE(op)
+		sgl := nvme.SGL{Type: types[i], Addr: verbs.Addr(b[nvme.SQESize:]), Len: size, Key: mr.RKey()}
+		sends[i] = verbs.SendWR{Addr: verbs.Addr(b), Len: nvme.SQESize, LKey: mr.LKey(), Signaled: true}
+		recvs[i] = verbs.RecvWR{Addr: verbs.Addr(b[stride-nvme.CQESize:]), Len: nvme.CQESize, LKey: mr.LKey()}
+		if op == nvme.OpFlush {
+			sgl.Len = 0
+		} else if sgl.Type == nvme.SGLInCapsule {
+			sgl.Addr, sends[i].Len = 0, nvme.SQESize+size
+		}
+		sqe.SetNSID(frontID)
+		sqe.SetBlocks(uint64(i*size/blockSize), size/blockSize)
+		sqe.SetSGL(sgl)
+		copy(b, sqe[:])
+	}
+	return func() {
+		check(cq.PostRecv(recvs))
+		check(qp.PostSend(sends))
+		for left := 2 * n; left > 0; {
+			check(cq.Arm())
+			got := must(cq.Poll(wcs))
+			if left -= got; got == 0 {
+				check(cq.Wait())
+			}
+		}
+	}
+}
+
+func TestIODoesNotAllocate(t *testing.T) {
+	run := newLoad(t,
+		[]nvme.Opcode{nvme.OpRead, nvme.OpWrite, nvme.OpWrite, nvme.OpFlush},
+		[]nvme.SGLType{nvme.SGLKeyed, nvme.SGLKeyed, nvme.SGLInCapsule, nvme.SGLKeyed})
+	require.Zero(t, testing.AllocsPerRun(200, run))
+}
+
+// BenchmarkRead reads 4 KiB, 32 commands at a time.
+func BenchmarkRead(b *testing.B) {
+	const depth = 32
+	run := newLoad(b, slices.Repeat([]nvme.Opcode{nvme.OpRead}, depth), slices.Repeat([]nvme.SGLType{nvme.SGLKeyed}, depth))
+	b.ReportAllocs()
+	for b.Loop() {
+		run()
+	}
+	b.ReportMetric(float64(b.N*depth)/b.Elapsed().Seconds(), "IOPS")
+}
