@@ -1,0 +1,115 @@
+// Package serial is the host's end of a PCIe NVMe queue pair that runs one
+// command at a time: enough for an admin queue, and for the rare I/O commands
+// that a target handles itself.
+package serial
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+)
+
+// ErrGone is the error of a command whose queue's Interrupt was closed.
+var ErrGone = errors.New("the drive is gone")
+
+// A Queue is a queue pair whose rings have equal depths and start out empty,
+// with the completion ring zeroed. It is not safe for concurrent use.
+type Queue struct {
+	SQ, CQ                 []byte
+	SQDoorbell, CQDoorbell []byte
+	Tail, Head             int
+	Notify                 func()          // if not nil, called after each doorbell
+	Interrupt              <-chan struct{} // if not nil, signals completions
+
+	cid     uint16
+	wrapped bool // an odd number of times, so new completions have phase 0
+	err     error
+}
+
+// Do runs a command and returns its completion, whatever the status. After an
+// error the drive may still be working on it: the queue is useless from then
+// on, and the command's memory must be left alone until the queue is deleted.
+func (q *Queue) Do(ctx context.Context, sqe nvme.SQE) (nvme.CQE, error) {
+	if q.err != nil {
+		return nvme.CQE{}, q.err
+	}
+	depth := len(q.SQ) / nvme.SQESize
+	q.cid = q.cid%0x7fff + 1
+	sqe.SetCID(q.cid)
+	sqe.SetFlags(0) // PRPs
+	copy(q.SQ[q.Tail*nvme.SQESize:], sqe[:])
+	q.Tail = (q.Tail + 1) % depth
+	q.ring(q.SQDoorbell, q.Tail)
+
+	entry := q.CQ[q.Head*nvme.CQESize:][:nvme.CQESize]
+	if q.err = q.await(ctx, entry); q.err != nil {
+		return nvme.CQE{}, q.err
+	}
+	cqe := nvme.CQE(entry)
+	if q.Head++; q.Head == depth {
+		q.Head, q.wrapped = 0, !q.wrapped
+	}
+	q.ring(q.CQDoorbell, q.Head)
+	if cqe.CID() != q.cid {
+		q.err = fmt.Errorf("the drive completed command %d, but was given %d", cqe.CID(), q.cid)
+	}
+	return cqe, q.err
+}
+
+// await waits for the drive to fill entry. It polls too, because an interrupt
+// is optional.
+func (q *Queue) await(ctx context.Context, entry []byte) error {
+	for pause := 50 * time.Microsecond; !q.filled(entry); pause = min(2*pause, 50*time.Millisecond) {
+		select {
+		case _, open := <-q.Interrupt:
+			if !open {
+				return ErrGone
+			}
+		case <-time.After(pause):
+		case <-ctx.Done():
+			if q.filled(entry) {
+				return nil
+			}
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}
+
+// filled reads the phase tag, ahead of every later read of the entry.
+func (q *Queue) filled(entry []byte) bool {
+	var last [4]byte
+	binary.NativeEndian.PutUint32(last[:], atomic.LoadUint32(word(entry[12:])))
+	return (last[2]&1 != 0) != q.wrapped
+}
+
+// ring writes a doorbell with one 32-bit store, after every earlier write.
+func (q *Queue) ring(doorbell []byte, index int) {
+	var b [4]byte
+	binary.LittleEndian.PutUint32(b[:], uint32(index))
+	store(word(doorbell), binary.NativeEndian.Uint32(b[:]))
+	if q.Notify != nil {
+		q.Notify()
+	}
+}
+
+// store is a releasing store. On x86 every store is one, and an atomic store is
+// an exchange, which would also read the write-only register.
+//
+//go:noinline
+func store(p *uint32, v uint32) {
+	if runtime.GOARCH == "amd64" || runtime.GOARCH == "386" {
+		*p = v
+	} else {
+		atomic.StoreUint32(p, v)
+	}
+}
+
+func word(b []byte) *uint32 { return (*uint32)(unsafe.Pointer((*[4]byte)(b))) }
