@@ -1,0 +1,94 @@
+package target
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"os"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+)
+
+const (
+	// keepAliveStep is the granularity of the keep-alive timer (KAS), and how
+	// late a host may be.
+	keepAliveStep = time.Second
+	// discoveryIdle limits a discovery connection that has no keep-alive.
+	discoveryIdle = 2 * time.Minute
+)
+
+var errKeepAlive = fmt.Errorf("the keep-alive timer expired: %w", os.ErrDeadlineExceeded)
+
+// serveAdmin answers the admin queue until it ends, and returns why it did.
+func (c *controller) serveAdmin() error {
+	q := c.admin
+	c.t.serving.Go(c.deliverEvents)
+	timer := time.AfterFunc(c.patience(), func() { q.cancel(errKeepAlive) })
+	defer timer.Stop()
+	for {
+		cmd, err := q.receive()
+		if err != nil {
+			return err
+		}
+		c.t.adminCommands.Add(1)
+		timer.Reset(c.patience()) // any command shows that the host lives
+		r, held := c.execute(cmd)
+		if held {
+			continue
+		}
+		if q.ctx.Err() != nil {
+			return context.Cause(q.ctx) // the command may have been cut short
+		}
+		timer.Reset(c.patience()) // the command may have set it
+		if err := cmd.respond(r); err != nil {
+			return err
+		}
+	}
+}
+
+// patience returns how long the host may be silent (§3.9).
+func (c *controller) patience() time.Duration {
+	c.t.mu.Lock()
+	defer c.t.mu.Unlock()
+	switch {
+	case c.keepAlive > 0:
+		return c.keepAlive + keepAliveStep
+	case c.discovery:
+		return discoveryIdle
+	}
+	return math.MaxInt64
+}
+
+// execute runs an admin command, or holds it to be answered later.
+func (c *controller) execute(cmd command) (r reply, held bool) {
+	c.t.mu.Lock()
+	ready := c.ready()
+	c.t.mu.Unlock()
+	switch op := cmd.Opcode(); {
+	case cmd.fused():
+		r = failure(nvme.StatusInvalidField)
+	case cmd.IsFabrics(nvme.FabricsPropertyGet), cmd.IsFabrics(nvme.FabricsPropertySet):
+		r = c.property(cmd)
+	case cmd.IsFabrics(nvme.FabricsConnect), !ready && op != nvme.OpFabrics:
+		r = failure(nvme.StatusSequence)
+	case op == nvme.OpKeepAlive:
+	case op == nvme.OpIdentify:
+		r = c.identify(cmd)
+	case op == nvme.OpGetLogPage:
+		r = c.getLog(cmd)
+	case op == nvme.OpGetFeatures:
+		r = c.getFeature(cmd)
+	case op == nvme.OpSetFeatures:
+		r = c.setFeature(cmd)
+	case op == nvme.OpAbort:
+		r.result = 1 // not aborted: an offloaded command is out of reach
+	case op == nvme.OpAsyncEvent:
+		if held = c.hold(cmd); !held {
+			r = failure(nvme.StatusEventLimit)
+		}
+	default:
+		r = failure(nvme.StatusInvalidOpcode)
+	}
+	return r, held
+}

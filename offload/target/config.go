@@ -1,0 +1,120 @@
+package target
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/identity"
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/offload"
+)
+
+// Config holds the options of [New]. The zero value works, and admits no host
+// until [Target.SetHosts] names one.
+type Config struct {
+	// NQN names the subsystem. The default is derived from the identity of the
+	// machine and the name of the device.
+	NQN fabrics.NQN
+	// Serial and Model are shown to hosts: printable ASCII of at most 20 and 40
+	// bytes. The default serial number is derived from NQN.
+	Serial, Model string
+
+	// Hosts lists the hosts that may discover the subsystem and connect to it.
+	Hosts []fabrics.NQN
+	// AnyHost admits every host instead.
+	AnyHost bool
+
+	// SRQ configures the offloaded path. Here MaxIOSize is at least 8 KiB, and
+	// defaults to 128 KiB so that most drives accept it. MaxQPs limits the I/O
+	// queues of all hosts together. Linux hosts need a DataOffset of 0.
+	SRQ offload.SRQConfig
+	// Timeout is how long a drive may take over a command before it counts as
+	// failed, from 1 ms to a minute. The default of 15 seconds lets the target
+	// act before a Linux host gives up, at 30.
+	Timeout time.Duration
+
+	// MaxControllers limits the connected I/O controllers, and separately the
+	// discovery controllers. A host has one for each path. The default is 256.
+	MaxControllers int
+	// MaxQueues limits the I/O queues of one controller. The default is 8. A
+	// controller is granted fewer when SRQ.MaxQPs runs short.
+	MaxQueues int
+	// QueueDepth is the most entries that a host's I/O queue may have, from 2 to
+	// 1024. The default is 128.
+	QueueDepth int
+	// MinControllerID and MaxControllerID bound the identifiers of I/O
+	// controllers, by default to 1 and 0xffef. Targets that are paths to one
+	// subsystem need ranges that do not overlap.
+	MinControllerID, MaxControllerID uint16
+
+	// Logger receives connections, refusals and failures. Nil is silent.
+	Logger *slog.Logger
+}
+
+const (
+	adminDepth     = nvme.MinAdminQueue
+	connectTimeout = 30 * time.Second // from accepting a queue to its Connect
+	minPage        = 4096             // CAP.MPSMIN, the unit of MDTS
+)
+
+// resolve fills in the defaults and checks the result.
+func (c Config) resolve(dev *offload.Device) (Config, error) {
+	if c.NQN == "" {
+		c.NQN = fabrics.UUID(identity.UUID("target " + dev.Name())).NQN()
+	}
+	serial := fabrics.DeriveUUID("serial", string(c.NQN))
+	c.Serial = cmp.Or(c.Serial, fmt.Sprintf("%x", serial[:10]))
+	c.Model = cmp.Or(c.Model, "nvmfkit")
+	c.SRQ.MaxIOSize = cmp.Or(c.SRQ.MaxIOSize, min(max(128<<10, c.SRQ.PageSize), dev.Caps().MaxIOSize))
+	c.Timeout = cmp.Or(c.Timeout, 15*time.Second)
+	c.MaxControllers = cmp.Or(c.MaxControllers, 256)
+	c.MaxQueues = cmp.Or(c.MaxQueues, 8)
+	c.QueueDepth = cmp.Or(c.QueueDepth, 128)
+	c.MinControllerID = cmp.Or(c.MinControllerID, 1)
+	c.MaxControllerID = cmp.Or(c.MaxControllerID, nvme.MaxControllerID)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+
+	if err := c.NQN.Validate(); err != nil {
+		return c, errorf(err, "NQN")
+	}
+	var fault string
+	switch {
+	case c.NQN == fabrics.DiscoveryNQN:
+		fault = "NQN is the name of the discovery subsystem"
+	case !isASCII(c.Serial, 20):
+		fault = fmt.Sprintf("Serial %q is not at most 20 bytes of printable ASCII", c.Serial)
+	case !isASCII(c.Model, 40):
+		fault = fmt.Sprintf("Model %q is not at most 40 bytes of printable ASCII", c.Model)
+	case c.AnyHost && len(c.Hosts) > 0:
+		fault = "both AnyHost and Hosts are set"
+	case c.SRQ.MaxIOSize < 2*minPage: // an MDTS of 0 means no limit
+		fault = fmt.Sprintf("SRQ.MaxIOSize is %d, below %d", c.SRQ.MaxIOSize, 2*minPage)
+	case c.Timeout < time.Millisecond || c.Timeout > time.Minute:
+		fault = fmt.Sprintf("Timeout is %v, outside 1ms to 1m", c.Timeout)
+	case c.MaxControllers < 0:
+		fault = fmt.Sprintf("MaxControllers is %d", c.MaxControllers)
+	case c.MaxQueues < 0 || c.MaxQueues > 0xffff:
+		fault = fmt.Sprintf("MaxQueues is %d, outside 1 to 65535", c.MaxQueues)
+	case c.QueueDepth < 2 || c.QueueDepth > 1024:
+		fault = fmt.Sprintf("QueueDepth is %d, outside 2 to 1024", c.QueueDepth)
+	case c.MinControllerID > c.MaxControllerID || c.MaxControllerID > nvme.MaxControllerID:
+		fault = fmt.Sprintf("controller identifiers %#x to %#x are not a range within 1 to 0xffef", c.MinControllerID, c.MaxControllerID)
+	default:
+		return c, nil
+	}
+	return c, errorf(syscall.EINVAL, "%s", fault)
+}
+
+func isASCII(s string, limit int) bool {
+	return len(s) <= limit && !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' })
+}
+
+// errorf wraps err with the package's name and a description.
+func errorf(err error, format string, args ...any) error {
+	return fmt.Errorf("target: %s: %w", fmt.Sprintf(format, args...), err)
+}

@@ -1,0 +1,190 @@
+package target
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A subsystem is a set of controllers with distinct identifiers.
+type subsystem struct {
+	controllers       map[uint16]*controller
+	first, last, next uint16
+}
+
+func newSubsystem(first, last uint16) subsystem {
+	return subsystem{make(map[uint16]*controller), first, last, first}
+}
+
+// add gives c an identifier, if there is room. Identifiers go round, so that a
+// late Connect for a controller that has gone does not find a new one.
+func (s *subsystem) add(c *controller, limit int) bool {
+	if len(s.controllers) >= min(limit, int(s.last-s.first)+1) {
+		return false
+	}
+	for c.id == 0 || s.controllers[c.id] != nil {
+		c.id = s.next
+		if s.next++; s.next > s.last {
+			s.next = s.first
+		}
+	}
+	s.controllers[c.id] = c
+	return true
+}
+
+// A controller is the association of a host with a subsystem. It lasts as long
+// as its admin queue.
+type controller struct {
+	t         *Target
+	admin     *queue
+	id        uint16
+	host      fabrics.Host
+	discovery bool
+	wake      chan struct{} // for deliverEvents
+
+	// Guarded by t.mu.
+	cc        nvme.CC
+	keepAlive time.Duration
+	queues    map[uint16]*queue
+	granted   int // I/O queues; 0 until the host asks
+	events    events
+	cause     error // why it ended
+}
+
+func newController(admin *queue, data nvme.ConnectData, keepAlive time.Duration) *controller {
+	return &controller{
+		t:         admin.t,
+		admin:     admin,
+		host:      data.Host,
+		discovery: data.Subsystem == fabrics.DiscoveryNQN,
+		wake:      make(chan struct{}, 1),
+		keepAlive: keepAlive,
+		queues:    make(map[uint16]*queue),
+	}
+}
+
+func (c *controller) subsystem() *subsystem {
+	if c.discovery {
+		return &c.t.discovery
+	}
+	return &c.t.io
+}
+
+// ready reports whether c takes commands other than Fabrics ones. It needs t.mu.
+func (c *controller) ready() bool { return c.cc.Enabled() && !c.cc.Shutdown() }
+
+// queueLimit returns the highest I/O queue that c may have. It needs t.mu.
+func (c *controller) queueLimit() int { return cmp.Or(c.granted, c.t.cfg.MaxQueues) }
+
+// detach removes a queue that has closed. The admin queue takes c with it.
+func (c *controller) detach(q *queue) {
+	t := c.t
+	t.mu.Lock()
+	if c.queues[q.id] == q {
+		delete(c.queues, q.id)
+	}
+	queues := slices.Collect(maps.Values(c.queues))
+	t.mu.Unlock()
+	if q != c.admin {
+		return
+	}
+
+	cause := context.Cause(q.ctx)
+	disconnect(queues, cause)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(c.subsystem().controllers, c.id)
+	if !c.cc.Shutdown() {
+		c.cause = cause
+	}
+	if !c.discovery {
+		t.log.Info("host disconnected", "host", c.host.NQN, "controller", c.id, "error", c.cause)
+		t.announce()
+	}
+}
+
+// quiesce closes the I/O queues, of which c can gain no more, and waits until
+// the drives are done with their commands.
+func (c *controller) quiesce() {
+	c.t.mu.Lock()
+	queues := slices.Collect(maps.Values(c.queues))
+	c.t.mu.Unlock()
+	disconnect(queues, errReset)
+	for _, q := range queues {
+		_ = q.qp.Drain(c.admin.ctx) // if that ends, the host gets no response
+	}
+	c.t.mu.Lock()
+	defer c.t.mu.Unlock()
+	clear(c.queues)
+}
+
+func (c *controller) property(cmd command) reply {
+	p, value, ok := cmd.Property()
+	if set := cmd.IsFabrics(nvme.FabricsPropertySet); !ok || set && p != nvme.PropCC {
+		return failure(nvme.StatusInvalidField)
+	} else if set {
+		return c.configure(nvme.CC(value))
+	}
+	c.t.mu.Lock()
+	defer c.t.mu.Unlock()
+	switch p {
+	case nvme.PropCAP:
+		return reply{result: uint64(nvme.NewCAP(c.maxDepth(), 15*time.Second))}
+	case nvme.PropVS:
+		return reply{result: version}
+	case nvme.PropCC:
+		return reply{result: uint64(c.cc)}
+	case nvme.PropCSTS:
+		return reply{result: uint64(c.cc.Status())}
+	}
+	return failure(nvme.StatusInvalidField)
+}
+
+func (c *controller) maxDepth() int {
+	if c.discovery {
+		return adminDepth
+	}
+	return c.t.cfg.QueueDepth
+}
+
+var errReset = errors.New("the host reset its controller or shut it down")
+
+// configure writes CC. A reset (§3.7.2) or a shutdown (§3.6.2) is over when it
+// returns, so CSTS follows from CC alone.
+func (c *controller) configure(cc nvme.CC) reply {
+	const commandSetAndPage = 0x7f << 4 // CSS and MPS: only 0 is supported
+	if cc.Enabled() && cc&commandSetAndPage != 0 {
+		return failure(nvme.StatusInvalidField)
+	}
+	t := c.t
+	t.mu.Lock()
+	old := c.cc
+	c.cc = cc
+	reset := old.Enabled() && !cc.Enabled()
+	var requests []command
+	if reset {
+		requests = c.events.requests
+		c.events, c.granted = events{}, 0
+	}
+	t.mu.Unlock()
+
+	shutdown := cc.Shutdown() && !old.Shutdown()
+	if reset || shutdown {
+		c.quiesce()
+	}
+	for _, cmd := range requests {
+		_ = cmd.respond(reply{status: nvme.StatusAbortQueueDeleted}) // a dead queue shows in the next response
+	}
+	if shutdown && !c.discovery {
+		if err := t.flushAll(c.admin.ctx); err != nil && c.admin.ctx.Err() == nil {
+			t.log.Error("flush at shutdown failed", "controller", c.id, "error", err)
+		}
+	}
+	return reply{}
+}

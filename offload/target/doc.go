@@ -1,0 +1,34 @@
+// Package target is the software half of an NVMe over RDMA target. Package
+// [offload] moves the data of reads, writes and flushes; a [Target] does the
+// rest, on either provider: it accepts connections, answers the admin queue and
+// the discovery log, enables offload on an I/O queue once its Connect has
+// passed, serves the commands that are not offloaded, and handles failures.
+//
+// A target is one subsystem on one device. Its namespaces come from any number
+// of drives, such as those of packages softdrive and vfio, and may be added and
+// removed while hosts are connected.
+//
+// # Durability
+//
+// A write is acknowledged only once its drive has completed it. Hosts are told
+// that there is a volatile write cache, and Flush and Force Unit Access go to
+// the drive. The target also flushes when a host shuts its controller down, when
+// a namespace is removed, and in [Target.Close].
+//
+// # Failures
+//
+// A transport error closes that queue only. A controller, with all its queues,
+// ends when its admin queue does or its keep-alive timer expires. A queue that
+// does not start with a good Connect is answered and closed.
+//
+// A drive that times out or has a PCI error loses all its namespaces, and
+// [Target.Watch] reports them. Its queues are deleted before any command that it
+// had is failed, so an old write cannot land after the host's retry. Other
+// drives go on.
+//
+// A host's name is a claim that nothing proves: there is no in-band
+// authentication.
+//
+// Section and figure numbers refer to the NVM Express Base Specification,
+// revision 2.1.
+package target

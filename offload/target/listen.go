@@ -1,0 +1,139 @@
+package target
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"slices"
+	"syscall"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/offload"
+)
+
+var le = binary.LittleEndian
+
+// Listen serves the subsystem and the discovery log at addr until the target is
+// closed, and returns the entry that it adds to the log. It may be called for
+// several addresses of the device. The usual port is [fabrics.IOPort], and 0
+// picks a free one. A wildcard address is refused, because the log must tell
+// hosts where to connect.
+func (t *Target) Listen(addr netip.AddrPort) (fabrics.Entry, error) {
+	t.adding.Lock()
+	defer t.adding.Unlock()
+	if t.ctx.Err() != nil {
+		return fabrics.Entry{}, errClosed
+	}
+	if ip := addr.Addr().Unmap(); !ip.IsValid() || ip.IsUnspecified() || ip.IsMulticast() {
+		return fabrics.Entry{}, errorf(syscall.EINVAL, "cannot listen at %v: give one address of the RDMA device", addr)
+	}
+	l, err := t.dev.Listen(addr)
+	if err != nil {
+		return fabrics.Entry{}, err
+	}
+	entry := fabrics.Entry{NQN: t.cfg.NQN, Transport: fabrics.RoCE, Addr: l.Addr(), AdminQueueSize: adminDepth}
+	if t.dev.Info().IWARP {
+		entry.Transport = fabrics.IWARP
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lastPort++
+	entry.PortID = t.lastPort
+	t.setEntries(append(t.entries, entry))
+	t.serving.Go(func() { t.accept(l, entry) })
+	return entry, nil
+}
+
+// setEntries changes the discovery log. It needs t.mu.
+func (t *Target) setEntries(entries []fabrics.Entry) {
+	t.entries = entries
+	t.generation++
+	for _, c := range t.discovery.controllers {
+		if t.allowed(c.host.NQN) {
+			c.raise()
+		}
+	}
+}
+
+func (t *Target) accept(l *offload.Listener, entry fabrics.Entry) {
+	defer l.Close()
+	for {
+		req, err := l.Next(t.ctx)
+		if err == nil {
+			t.admit(req)
+			continue
+		}
+		if t.ctx.Err() == nil {
+			t.log.Error("listener failed", "addr", entry.Addr, "error", err)
+			t.mu.Lock()
+			defer t.mu.Unlock()
+			t.setEntries(slices.DeleteFunc(t.entries, entry.Equal))
+		}
+		return
+	}
+}
+
+// A rejection is a status of the NVMe RDMA transport's reject message.
+type rejection uint16
+
+const (
+	rejectLength    rejection = 1
+	rejectFormat    rejection = 2
+	rejectQueueID   rejection = 3
+	rejectSendSize  rejection = 4
+	rejectRecvSize  rejection = 5
+	rejectResources rejection = 6
+)
+
+const privateDataSize = 32 // of a request and of an accept
+
+// admit answers a request of the RDMA connection manager.
+func (t *Target) admit(req *offload.ConnRequest) {
+	cfg, status, err := t.parseRequest(req.PrivateData)
+	var qp *offload.QP
+	if err == nil {
+		status = rejectResources
+		qp, err = req.Accept(cfg)
+	}
+	if err != nil {
+		t.refuse(req.RemoteAddr, err)
+		// This fails only if the host has gone.
+		_ = req.Reject(le.AppendUint16(make([]byte, 2), uint16(status)))
+		return
+	}
+	q := &queue{t: t, qp: qp, id: cfg.QueueID, depth: cfg.Depth}
+	q.ctx, q.cancel = context.WithCancelCause(t.ctx)
+	t.serving.Go(q.serve)
+}
+
+func (t *Target) parseRequest(b []byte) (offload.QPConfig, rejection, error) {
+	var cfg offload.QPConfig
+	if len(b) < privateDataSize {
+		return cfg, rejectLength, fmt.Errorf("the request has %d bytes of private data, not %d", len(b), privateDataSize)
+	}
+	format, receives := le.Uint16(b), le.Uint16(b[4:])
+	cfg.QueueID, cfg.Depth = le.Uint16(b[2:]), int(le.Uint16(b[6:]))+1
+	limit := adminDepth
+	if cfg.QueueID != 0 {
+		cfg.SRQ, limit = t.srq, t.cfg.QueueDepth
+	}
+	switch {
+	case format != 0:
+		return cfg, rejectFormat, fmt.Errorf("the request has format %d", format)
+	case int(cfg.QueueID) > t.cfg.MaxQueues:
+		return cfg, rejectQueueID, fmt.Errorf("queue %d is past the limit of %d", cfg.QueueID, t.cfg.MaxQueues)
+	case cfg.Depth < 2 || cfg.Depth > limit:
+		return cfg, rejectSendSize, fmt.Errorf("queue %d has %d entries, outside 2 to %d", cfg.QueueID, cfg.Depth, limit)
+	case receives == 0:
+		return cfg, rejectRecvSize, fmt.Errorf("queue %d has no room for a response", cfg.QueueID)
+	}
+	cfg.PrivateData = make([]byte, privateDataSize)
+	le.PutUint16(cfg.PrivateData[2:], uint16(cfg.Depth))
+	return cfg, 0, nil
+}
+
+func (t *Target) refuse(remote netip.AddrPort, why error) {
+	t.refused.Add(1)
+	t.log.Warn("queue refused", "remote", remote, "error", why)
+}

@@ -1,0 +1,137 @@
+package target
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/offload"
+)
+
+// A queue is a host's connection: one NVMe queue pair. Cancelling it closes it.
+type queue struct {
+	t      *Target
+	qp     *offload.QP
+	id     uint16
+	depth  int
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+}
+
+// A reply is the outcome of a command. The zero value is success.
+type reply struct {
+	result uint64
+	status nvme.Status
+}
+
+// failure returns a reply that the host must not retry.
+func failure(s nvme.Status) reply { return reply{status: s | nvme.DNR} }
+
+// A command is an [offload.Command] that can read its own fields.
+type command struct {
+	*nvme.SQE
+	raw *offload.Command
+}
+
+func (c command) respond(r reply) error { return c.raw.Respond(r.result, offload.Status(r.status)) }
+
+// fused reports whether c is half of a fused operation, of which none is supported.
+func (c command) fused() bool { return c.Flags()&nvme.FlagsFuse != 0 }
+
+// send gives the host data, which must be what its buffer holds.
+func (c command) send(data []byte) reply { return c.transfer(c.raw.WriteData, data) }
+
+// fetch fills data, which must be what the host's buffer holds.
+func (c command) fetch(data []byte) reply { return c.transfer(c.raw.ReadData, data) }
+
+func (c command) transfer(move func([]byte) error, data []byte) reply {
+	if c.raw.DataLen() > len(data) {
+		return failure(nvme.StatusSGLLength)
+	}
+	err := move(data)
+	if status, ok := errors.AsType[offload.Status](err); ok {
+		return reply{status: nvme.Status(status)}
+	} else if err != nil {
+		return reply{status: nvme.StatusDataTransfer}
+	}
+	return reply{}
+}
+
+func (q *queue) receive() (command, error) {
+	raw, err := q.qp.Receive(q.ctx)
+	if q.ctx.Err() != nil {
+		err = context.Cause(q.ctx)
+	}
+	if err != nil {
+		return command{}, err
+	}
+	return command{(*nvme.SQE)(&raw.SQE), raw}, nil
+}
+
+// serve runs q from its Connect to its end.
+func (q *queue) serve() {
+	t := q.t
+	t.countQueues(+1)
+	defer t.countQueues(-1)
+	// Closing the queue pair also ends a transfer that a silent host holds up.
+	context.AfterFunc(q.ctx, func() { q.qp.Close() })
+
+	c, err := q.start()
+	switch {
+	case err != nil:
+	case q.id == 0:
+		err = c.serveAdmin()
+	default:
+		err = q.serveIO()
+	}
+	q.cancel(err)
+	if err := q.qp.Close(); err != nil {
+		t.log.Error("queue not destroyed", "remote", q.qp.RemoteAddr(), "error", err)
+	}
+	if c != nil {
+		_ = q.qp.Drain(t.ctx) // its identifier stays taken while a drive has its commands
+		c.detach(q)
+	}
+}
+
+func (t *Target) countQueues(n int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.queues += n
+}
+
+var errNoConnect = fmt.Errorf("no Connect within %v: %w", connectTimeout, os.ErrDeadlineExceeded)
+
+// start answers q's first command. If it returns a controller, with an error or
+// not, then q belongs to it.
+func (q *queue) start() (*controller, error) {
+	timer := time.AfterFunc(connectTimeout, func() { q.cancel(errNoConnect) })
+	defer timer.Stop()
+	cmd, err := q.receive()
+	if err != nil {
+		if errors.Is(err, errNoConnect) {
+			q.t.refuse(q.qp.RemoteAddr(), err)
+		}
+		return nil, err
+	}
+	q.t.adminCommands.Add(1)
+	c, refusal := q.connect(cmd)
+	if refusal != nil {
+		q.t.refuse(q.qp.RemoteAddr(), refusal)
+		return c, errors.Join(refusal, cmd.respond(refusal.reply))
+	}
+	return c, cmd.respond(reply{result: uint64(c.id)})
+}
+
+// disconnect closes queues together, and waits until no command can arrive.
+func disconnect(queues []*queue, cause error) {
+	for _, q := range queues {
+		q.cancel(cause)
+	}
+	for _, q := range queues {
+		q.qp.Close() // serve reports the error
+	}
+}

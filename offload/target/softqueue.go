@@ -1,0 +1,106 @@
+package target
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"syscall"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/nvme/serial"
+	"github.com/nvmfkit/nvmfkit/offload"
+)
+
+// A softQueue is the target's own queue pair on a drive.
+type softQueue struct {
+	// turn is held for the length of a host's command. It is a channel because
+	// that serves waiters in order: a retry cannot overtake its original.
+	turn chan struct{}
+	ring serial.Queue
+	stop func() error
+
+	memory *offload.Memory // a page for the PRP list, then the buffer
+	buffer []byte
+	bus    uint64 // of memory
+	page   int
+}
+
+func newSoftQueue(d Drive, srq offload.SRQConfig) (*softQueue, error) {
+	cfg, err := d.CreateQueue(2)
+	if err != nil {
+		return nil, err
+	}
+	if cfg.Stop == nil {
+		return nil, fmt.Errorf("the drive's queue has no Stop: %w", syscall.EINVAL)
+	}
+	if cfg.MapDMA == nil {
+		return nil, errors.Join(fmt.Errorf("the drive's queue has no MapDMA: %w", syscall.EINVAL), cfg.Stop())
+	}
+	page := srq.PageSize
+	size := max(page, min(128<<10, srq.MaxIOSize)) // its list fits in a page
+	memory, err := offload.Alloc(page + size)
+	if err != nil {
+		return nil, errors.Join(err, cfg.Stop())
+	}
+	q := &softQueue{
+		turn: make(chan struct{}, 1),
+		ring: serial.Queue{
+			SQ: cfg.SQ.Bytes(), CQ: cfg.CQ.Bytes(),
+			SQDoorbell: cfg.SQDoorbell.Bytes(), CQDoorbell: cfg.CQDoorbell.Bytes(),
+			Tail: cfg.SQTail, Head: cfg.CQHead,
+			Notify: cfg.Notify, Interrupt: cfg.Interrupt,
+		},
+		stop:   untilDone(cfg.Stop),
+		memory: memory,
+		buffer: memory.Bytes()[page:],
+		page:   page,
+	}
+	if q.bus, err = cfg.MapDMA(memory.Span(0, page+size)); err != nil {
+		return nil, errors.Join(err, q.close())
+	}
+	for i := 1; i < size/page; i++ {
+		le.PutUint64(memory.Bytes()[8*(i-1):], q.bus+uint64((1+i)*page))
+	}
+	return q, nil
+}
+
+// do runs a command whose data is the first n bytes of the buffer. The caller
+// has the turn.
+func (q *softQueue) do(ctx context.Context, sqe nvme.SQE, n int) (nvme.Status, error) {
+	switch first := q.bus + uint64(q.page); {
+	case n > 2*q.page:
+		sqe.SetPRPs(first, q.bus)
+	case n > q.page:
+		sqe.SetPRPs(first, first+uint64(q.page))
+	case n > 0:
+		sqe.SetPRPs(first, 0)
+	}
+	cqe, err := q.ring.Do(ctx, sqe)
+	return cqe.Status(), err
+}
+
+// close fences the queue pair, and then frees the buffer. It may be tried again.
+func (q *softQueue) close() error {
+	q.turn <- struct{}{}
+	defer func() { <-q.turn }()
+	if err := q.stop(); err != nil {
+		return err
+	}
+	return q.memory.Close()
+}
+
+// untilDone returns a function that calls f until that has once succeeded.
+func untilDone(f func() error) func() error {
+	var mu sync.Mutex
+	done := false
+	return func() (err error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if !done {
+			err = f()
+			done = err == nil
+		}
+		return err
+	}
+}
