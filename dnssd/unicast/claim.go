@@ -1,0 +1,277 @@
+package unicast
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+)
+
+// A claim is our standing at a name.
+type claim uint8
+
+const (
+	unused  claim = iota // it has no records
+	ours                 // it bears our mark
+	foreign              // it has records, and is left alone
+)
+
+// bindRecordLimit is BIND's default for max-records-per-type.
+const bindRecordLimit = 100
+
+// A writer makes the updates of one operation. All that it does to a name rests
+// on a prerequisite, never on the answer to a query.
+type writer struct {
+	*Client
+	zone *zone
+}
+
+// written is what an update left on the server.
+type written struct {
+	plan     *plan
+	addrs    []netip.Addr
+	borrowed bool          // the host name is another's, and has our addresses
+	lease    time.Duration // zero for none
+}
+
+// traces are the places outside an instance name that may point to it.
+type traces struct{ lists, hosts []dnssd.Name }
+
+// write puts p in place of old, which may be nil, in one update. It guesses whose
+// the names are, and asks the server only if it was wrong.
+func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *written, hostIsOurs bool) (*written, error) {
+	var name, host, former claim // former is for the instance name that old had, if it differs
+	renamed := old != nil && !old.plan.name.Equal(p.name)
+	if renamed {
+		former = ours
+	} else if old != nil {
+		name = ours
+	}
+	if !p.hasHost() {
+		host = foreign
+	} else if hostIsOurs {
+		host = ours
+	}
+
+	for tries := 1; ; tries++ {
+		u := &update{subject: p.name, lease: w.cfg.Lease}
+		var left []dnssd.Name // hosts that the service no longer uses
+		if former == ours {
+			left = w.erase(u, old.plan.name, w.traces(ctx, old.plan.name, old), nil)
+		}
+		if name == ours {
+			left = append(left, w.erase(u, p.name, w.traces(ctx, p.name, old), p)...)
+		} else {
+			u.requireNone(p.name, dnssd.TypeANY)
+		}
+		u.add(w.cfg.TTL, p.records...)
+		switch host {
+		case unused:
+			u.requireNone(p.service.Host, dnssd.TypeANY)
+		case ours:
+			u.requireOnly(w.mark(p.service.Host))
+			u.clear(p.service.Host, dnssd.TypeA, dnssd.TypeAAAA)
+		}
+		if host != foreign {
+			u.add(w.cfg.TTL, w.hostRecords(p, addrs)...)
+		}
+
+		lease, err := w.send(ctx, w.zone, u)
+		if err == nil {
+			left = slices.DeleteFunc(left, p.service.Host.Equal)
+			if err := w.release(ctx, left); err != nil {
+				w.cfg.Logger.Warn("addresses of a former host name stay in DNS", "err", err)
+			}
+			return &written{p, addrs, host == foreign && p.hasHost(), lease}, nil
+		}
+		if !errors.Is(err, errPrerequisite) || tries == 3 {
+			return nil, w.explain(ctx, p, err)
+		}
+
+		if name, err = w.probe(ctx, p.name); err != nil {
+			return nil, err
+		} else if name == foreign {
+			return nil, w.conflict(p.name, "instance name")
+		}
+		if renamed {
+			if former, err = w.probe(ctx, old.plan.name); err != nil {
+				return nil, err
+			}
+		}
+		if p.hasHost() {
+			if host, err = w.probe(ctx, p.service.Host); err != nil {
+				return nil, err
+			} else if host == foreign && !w.leadsTo(ctx, p.service.Host, addrs) {
+				return nil, w.conflict(p.service.Host, "host name")
+			}
+		}
+	}
+}
+
+// withdraw removes an instance, if it is ours, and then the host names
+// that nothing else uses.
+func (w writer) withdraw(ctx context.Context, name dnssd.Name, old *written) error {
+	t := w.traces(ctx, name, old)
+	u := &update{subject: name}
+	w.erase(u, name, t, nil)
+	_, err := w.send(ctx, w.zone, u)
+	if errors.Is(err, errPrerequisite) {
+		// Someone has deleted or taken the instance. What points to it may be left.
+		u = &update{subject: name}
+		u.requireNone(name, dnssd.TypeANY)
+		for _, list := range t.lists {
+			u.remove(dnssd.NewPTR(list, name))
+		}
+		err = w.try(ctx, u)
+		for _, host := range t.hosts {
+			u = &update{subject: host}
+			u.requireOnly(w.mark(host))
+			u.remove(dnssd.NewPTR(host, name))
+			err = cmp.Or(err, w.try(ctx, u))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return w.release(ctx, t.hosts)
+}
+
+// try sends an update that has nothing to do if its prerequisites do not hold.
+func (w writer) try(ctx context.Context, u *update) error {
+	if _, err := w.send(ctx, w.zone, u); !errors.Is(err, errPrerequisite) {
+		return err
+	}
+	return nil
+}
+
+// erase adds to u the removal of an instance of ours, but for the pointers to it
+// that keep, which may be nil, has too. It returns the hosts that it lets go of.
+func (w writer) erase(u *update, name dnssd.Name, t traces, keep *plan) (left []dnssd.Name) {
+	u.requireOnly(w.mark(name))
+	u.clear(name, dnssd.TypeSRV, dnssd.TypeTXT, dnssd.TypePTR)
+	if keep == nil {
+		u.clear(name, typeDHCID)
+	}
+	for _, list := range t.lists {
+		if keep == nil || !slices.ContainsFunc(keep.lists(), list.Equal) {
+			u.remove(dnssd.NewPTR(list, name))
+		}
+	}
+	for _, host := range t.hosts {
+		if keep == nil || !host.Equal(keep.service.Host) {
+			u.remove(dnssd.NewPTR(host, name))
+			left = append(left, host)
+		}
+	}
+	return left
+}
+
+// traces returns what points to an instance name, by what we last wrote and by
+// what the server says, which covers an earlier run and a reply that was lost. If
+// the server does not say, the update goes ahead without.
+func (w writer) traces(ctx context.Context, name dnssd.Name, old *written) traces {
+	_, list := name.Cut()
+	t := traces{lists: []dnssd.Name{list}}
+	var records []dnssd.Record
+	if old != nil && old.plan.name.Equal(name) {
+		records = slices.Clone(old.plan.records)
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	records = append(records, w.read(ctx, name, dnssd.TypeSRV, dnssd.TypePTR)...)
+	for _, r := range records {
+		if sub, ok := r.PTR(); ok && r.Name.Equal(name) && sub.Within(list) && !slices.ContainsFunc(t.lists, sub.Equal) {
+			t.lists = append(t.lists, sub)
+		}
+		borrowed := old != nil && old.borrowed
+		if srv, ok := r.SRV(); ok && srv.Target.Within(w.cfg.Domain) && !slices.ContainsFunc(t.hosts, srv.Target.Equal) &&
+			(!borrowed || !srv.Target.Equal(old.plan.service.Host)) {
+			t.hosts = append(t.hosts, srv.Target)
+		}
+	}
+	return t
+}
+
+// release removes each of hosts that is ours and that no instance uses, be it
+// one of this client or of another program with the same owner.
+func (w writer) release(ctx context.Context, hosts []dnssd.Name) error {
+	for _, host := range hosts {
+		u := &update{subject: host}
+		u.requireOnly(w.mark(host))
+		u.requireNone(host, dnssd.TypePTR)
+		u.clear(host, dnssd.TypeA, dnssd.TypeAAAA, typeDHCID)
+		if err := w.try(ctx, u); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// probe finds out whose a name is, with updates that change nothing. Unlike the
+// answer to a query, their replies are signed and never come from a cache.
+func (w writer) probe(ctx context.Context, name dnssd.Name) (claim, error) {
+	tests := [...]update{unused: {subject: name}, ours: {subject: name}}
+	tests[unused].requireNone(name, dnssd.TypeANY)
+	tests[ours].requireOnly(w.mark(name))
+	for _, c := range []claim{ours, unused} {
+		if _, err := w.send(ctx, w.zone, &tests[c]); !errors.Is(err, errPrerequisite) {
+			return c, err
+		}
+	}
+	return foreign, nil
+}
+
+// leadsTo reports whether host has addresses, all of them among addrs, as when an
+// administrator or a DHCP server has entered this very machine.
+func (w writer) leadsTo(ctx context.Context, host dnssd.Name, addrs []netip.Addr) bool {
+	found := false
+	for _, t := range []dnssd.RecordType{dnssd.TypeA, dnssd.TypeAAAA} {
+		a, err := w.lookup(ctx, w.zone.servers[:1], newQuestion(host, t))
+		if err != nil {
+			return false
+		}
+		for _, r := range a.records {
+			if addr, _ := r.Addr(); !slices.Contains(addrs, addr) {
+				return false
+			}
+			found = true
+		}
+	}
+	return found
+}
+
+// read returns those records of some types at name that the primary will tell.
+func (w writer) read(ctx context.Context, name dnssd.Name, types ...dnssd.RecordType) (records []dnssd.Record) {
+	for _, t := range types {
+		a, _ := w.lookup(ctx, w.zone.servers[:1], newQuestion(name, t))
+		records = append(records, a.records...)
+	}
+	return records
+}
+
+func (w writer) conflict(name dnssd.Name, what string) error {
+	return &Error{Server: w.zone.servers[0], Name: name, Err: fmt.Errorf(
+		"%w: it belongs to another device or was entered by hand; choose another %s, or delete its records if that device is gone", ErrConflict, what)}
+}
+
+// explain looks for the cause of a SERVFAIL, which is all that BIND says when a
+// set of records is full.
+func (w writer) explain(ctx context.Context, p *plan, err error) error {
+	e, ok := errors.AsType[*Error](err)
+	if !ok || !errors.Is(err, ErrServerFailure) {
+		return err
+	}
+	for _, list := range append(p.lists(), p.service.Host) {
+		if n := len(w.read(ctx, list, dnssd.TypePTR)); n >= bindRecordLimit {
+			return &Error{Server: e.Server, Name: list, Code: e.Code, Err: fmt.Errorf(
+				"%w (%s): it has %d, and the likely cause is BIND's max-records-per-type, which is %d unless it is set; raise it for zone %v",
+				ErrRecordLimit, codeName(e.Code), n, bindRecordLimit, w.zone.name)}
+		}
+	}
+	return err
+}

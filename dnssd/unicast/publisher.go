@@ -1,0 +1,264 @@
+package unicast
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// closeTimeout bounds a withdrawal, so that a dead server does not hold up an exit.
+	closeTimeout = 3 * time.Second
+
+	// maxBackoff bounds the wait between tries, which doubles from one second.
+	maxBackoff = 30 * time.Second
+)
+
+// A publisher keeps the publications of a client on the server. They share host
+// names, so they take turns.
+type publisher struct {
+	*Client
+	wake      chan struct{}
+	interrupt atomic.Pointer[context.CancelFunc] // ends the present round of maintain
+	turn      chan struct{}                      // holds a value while someone has the turn, which guards the rest
+
+	all       []*publication
+	zone      *zone     // nil until it is found, and after a failure
+	notBefore time.Time // of the first update
+	running   bool      // maintain has been started
+}
+
+func (r *publisher) init(c *Client) {
+	r.Client, r.wake, r.turn = c, make(chan struct{}, 1), make(chan struct{}, 1)
+	if c.cfg.Lease > 0 {
+		r.notBefore = time.Now().Add(jitter(3 * time.Second)) // RFC 9664 §4.2
+	}
+}
+
+func (r *publisher) lock(ctx context.Context) error {
+	if ctx.Err() == nil {
+		select {
+		case r.turn <- struct{}{}:
+			return nil
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func (r *publisher) unlock() { <-r.turn }
+
+// set makes next the plan of p, unless the server refuses it.
+func (r *publisher) set(ctx context.Context, p *publication, next *plan) error {
+	if err := r.lock(ctx); err != nil {
+		return err
+	}
+	defer r.unlock()
+	if p.isClosed() {
+		return net.ErrClosed
+	}
+	for _, other := range r.all {
+		if other != p && other.plan.Load().name.Equal(next.name) {
+			return fmt.Errorf("%v: %w: this client publishes it already; choose another instance name", next.name, ErrConflict)
+		}
+	}
+	if !r.running {
+		if err := r.start(r.maintain); err != nil {
+			return err
+		}
+		r.running = true
+	}
+	if wait := time.Until(r.notBefore); wait > 0 {
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+
+	defer signal(r.wake)
+	err := r.write(ctx, p, next)
+	if err != nil && !passing(err) {
+		if ctx.Err() != nil && p.plan.Load() == nil {
+			// The update may have gone through, and nobody is left to withdraw it.
+			_ = r.withdraw(p, next) // the error that matters is err
+		}
+		return err
+	}
+	if p.plan.Swap(next) == nil {
+		r.all = append(r.all, p)
+	}
+	r.settle(p, err)
+	return nil
+}
+
+// write puts a plan of p on the server.
+func (r *publisher) write(ctx context.Context, p *publication, next *plan) error {
+	addrs, err := r.addrs(next, r.sharing(p, next), r.ownAddrs)
+	if err != nil {
+		return err
+	}
+	w, err := r.writer(ctx)
+	if err != nil {
+		return err
+	}
+	onHost := func(p *publication) bool {
+		return p.state != nil && !p.state.borrowed && p.state.plan.service.Host.Equal(next.service.Host)
+	}
+	p.sent = true
+	state, err := w.write(ctx, next, addrs, p.state, slices.ContainsFunc(r.all, onHost))
+	if err != nil {
+		r.zone = nil // the primary may have moved
+		return err
+	}
+	p.state = state
+	for _, other := range r.all {
+		if onHost(other) {
+			other.state.addrs, other.addrs = addrs, addrs
+		}
+	}
+	r.cfg.Logger.Info("published in DNS", "name", next.name, "host", next.service.Host, "addrs", addrs, "server", w.zone.servers[0])
+	return nil
+}
+
+func (r *publisher) writer(ctx context.Context) (_ writer, err error) {
+	if r.zone == nil {
+		r.zone, err = r.findZone(ctx)
+	}
+	return writer{r.Client, r.zone}, err
+}
+
+// settle reports the outcome of a write and sets the time for the next.
+func (r *publisher) settle(p *publication, err error) {
+	if err != nil {
+		plan := p.plan.Load()
+		p.addrs, _ = r.addrs(plan, r.sharing(p, plan), r.ownAddrs)
+		p.backoff = min(max(2*p.backoff, time.Second), maxBackoff)
+		wait := p.backoff
+		if p.state != nil && p.state.lease > 0 {
+			wait = min(wait, max(p.state.lease/50, time.Second)) // several tries before it ends (RFC 9664 §5.2)
+		}
+		p.due = time.Now().Add(wait + jitter(wait/10))
+		r.cfg.Logger.Warn("not published in DNS; will try again", "name", plan.name, "err", err)
+		p.report(nil, err)
+		return
+	}
+	p.addrs, p.backoff, p.due = p.state.addrs, 0, time.Time{}
+	if lease := p.state.lease; lease > 0 {
+		p.due = time.Now().Add(lease/5*4 + jitter(lease/20)) // RFC 9664 §5.2
+	}
+	held := p.state.plan.service
+	held.Addrs = p.state.addrs
+	p.report(&held, nil)
+}
+
+// sharing returns the plans, other than that of p, that have the host of next.
+func (r *publisher) sharing(p *publication, next *plan) (plans []*plan) {
+	for _, other := range r.all {
+		if o := other.plan.Load(); other != p && o.service.Host.Equal(next.service.Host) {
+			plans = append(plans, o)
+		}
+	}
+	return plans
+}
+
+// addrs returns the addresses of the host of p, which others share.
+func (r *publisher) addrs(p *plan, others []*plan, own func() ([]netip.Addr, error)) ([]netip.Addr, error) {
+	plans := append(slices.Clip(others), p)
+	var addrs []netip.Addr
+	if slices.ContainsFunc(plans, (*plan).follows) {
+		mine, err := own()
+		if err != nil && p.follows() {
+			return nil, err
+		}
+		addrs = slices.Clone(mine)
+	}
+	for _, p := range plans {
+		addrs = append(addrs, p.service.Addrs...)
+	}
+	return r.publishable(addrs), nil
+}
+
+func (r *publisher) ownAddrs() ([]netip.Addr, error) {
+	prefixes, err := r.system.prefixes(r.cfg.Links)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrNoAddress, err)
+	}
+	var addrs []netip.Addr
+	for _, p := range prefixes {
+		addrs = append(addrs, p.Addr())
+	}
+	if usable := r.publishable(addrs); usable != nil {
+		return usable, nil
+	}
+	return nil, fmt.Errorf("%w: the links in use have %v, and loopback and link-local addresses go into DNS only when allowed", ErrNoAddress, addrs)
+}
+
+// remove closes p.
+func (r *publisher) remove(p *publication) error {
+	// Upkeep that is stuck on a dead server gives way.
+	for locked := false; !locked; {
+		select {
+		case r.turn <- struct{}{}:
+			locked = true
+		case <-time.After(closeTimeout / 10):
+			if cancel := r.interrupt.Load(); cancel != nil {
+				(*cancel)()
+			}
+		}
+	}
+	defer r.unlock()
+	defer signal(r.wake) // also, the host may have fewer addresses now
+	last := p.plan.Swap(nil)
+	if last == nil {
+		return nil
+	}
+	r.all = slices.DeleteFunc(r.all, func(other *publication) bool { return other == p })
+	defer p.report(nil, net.ErrClosed)
+	return r.withdraw(p, last)
+}
+
+// close closes every publication.
+func (r *publisher) close() error {
+	r.turn <- struct{}{}
+	defer r.unlock()
+	var first, last error
+	for _, p := range r.all {
+		if plan := p.plan.Swap(nil); !errors.Is(last, ErrUnreachable) {
+			last = r.withdraw(p, plan)
+		}
+		first = cmp.Or(first, last)
+		p.report(nil, net.ErrClosed)
+	}
+	r.all = nil
+	return first
+}
+
+// withdraw removes what p has put on the server, and what it may have by its last plan.
+func (r *publisher) withdraw(p *publication, last *plan) error {
+	if !p.sent {
+		return nil
+	}
+	timeout := fmt.Errorf("%w within %v", ErrUnreachable, closeTimeout)
+	ctx, cancel := context.WithTimeoutCause(context.Background(), closeTimeout, timeout)
+	defer cancel()
+	w, err := r.writer(ctx)
+	if err == nil && p.state != nil && !p.state.plan.name.Equal(last.name) {
+		err = w.withdraw(ctx, p.state.plan.name, p.state)
+	}
+	if err == nil {
+		err = w.withdraw(ctx, last.name, p.state)
+	}
+	if err != nil {
+		r.cfg.Logger.Warn("records may stay in DNS", "name", last.name, "err", err)
+		return fmt.Errorf("withdraw %v: %w", last.name, err)
+	}
+	r.cfg.Logger.Info("withdrawn from DNS", "name", last.name)
+	return nil
+}
