@@ -1,0 +1,119 @@
+package host
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// ErrInvalid is wrapped by the error for a bad setting, and for a value that
+// cannot safely be given to the kernel.
+var ErrInvalid = errors.New("host: invalid")
+
+// Config configures a [View]. The zero value gives one that stays empty.
+type Config struct {
+	// Browsers find discovery controllers, such as an mdns.Node and a DNS
+	// server. They stay open when the view is closed.
+	Browsers []dnssd.Browser
+
+	// Links limits browsing to the named links. Empty means every link.
+	Links []string
+
+	// Accept says which advertised controllers to contact. It may be called
+	// from several goroutines at once. Nil accepts all.
+	Accept func(nvmeof.Event) bool
+
+	// Static lists discovery controllers that need no advertisement.
+	Static []Address
+
+	// Host is the identity for discovery and for I/O. One half follows from the
+	// other. The default is [LocalIdentity].
+	Host fabrics.Host
+
+	// NoRegister keeps the host from registering with the TCP controllers that
+	// call themselves a DDC or CDC.
+	NoRegister bool
+
+	// NoReferrals ignores referrals. Otherwise they are followed 8 deep.
+	NoReferrals bool
+
+	// PollInterval is how often the log of a controller that does not report
+	// changes is read. The default is 30 s.
+	PollInterval time.Duration
+
+	// Linger is how long a controller is still followed, and its last log
+	// kept, after its advertisement has gone. The default is 5 minutes; a
+	// negative value means not at all.
+	Linger time.Duration
+
+	// MaxSources bounds the controllers that are followed. Static ones come
+	// first, then advertised ones by age, then referrals. The default is 256.
+	MaxSources int
+
+	// Dial makes the TCP connections to discovery controllers. The default is
+	// that of a zero [net.Dialer].
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+
+	// Logger is told of controllers and their failures. Nil is silent.
+	Logger *slog.Logger
+}
+
+// An Address locates a discovery controller.
+type Address struct {
+	// Transport defaults to TCP.
+	Transport fabrics.Transport
+
+	// Addr is required. Port 0 means 8009 for TCP and 4420 for RDMA.
+	Addr netip.AddrPort
+
+	// NQN defaults to [fabrics.DiscoveryNQN].
+	NQN fabrics.NQN
+}
+
+// resolve returns a checked copy of c with its defaults filled in.
+func (c Config) resolve() (Config, error) {
+	if c.PollInterval < 0 || c.MaxSources < 0 {
+		return c, fmt.Errorf("%w configuration: PollInterval and MaxSources must not be negative", ErrInvalid)
+	}
+	if slices.Contains(c.Browsers, nil) {
+		return c, fmt.Errorf("%w configuration: a browser is nil", ErrInvalid)
+	}
+	c.PollInterval = cmp.Or(c.PollInterval, 30*time.Second)
+	c.Linger = cmp.Or(c.Linger, 5*time.Minute)
+	c.MaxSources = cmp.Or(c.MaxSources, 256)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	c.Links, c.Static = slices.Clone(c.Links), slices.Clone(c.Static)
+	for i, a := range c.Static {
+		a.Transport, a.NQN = cmp.Or(a.Transport, fabrics.TCP), cmp.Or(a.NQN, fabrics.DiscoveryNQN)
+		port := uint16(fabrics.DiscoveryPort)
+		if a.Transport.IsRDMA() {
+			port = fabrics.IOPort
+		}
+		a.Addr = netip.AddrPortFrom(a.Addr.Addr().Unmap(), cmp.Or(a.Addr.Port(), port))
+		e := fabrics.Entry{Kind: fabrics.Referral, NQN: a.NQN, Transport: a.Transport, Addr: a.Addr}
+		if err := e.Validate(); err != nil {
+			return c, fmt.Errorf("%w static address: %w", ErrInvalid, err)
+		}
+		c.Static[i] = a
+	}
+	var err error
+	if c.Host == (fabrics.Host{}) {
+		c.Host, err = LocalIdentity()
+		return c, err
+	}
+	c.Host = complete(c.Host)
+	if _, err = fabrics.ParseNQN(string(c.Host.NQN)); err != nil {
+		return c, fmt.Errorf("%w host name: %w", ErrInvalid, err)
+	}
+	return c, nil
+}

@@ -1,0 +1,178 @@
+package host
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/feed"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
+)
+
+// ConnectConfig configures a [Connector]. Its functions are called from one
+// goroutine, when a path appears or changes.
+type ConnectConfig struct {
+	// Allow says which paths to connect. It is required.
+	Allow Policy
+
+	// Options returns the settings for a path. Nil means the zero [Options].
+	// They do not change a connection that exists.
+	Options func(Path) Options
+
+	// Prune disconnects a path once, for PruneDelay, no log has listed it and
+	// those that did last have been current. It applies only to connections
+	// that this Connector made, whether or not their devices are in use.
+	Prune bool
+
+	// PruneDelay gives a restarted CDC time to fill its log again. The default
+	// is 2 minutes.
+	PruneDelay time.Duration
+
+	// Logger is told of connections and failures. Nil is silent.
+	Logger *slog.Logger
+}
+
+// A Connection is a controller of the kernel that serves an allowed path.
+type Connection struct {
+	Path       Path     // as it was last listed
+	Listed     bool     // the view still has the path
+	Controller string   // the kernel's name, such as "nvme3"
+	Live       bool     // otherwise the kernel is reconnecting
+	Adopted    bool     // it was not made by this Connector
+	Devices    []string // its block devices, such as "/dev/nvme3n1"; paths may share them
+}
+
+func (c Connection) clone() Connection {
+	c.Path, c.Devices = c.Path.clone(), slices.Clone(c.Devices)
+	return c
+}
+
+// equal leaves out the path's sources, whose changes are the view's to report.
+func (c Connection) equal(o Connection) bool {
+	return c.Path.Entry.Equal(o.Path.Entry) && c.Listed == o.Listed && c.Controller == o.Controller &&
+		c.Live == o.Live && c.Adopted == o.Adopted && slices.Equal(c.Devices, o.Devices)
+}
+
+// A ConnectionEvent reports a change to the connection of one path.
+type ConnectionEvent struct {
+	Kind       dnssd.EventKind
+	Connection Connection // for Removed, the state that was last reported
+}
+
+// ConnectStats counts what a [Connector] has done.
+type ConnectStats struct {
+	Connects    uint64 // connections made
+	Failures    uint64 // attempts that failed or were refused
+	Disconnects uint64 // connections pruned
+}
+
+// A Connector keeps the allowed paths of a view connected, once each. It is
+// safe for concurrent use.
+//
+// It adopts a connection that has the same subsystem, host, transport and
+// address, and the same Options.LocalAddr and Link if those are set. It retries
+// a failure as a [View] does, and within 5 s replaces a connection that has
+// gone from the kernel, even if an administrator removed it.
+type Connector struct {
+	view   *View
+	cfg    ConnectConfig
+	conns  *watch.Map[PathID, Connection]
+	wake   signal
+	cancel context.CancelFunc
+	wg     sync.WaitGroup
+
+	targets map[PathID]*target // belongs to run
+
+	mu    sync.Mutex
+	stats ConnectStats
+}
+
+// Connect starts connecting the paths of v, under its identity, until the
+// Connector or v is closed; ctx bounds this call only. It needs Linux, root and
+// the nvme_tcp or nvme_rdma module. Its error says which is missing, and but for
+// root wraps [errors.ErrUnsupported].
+func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error) {
+	if cfg.Allow == nil {
+		return nil, fmt.Errorf("%w configuration: Allow is required, since anyone can advertise a subsystem", ErrInvalid)
+	}
+	if cfg.PruneDelay < 0 {
+		return nil, fmt.Errorf("%w prune delay %v: must not be negative", ErrInvalid, cfg.PruneDelay)
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if err := v.kernel.check(); err != nil {
+		return nil, fmt.Errorf("host: %w", err)
+	}
+	cfg.PruneDelay = cmp.Or(cfg.PruneDelay, 2*time.Minute)
+	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	c := &Connector{
+		view:    v,
+		cfg:     cfg,
+		conns:   watch.NewMap[PathID](Connection.equal),
+		wake:    newSignal(),
+		targets: make(map[PathID]*target),
+	}
+	ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	c.wg.Go(func() {
+		defer c.cancel()
+		for range v.Watch(ctx) {
+			c.wake.raise()
+		}
+	})
+	c.wg.Go(func() {
+		defer c.conns.Close()
+		c.run(ctx)
+	})
+	return c, nil
+}
+
+// Watch reports the connections, first those that exist and then each change,
+// until ctx is done. A slow reader holds up nobody: changes to one coalesce.
+//
+// An error comes with a zero event. It is the first of a run of like failures
+// for one path, and reaches those who are watching at the time. Only
+// [net.ErrClosed], once the Connector has stopped, ends the sequence.
+func (c *Connector) Watch(ctx context.Context) iter.Seq2[ConnectionEvent, error] {
+	return watch.Watch(ctx, c.conns, func(ch feed.Change[PathID, Connection]) ConnectionEvent {
+		return ConnectionEvent{ch.Kind, ch.Value.clone()}
+	})
+}
+
+// Connections returns the connections, sorted by subsystem.
+func (c *Connector) Connections() []Connection {
+	conns := c.conns.Snapshot()
+	var all []Connection
+	for _, id := range slices.SortedFunc(maps.Keys(conns), PathID.compare) {
+		all = append(all, conns[id].clone())
+	}
+	return all
+}
+
+// Stats returns the Connector's counters.
+func (c *Connector) Stats() ConnectStats {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.stats
+}
+
+func (c *Connector) count(n *uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	*n++
+}
+
+// Close stops the Connector and disconnects nothing. It waits for an attempt in
+// progress, which the kernel cannot cut short, and may be called more than once.
+func (c *Connector) Close() error {
+	c.cancel()
+	c.wg.Wait()
+	return nil
+}

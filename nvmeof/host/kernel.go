@@ -1,0 +1,61 @@
+package host
+
+import (
+	"context"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A kernel is everything that the package asks of the NVMe host driver.
+// Controllers have names such as "nvme3".
+type kernel interface {
+	// check reports whether connecting can work at all.
+	check() error
+
+	// connect makes a controller. It cannot be interrupted, and the kernel runs
+	// one at a time. The error wraps EALREADY if there is one like it.
+	connect(t fabrics.Transport, options string) (name string, err error)
+
+	// controllers lists those that use TCP or RDMA.
+	controllers() ([]kernelController, error)
+
+	// disconnect deletes c. It does nothing if c has gone, even if another
+	// controller has its name by now.
+	disconnect(c kernelController) error
+
+	// open gives access to a controller's admin queue and events.
+	open(name string) (adminQueue, error)
+}
+
+// An adminQueue belongs to one controller of the kernel.
+type adminQueue interface {
+	// read performs a command that fills buf.
+	read(cmd nvme.SQE, buf []byte) error
+
+	// wait returns at the controller's next event, or after d.
+	wait(ctx context.Context, d time.Duration) error
+
+	close()
+}
+
+// A kernelController is a connection as sysfs shows it.
+type kernelController struct {
+	name      string
+	serial    uint64 // tells it from a later controller of the same name
+	path      PathID
+	host      fabrics.NQN
+	local     netip.Addr // host_traddr, if it was given
+	link      string     // host_iface, if it was given
+	state     string
+	discovery bool
+	devices   []string
+}
+
+// leaving reports whether the kernel has given the controller up.
+func (c kernelController) leaving() bool {
+	return c.state == "dead" || strings.HasPrefix(c.state, "deleting")
+}

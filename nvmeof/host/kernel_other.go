@@ -1,0 +1,22 @@
+//go:build !linux
+
+package host
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+type noKernel struct{}
+
+var errNoKernel = fmt.Errorf("connecting through the kernel needs Linux: %w", errors.ErrUnsupported)
+
+func systemKernel() kernel { return noKernel{} }
+
+func (noKernel) check() error                                      { return errNoKernel }
+func (noKernel) connect(fabrics.Transport, string) (string, error) { return "", errNoKernel }
+func (noKernel) controllers() ([]kernelController, error)          { return nil, errNoKernel }
+func (noKernel) disconnect(kernelController) error                 { return errNoKernel }
+func (noKernel) open(string) (adminQueue, error)                   { return nil, errNoKernel }

@@ -1,0 +1,123 @@
+package host
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// An rdmaController is read through a discovery connection of the kernel.
+type rdmaController struct {
+	view  *View
+	conn  kernelController
+	ours  bool // we made the connection, so we end it
+	admin adminQueue
+	peer  peer
+}
+
+// dialKernel tries the addresses in turn, as the kernel would make us anyway.
+// It adopts a connection that exists, such as one from before a crash.
+func (v *View) dialKernel(ctx context.Context, l lead) (controller, error) {
+	existing, err := v.kernel.controllers()
+	if err != nil {
+		return nil, err
+	}
+	for _, k := range existing {
+		if k.discovery && k.host == v.cfg.Host.NQN && k.state == "live" && l.leadsTo(k.path.endpoint) {
+			return v.attach(k, false)
+		}
+	}
+	errs := []error{errors.New("no address answered")}
+	for _, addr := range l.addrs {
+		k, err := v.connectKernel(endpointOf(l.transport, addr))
+		if err == nil {
+			return v.attach(k, true)
+		}
+		if errs = append(errs, err); ctx.Err() != nil {
+			break
+		}
+	}
+	return nil, join(errs)
+}
+
+// connectKernel always asks for the well-known name. An advertised one could be
+// that of an NVM subsystem, whose block devices would then bypass the policy.
+func (v *View) connectKernel(at endpoint) (kernelController, error) {
+	l := optionsFor(v.cfg.Host, PathID{fabrics.DiscoveryNQN, at})
+	l.seconds("keep_alive_tmo", 30*time.Second)
+	l.flag("ctrl_loss_tmo=0", true) // Retrying is ours to do.
+	options, err := l.finish()
+	if err != nil {
+		return kernelController{}, err
+	}
+	name, err := v.kernel.connect(at.transport, options)
+	if err != nil {
+		return kernelController{}, err
+	}
+	all, err := v.kernel.controllers()
+	i := slices.IndexFunc(all, func(k kernelController) bool { return k.name == name && k.path.endpoint == at })
+	if i < 0 {
+		return kernelController{}, cmp.Or(err, errors.New("the connection was lost at once"))
+	}
+	return all[i], nil
+}
+
+func (v *View) attach(k kernelController, ours bool) (_ controller, err error) {
+	c := &rdmaController{view: v, conn: k, ours: ours}
+	var data [nvme.IdentifySize]byte
+	if c.admin, err = v.kernel.open(k.name); err == nil {
+		err = c.admin.read(nvme.Identify(nvme.CNSController, 0), data[:])
+	}
+	if err != nil {
+		c.close()
+		return nil, err
+	}
+	id := nvme.ParseController(&data)
+	nqn, _ := fabrics.ParseNQN(string(id.NQN))
+	c.peer = peer{
+		addr:       k.path.addr,
+		nqn:        cmp.Or(nqn, fabrics.DiscoveryNQN),
+		role:       id.Role,
+		persistent: id.OAES&nvme.MaskDiscovery != 0,
+	}
+	return c, nil
+}
+
+func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, error) {
+	reader := nvme.LogReader{Max: maxLogSize, Get: func(cmd nvme.GetLog, buf []byte) error {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		return c.admin.read(cmd.SQE(), buf)
+	}}
+	b, err := reader.Read(nvme.LogDiscovery, 0)
+	if err != nil {
+		return nil, err
+	}
+	log, err := nvme.ParseLog(b)
+	c.view.noteSkipped(c.peer.addr, log.Skipped)
+	*p = c.peer
+	return log.Entries, err
+}
+
+// wait polls even a persistent controller: the kernel's events do not reach
+// every container.
+func (c *rdmaController) wait(ctx context.Context) error {
+	return c.admin.wait(ctx, c.view.cfg.PollInterval)
+}
+
+func (c *rdmaController) close() {
+	if c.admin != nil {
+		c.admin.close()
+	}
+	if c.ours {
+		if err := c.view.kernel.disconnect(c.conn); err != nil {
+			c.view.cfg.Logger.Warn("discovery connection left behind", "controller", c.conn.name, "err", err)
+		}
+	}
+}

@@ -1,0 +1,162 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/identity"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+const (
+	maxLogSize     = 16 << 20
+	commandTimeout = 10 * time.Second
+	stagger        = 250 * time.Millisecond // between racing addresses (RFC 8305 §5)
+)
+
+// A tcpController is read with our own client. One that cannot keep a
+// connection gets a new one for each read.
+type tcpController struct {
+	view       *View
+	addr       netip.AddrPort
+	nqn        fabrics.NQN
+	client     *nvmetcp.Client // nil between polls
+	registered bool
+}
+
+// dialTCP starts on one address after another, without waiting long for any,
+// and keeps the first that turns out to be a discovery controller.
+func (v *View) dialTCP(ctx context.Context, l lead) (controller, error) {
+	if len(l.addrs) == 0 {
+		return nil, errors.New("it has no address")
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type result struct {
+		c   *tcpController
+		err error
+	}
+	results := make(chan result)
+	var winner *tcpController
+	var errs []error
+	for left, running := l.addrs, 0; len(left) > 0 || running > 0; {
+		var next <-chan time.Time
+		if len(left) > 0 {
+			c := &tcpController{view: v, addr: left[0], nqn: l.nqn}
+			go func() { results <- result{c, c.connect(ctx)} }()
+			left, running, next = left[1:], running+1, time.After(stagger)
+		}
+		select {
+		case <-next:
+		case r := <-results:
+			switch running--; {
+			case r.err != nil:
+				errs = append(errs, r.err)
+			case winner != nil:
+				r.c.close()
+			default:
+				winner, left = r.c, nil
+				cancel()
+			}
+		}
+	}
+	if winner == nil {
+		return nil, join(errs)
+	}
+	return winner, nil
+}
+
+// join is [errors.Join] on one line.
+func join(errs []error) error {
+	args := make([]any, len(errs))
+	for i, err := range errs {
+		args[i] = err
+	}
+	return fmt.Errorf(strings.TrimPrefix(strings.Repeat("; %w", len(errs)), "; "), args...)
+}
+
+func (c *tcpController) connect(ctx context.Context) (err error) {
+	cfg := nvmetcp.ClientConfig{
+		Host:        c.view.cfg.Host,
+		NQN:         c.nqn,
+		Timeout:     commandTimeout,
+		MaxLogSize:  maxLogSize,
+		DialContext: c.view.cfg.Dial,
+	}
+	c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
+	if _, refused := errors.AsType[*nvmetcp.StatusError](err); refused && c.nqn != fabrics.DiscoveryNQN {
+		// The name may be out of date, but every controller takes this one.
+		cfg.NQN = fabrics.DiscoveryNQN
+		c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
+	}
+	c.registered = false
+	return err
+}
+
+func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, error) {
+	if c.client == nil {
+		if err := c.connect(ctx); err != nil {
+			return nil, err
+		}
+	}
+	info := c.client.Controller()
+	if !c.registered && info.Role != fabrics.NoRole && !c.view.cfg.NoRegister {
+		c.register(ctx) // First, since a CDC may show a registered host more.
+	}
+	log, err := c.client.ReadLog(ctx, nvmetcp.LogOptions{})
+	if err != nil {
+		return nil, err
+	}
+	c.view.noteSkipped(c.addr, log.Skipped)
+	*p = peer{c.addr, info.NQN, info.Role, info.Persistent, c.registered}
+	if !info.Persistent {
+		c.close()
+	}
+	return log.Entries, nil
+}
+
+// register is a courtesy that a controller may decline (§8.3.2.1).
+func (c *tcpController) register(ctx context.Context) {
+	name := strings.Map(func(r rune) rune {
+		if r < ' ' || r > '~' {
+			return '?'
+		}
+		return r
+	}, identity.Hostname())
+	entry := fabrics.HostEntry{Host: c.view.cfg.Host, Transport: fabrics.TCP, Addr: c.client.LocalAddr().Addr(), Label: name}
+	err := c.client.Register(ctx, nvmetcp.Registration{Hosts: []fabrics.HostEntry{entry}, Name: name})
+	if c.registered = err == nil; err != nil {
+		c.view.cfg.Logger.Debug("registration declined", "addr", c.addr, "err", err)
+	}
+}
+
+func (c *tcpController) wait(ctx context.Context) error {
+	if c.client == nil {
+		sleep(ctx, c.view.cfg.PollInterval)
+		return ctx.Err()
+	}
+	for ev, err := range c.client.Watch(ctx) {
+		if err != nil || ev == nvmetcp.LogChanged {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+func (c *tcpController) close() {
+	if c.client != nil {
+		c.client.Close()
+		c.client = nil
+	}
+}
+
+func (v *View) noteSkipped(addr netip.AddrPort, skipped []error) {
+	if len(skipped) > 0 {
+		v.cfg.Logger.Debug("log entries skipped", "addr", addr, "count", len(skipped), "first", skipped[0])
+	}
+}

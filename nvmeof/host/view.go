@@ -1,0 +1,209 @@
+package host
+
+import (
+	"context"
+	"iter"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/feed"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
+)
+
+// A View is the live set of paths that discovery controllers offer this host.
+// It is safe for concurrent use.
+//
+// It holds one connection to each controller, racing the addresses of one that
+// has several, and polls those that cannot report changes. After a failure it
+// keeps the last log and tries again, at jittered intervals that grow from
+// 100 ms to 30 s. A log may have 16 MiB. Controllers that speak RDMA are read
+// through the Linux kernel, which needs root.
+type View struct {
+	cfg    Config
+	kernel kernel
+	paths  *watch.Map[PathID, Path]
+	wake   signal // asks for a merge
+	cancel context.CancelFunc
+	wg     sync.WaitGroup
+
+	mu       sync.Mutex
+	adverts  map[sourceID]*advert
+	heard    int // counts adverts and sources, to order them
+	sources  map[sourceID]*source
+	sessions map[endpoint]*session // those that have not ended
+	listed   map[PathID]listing    // the result of the last merge
+	current  map[sourceID]bool     // the sources in that merge, and whether each was reachable
+	crowded  bool                  // MaxSources was exceeded in that merge
+	stats    Stats
+}
+
+// An advert is the last that a browser said of a controller.
+type advert struct {
+	lead
+	order   int
+	expires time.Time // set once it is withdrawn
+}
+
+// Stats counts what a [View] has done.
+type Stats struct {
+	Sources   int    // controllers followed now
+	Reachable int    // those whose log is current
+	Paths     int    // paths now
+	LogReads  uint64 // logs read
+	Failures  uint64 // attempts that failed and connections that were lost
+}
+
+// Discover starts a view, which runs until it is closed; ctx bounds this call
+// only. It does not wait for any controller.
+func Discover(ctx context.Context, cfg Config) (*View, error) {
+	return discover(ctx, cfg, systemKernel())
+}
+
+func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	cfg, err := cfg.resolve()
+	if err != nil {
+		return nil, err
+	}
+	v := &View{
+		cfg:      cfg,
+		kernel:   k,
+		paths:    watch.NewMap[PathID](Path.equal),
+		wake:     newSignal(),
+		adverts:  make(map[sourceID]*advert),
+		sources:  make(map[sourceID]*source),
+		sessions: make(map[endpoint]*session),
+	}
+	ctx, v.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	for i, b := range cfg.Browsers {
+		v.wg.Go(func() { v.browse(ctx, i, b) })
+	}
+	v.wg.Go(func() {
+		for ctx.Err() == nil {
+			v.wake.wait(ctx, v.merge(ctx))
+		}
+	})
+	return v, nil
+}
+
+// Host returns the identity that the view presents.
+func (v *View) Host() fabrics.Host { return v.cfg.Host }
+
+// Watch reports the paths, first those that are known and then each change,
+// until ctx is done. A slow reader holds up nobody: changes to one path
+// coalesce.
+//
+// An error comes with a zero Event. It is a browser's, or the first of a run of
+// like failures of one controller, and reaches those who are watching at the
+// time. Only [net.ErrClosed], after Close, ends the sequence.
+func (v *View) Watch(ctx context.Context) iter.Seq2[Event, error] {
+	return watch.Watch(ctx, v.paths, func(c feed.Change[PathID, Path]) Event {
+		return Event{c.Kind, c.Value.clone()}
+	})
+}
+
+// Paths returns the paths, sorted by subsystem.
+func (v *View) Paths() []Path {
+	listed, _ := v.snapshot()
+	var paths []Path
+	for _, id := range slices.SortedFunc(maps.Keys(listed), PathID.compare) {
+		paths = append(paths, listed[id].clone())
+	}
+	return paths
+}
+
+// snapshot returns the result of the last merge, which is never modified.
+func (v *View) snapshot() (map[PathID]listing, map[sourceID]bool) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.listed, v.current
+}
+
+// Sources returns the discovery controllers that are followed, oldest first.
+func (v *View) Sources() []Source {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	var all []Source
+	for _, s := range slices.SortedFunc(maps.Values(v.sources), func(a, b *source) int { return a.order - b.order }) {
+		all = append(all, s.describe())
+	}
+	return all
+}
+
+// Stats returns the view's counters.
+func (v *View) Stats() Stats {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	stats := v.stats
+	stats.Sources, stats.Paths = len(v.current), len(v.listed)
+	for _, reachable := range v.current {
+		if reachable {
+			stats.Reachable++
+		}
+	}
+	return stats
+}
+
+// Close ends the connections to discovery controllers and waits for the view's
+// goroutines. It touches no I/O connection, and may be called more than once.
+func (v *View) Close() error {
+	v.cancel()
+	v.wg.Wait()
+	v.paths.Close()
+	return nil
+}
+
+func (v *View) report(err error) {
+	v.cfg.Logger.Warn("discovery", "err", err)
+	v.paths.Report(err)
+}
+
+// browse keeps the adverts of one browser.
+func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
+	for ev, err := range nvmeof.Discover(ctx, b, nvmeof.Query{Links: v.cfg.Links}) {
+		if err != nil {
+			v.report(err)
+			continue
+		}
+		c := ev.Controller
+		id := sourceID{origin: Advertised, browser: index, advert: ev.ID()}
+		if ev.Kind == dnssd.Removed || v.cfg.Accept != nil && !v.cfg.Accept(ev) {
+			v.withdraw(id)
+			continue
+		}
+		v.advertise(id, lead{
+			instance: c.Instance, link: ev.Link, transport: c.Transport, nqn: c.NQN, addrs: c.AddrPorts(),
+			reconfirm: func() { nvmeof.Reconfirm(b, ev) },
+		})
+	}
+}
+
+func (v *View) advertise(id sourceID, l lead) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.adverts[id] == nil {
+		v.heard++
+		v.adverts[id] = &advert{order: v.heard}
+	}
+	v.adverts[id].lead, v.adverts[id].expires = l, time.Time{}
+	v.wake.raise()
+}
+
+func (v *View) withdraw(id sourceID) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	switch a, s := v.adverts[id], v.sources[id]; {
+	case s == nil || s.session == nil:
+		delete(v.adverts, id) // There is no log to keep.
+	case a != nil && !a.withdrawn:
+		a.withdrawn, a.expires = true, time.Now().Add(v.cfg.Linger)
+	}
+	v.wake.raise()
+}
