@@ -1,0 +1,69 @@
+// Package dial has what every role needs to reach a discovery controller that
+// has several addresses and may be down.
+package dial
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+)
+
+// stagger is the head start of each address over the next (RFC 8305 §5).
+const stagger = 250 * time.Millisecond
+
+// Race calls try for each address in order, starting the next when one fails or
+// is slow, and returns the first success. It waits for the others, which it
+// cancels, and gives any that succeed anyway to discard. The error of a race that
+// nobody wins wraps them all, on one line.
+func Race[T any](ctx context.Context, addrs []netip.AddrPort, try func(context.Context, netip.AddrPort) (T, error), discard func(T)) (winner T, err error) {
+	if len(addrs) == 0 {
+		return winner, errors.New("no address to dial")
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type result struct {
+		value T
+		err   error
+	}
+	results := make(chan result)
+	won := false
+	for running := 0; len(addrs) > 0 || running > 0; {
+		var next <-chan time.Time
+		if len(addrs) > 0 {
+			addr := addrs[0]
+			go func() {
+				value, err := try(ctx, addr)
+				results <- result{value, err}
+			}()
+			addrs, running, next = addrs[1:], running+1, time.After(stagger)
+		}
+		select {
+		case <-next:
+		case r := <-results:
+			switch running--; {
+			case r.err == nil && won:
+				discard(r.value)
+			case r.err == nil:
+				winner, won, addrs, err = r.value, true, nil, nil
+				cancel()
+			case won:
+			case err == nil:
+				err = r.err
+			default:
+				err = fmt.Errorf("%w; %w", err, r.err)
+			}
+		}
+	}
+	return winner, err
+}
+
+// Backoff returns the pause after a number of failures in a row, from 1: about
+// 150 ms at first, doubling up to limit. It is jittered, so that the members of a
+// fabric do not all return at once.
+func Backoff(failures int, limit time.Duration) time.Duration {
+	d := min(200*time.Millisecond<<min(max(failures-1, 0), 16), limit)
+	return d/2 + rand.N(d/2+1)
+}
