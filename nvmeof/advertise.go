@@ -30,7 +30,8 @@ type Advertisement struct {
 
 	mu      sync.Mutex
 	self    Controller
-	looking bool // a DDC has not yet made sure that there is no CDC
+	looking bool                  // a DDC has not yet made sure that there is no CDC
+	names   map[dnssd.Name]string // the instance name that was won in each domain
 	heard   map[ID]sighting
 	changed chan struct{} // closed and replaced when anything here changes
 	closed  bool
@@ -72,6 +73,7 @@ func Advertise(ctx context.Context, c Controller, cfg Config) (*Advertisement, e
 	a := &Advertisement{
 		cfg: cfg, self: c, looking: cfg.yields(),
 		peers:   watch.NewMap[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) }),
+		names:   make(map[dnssd.Name]string),
 		heard:   make(map[ID]sighting),
 		changed: make(chan struct{}),
 	}
@@ -165,6 +167,7 @@ func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
 		a.mu.Lock()
 		if err == nil {
 			o.won, o.err = s, nil
+			a.names[s.Domain.Canonical()] = s.Instance
 			a.review()
 		} else if o.won.Instance == "" {
 			o.err = err

@@ -131,19 +131,9 @@ func (a *Advertisement) isOwn(ev Event) bool {
 	if a.self.Role != fabrics.CDC || ev.Controller.Role != fabrics.CDC {
 		return false
 	}
-	named := func(instance string) bool {
-		c := Controller{Instance: instance, Domain: ev.Controller.Domain, Transport: a.self.Transport}
-		return Event{Link: ev.Link, Controller: c}.ID() == ev.ID()
-	}
-	asking := len(a.outlets) == 0 // something else publishes for us
-	for _, o := range a.outlets {
-		if o.won.Instance == "" {
-			asking = true
-		} else if o.won.Domain.Equal(ev.Controller.Domain) {
-			return named(o.won.Instance)
-		}
-	}
-	return asking && named(a.self.Instance)
+	domain := ev.Controller.Domain.Canonical()
+	own := Controller{Instance: cmp.Or(a.names[domain], a.self.Instance), Domain: domain, Transport: a.self.Transport}
+	return Event{Link: ev.Link, Controller: own}.ID() == ev.ID()
 }
 
 // doubt returns how much longer s may be ourselves under another name.
