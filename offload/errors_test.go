@@ -16,11 +16,11 @@ import (
 )
 
 func TestNativeIsNeverEmulated(t *testing.T) {
-	dev, err := newFabric(t).Open(offload.Config{})
+	dev, err := newFabric(t, *deviceFlag).Open(offload.Config{})
 	require.ErrorIs(t, err, errors.ErrUnsupported)
 	require.ErrorContains(t, err, "software provider")
 	require.Nil(t, dev)
-	_, err = newFabric(t).Open(offload.Config{Provider: 9})
+	_, err = newFabric(t, *deviceFlag).Open(offload.Config{Provider: 9})
 	require.ErrorIs(t, err, syscall.EINVAL)
 }
 
@@ -62,7 +62,7 @@ func TestCreateSRQErrors(t *testing.T) {
 		require.Equal(r, before, r.dev.Stats())
 
 		cfg := offload.SRQConfig{Staging: small, MaxIOSize: 4096}
-		_, err = newRig(r.T, offload.Software).dev.CreateSRQ(cfg)
+		_, err = newRig(r.T, *deviceFlag).dev.CreateSRQ(cfg)
 		require.ErrorIs(r, err, syscall.EINVAL, "staging of another device")
 		first := r.srq(cfg)
 		_, err = r.dev.CreateSRQ(cfg)
@@ -184,7 +184,7 @@ func TestAcceptErrors(t *testing.T) {
 		full, closed := r.srq(offload.SRQConfig{MaxQPs: 1}), r.srq(offload.SRQConfig{})
 		r.connect(full)
 		require.NoError(r, closed.Close())
-		foreign := newRig(r.T, offload.Software).srq(offload.SRQConfig{})
+		foreign := newRig(r.T, *deviceFlag).srq(offload.SRQConfig{})
 		before := r.dev.Stats()
 
 		req, result := r.request(nil)

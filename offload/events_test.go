@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -92,24 +91,20 @@ func TestEventTimeout(t *testing.T) {
 }
 
 func TestTimeoutIsForEachCommand(t *testing.T) {
-	if *deviceFlag != "" {
-		return // exact times need the simulated clock
-	}
-	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, offload.Software)
+	simulate(t, func(r *rig) { // exact times need the simulated clock
 		s := r.subsystem(offload.SRQConfig{})
 		for range 3 { // the drive is never idle at the moment that the timer fires
 			s.drive.Stall()
 			call := s.start(writeBlock(0))
 			time.Sleep(29 * time.Second)
 			s.drive.Resume()
-			require.Zero(t, r.wait(call).Status)
+			require.Zero(r, r.wait(call).Status)
 		}
 		s.drive.Stall()
 		start := time.Now()
 		s.start(writeBlock(0))
-		require.Equal(t, offload.Timeout, r.event().Kind)
-		require.Equal(t, 30*time.Second, time.Since(start))
+		require.Equal(r, offload.Timeout, r.event().Kind)
+		require.Equal(r, 30*time.Second, time.Since(start))
 	})
 }
 

@@ -48,24 +48,29 @@ type rig struct {
 
 func conform(t *testing.T, test func(*rig)) {
 	t.Helper()
-	if *deviceFlag != "" {
-		test(newRig(t, offload.Software))
-		return
+	if *deviceFlag == "" {
+		simulate(t, test)
+	} else {
+		test(newRig(t, *deviceFlag))
 	}
+}
+
+func simulate(t *testing.T, test func(*rig)) {
+	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, offload.Software)
+		r := newRig(t, "")
 		r.simulated = true
 		test(r)
 	})
 }
 
-func newRig(t *testing.T, p offload.Provider) *rig {
+func newRig(t *testing.T, device string) *rig {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
-	r := &rig{T: t, ctx: ctx, fabric: newFabric(t)}
+	r := &rig{T: t, ctx: ctx, fabric: newFabric(t, device)}
 	var err error
-	r.dev, err = r.fabric.Open(offload.Config{Provider: p})
+	r.dev, err = r.fabric.Open(offload.Config{Provider: offload.Software})
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = r.dev.Close() })
 	r.listener, err = r.dev.Listen(netip.AddrPortFrom(netip.MustParseAddr(*addrFlag), 0))
@@ -73,14 +78,15 @@ func newRig(t *testing.T, p offload.Provider) *rig {
 	return r
 }
 
-func newFabric(t *testing.T) *offloadtest.Fabric {
+// newFabric returns the fabric of a device, or one in memory if that is "".
+func newFabric(t *testing.T, device string) *offloadtest.Fabric {
 	t.Helper()
 	var f *offloadtest.Fabric
-	if *deviceFlag == "" {
+	if device == "" {
 		f = offloadtest.NewFabric()
 	} else {
 		var err error
-		f, err = offloadtest.OpenFabric(*deviceFlag)
+		f, err = offloadtest.OpenFabric(device)
 		require.NoError(t, err)
 	}
 	t.Cleanup(func() { require.NoError(t, f.Close()) })
