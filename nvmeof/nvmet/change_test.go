@@ -193,6 +193,7 @@ func TestBadInput(t *testing.T) {
 		"ID 0":     {NQN: vol2, Namespaces: []Namespace{{Device: "/dev/sda"}}},
 		"absolute": {NQN: vol2, Namespaces: []Namespace{{ID: 1, Device: "sda"}}},
 		"control":  {NQN: vol2, Namespaces: []Namespace{{ID: 1, Device: "/dev/sda\n1"}}},
+		"buffered": {NQN: vol2, Offload: true, Namespaces: []Namespace{{ID: 1, Device: "/dev/nvme0n1", Buffered: true}}},
 		"timeout":  {NQN: vol2, Namespaces: []Namespace{{ID: 1, Device: "/dev/sda", OffloadTimeout: time.Second}}},
 	} {
 		refused(t, m, ErrInvalid, text, func() error { return target.AddSubsystem(s) })

@@ -19,6 +19,10 @@ type Namespace struct {
 	// Device is the absolute path of a block device or a regular file.
 	Device string
 
+	// Buffered sends I/O through the page cache. A file needs it where the file
+	// system has no direct I/O. It cannot be offloaded.
+	Buffered bool
+
 	// UUID identifies the data to hosts, which take namespaces with the same
 	// UUID for one volume. The default is derived from the subsystem's name,
 	// ID and Device, so that it survives a reboot.
@@ -64,6 +68,9 @@ func (c *change) checkNamespace(ns Namespace, offload bool) {
 		c.failf("%w device %q: must be an absolute path without control characters", ErrInvalid, ns.Device)
 	case ns.OffloadTimeout != 0 && (!offload || us < 1 || us > math.MaxUint32):
 		c.failf("%w offload timeout %v: must be from 1µs to 71m, in an offloaded subsystem", ErrInvalid, ns.OffloadTimeout)
+	case offload && ns.Buffered:
+		// The driver would open even a block device as a regular file.
+		c.failf("%w device %q for offload: it must not be buffered", ErrInvalid, ns.Device)
 	case offload:
 		c.guardDevice(ns.Device)
 	default:
@@ -88,6 +95,9 @@ func (c *change) addNamespace(nqn fabrics.NQN, ns Namespace) {
 	c.mkdir(dir)
 	c.set(dir, "device_path", ns.Device)
 	c.set(dir, "device_uuid", ns.UUID.String())
+	if ns.Buffered {
+		c.set(dir, "buffered_io", "1")
+	}
 	if ns.OffloadTimeout != 0 {
 		c.set(dir, "offload_cmd_tmo_us", fmt.Sprint(ns.OffloadTimeout.Microseconds()))
 	}

@@ -115,6 +115,9 @@ func (c *change) guardNamespaces(nqn fabrics.NQN) {
 		if !c.flag(dir, "enable") {
 			c.failf("%w subsystem %q for offload: namespace %s is disabled; enable or remove it", ErrInvalid, nqn, path.Base(dir))
 		}
+		if c.flag(dir, "buffered_io") {
+			c.failf("%w subsystem %q for offload: namespace %s is buffered", ErrInvalid, nqn, path.Base(dir))
+		}
 		c.guardDevice(c.text(dir, "device_path"))
 	}
 }

@@ -1,0 +1,205 @@
+package host
+
+import (
+	"errors"
+	"net"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+const (
+	port1 = "192.0.2.1:4420"
+	port2 = "192.0.2.2:4420"
+)
+
+func (f *fabric) connect(v *View, cfg ConnectConfig) *Connector {
+	if cfg.Allow == nil {
+		cfg.Allow = AllowNQNs("*")
+	}
+	c, err := Connect(f.t.Context(), v, cfg)
+	require.NoError(f.t, err)
+	f.t.Cleanup(func() { c.Close() })
+	return c
+}
+
+func existing(host fabrics.NQN, e fabrics.Entry) kernelController {
+	return kernelController{host: host, path: Path{Entry: e}.ID()}
+}
+
+func TestConnectsEveryAllowedPathOnce(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		roce := volume(vol1, port1)
+		roce.Transport = fabrics.RoCE
+		rdma := roce
+		rdma.Transport = fabrics.RDMA
+		f.serve(ddcA, volume(vol1, port1), volume(vol1, port2), roce, volume(vol2, port1))
+		f.serve(ddcB, volume(vol1, port1), rdma)
+		v := f.view(Config{Static: static(ddcA, ddcB)})
+		c := f.connect(v, ConnectConfig{Allow: AllowNQNs("*:vol1")})
+		pass(time.Minute)
+		want := []string{vol1 + "@" + port1, vol1 + "@" + port2, vol1 + "@" + port1}
+		require.ElementsMatch(t, want, f.kernel.connected())
+		require.Equal(t, ConnectStats{Connects: 3}, c.Stats())
+		require.False(t, c.Connections()[0].Adopted)
+
+		c.Close()
+		c = f.connect(v, ConnectConfig{Allow: AllowNQNs(vol1)})
+		errs := record(c.Watch(t.Context()))
+		pass(time.Minute)
+		require.Len(t, c.Connections(), 3)
+		require.True(t, c.Connections()[0].Adopted)
+
+		v.Close()
+		pass(time.Minute)
+		require.Equal(t, []error{net.ErrClosed}, errs())
+		require.ElementsMatch(t, want, f.kernel.connected())
+	})
+}
+
+func TestAdoptsOnlyWhatMatches(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		f.kernel.add(existing("nqn.2026-01.org.example:other-host", volume(vol1, port1)))
+		f.kernel.add(existing(me.NQN, volume(vol2, port1)))
+		f.serve(ddcA, volume(vol1, port1), volume(vol2, port1))
+		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Options: func(p Path) (o Options) {
+			if p.Entry.NQN == vol2 {
+				o.Link = "eth1"
+			}
+			return o
+		}})
+		pass(time.Minute)
+		require.Equal(t, ConnectStats{Connects: 2}, c.Stats())
+	})
+}
+
+func TestFollowsTheKernel(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		k := f.kernel
+		f.serve(ddcA, volume(vol1, port1))
+		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{})
+		pass(time.Minute)
+		k.do(func() { k.all[0].state, k.all[0].devices = "connecting", []string{"/dev/nvme0n1"} })
+		pass(maxScan)
+		require.False(t, c.Connections()[0].Live)
+		require.Equal(t, []string{"/dev/nvme0n1"}, c.Connections()[0].Devices)
+		require.Len(t, k.writes(), 1, "the kernel reconnects by itself")
+
+		k.do(func() { k.all, k.scanErr = nil, syscall.EMFILE })
+		pass(time.Minute)
+		require.Len(t, k.writes(), 1, "not knowing is no reason to connect")
+		k.do(func() { k.scanErr = nil })
+		pass(maxRetry)
+		require.Len(t, k.connected(), 1)
+	})
+}
+
+func TestDeadPathDoesNotStarveOthers(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		k := f.kernel
+		k.dead = map[string]bool{"192.0.2.1": true}
+		v := f.view(Config{Static: static(ddcA)})
+		c := f.connect(v, ConnectConfig{})
+		errs := record(c.Watch(t.Context()))
+		f.serve(ddcA, volume(vol1, port1), volume(vol2, port2))
+		pass(4 * time.Second)
+		require.Equal(t, []string{vol2 + "@" + port2}, k.connected())
+		pass(10 * time.Minute)
+		require.Less(t, len(k.writes()), 45)
+		require.Len(t, errs(), 1)
+		k.do(func() { k.dead = nil })
+		pass(maxRetry + 4*time.Second)
+		require.Len(t, k.connected(), 2)
+	})
+}
+
+func TestNeverConnectsUnsafely(t *testing.T) {
+	entry := func(edit func(*fabrics.Entry)) fabrics.Entry {
+		e := volume(vol1, port1)
+		edit(&e)
+		return e
+	}
+	for name, c := range map[string]struct {
+		entry fabrics.Entry
+		want  error
+	}{
+		"comma":    {volume(vol1+",duplicate_connect", port1), ErrInvalid},
+		"TLS":      {entry(func(e *fabrics.Entry) { e.SecureChannel = fabrics.Required }), ErrInsecure},
+		"RDMA":     {entry(func(e *fabrics.Entry) { e.SecureChannel, e.Transport = fabrics.Required, fabrics.RoCE }), ErrInsecure},
+		"auth":     {entry(func(e *fabrics.Entry) { e.Authentication = fabrics.AuthRequired }), ErrInsecure},
+		"auth+TLS": {entry(func(e *fabrics.Entry) { e.Authentication = fabrics.AuthThenSecureChannel }), ErrInsecure},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(t *testing.T, f *fabric) {
+				errs := record(f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{}).Watch(t.Context()))
+				f.serve(ddcA, c.entry)
+				pass(time.Minute)
+				require.Empty(t, f.kernel.writes())
+				require.Len(t, errs(), 1)
+				require.ErrorIs(t, errs()[0], c.want)
+			})
+		})
+	}
+}
+
+func TestPrune(t *testing.T) {
+	both := []fabrics.Entry{volume(vol1, port1), volume(vol2, port1)}
+	for name, c := range map[string]struct {
+		keep   bool
+		happen func(f *fabric, set func(...fabrics.Entry), stop, withdraw func())
+		want   int // of one adopted and one own connection
+	}{
+		"delisted":         {want: 1, happen: func(_ *fabric, set func(...fabrics.Entry), _, _ func()) { set() }},
+		"not asked for":    {want: 2, keep: true, happen: func(_ *fabric, set func(...fabrics.Entry), _, _ func()) { set() }},
+		"unreachable":      {want: 2, happen: func(_ *fabric, _ func(...fabrics.Entry), stop, _ func()) { stop() }},
+		"no advertisement": {want: 2, happen: func(_ *fabric, _ func(...fabrics.Entry), _, withdraw func()) { withdraw() }},
+		"emptied, then dead": {want: 2, happen: func(_ *fabric, set func(...fabrics.Entry), stop, _ func()) {
+			set()
+			pass(time.Second)
+			stop()
+		}},
+		"refilled in time": {want: 2, happen: func(_ *fabric, set func(...fabrics.Entry), _, _ func()) {
+			set()
+			pass(time.Minute)
+			set(both...)
+		}},
+		"listed elsewhere": {want: 2, happen: func(f *fabric, set func(...fabrics.Entry), _, _ func()) {
+			f.serve(ddcB, both...)
+			set(referral(ddcB))
+		}},
+		"name reused": {want: 2, happen: func(f *fabric, set func(...fabrics.Entry), _, _ func()) {
+			f.kernel.do(func() { f.kernel.all[1].serial = 99 })
+			set()
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(t *testing.T, f *fabric) {
+				f.kernel.add(existing(me.NQN, both[0]))
+				s, p := f.serve(ddcA, both...), f.advertise(array, ddcA)
+				connector := f.connect(f.view(Config{}), ConnectConfig{Prune: !c.keep})
+				pass(time.Second)
+				set := func(e ...fabrics.Entry) { require.NoError(t, s.SetEntries(e)) }
+				c.happen(f, set, func() { s.Close() }, func() { p.Close() })
+				pass(10 * time.Minute)
+				require.Equal(t, []string{vol1 + "@" + port1, vol2 + "@" + port1}[:c.want], f.kernel.connected())
+				require.Len(t, connector.Connections(), c.want)
+				require.Len(t, f.kernel.writes(), 1)
+			})
+		})
+	}
+}
+
+func TestConnectRefuses(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		v := f.view(Config{})
+		_, err := Connect(t.Context(), v, ConnectConfig{})
+		require.ErrorIs(t, err, ErrInvalid)
+		f.kernel.checkErr = errors.ErrUnsupported
+		_, err = Connect(t.Context(), v, ConnectConfig{Allow: AllowNQNs("*")})
+		require.ErrorIs(t, err, errors.ErrUnsupported)
+	})
+}

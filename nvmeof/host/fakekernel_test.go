@@ -1,0 +1,111 @@
+package host
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A fakeKernel reuses the lowest free name as Linux does, but unlike Linux
+// never refuses a duplicate.
+type fakeKernel struct {
+	mu       sync.Mutex
+	all      []kernelController
+	serial   uint64
+	written  []string
+	dead     map[string]bool // addresses that take 3 s to fail
+	scanErr  error
+	checkErr error
+	log      []fabrics.Entry // of every discovery controller
+	events   chan struct{}
+}
+
+func (k *fakeKernel) do(f func()) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	f()
+}
+
+func (k *fakeKernel) check() error { return k.checkErr }
+
+func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error) {
+	o := make(map[string]string)
+	for item := range strings.SplitSeq(options, ",") {
+		key, value, _ := strings.Cut(item, "=")
+		o[key] = value
+	}
+	var dead bool
+	k.do(func() { k.written, dead = append(k.written, options), k.dead[o["traddr"]] })
+	if dead {
+		time.Sleep(3 * time.Second)
+		return "", syscall.ETIMEDOUT
+	}
+	addr := netip.AddrPortFrom(netip.MustParseAddr(o["traddr"]), at("0.0.0.0:"+o["trsvcid"]).Port())
+	return k.add(kernelController{
+		path: PathID{fabrics.NQN(o["nqn"]), endpointOf(t, addr)},
+		host: fabrics.NQN(o["hostnqn"]),
+		link: o["host_iface"],
+	}), nil
+}
+
+func (k *fakeKernel) add(c kernelController) string {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for i := 0; c.name == "" || slices.ContainsFunc(k.all, func(o kernelController) bool { return o.name == c.name }); i++ {
+		c.name = fmt.Sprint("nvme", i)
+	}
+	k.serial++
+	c.serial, c.state, c.discovery = k.serial, "live", c.path.nqn == fabrics.DiscoveryNQN
+	k.all = append(k.all, c)
+	return c.name
+}
+
+func (k *fakeKernel) controllers() (all []kernelController, err error) {
+	k.do(func() { all, err = slices.Clone(k.all), k.scanErr })
+	return all, err
+}
+
+func (k *fakeKernel) connected() (all []string) {
+	k.do(func() {
+		for _, c := range k.all {
+			all = append(all, string(c.path.nqn)+"@"+c.path.addr.String())
+		}
+	})
+	return all
+}
+
+func (k *fakeKernel) writes() (all []string) {
+	k.do(func() { all = slices.Clone(k.written) })
+	return all
+}
+
+func (k *fakeKernel) disconnect(c kernelController) error {
+	k.do(func() {
+		k.all = slices.DeleteFunc(k.all, func(o kernelController) bool { return o.serial == c.serial })
+	})
+	return nil
+}
+
+func (k *fakeKernel) open(string) (adminQueue, error) { return k, nil }
+
+func (k *fakeKernel) read(cmd nvme.SQE, buf []byte) (err error) {
+	if cmd.Opcode() == nvme.OpGetLogPage {
+		k.do(func() { copy(buf, nvme.MarshalLog(1, 0, k.log)[cmd.GetLog().Offset:]) })
+	}
+	return nil
+}
+
+func (k *fakeKernel) wait(ctx context.Context, d time.Duration) error {
+	signal(k.events).wait(ctx, d)
+	return ctx.Err()
+}
+
+func (k *fakeKernel) close() {}

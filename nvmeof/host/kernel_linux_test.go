@@ -1,0 +1,67 @@
+package host
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"testing"
+	"unsafe"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+func TestSysfs(t *testing.T) {
+	k := linux(t.TempDir())
+	put := func(dir string, files map[string]string) {
+		require.NoError(t, os.MkdirAll(k.path(dir), 0o755))
+		for name, value := range files {
+			require.NoError(t, os.WriteFile(filepath.Join(k.path(dir), name), []byte(value+"\n"), 0o644))
+		}
+	}
+	all, err := k.controllers()
+	require.NoError(t, err)
+	require.Empty(t, all)
+
+	put("dev", map[string]string{"nvme7n1": ""})
+	put("sys/class/nvme/nvme0", map[string]string{"transport": "pcie"})
+	put("sys/class/nvme/nvme1", map[string]string{"transport": "tcp"}) // being deleted
+	put("sys/class/nvme/nvme2", map[string]string{
+		"transport": "tcp", "subsysnqn": vol1, "hostnqn": string(me.NQN), "state": "live", "delete_controller": "",
+		"address":   "traddr=2001:DB8:0:0::01,trsvcid=4420,host_iface=eth0,src_addr=2001:db8::2",
+		"nvme7c2n1": "", "nvme7c2n2": "", "ng2n1": "",
+	})
+	all, err = k.controllers()
+	require.NoError(t, err)
+	require.Len(t, all, 1)
+	c := all[0]
+	require.Equal(t, kernelController{
+		name: "nvme2", serial: c.serial, path: Path{Entry: volume(vol1, "[2001:db8::1]:4420")}.ID(),
+		host: me.NQN, link: "eth0", state: "live", devices: []string{"/dev/nvme7n1"},
+	}, c)
+
+	deleted := func(c kernelController) bool {
+		require.NoError(t, k.disconnect(c))
+		b, err := os.ReadFile(k.path("sys/class/nvme/nvme2/delete_controller"))
+		require.NoError(t, err)
+		return string(b) == "1"
+	}
+	require.False(t, deleted(kernelController{name: "nvme2", serial: c.serial + 1}))
+	require.False(t, deleted(kernelController{name: "nvme9"}))
+	require.True(t, deleted(c))
+}
+
+func TestRemedies(t *testing.T) {
+	k := linux(t.TempDir())
+	require.ErrorIs(t, k.check(), errors.ErrUnsupported)
+	require.ErrorContains(t, k.check(), "modprobe nvme_tcp")
+	require.Contains(t, k.hint(fabrics.RDMA, unix.EINVAL), "modprobe nvme_rdma")
+}
+
+func TestPassthruLayout(t *testing.T) {
+	require.EqualValues(t, ioctlAdmin>>16&0x1fff, unsafe.Sizeof(passthru{}))
+	require.EqualValues(t, 24, unsafe.Offsetof(passthru{}.addr))
+	require.EqualValues(t, 40, unsafe.Offsetof(passthru{}.cdw))
+}
