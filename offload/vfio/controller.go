@@ -159,7 +159,7 @@ func (d *Drive) await(ctx context.Context, what string, limit time.Duration, don
 		select {
 		case <-time.After(time.Millisecond):
 		case <-ctx.Done():
-			return context.Cause(ctx)
+			return ctx.Err()
 		}
 	}
 }
