@@ -1,0 +1,184 @@
+package nvmetcp
+
+import (
+	"context"
+	"net"
+	"runtime"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+const manyHosts, manyEntries = 1000, 10_000
+
+func TestThousandHostsHearOfAChange(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		entries := volumes(manyEntries)
+		r := newRig(t, ServerConfig{}, entries[1:]...)
+		clients := make([]*Client, manyHosts)
+		for i := range clients {
+			clients[i] = r.dial(ClientConfig{})
+		}
+		time.Sleep(40 * time.Second) // longer than the keep alive timeout
+
+		require.NoError(t, r.SetEntries(entries))
+		synctest.Wait()
+		for _, c := range clients {
+			require.Equal(t, eventCounts{LogChanged: 1}, c.changes.heard())
+		}
+		assert.Equal(t, Stats{Conns: manyHosts, Accepted: manyHosts, Events: manyHosts}, r.Stats())
+		assert.True(t, slices.EqualFunc(entries, entriesOf(t, clients[manyHosts-1], LogOptions{}), fabrics.Entry.Equal))
+	})
+}
+
+func TestReadersShareOneEncoding(t *testing.T) {
+	r := newRig(t, ServerConfig{Filter: func(p Peer, _ LogOptions) func(fabrics.Entry) bool {
+		if p.ControllerID%2 == 0 {
+			return nil
+		}
+		return func(e fabrics.Entry) bool { return e.PortID == 0 }
+	}})
+	encoded := 0
+	r.entries.append = func(b []byte, e *fabrics.Entry, extended bool) []byte {
+		encoded++
+		return nvme.AppendEntry(b, e, extended)
+	}
+	require.NoError(t, r.SetEntries(volumes(50)))
+	for range 10 {
+		assert.NotEmpty(t, entriesOf(t, r.dial(ClientConfig{}), LogOptions{}))
+		r.Refresh()
+	}
+	assert.Equal(t, 50, encoded)
+}
+
+// loopback returns a server on a real socket, and a way to connect to it.
+func loopback(b *testing.B, cfg ServerConfig, entries []fabrics.Entry) (*Server, func() *Client) {
+	s, err := NewServer(cfg)
+	require.NoError(b, err)
+	require.NoError(b, s.SetEntries(entries))
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(b, err)
+	go s.Serve(l)
+	b.Cleanup(func() { s.Close() })
+	return s, func() *Client {
+		c, err := Dial(b.Context(), addrPort(l.Addr()), ClientConfig{})
+		require.NoError(b, err)
+		b.Cleanup(func() { c.Close() })
+		return c
+	}
+}
+
+// BenchmarkNotify measures from the start of SetEntries, with 10,000 entries,
+// until the last of 1,000 clients in this process has seen the event.
+func BenchmarkNotify(b *testing.B) {
+	entries := volumes(manyEntries)
+	s, dial := loopback(b, ServerConfig{}, entries)
+	var heard, watchers sync.WaitGroup
+	defer watchers.Wait()
+	ctx, cancel := context.WithCancel(b.Context())
+	defer cancel()
+	clients := make([]*Client, manyHosts)
+	for i := range clients {
+		clients[i] = dial()
+		watchers.Go(func() {
+			for range clients[i].Watch(ctx) {
+				heard.Done()
+			}
+		})
+	}
+	var worst time.Duration
+	for b.Loop() {
+		entries[0].PortID++
+		heard.Add(manyHosts)
+		start := time.Now()
+		require.NoError(b, s.SetEntries(entries))
+		heard.Wait()
+		worst = max(worst, time.Since(start))
+
+		b.StopTimer()
+		for _, c := range clients {
+			require.NoError(b, c.getLog(ctx, nvme.GetLog{ID: nvme.LogDiscovery, Len: 8}, make([]byte, 8)))
+		}
+		b.StartTimer()
+	}
+	b.ReportMetric(worst.Seconds()*1000, "worst-ms")
+}
+
+// BenchmarkIdleConn measures the heap and stack that the server holds for a
+// persistent host that has read a filtered log of 10,000 entries.
+func BenchmarkIdleConn(b *testing.B) {
+	inUse := func() int64 {
+		var m runtime.MemStats
+		runtime.GC()
+		runtime.GC() // empties the pools
+		runtime.ReadMemStats(&m)
+		return int64(m.HeapAlloc + m.StackInuse)
+	}
+	s, _ := loopback(b, ServerConfig{Filter: func(Peer, LogOptions) func(fabrics.Entry) bool {
+		return func(e fabrics.Entry) bool { return e.PortID == 0 }
+	}}, volumes(manyEntries))
+	s.entries.load().basic()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(b, err)
+	go s.Serve(l)
+
+	var worst int64
+	for b.Loop() {
+		before := inUse()
+		conns := make([]net.Conn, manyHosts)
+		for i := range conns {
+			conns[i], err = net.Dial("tcp", l.Addr().String())
+			require.NoError(b, err)
+			h, request := puppet{newStream(conns[i], false, time.Hour), b}, nvme.NewSQE(nvme.OpAsyncEvent)
+			_, err = h.initiate(framing{}, 0)
+			require.NoError(b, err)
+			h.ok(connectSQE(time.Hour), connectData())
+			h.ok(nvme.PropertySet(nvme.PropCC, 1), nil)
+			h.ok(withData(nvme.Identify(nvme.CNSController, 0), nvme.SGLTransport, nvme.IdentifySize), nil)
+			h.put(pduCommand, 0, request[:], nil)
+			h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 128 << 10}), nil)
+		}
+		worst = max(worst, inUse()-before)
+		for _, c := range conns {
+			c.Close()
+		}
+	}
+	b.ReportMetric(float64(worst)/manyHosts/1024, "KiB/conn")
+}
+
+// BenchmarkReadLog measures a whole read of 10,000 entries, both ends included.
+func BenchmarkReadLog(b *testing.B) {
+	_, dial := loopback(b, ServerConfig{}, volumes(manyEntries))
+	c := dial()
+	b.SetBytes(manyEntries * nvme.MinExtendedSize)
+	b.ReportAllocs()
+	for b.Loop() {
+		entriesOf(b, c, LogOptions{})
+	}
+}
+
+// BenchmarkServeLog measures the server's own work for a 4 KiB piece of a log,
+// the size in which nvme-cli reads.
+func BenchmarkServeLog(b *testing.B) {
+	srv, err := NewServer(ServerConfig{})
+	require.NoError(b, err)
+	require.NoError(b, srv.SetEntries(volumes(manyEntries)))
+	conn := newTape(nil)
+	s := newSession(srv, conn, 1)
+	sqe := getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: 1024, Len: 4096, Retain: true})
+	require.NoError(b, s.getLog(&sqe))
+	b.ReportAllocs()
+	for b.Loop() {
+		conn.out.Reset()
+		_ = s.getLog(&sqe)
+	}
+	require.Greater(b, conn.out.Len(), 4096)
+}

@@ -1,0 +1,349 @@
+package nvmetcp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+func acceptAll(context.Context, Peer, Registration) error { return nil }
+
+func TestBadServerConfig(t *testing.T) {
+	for _, cfg := range []ServerConfig{
+		{NQN: "target-1"}, {Role: 3}, {MaxConns: -1}, {MaxConns: 0xfff0}, {MaxEntries: 1 << 20}, {Timeout: -1},
+		{Kickstart: func(context.Context, Peer, KickstartRequest) error { return nil }},
+	} {
+		_, err := NewServer(cfg)
+		assert.Error(t, err, "%+v", cfg)
+	}
+}
+
+func TestSetEntries(t *testing.T) {
+	entries := volumes(2)
+	entries[0].Attributes = []fabrics.Attribute{{Type: 0xff00, Value: []byte("abcd")}}
+	r := newRig(t, ServerConfig{MaxEntries: 3}, entries...)
+	entries[0].Attributes[0].Value[0] = 'X'
+
+	assert.ErrorIs(t, r.SetEntries(volumes(4)), ErrNoResources)
+	for _, addr := range []string{"0.0.0.0:4420", "[::]:4420", "192.0.2.1:0"} {
+		entries[1].Addr = netip.MustParseAddrPort(addr)
+		assert.ErrorIs(t, r.SetEntries(entries), fabrics.ErrInvalid)
+	}
+	got := entriesOf(t, r.dial(ClientConfig{}), LogOptions{})
+	require.Len(t, got, 2)
+	assert.Equal(t, "abcd", string(got[0].Attributes[0].Value))
+}
+
+func TestGenerationOutlivesARestart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		before := newRig(t, ServerConfig{}, volumes(1)...).generations()
+		time.Sleep(time.Millisecond)
+		assert.Greater(t, newRig(t, ServerConfig{}, volumes(2)...).generations()[LogChanged], before[LogChanged])
+	})
+}
+
+func TestConnectHooks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var verdict error
+		came, went := make(chan Peer, 9), make(chan Peer, 9)
+		r := newRig(t, ServerConfig{
+			Connect:    func(_ context.Context, p Peer) error { came <- p; return verdict },
+			Disconnect: func(p Peer) { went <- p },
+		})
+		c := r.dial(ClientConfig{Host: fabrics.Host{NQN: testHost.NQN}, Role: fabrics.DDC})
+		want := Peer{Remote: clientAddr, Local: serverAddr, Host: testHost, ControllerID: 1, Discovery: true, Persistent: true}
+		assert.Equal(t, want, <-came)
+		assert.Equal(t, clientAddr, c.LocalAddr())
+		c.Close()
+		assert.Equal(t, want, <-went)
+
+		r.dial(ClientConfig{})
+		for given, seen := range map[error]error{io.EOF: ErrDenied, fmt.Errorf("x: %w", ErrNoResources): ErrNoResources} {
+			verdict = given
+			_, err := r.tryDial(ClientConfig{})
+			assert.ErrorIs(t, err, seen)
+		}
+		r.Close()
+		assert.Len(t, went, 1, "only the admitted peer, and before Close returns")
+	})
+}
+
+func TestBadConnect(t *testing.T) {
+	r := newRig(t, ServerConfig{})
+	for name, c := range map[string]struct {
+		change func(sqe *nvme.SQE, data []byte)
+		status nvme.Status
+		result uint64
+	}{
+		"format":        {func(s *nvme.SQE, _ []byte) { s[40] = 1 }, 0x180, 0},
+		"I/O queue":     {func(s *nvme.SQE, _ []byte) { s[42] = 1 }, 0x182, 42},
+		"no queue":      {func(s *nvme.SQE, _ []byte) { s[44] = 0 }, 0x182, 44},
+		"huge queue":    {func(s *nvme.SQE, _ []byte) { s[45] = 1 }, 0x182, 44},
+		"static":        {func(_ *nvme.SQE, d []byte) { d[16] = 0 }, 0x182, 1<<16 | 16},
+		"subsystem":     {func(_ *nvme.SQE, d []byte) { d[256] = 'N' }, 0x182, 1<<16 | 256},
+		"empty host":    {func(_ *nvme.SQE, d []byte) { d[512] = 0 }, 0x182, 1<<16 | 512},
+		"host, newline": {func(_ *nvme.SQE, d []byte) { d[515] = '\n' }, 0x182, 1<<16 | 512},
+	} {
+		sqe, data := connectSQE(0), connectData()
+		c.change(&sqe, data)
+		cqe, _ := r.greet(framing{}).do(sqe, data)
+		assert.Equal(t, c.status|nvme.DNR, cqe.Status(), name)
+		assert.Equal(t, c.result, cqe.Result(), name)
+	}
+}
+
+func TestOrderOfStartUp(t *testing.T) {
+	h := newRig(t, ServerConfig{}).greet(framing{})
+	status := func(sqe nvme.SQE, data []byte) nvme.Status {
+		cqe, _ := h.do(sqe, data)
+		return cqe.Status().Code()
+	}
+	csts := func(cc nvme.CC) uint64 {
+		h.ok(nvme.PropertySet(nvme.PropCC, uint64(cc)), nil)
+		v, _ := h.ok(nvme.PropertyGet(nvme.PropCSTS), nil)
+		return v
+	}
+	read := getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 16})
+	assert.Equal(t, nvme.StatusSequence, status(nvme.PropertyGet(nvme.PropCAP), nil))
+	assert.Equal(t, nvme.StatusSequence, status(read, nil))
+	h.ok(connectSQE(0), connectData())
+	assert.Equal(t, nvme.StatusSequence, status(connectSQE(0), connectData()))
+	assert.Equal(t, nvme.StatusSequence, status(read, nil))
+	assert.EqualValues(t, 0b0001, csts(nvme.CCEnable))
+	h.ok(read, nil)
+	assert.EqualValues(t, 0b1001, csts(nvme.CCEnable|nvme.CCShutdown))
+	assert.EqualValues(t, 0, csts(0))
+	assert.Equal(t, nvme.StatusSequence, status(read, nil))
+}
+
+func TestQueueHead(t *testing.T) {
+	r := newRig(t, ServerConfig{})
+	h := r.enabled(framing{}, 0)
+	for i := 3; i < 70; i++ {
+		cqe, _ := h.do(nvme.NewSQE(nvme.OpKeepAlive), nil)
+		require.EqualValues(t, i%32, cqe.SQHD())
+	}
+	sqe := withData(nvme.Connect{SQSize: 31, NoFlowControl: true}.SQE(), nvme.SGLInCapsule, nvme.ConnectDataSize)
+	cqe, _ := r.greet(framing{}).do(sqe, connectData())
+	assert.EqualValues(t, 0xffff, cqe.SQHD())
+}
+
+func TestFeatures(t *testing.T) {
+	h := newRig(t, ServerConfig{}).enabled(framing{}, 1500*time.Millisecond)
+	get := func(f nvme.Feature) uint64 {
+		v, _ := h.ok(nvme.SQE{0: byte(nvme.OpGetFeatures), 40: byte(f)}, nil)
+		return v
+	}
+	assert.EqualValues(t, 2000, get(nvme.FeatureKeepAlive))
+	assert.EqualValues(t, uint64(1<<31), get(nvme.FeatureEvents))
+	h.ok(nvme.SetFeature(nvme.FeatureKeepAlive, 60000), nil)
+	h.ok(nvme.SetFeature(nvme.FeatureEvents, 1<<30), nil)
+	assert.EqualValues(t, 60000, get(nvme.FeatureKeepAlive))
+	assert.EqualValues(t, 1<<30, get(nvme.FeatureEvents))
+}
+
+func TestBadCommandFailsAlone(t *testing.T) {
+	h := newRig(t, ServerConfig{Register: acceptAll}, volumes(1)...).enabled(framing{headerDigest: true, dataDigest: true}, 0)
+	with := func(sqe nvme.SQE, offset int, v byte) nvme.SQE { sqe[offset] = v; return sqe }
+	read, dim := getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 16}), nvme.NewSQE(nvme.OpDIM)
+	for name, c := range map[string]struct {
+		sqe  nvme.SQE
+		data int
+		want nvme.Status
+	}{
+		"unknown, with data in the capsule": {withData(nvme.NewSQE(0x29), nvme.SGLInCapsule, 8192), 8192, nvme.StatusInvalidOpcode},
+		"unknown, with data to fetch":       {withData(nvme.NewSQE(0x29), nvme.SGLTransport, 9000), 0, nvme.StatusInvalidOpcode},
+		"disconnect":                        {nvme.NewFabricsSQE(nvme.FabricsDisconnect), 0, nvme.StatusInvalidOpcode},
+		"fused":                             {with(read, 1, 0x41), 0, nvme.StatusInvalidField},
+		"unknown log":                       {with(read, 40, 0x72), 0, nvme.StatusInvalidLogPage},
+		"unaligned offset":                  {with(read, 48, 2), 0, nvme.StatusInvalidField},
+		"offset past the end":               {with(read, 49, 9), 0, nvme.StatusInvalidField},
+		"offset near 2^64":                  {with(read, 55, 0xff), 0, nvme.StatusInvalidField},
+		"16 GiB read":                       {with(read, 45, 0xff), 0, nvme.StatusInvalidField},
+		"buffer too small":                  {with(read, 32, 8), 0, nvme.StatusSGLLength},
+		"read into the capsule":             {with(read, 39, 1), 0, nvme.StatusSGLType},
+		"identify a namespace":              {withData(nvme.Identify(nvme.CNSNamespace, 1), nvme.SGLTransport, 4096), 0, nvme.StatusInvalidField},
+		"narrow CAP":                        {with(nvme.PropertyGet(nvme.PropCAP), 40, 0), 0, nvme.StatusInvalidField},
+		"write VS":                          {nvme.PropertySet(nvme.PropVS, 1), 0, nvme.StatusInvalidField},
+		"unknown event":                     {nvme.SetFeature(nvme.FeatureEvents, 1), 0, nvme.StatusInvalidField},
+		"saved feature":                     {with(nvme.SetFeature(nvme.FeatureEvents, 0), 43, 0x80), 0, nvme.StatusNotSaveable},
+		"DIM longer than its capsule":       {withData(dim, nvme.SGLInCapsule, 2048), 1024, nvme.StatusSGLLength},
+		"DIM outside its capsule":           {with(withData(dim, nvme.SGLInCapsule, 4), 31, 0xff), 4, nvme.StatusSGLOffset},
+		"DIM over the limit":                {withData(dim, nvme.SGLTransport, maxTransfer+4), 0, nvme.StatusInvalidField},
+		"DIM by RDMA":                       {withData(dim, nvme.SGLKeyed, 2048), 0, nvme.StatusSGLType},
+		"DIM of zeros":                      {withData(dim, nvme.SGLInCapsule, 2048), 2048, nvme.StatusInvalidField},
+	} {
+		cqe, _ := h.do(c.sqe, make([]byte, c.data))
+		assert.Equal(t, c.want|nvme.DNR, cqe.Status(), name)
+		h.ok(read, nil)
+	}
+}
+
+func TestFilter(t *testing.T) {
+	all := volumes(4)
+	r := newRig(t, ServerConfig{
+		Filter: func(p Peer, o LogOptions) func(fabrics.Entry) bool {
+			if o.All && p.Host == testHost {
+				return nil
+			}
+			return func(e fabrics.Entry) bool { return e.NQN != all[0].NQN }
+		},
+		HostFilter: func(p Peer, _ LogOptions) func(fabrics.HostEntry) bool {
+			return func(e fabrics.HostEntry) bool { return e.Host == p.Host }
+		},
+	}, all...)
+	require.NoError(t, r.SetHostEntries([]fabrics.HostEntry{hostEntry()}))
+	trusted, stranger := r.dial(ClientConfig{Host: testHost}), r.dial(ClientConfig{})
+	for _, c := range []struct {
+		client         *Client
+		asked, honored LogOptions
+		want           []fabrics.Entry
+	}{
+		{trusted, LogOptions{}, LogOptions{}, all[1:]},
+		{trusted, LogOptions{All: true}, LogOptions{All: true}, all},
+		{trusted, LogOptions{true, true}, LogOptions{true, true}, []fabrics.Entry{all[0], all[2]}},
+		{stranger, LogOptions{All: true}, LogOptions{}, all[1:]},
+		{stranger, LogOptions{true, true}, LogOptions{PortLocal: true}, all[2:3]},
+		{newRig(t, ServerConfig{Role: fabrics.CDC}, all...).dial(ClientConfig{}), LogOptions{PortLocal: true}, LogOptions{}, all},
+	} {
+		log, err := c.client.ReadLog(t.Context(), c.asked)
+		require.NoError(t, err)
+		assert.Equal(t, c.want, log.Entries)
+		assert.Equal(t, c.honored, log.Honored)
+	}
+	for c, want := range map[*Client]int{trusted: 1, stranger: 0} {
+		log, err := c.ReadHostLog(t.Context(), LogOptions{All: true})
+		require.NoError(t, err)
+		assert.Len(t, log.Entries, want)
+	}
+}
+
+// Any read of a view must match the same bytes of a log of only its entries.
+func TestViewReadsAtAnyOffset(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 2))
+	entries := volumes(70)
+	for i := range entries {
+		entries[i].PortID, entries[i].Label = uint16(rng.IntN(8)), "0123456789"[:rng.IntN(10)]
+	}
+	var store logStore[fabrics.Entry]
+	store.init(0, nvme.AppendEntry)
+	_, err := store.set(entries)
+	require.NoError(t, err)
+	snap := store.load()
+
+	var scratch []byte
+	for limit := range uint16(9) {
+		hidden := func(e fabrics.Entry) bool { return e.PortID < limit }
+		v := newView(snap, snap.extended(), func(e fabrics.Entry) bool { return !hidden(e) })
+		v.header.Flags = nvme.LSPExtended
+		log := nvme.MarshalLog(1, nvme.LSPExtended, slices.DeleteFunc(slices.Clone(entries), hidden))
+		padded := append(slices.Clone(log), make([]byte, 10000)...)
+		for offset, i := 0, 0; i < 200; i++ {
+			if offset > len(log) || rng.IntN(4) == 0 {
+				offset = rng.IntN(len(log) + 1000)
+			}
+			n := 1 + rng.IntN(3000)
+			require.Equal(t, padded[offset:][:n], v.read(snap.extended(), offset, n, &scratch))
+			offset += n
+		}
+	}
+}
+
+func TestShrunkenLogReadsAsZeros(t *testing.T) {
+	r := newRig(t, ServerConfig{}, volumes(9)...)
+	h := r.enabled(framing{}, 0)
+	_, before := h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8}), nil)
+	require.NoError(t, r.SetEntries(nil))
+	for _, offset := range []uint64{1024, 5120, 9216} {
+		_, data := h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: offset, Len: 1024}), nil)
+		assert.Equal(t, make([]byte, 1024), data)
+	}
+	_, after := h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8}), nil)
+	assert.NotEqual(t, before, after)
+}
+
+func TestEventIsMaskedUntilRead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, ServerConfig{})
+		h, request := r.enabled(framing{}, time.Hour), nvme.NewSQE(nvme.OpAsyncEvent)
+		request.SetCID(9)
+		require.NoError(t, r.SetEntries(volumes(1)))
+		result, _ := h.ok(request, nil)
+		assert.EqualValues(t, 0x0070f002, result, "a change waits for a request")
+
+		for range maxEventRequests {
+			h.put(pduCommand, 0, request[:], nil)
+		}
+		cqe, _ := h.do(request, nil)
+		assert.Equal(t, nvme.StatusEventLimit, cqe.Status().Code())
+
+		require.NoError(t, r.SetEntries(volumes(2)))
+		require.NoError(t, r.SetHostEntries([]fabrics.HostEntry{hostEntry()}))
+		h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8, Retain: true}), nil)
+		assert.EqualValues(t, 1, r.Stats().Events, "one log is masked and the other not enabled")
+
+		// This unmasks the event but does not show the host the new generation.
+		tail := getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: 1024, Len: 8})
+		h.put(pduCommand, 0, tail[:], nil)
+		first, _ := h.response()
+		second, _ := h.response()
+		assert.ElementsMatch(t, []uint64{0, 0x0070f002}, []uint64{first.Result(), second.Result()})
+
+		h.ok(nvme.PropertySet(nvme.PropCC, 0), nil)
+		r.Refresh()
+		assert.EqualValues(t, 2, r.Stats().Events, "a reset drops the requests")
+	})
+}
+
+func TestMaxConns(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, ServerConfig{MaxConns: 2})
+		r.lastID = nvme.MaxControllerID - 1
+		first, second := r.dial(ClientConfig{}), r.dial(ClientConfig{})
+		assert.EqualValues(t, []uint16{0xffef, 1}, []uint16{first.Controller().ID, second.Controller().ID})
+		_, err := r.tryDial(ClientConfig{})
+		assert.Error(t, err)
+		assert.Equal(t, Stats{Conns: 2, Accepted: 2, Refused: 1}, r.Stats())
+		first.Close()
+		synctest.Wait()
+		r.dial(ClientConfig{})
+	})
+}
+
+// A failingListener returns each of its errors in turn.
+type failingListener struct {
+	*pipeListener
+	errs []error
+}
+
+func (l *failingListener) Accept() (net.Conn, error) {
+	err := l.errs[0]
+	l.errs = l.errs[1:]
+	return nil, err
+}
+
+func TestServeOutlastsAShortageOfDescriptors(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, fatal := newRig(t, ServerConfig{}), errors.New("unplugged")
+		shortage := &net.OpError{Op: "accept", Err: os.NewSyscallError("accept", syscall.EMFILE)}
+		assert.ErrorIs(t, r.Serve(&failingListener{newPipeListener(), []error{shortage, shortage, fatal}}), fatal)
+		r.Close()
+		assert.ErrorIs(t, r.Serve(newPipeListener()), net.ErrClosed)
+	})
+}
