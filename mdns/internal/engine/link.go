@@ -1,0 +1,290 @@
+package engine
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/dnswire"
+	"github.com/nvmfkit/nvmfkit/internal/medium"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
+)
+
+// A Link is an interface that is up, and the families that work on it.
+type Link struct {
+	netmon.Link
+	Families [medium.Families]bool
+}
+
+// A link is the responder and the querier of one interface.
+type link struct {
+	Link
+	e     *Engine
+	lanes [medium.Families]*lane // nil for a family that does not work
+	busy  Time                   // when the packets sent so far are paid for
+
+	claims   map[string]*claim // by key, a name in wire form and lower case
+	lists    map[string]*list  // by key
+	reverse  []*claim
+	probes   schedule[*claim]
+	goodbyes []*rrset
+	held     schedule[*inquiry]
+	heldFrom map[netip.Addr]*inquiry
+	replies  schedule[*reply]
+
+	topics    map[string][]*topic // by key
+	entries   map[entryKey]*entry
+	questions schedule[*topic]
+	askAt     Time            // when the latest batch of first questions goes out
+	askedQU   map[string]Time // the keys for which unicast responses are welcome,
+	pruneQU   Time            // and when to next drop those that no longer are
+}
+
+// A lane is one family on one link.
+type lane struct {
+	*link
+	family medium.Family
+	source netip.Addr // of our multicasts
+
+	pending schedule[*slot]
+	batch   batch
+}
+
+// Bulk output is paced, so that 10,000 services do not overrun the socket
+// buffers of their listeners: a lane sends bursts of 16 packets, 100 a second.
+const (
+	burstWindow = 10 * time.Millisecond
+	packetCost  = burstWindow / 16
+)
+
+// SetLinks tells the engine which links there are now.
+func (e *Engine) SetLinks(now Time, links []Link) {
+	e.now = now
+	for _, l := range slices.Clone(e.links) {
+		if !slices.ContainsFunc(links, func(n Link) bool { return n.Index == l.Index && n.Name == l.Name && n.Epoch == l.Epoch }) {
+			e.removeLink(l)
+		}
+	}
+	e.settle() // what was removed must be reported before it is found again
+	for _, n := range links {
+		if l := e.byIndex[n.Index]; l == nil {
+			e.addLink(n)
+		} else if !l.Equal(n.Link) || l.Families != n.Families {
+			l.change(n)
+		}
+	}
+	e.finish()
+}
+
+func (e *Engine) addLink(state Link) {
+	e.cfg.Logger.Info("link is up", "link", state.Name, "addrs", state.Addrs)
+	l := &link{
+		e: e, busy: longAgo, askAt: longAgo,
+		claims:   make(map[string]*claim),
+		lists:    make(map[string]*list),
+		heldFrom: make(map[netip.Addr]*inquiry),
+		topics:   make(map[string][]*topic),
+		entries:  make(map[entryKey]*entry),
+		askedQU:  make(map[string]Time),
+	}
+	l.probes.alarm, l.held.alarm, l.replies.alarm, l.questions.alarm = &e.alarm, &e.alarm, &e.alarm, &e.alarm
+	e.links, e.byIndex[state.Index] = append(e.links, l), l
+	l.setState(state)
+	l.placeReverse()
+	for _, s := range e.services.items {
+		s.place(l)
+	}
+	for _, s := range e.searches.items {
+		s.join(l)
+	}
+	l.askAgain()
+}
+
+// removeLink forgets a link and all that was learned on it (§10.3).
+func (e *Engine) removeLink(l *link) {
+	e.cfg.Logger.Info("link is down", "link", l.Name)
+	e.links = slices.DeleteFunc(e.links, func(o *link) bool { return o == l })
+	delete(e.byIndex, l.Index)
+	for _, s := range e.services.items {
+		s.unplace(l)
+		s.report()
+	}
+	l.Addrs = nil
+	l.placeReverse()
+	for q := range l.held.take(Never - 1) {
+		q.release()
+	}
+	for r := range l.replies.take(Never - 1) {
+		e.backlog -= len(r.sets)
+	}
+	for _, s := range e.searches.items {
+		s.leave(l)
+	}
+	for _, en := range l.entries {
+		en.remove()
+	}
+}
+
+// change follows a change of addresses, families or MTU.
+func (l *link) change(state Link) {
+	l.e.cfg.Logger.Info("link changed", "link", state.Name, "addrs", state.Addrs)
+	// A family that is new, or has kept none of its addresses, may be among
+	// strangers (§8). Any other change of addresses is an update (§8.4).
+	moved := false
+	for f, works := range state.Families {
+		kept := func(p netip.Prefix) bool {
+			return medium.FamilyOf(p.Addr()) == medium.Family(f) && slices.Contains(l.Addrs, p)
+		}
+		moved = moved || works && (l.lanes[f] == nil || !slices.ContainsFunc(state.Addrs, kept))
+	}
+	l.setState(state)
+	for _, c := range l.sortedClaims() {
+		if moved {
+			c.startProbing(l.e.probeTime())
+		}
+		if c.name.kind == hostName {
+			c.rebuild()
+		}
+	}
+	l.placeReverse()
+	if moved {
+		l.askAgain()
+	}
+}
+
+func (l *link) setState(state Link) {
+	l.Link = state
+	for f := range medium.Family(medium.Families) {
+		if ln := l.lanes[f]; !state.Families[f] {
+			if ln != nil {
+				for s := range ln.pending.take(Never - 1) {
+					s.announcements = 0
+				}
+			}
+			l.lanes[f] = nil
+			continue
+		}
+		if l.lanes[f] == nil {
+			l.lanes[f] = &lane{link: l, family: f}
+			l.lanes[f].pending.alarm = &l.e.alarm
+		}
+		l.lanes[f].source = sourceAddr(state.Addrs, f)
+	}
+}
+
+// sourceAddr picks the first address of a family; for IPv6, a link-local one.
+func sourceAddr(addrs []netip.Prefix, f medium.Family) (source netip.Addr) {
+	for _, p := range slices.Backward(addrs) {
+		a := p.Addr()
+		if medium.FamilyOf(a) == f && (f == medium.IPv4 || a.IsLinkLocalUnicast() || !source.IsLinkLocalUnicast()) {
+			source = a
+		}
+	}
+	return source
+}
+
+// eachLane yields the lanes that work.
+func (l *link) eachLane(yield func(*lane) bool) {
+	for _, ln := range l.lanes {
+		if ln != nil && !yield(ln) {
+			return
+		}
+	}
+}
+
+// onLink reports whether a is an address on this link (§11).
+func (l *link) onLink(a netip.Addr) bool {
+	return a.Is6() && a.IsLinkLocalUnicast() ||
+		slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Contains(a) })
+}
+
+// isOwn reports whether a is this machine's address on this link.
+func (l *link) isOwn(a netip.Addr) bool {
+	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == a })
+}
+
+// accepts reports whether a packet is one to act on.
+func (ln *lane) accepts(p *medium.Packet, m *dnswire.Message) bool {
+	multicast := p.Dst.Addr() == ln.family.Group()
+	switch {
+	case m.Flags&(dnswire.OpcodeMask|dnswire.RcodeMask) != 0: // §18.3, §18.11
+		return false
+	case !multicast && !(ln.isOwn(p.Dst.Addr()) && ln.onLink(p.Src.Addr())): // §5.5, §11
+		return false
+	case m.Flags&dnswire.Response == 0: // a legacy query can only be answered on the link
+		return p.Src.Port() == medium.Port || p.Src.Port() != 0 && ln.onLink(p.Src.Addr())
+	}
+	return p.Src.Port() == medium.Port && (multicast || ln.solicited(m)) // §6
+}
+
+// minMTU has room for any PTR record, with its two names. Below it, IP fragments.
+const minMTU = 600
+
+// headerLen is the size of the IP and UDP headers.
+var headerLen = [medium.Families]int{20 + 8, 40 + 8}
+
+// room returns the size of the largest message that needs no fragments, and no
+// jumbo frames (§17).
+func (l *link) room(f medium.Family) int { return min(max(l.MTU, minMTU), 1500) - headerLen[f] }
+
+// multicast sends the message in the engine's writer to the group.
+func (ln *lane) multicast(flags dnswire.Flags) {
+	ln.sendPaced(ln.source, ln.family.Group(), flags)
+}
+
+// sendPaced sends the message in the engine's writer and counts it toward the pace.
+func (l *link) sendPaced(src, dst netip.Addr, flags dnswire.Flags) {
+	cost := packetCost
+	if l.lanes[medium.IPv4] != nil && l.lanes[medium.IPv6] != nil {
+		cost /= 2
+	}
+	l.busy = min(max(l.busy, l.e.now)+cost, l.e.now+2*burstWindow)
+	l.send(src, netip.AddrPortFrom(dst, medium.Port), l.e.w.Finish(0, flags))
+}
+
+func (l *link) send(src netip.Addr, dst netip.AddrPort, data []byte) {
+	l.e.cfg.Send(medium.Packet{Link: l.Index, Src: netip.AddrPortFrom(src, medium.Port), Dst: dst, Data: data})
+}
+
+func (l *link) paused() bool { return l.busy >= l.e.now+burstWindow }
+
+// advance sends what is due, taking each kind in turn while the pace allows.
+func (l *link) advance() {
+	now := l.e.now
+	for q := range l.held.take(now) {
+		q.release()
+		q.conclude(now)
+	}
+	for !l.paused() && l.nextSend() <= now {
+		l.sendProbes()
+		// A goodbye goes before whatever replaces it (§8.4).
+		if len(l.goodbyes) > 0 {
+			l.sendGoodbyes()
+		} else {
+			for ln := range l.eachLane {
+				ln.sendAnswers()
+			}
+		}
+		l.sendQuestions()
+		l.sendReply()
+	}
+}
+
+func (l *link) nextSend() Time {
+	if len(l.goodbyes) > 0 {
+		return longAgo
+	}
+	next := min(l.probes.next(), l.questions.next(), l.replies.next())
+	for ln := range l.eachLane {
+		next = min(next, ln.pending.next())
+	}
+	return next
+}
+
+func (l *link) deadline() Time {
+	next := l.nextSend()
+	if l.paused() {
+		next = max(next, l.busy)
+	}
+	return min(next, l.held.next())
+}

@@ -1,0 +1,122 @@
+package mdns
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/internal/medium"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/mdns/internal/engine"
+)
+
+// ErrUnknownLink is wrapped by the error for a link name that the machine does
+// not have, or that the node was not configured to use.
+var ErrUnknownLink = errors.New("unknown link")
+
+// A linkSet decides which of the machine's interfaces a node uses.
+type linkSet struct {
+	named        []string
+	allowMissing bool
+
+	all     []netmon.Link
+	joined  map[int]engine.Link // by index
+	joinErr error               // the last failure to join a group
+}
+
+func (s *linkSet) uses(index int) bool {
+	_, ok := s.joined[index]
+	return ok
+}
+
+// wants reports whether l is to be used when it is up.
+func (s *linkSet) wants(l netmon.Link) bool {
+	if len(s.named) > 0 {
+		return slices.Contains(s.named, l.Name)
+	}
+	return l.Multicast && !l.Loopback
+}
+
+// check reports the first of names that the node can never use.
+func (s *linkSet) check(names []string) error {
+	for _, name := range names {
+		i := slices.IndexFunc(s.all, func(l netmon.Link) bool { return l.Name == name })
+		switch {
+		case i < 0 && !s.allowMissing:
+			have := make([]string, len(s.all))
+			for i, l := range s.all {
+				have[i] = l.Name
+			}
+			return fmt.Errorf("%w %q: this machine's interfaces are %q", ErrUnknownLink, name, have)
+		case i >= 0 && !s.wants(s.all[i]), len(s.named) > 0 && !slices.Contains(s.named, name):
+			return fmt.Errorf("%w %q: the node does not use it; name it in Config.Links", ErrUnknownLink, name)
+		}
+	}
+	return nil
+}
+
+// checkStart reports why a node that has just seen the interfaces cannot work.
+func (s *linkSet) checkStart() error {
+	if len(s.joined) == 0 && s.joinErr != nil {
+		return s.joinErr
+	}
+	return s.check(s.named)
+}
+
+// families returns the IP families that l could use now.
+func families(l netmon.Link) (can [medium.Families]bool) {
+	for _, p := range l.Addrs {
+		can[medium.FamilyOf(p.Addr())] = l.Up
+	}
+	can[medium.IPv6] = can[medium.IPv6] && !l.Loopback // which carries no IPv6 multicast
+	return can
+}
+
+// setLinks follows a change of the machine's interfaces.
+func (n *Node) setLinks(all []netmon.Link) {
+	now := n.lock()
+	defer n.unlock(now)
+	if n.stopped {
+		return
+	}
+	s := &n.links
+	var wanted []engine.Link
+	for _, l := range all {
+		if s.wants(l) {
+			l.Addrs = slices.DeleteFunc(slices.Clone(l.Addrs), func(p netip.Prefix) bool { return p.Addr().IsMulticast() })
+			wanted = append(wanted, engine.Link{Link: l, Families: families(l)})
+		}
+	}
+
+	// After a flap the groups are joined afresh, in case the system forgot them.
+	kept := make(map[int][medium.Families]bool)
+	for index, old := range s.joined {
+		i := slices.IndexFunc(wanted, func(l engine.Link) bool { return l.Index == index && l.Epoch == old.Epoch })
+		for f := range medium.Family(medium.Families) {
+			if old.Families[f] && (i < 0 || !wanted[i].Families[f]) {
+				n.medium.Leave(old.Link, f)
+				old.Families[f] = false
+			}
+		}
+		kept[index] = old.Families
+	}
+
+	s.all, s.joined = all, make(map[int]engine.Link)
+	var usable []engine.Link
+	for _, l := range wanted {
+		for f := range medium.Family(medium.Families) {
+			if !l.Families[f] || kept[l.Index][f] {
+				continue
+			}
+			if err := n.medium.Join(l.Link, f); err != nil {
+				n.log.Warn("going on without one IP family", "link", l.Name, "family", f, "err", err)
+				l.Families[f], s.joinErr = false, fmt.Errorf("cannot use %v on %q: %w", f, l.Name, err)
+			}
+		}
+		if l.Families != [medium.Families]bool{} {
+			s.joined[l.Index], usable = l, append(usable, l)
+		}
+	}
+	n.engine.SetLinks(now, usable)
+}

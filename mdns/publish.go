@@ -1,0 +1,121 @@
+package mdns
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"net"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/mdns/internal/engine"
+)
+
+// ErrTooManyServices is wrapped by the error for a service past [Config.MaxServices].
+var ErrTooManyServices = engine.ErrTooManyServices
+
+// Publish implements [dnssd.Publisher]. It returns at once, while the service
+// probes for its names; [dnssd.Wait] waits for them. Services that are published
+// one after another share their packets.
+//
+// The Domain of s must be zero or "local", and its Host in that domain. With
+// Addrs, the node answers for that host as its proxy.
+func (n *Node) Publish(ctx context.Context, s dnssd.Service) (dnssd.Publication, error) {
+	p := &publication{node: n}
+	if err := p.Update(ctx, s); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// A publication's fields are guarded by its node's lock.
+type publication struct {
+	node    *Node
+	service *engine.Service // nil before the first Update
+	closed  bool
+	changed chan struct{} // made by a watcher, and closed at the next change
+}
+
+func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
+	n := p.node
+	err := n.do(func(now engine.Time) (err error) {
+		if err := ctx.Err(); err != nil {
+			return err
+		} else if p.closed {
+			return net.ErrClosed
+		}
+		added := s.Links
+		if p.service != nil { // an interface that it had already may be unplugged by now
+			had := p.service.Current().Links
+			added = slices.DeleteFunc(slices.Clone(added), func(l string) bool { return slices.Contains(had, l) })
+		}
+		if err := n.links.check(added); err != nil {
+			return err
+		}
+		if p.service != nil {
+			return p.service.Update(now, s)
+		}
+		p.service, err = n.engine.Publish(now, s, p.wake)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("mdns: %w", err)
+	}
+	return nil
+}
+
+func (p *publication) wake() {
+	if p.changed != nil {
+		close(p.changed)
+		p.changed = nil
+	}
+}
+
+func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error] {
+	return func(yield func(dnssd.Service, error) bool) {
+		var last, s dnssd.Service
+		for ctx.Err() == nil {
+			var changed chan struct{}
+			err := p.node.do(func(engine.Time) error {
+				if p.closed {
+					return net.ErrClosed
+				}
+				if p.service.Won() {
+					s = p.service.Current()
+				}
+				if p.changed == nil {
+					p.changed = make(chan struct{})
+				}
+				changed = p.changed
+				return nil
+			})
+			if err != nil {
+				yield(dnssd.Service{}, errClosed)
+				return
+			}
+			if s.Instance != last.Instance || s.Host != last.Host {
+				if last = s; !yield(s.Clone(), nil) {
+					return
+				}
+			}
+			select {
+			case <-changed:
+			case <-p.node.done:
+			case <-ctx.Done():
+			}
+		}
+	}
+}
+
+func (p *publication) Close() error {
+	// A node that is closed has withdrawn it already.
+	_ = p.node.do(func(now engine.Time) error {
+		if !p.closed {
+			p.closed = true
+			p.service.Withdraw(now)
+			p.wake()
+		}
+		return nil
+	})
+	return nil
+}
