@@ -13,6 +13,10 @@ import (
 // before it is taken to have none (RFC 6763 §6.1).
 const txtWait = 1500 * time.Millisecond
 
+// rescueWait is how long a service waits for an address that was flushed. The
+// interfaces of one host on one LAN flush and then restore each other's (§14).
+const rescueWait = 250 * time.Millisecond
+
 // An ID identifies a found service on a link.
 type ID struct {
 	Link string
@@ -138,11 +142,13 @@ func (in *instance) update() {
 		return
 	}
 	service, err := in.resolve()
-	switch {
+	e.waits.cancel(in)
+	switch steadyAt := in.steadyAt(); {
 	case err != nil:
 		in.retract()
-	case in.leaving() || in.awaitsTXT():
-		// Its state is in flux: what was reported stands for now.
+	case in.leaving(): // what was reported stands until it has gone
+	case steadyAt > e.now:
+		e.waits.set(in, steadyAt)
 	default:
 		for i, a := range service.Addrs {
 			service.Addrs[i] = Zoned(a, in.id.Link)
@@ -193,18 +199,23 @@ func (in *instance) leaving() bool {
 	})
 }
 
-func (in *instance) awaitsTXT() bool {
-	e := in.browse.e
-	if slices.ContainsFunc(in.topics, func(t *topic) bool { return t.typ == dnssd.TypeTXT && (t.answered() || t.denied()) }) {
+// steadyAt returns when the service's records can be taken to be complete.
+func (in *instance) steadyAt() Time {
+	at, hasTXT := longAgo, false
+	for _, t := range in.topics {
+		hasTXT = hasTXT || t.typ == dnssd.TypeTXT && (t.answered() || t.denied())
+		for _, en := range t.entries.items {
+			if en.fate == flushed && (t.typ == dnssd.TypeA || t.typ == dnssd.TypeAAAA) {
+				at = max(at, en.expires-time.Second+rescueWait)
+			}
+		}
+	}
+	if hasTXT {
 		in.txtBy = Never
-		e.waits.cancel(in)
-		return false
+		return at
 	}
-	if in.txtBy == Never {
-		in.txtBy = e.now + txtWait
-		e.waits.set(in, in.txtBy)
-	}
-	return e.now < in.txtBy
+	in.txtBy = min(in.txtBy, in.browse.e.now+txtWait)
+	return max(at, in.txtBy)
 }
 
 // retract reports the service as gone.

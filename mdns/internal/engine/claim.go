@@ -167,7 +167,7 @@ func (c *claim) rebuild() {
 	}
 	at := Never
 	for _, set := range slices.Concat(c.sets, c.ptrs) {
-		if set.typ != dnssd.TypeNSEC && !slices.Contains(oldSets, set) && !slices.Contains(oldPtrs, set) {
+		if set.announced() && !slices.Contains(oldSets, set) && !slices.Contains(oldPtrs, set) {
 			if at == Never {
 				at = c.updateTime()
 			}
@@ -193,7 +193,7 @@ func (c *claim) updateTime() Time {
 func (c *claim) announce() {
 	l := c.link
 	for _, set := range slices.Concat(c.sets, c.ptrs) {
-		if set.typ != dnssd.TypeNSEC {
+		if set.announced() {
 			l.announce(set, l.e.now)
 		}
 	}

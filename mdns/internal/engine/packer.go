@@ -20,7 +20,8 @@ type packer struct {
 	serial   uint64
 
 	extras   []*rrset
-	reserved int // for extras
+	reserved int    // for extras
+	lastHost *claim // the target of the last SRV among them
 }
 
 // newPacker starts a response in the engine's only packer.
@@ -121,9 +122,23 @@ func (p *packer) offer(set *rrset) {
 	}
 	set.offered = p.serial
 	p.extras = append(p.extras, set)
-	if size := set.size(); size < p.room/2 { // a larger one takes its chance
+	size := set.size()
+	if set.typ == dnssd.TypeSRV {
+		size -= compression(set.owner.host, &p.lastHost)
+	}
+	if size < p.room/2 { // a larger one takes its chance
 		p.reserved += size
 	}
+}
+
+// compression returns the bytes that an SRV record saves on its target, host, if
+// that is also the last one, which it then becomes.
+func compression(host *claim, last **claim) (saved int) {
+	if host != nil && host == *last {
+		saved = len(host.name.wire) - 2
+	}
+	*last = host
+	return saved
 }
 
 // addExtras adds those additional records that fit.

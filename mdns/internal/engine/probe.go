@@ -84,6 +84,7 @@ func (l *link) sendProbes() {
 	e, w := l.e, &l.e.w
 	var owners []string
 	var records []proposed
+	var lastHost *claim
 	w.Reset()
 	for size := 0; ; {
 		c, ok := l.probes.first(e.now)
@@ -104,6 +105,7 @@ func (l *link) sendProbes() {
 		mark, before := w.Mark(), len(records)
 		w.Question(c.name.wire, dnssd.TypeANY, class)
 		records = c.appendProposal(records)
+		size -= compression(c.host, &lastHost)
 		for _, r := range records[before:] {
 			size += dnswire.PointerRecordLen + len(r.data)
 			owners = append(owners, c.name.wire)

@@ -59,6 +59,10 @@ func (set *rrset) add(data string) {
 
 func (set *rrset) unique() bool { return set.list == nil }
 
+// announced reports whether the rrset belongs in announcements. An NSEC does
+// only if caches may hold an earlier one.
+func (set *rrset) announced() bool { return set.typ != dnssd.TypeNSEC || set.public }
+
 // live reports whether the rrset may be sent.
 func (set *rrset) live() bool {
 	if set.owner == nil {
