@@ -1,0 +1,130 @@
+package boltstore
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/json"
+	"net/netip"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+const version = 1
+
+var (
+	metaBucket    = []byte("nvmfkit-cdc")
+	recordsBucket = []byte("records")
+	versionKey    = []byte("version")
+	digestKey     = []byte("digest")
+)
+
+// A digest sums up a set of records, in any order.
+type digest [sha256.Size]byte
+
+// toggle adds a record to the set, or takes it out.
+func (d *digest) toggle(key, value []byte) {
+	sum := sha256.Sum256(slices.Concat(key, []byte{0}, value))
+	subtle.XORBytes(d[:], d[:], sum[:])
+}
+
+// These types are the format. They repeat those of cdc and fabrics so that a new
+// field there cannot change it unnoticed.
+type (
+	record struct {
+		Entries []entry `json:"entries,omitempty"`
+		Hosts   []host  `json:"hosts,omitempty"`
+		Pull    pull    `json:"pull,omitzero"`
+	}
+	entry struct {
+		Kind                fabrics.Kind           `json:"kind,omitzero"`
+		NQN                 fabrics.NQN            `json:"nqn"`
+		Transport           fabrics.Transport      `json:"transport"`
+		Addr                netip.AddrPort         `json:"addr"`
+		PortID              uint16                 `json:"port_id,omitzero"`
+		Static              bool                   `json:"static,omitzero"`
+		ControllerID        uint16                 `json:"controller_id,omitzero"`
+		AdminQueueSize      uint16                 `json:"admin_queue_size,omitzero"`
+		SecureChannel       fabrics.Requirement    `json:"secure_channel,omitzero"`
+		Authentication      fabrics.Authentication `json:"authentication,omitzero"`
+		Security            fabrics.Security       `json:"security,omitzero"`
+		PartitionKey        uint16                 `json:"partition_key,omitzero"`
+		FlowControlOptional bool                   `json:"flow_control_optional,omitzero"`
+		ZeroHostID          bool                   `json:"zero_host_id,omitzero"`
+		DuplicateInfo       bool                   `json:"duplicate_info,omitzero"`
+		Persistent          bool                   `json:"persistent,omitzero"`
+		Label               string                 `json:"label,omitzero"`
+		Attributes          []attribute            `json:"attributes,omitempty"`
+	}
+	host struct {
+		NQN          fabrics.NQN       `json:"nqn"`
+		ID           fabrics.UUID      `json:"id"`
+		Transport    fabrics.Transport `json:"transport"`
+		Addr         netip.Addr        `json:"addr"`
+		Security     fabrics.Security  `json:"security,omitzero"`
+		PartitionKey uint16            `json:"partition_key,omitzero"`
+		Label        string            `json:"label,omitzero"`
+		Attributes   []attribute       `json:"attributes,omitempty"`
+	}
+	attribute struct {
+		Type  uint16 `json:"type"`
+		Value []byte `json:"value"`
+	}
+	pull struct {
+		Addr   netip.AddrPort `json:"addr"`
+		From   netip.Addr     `json:"from,omitzero"`
+		Link   string         `json:"link,omitzero"`
+		Nearby bool           `json:"nearby,omitzero"`
+	}
+)
+
+func encode(r cdc.Record) ([]byte, error) {
+	attr := func(a fabrics.Attribute) attribute { return attribute(a) }
+	return json.Marshal(record{
+		Pull: pull(r.Pull),
+		Entries: convert(r.Entries, func(e fabrics.Entry) entry {
+			return entry{
+				e.Kind, e.NQN, e.Transport, e.Addr, e.PortID, e.Static, e.ControllerID, e.AdminQueueSize,
+				e.SecureChannel, e.Authentication, e.Security, e.PartitionKey, e.FlowControlOptional,
+				e.ZeroHostID, e.DuplicateInfo, e.Persistent, e.Label, convert(e.Attributes, attr),
+			}
+		}),
+		Hosts: convert(r.Hosts, func(h fabrics.HostEntry) host {
+			return host{h.Host.NQN, h.Host.ID, h.Transport, h.Addr, h.Security, h.PartitionKey, h.Label, convert(h.Attributes, attr)}
+		}),
+	})
+}
+
+func decode(key, value []byte) (cdc.Record, error) {
+	var r record
+	err := json.Unmarshal(value, &r)
+	attr := func(a attribute) fabrics.Attribute { return fabrics.Attribute(a) }
+	return cdc.Record{
+		NQN:  fabrics.NQN(key),
+		Pull: cdc.PullRequest(r.Pull),
+		Entries: convert(r.Entries, func(e entry) fabrics.Entry {
+			return fabrics.Entry{
+				Kind: e.Kind, NQN: e.NQN, Transport: e.Transport, Addr: e.Addr, PortID: e.PortID,
+				Static: e.Static, ControllerID: e.ControllerID, AdminQueueSize: e.AdminQueueSize,
+				SecureChannel: e.SecureChannel, Authentication: e.Authentication, Security: e.Security,
+				PartitionKey: e.PartitionKey, FlowControlOptional: e.FlowControlOptional, ZeroHostID: e.ZeroHostID,
+				DuplicateInfo: e.DuplicateInfo, Persistent: e.Persistent, Label: e.Label, Attributes: convert(e.Attributes, attr),
+			}
+		}),
+		Hosts: convert(r.Hosts, func(h host) fabrics.HostEntry {
+			return fabrics.HostEntry{
+				Host: fabrics.Host{NQN: h.NQN, ID: h.ID}, Transport: h.Transport, Addr: h.Addr, Security: h.Security,
+				PartitionKey: h.PartitionKey, Label: h.Label, Attributes: convert(h.Attributes, attr),
+			}
+		}),
+	}, err
+}
+
+func convert[A, B any](in []A, f func(A) B) []B {
+	out := slices.Grow([]B(nil), len(in))
+	for _, a := range in {
+		out = append(out, f(a))
+	}
+	return out
+}

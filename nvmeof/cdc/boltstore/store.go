@@ -1,0 +1,120 @@
+package boltstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A Store is a [cdc.Store] in a file, which it holds locked. It is safe for
+// concurrent use, and changes that come together share one wait for the disk.
+// A change that has begun is not cancelled by its context.
+type Store struct {
+	db   *bbolt.DB
+	turn chan struct{} // held throughout a transaction
+
+	mu   sync.Mutex
+	next *batch // gathers changes while a transaction runs
+}
+
+var _ cdc.Store = (*Store)(nil)
+
+// A batch is the changes of one transaction.
+type batch struct {
+	values map[fabrics.NQN][]byte // nil deletes
+	done   chan struct{}
+	err    error
+}
+
+// Load returns every record, in the order of their NQNs.
+func (s *Store) Load(context.Context) (records []cdc.Record, err error) {
+	err = s.db.View(func(tx *bbolt.Tx) error {
+		records, err = read(tx)
+		return err
+	})
+	return records, wrap(err)
+}
+
+// Put replaces the record of r.NQN.
+func (s *Store) Put(ctx context.Context, r cdc.Record) error {
+	value, err := encode(r)
+	if err != nil {
+		return wrap(err)
+	}
+	return s.write(ctx, r.NQN, value)
+}
+
+// Delete removes the record of an NQN, if there is one.
+func (s *Store) Delete(ctx context.Context, nqn fabrics.NQN) error { return s.write(ctx, nqn, nil) }
+
+// write joins the next batch. The first to join commits it, as soon as the disk is
+// free; bbolt's own Batch would make a lone change wait for company.
+func (s *Store) write(ctx context.Context, nqn fabrics.NQN, value []byte) error {
+	if _, err := fabrics.ParseNQN(string(nqn)); err != nil || ctx.Err() != nil {
+		return errors.Join(err, ctx.Err())
+	}
+	s.mu.Lock()
+	first := s.next == nil
+	if first {
+		s.next = &batch{values: make(map[fabrics.NQN][]byte), done: make(chan struct{})}
+	}
+	b := s.next
+	b.values[nqn] = value
+	s.mu.Unlock()
+
+	if first {
+		s.turn <- struct{}{}
+		s.mu.Lock()
+		s.next = nil
+		s.mu.Unlock()
+		b.err = wrap(s.db.Update(b.apply))
+		<-s.turn
+		close(b.done)
+	}
+	<-b.done
+	return b.err
+}
+
+func (b *batch) apply(tx *bbolt.Tx) error {
+	meta, records := tx.Bucket(metaBucket), tx.Bucket(recordsBucket)
+	sum := digest(meta.Get(digestKey))
+	for nqn, value := range b.values {
+		key := []byte(nqn)
+		if old := records.Get(key); old != nil {
+			sum.toggle(key, old)
+		}
+		var err error
+		if value == nil {
+			err = records.Delete(key)
+		} else {
+			sum.toggle(key, value)
+			err = records.Put(key, value)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return meta.Put(digestKey, sum[:])
+}
+
+// Close waits for a transaction in progress and closes the file. Close the CDC
+// first. It may be called more than once.
+func (s *Store) Close() error { return wrap(s.db.Close()) }
+
+func wrap(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, bolterrors.ErrDatabaseNotOpen):
+		err = net.ErrClosed
+	}
+	return fmt.Errorf("state file: %w", err)
+}

@@ -1,0 +1,229 @@
+package cdc
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"net"
+	"slices"
+	"sync"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/feed"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// A CDC is a running centralized discovery controller. It is safe for concurrent
+// use.
+type CDC struct {
+	cfg      Config
+	nqn      fabrics.NQN
+	links    endpoint.Links
+	server   *nvmetcp.Server
+	registry *registry
+	ad       *nvmeof.Advertisement
+
+	ctx    context.Context // ends at Close
+	cancel context.CancelFunc
+	wg     sync.WaitGroup
+	close  func() error
+
+	mu    sync.Mutex
+	pulls map[*pull]struct{}
+}
+
+// Start loads the store, listens, and then advertises; ctx bounds this call only.
+// It returns before the advertisement can be found, for which see [CDC.Wait].
+func Start(ctx context.Context, cfg Config) (*CDC, error) {
+	c := &CDC{cfg: cfg, links: endpoint.Links{Fixed: cfg.links}, pulls: make(map[*pull]struct{})}
+	c.registry = &registry{cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal)}
+	c.ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	c.close = sync.OnceValue(c.shutdown)
+	if err := c.start(ctx); err != nil {
+		endpoint.Close(c.cfg.Listeners)
+		c.Close()
+		return nil, fmt.Errorf("cdc: %w", err)
+	}
+	return c, nil
+}
+
+func (c *CDC) start(ctx context.Context) (err error) {
+	cfg, r := &c.cfg, c.registry
+	if c.nqn, err = cfg.complete(); err != nil {
+		return err
+	}
+	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
+		NQN: c.nqn, Role: fabrics.CDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
+		Connect: c.connect, Disconnect: func(p nvmetcp.Peer) { r.connect(p.Host.NQN, -1) },
+		Register: c.register, Kickstart: c.kickstart, Filter: r.filter, HostFilter: r.hostFilter,
+		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
+	})
+	if err != nil {
+		return err
+	}
+	r.server = c.server
+	if err := r.load(ctx); err != nil {
+		return err
+	}
+	if len(cfg.Listeners) == 0 {
+		if cfg.Listeners, err = endpoint.Listen(ctx, cfg.Controller.Addrs, cfg.Controller.Port); err != nil {
+			return err
+		}
+	}
+	endpoint.Serve(&c.wg, c.server, cfg.Listeners, r.report)
+	if c.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
+		return err
+	}
+	c.resumePulls()
+	c.wg.Go(c.followPeers)
+	if cfg.Retention > 0 {
+		c.wg.Go(func() { r.expire(c.ctx) })
+	}
+	return nil
+}
+
+func (c *CDC) connect(ctx context.Context, p nvmetcp.Peer) error {
+	if c.cfg.Admit != nil {
+		if err := c.cfg.Admit(ctx, p); err != nil {
+			return err
+		}
+	}
+	c.registry.connect(p.Host.NQN, 1)
+	return nil
+}
+
+// register performs a DIM command on the record of the NQN that connected.
+func (c *CDC) register(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration) error {
+	owner := p.Host.NQN
+	if owner == fabrics.DiscoveryNQN {
+		return fmt.Errorf("%w: the well-known NQN cannot own a registration", nvmetcp.ErrDenied)
+	}
+	for i, h := range reg.Hosts {
+		if h.Host.NQN != owner && !p.Discovery {
+			return fmt.Errorf("%w: host %q cannot register host %q", nvmetcp.ErrDenied, owner, h.Host.NQN)
+		}
+		reg.Hosts[i].Addr = h.Addr.WithZone("").Unmap()
+	}
+	for i, e := range reg.Entries {
+		reg.Entries[i] = endpoint.Plain(e)
+	}
+	if err := c.allowRegister(ctx, p, reg); err != nil {
+		return err
+	}
+	return c.registry.change(ctx, owner, func(rec Record) (_ Record, err error) {
+		if len(reg.Hosts) > 0 {
+			rec.Hosts, err = reg.ApplyHosts(rec.Hosts)
+			return rec, err
+		}
+		if reg.Task == nvmetcp.Register { // it pushes now
+			rec.Pull = PullRequest{}
+			c.stopPulls(owner)
+		}
+		rec.Entries, err = reg.Apply(rec.Entries)
+		return rec, err
+	})
+}
+
+func (c *CDC) allowRegister(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration) error {
+	if c.cfg.AllowRegister == nil {
+		return nil
+	}
+	return c.cfg.AllowRegister(ctx, p, reg)
+}
+
+// Wait waits until the CDC can be found, as [nvmeof.Advertisement.Wait] does.
+func (c *CDC) Wait(ctx context.Context) (nvmeof.Controller, error) { return c.ad.Wait(ctx) }
+
+// Peers reports the other CDCs, of which the administrator should be told, and
+// the DDCs that advertise a wish for a pull, as [nvmeof.Advertisement.Watch] does.
+func (c *CDC) Peers(ctx context.Context) iter.Seq2[nvmeof.Event, error] { return c.ad.Watch(ctx) }
+
+// An Event reports a change to one record.
+type Event struct {
+	Kind      dnssd.EventKind
+	Record    Record // for Removed, the state that was last reported
+	Connected bool   // the owner is connected to the CDC, or the CDC to it
+}
+
+// Watch reports the records, first those that exist and then each change, until
+// ctx is done. A slow reader holds up nobody: changes to one record coalesce.
+//
+// An error comes with a zero Event. It is a failure to pull, store or listen, and
+// only [net.ErrClosed] from Close ends the sequence.
+func (c *CDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
+	return watch.Watch(ctx, c.registry.events, func(ch feed.Change[fabrics.NQN, state]) Event {
+		return Event{ch.Kind, ch.Value.record.Clone(), ch.Value.connected}
+	})
+}
+
+// Records returns a copy of every record, in the order of their NQNs.
+func (c *CDC) Records() []Record {
+	c.registry.mu.Lock()
+	records := make([]Record, len(c.registry.members))
+	for i, m := range c.registry.members {
+		records[i] = m.record
+	}
+	c.registry.mu.Unlock()
+	records = slices.DeleteFunc(records, func(r Record) bool { return r.size() == 0 })
+	for i, r := range records {
+		records[i] = r.Clone()
+	}
+	return records
+}
+
+// Forget removes the record of an NQN, if there is one, without waiting for it to
+// expire. Its owner can register again unless a hook refuses it.
+func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
+	if c.ctx.Err() != nil {
+		return net.ErrClosed
+	}
+	return c.registry.change(ctx, nqn, func(Record) (Record, error) {
+		c.stopPulls(nqn)
+		return Record{}, nil
+	})
+}
+
+// Refresh tells the hosts to read the logs again. Call it when the answers of
+// [Config.View] or [Config.HostView] have changed.
+func (c *CDC) Refresh() { c.server.Refresh() }
+
+// Stats describes a CDC at one moment.
+type Stats struct {
+	Server  nvmetcp.Stats
+	Entries int // subsystem entries in all records
+	Hosts   int // host entries in all records
+	Pulls   int // DDCs that are being pulled or tried
+}
+
+// Stats returns the counters.
+func (c *CDC) Stats() Stats {
+	c.registry.mu.Lock()
+	used := c.registry.used
+	c.registry.mu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return Stats{c.server.Stats(), used.entries, used.hosts, len(c.pulls)}
+}
+
+// Close withdraws the advertisement, closes every connection and waits for the
+// CDC's goroutines. The store keeps its records. Close may be called more than
+// once.
+func (c *CDC) Close() error { return c.close() }
+
+func (c *CDC) shutdown() (err error) {
+	c.registry.freeze()
+	c.cancel()
+	if c.ad != nil {
+		err = c.ad.Close()
+	}
+	if c.server != nil {
+		c.server.Close()
+	}
+	c.wg.Wait()
+	c.registry.events.Close()
+	return err
+}

@@ -1,0 +1,118 @@
+package cdc
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// Config configures a [CDC]. The zero value listens on port 8009, is not
+// advertised, admits everyone and keeps its records in memory.
+//
+// The hooks may be called from several goroutines at once, and must not call
+// [CDC.Close] or [CDC.Forget]. To refuse, return [nvmetcp.ErrDenied].
+type Config struct {
+	// Controller is what to advertise; its Role is ignored and its Transport must
+	// be TCP. Instance defaults to the machine's name and "-cdc", with the port if
+	// that is not 8009. NQN defaults to one that is stable for this machine and
+	// Instance. Port defaults to that of the first listener, or 8009.
+	Controller nvmeof.Controller
+
+	// Advertise says where to advertise, and where to look for DDCs that ask for
+	// a pull and for other CDCs.
+	Advertise nvmeof.Config
+
+	// Listeners are served, and closed by Close or by a Start that fails. The
+	// default is Controller.Port at each of Controller.Addrs, or at every address.
+	Listeners []net.Listener
+
+	// Store keeps the records across restarts. The CDC does not close it. Nil
+	// means memory alone.
+	Store Store
+
+	// Retention is how long a record is kept once its owner is not connected. The
+	// time starts anew when the CDC does. Zero means 24 hours, and less than zero
+	// for ever.
+	Retention time.Duration
+
+	// Admit decides who may connect. Nil admits everyone.
+	Admit func(context.Context, nvmetcp.Peer) error
+
+	// AllowRegister decides on each registration, and on the result of each pull,
+	// for which the peer is the DDC. It must not modify the registration. Nil
+	// allows all.
+	AllowRegister func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error
+
+	// AllowPull decides which addresses the CDC dials. Nil allows those that are
+	// [PullRequest.Nearby].
+	AllowPull func(PullRequest) bool
+
+	// View returns the test that an entry must pass to be shown to a peer. It is
+	// called each time that the peer starts to read the log. A nil View or a nil
+	// test shows all, and a peer always sees what it registered itself. Call
+	// [CDC.Refresh] when the answers change.
+	View func(nvmetcp.Peer) func(fabrics.Entry) bool
+
+	// HostView is View for the log of registered hosts. If it is nil and View is
+	// not, a peer sees only itself there.
+	HostView func(nvmetcp.Peer) func(fabrics.HostEntry) bool
+
+	// MaxEntries is the most subsystem entries in all records together, and also
+	// the most host entries. The default is 50,000.
+	MaxEntries int
+
+	// MaxRecordEntries is the most entries in one record. The default is 16,384.
+	MaxRecordEntries int
+
+	// MaxConns is the most connections that are served at once. The default is
+	// 4,096.
+	MaxConns int
+
+	// MaxPulls is the most DDCs that are being pulled or tried at once. The
+	// default is 1,024.
+	MaxPulls int
+
+	// Model, Serial and Firmware are as in [nvmetcp.ServerConfig].
+	Model, Serial, Firmware string
+
+	// DialContext opens the connection for a pull. The default is that of a zero
+	// [net.Dialer].
+	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
+
+	// Logger is told of changes and failures. Nil is silent.
+	Logger *slog.Logger
+
+	links []netmon.Link // stands for the machine's interfaces in tests
+}
+
+// complete fills in the defaults and returns the CDC's unique NQN.
+func (cfg *Config) complete() (fabrics.NQN, error) {
+	cfg.Logger = endpoint.Logger(cfg.Logger)
+	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
+	cfg.Retention = cmp.Or(cfg.Retention, 24*time.Hour)
+	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, 50_000), cmp.Or(cfg.MaxRecordEntries, 16_384)
+	cfg.MaxPulls = cmp.Or(cfg.MaxPulls, 1024)
+	if limit := min(cfg.MaxEntries, cfg.MaxRecordEntries, cfg.MaxPulls); limit < 0 {
+		return "", fmt.Errorf("%w limit %d: must not be negative", dnssd.ErrInvalid, limit)
+	}
+	if cfg.AllowPull == nil {
+		cfg.AllowPull = func(r PullRequest) bool { return r.Nearby }
+	}
+	cfg.Controller.Role = fabrics.CDC
+	nqn, err := endpoint.Complete(&cfg.Controller, cfg.Listeners)
+	if t := cfg.Controller.Transport; err == nil && t != fabrics.TCP {
+		err = fmt.Errorf("%w transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", dnssd.ErrInvalid, t)
+	}
+	cfg.Controller.NQN = cmp.Or(cfg.Controller.NQN, nqn)
+	return nqn, err
+}

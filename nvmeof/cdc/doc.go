@@ -1,0 +1,22 @@
+// Package cdc is a centralized discovery controller: the one place where the
+// subsystems of a fabric are registered and where its hosts look for them.
+//
+// [Start] listens, advertises the controller as TP8009 requires, takes the
+// registrations of hosts and of direct discovery controllers (DDCs), pulls from
+// the DDCs that ask, serves the merged log and notifies hosts of changes.
+//
+// Hosts disconnect storage that leaves the log. So the entries of a DDC that goes
+// silent stay for [Config.Retention], marked as not connected, and a CDC in
+// production needs a [Store], lest a restart serve an empty log.
+//
+// # Security
+//
+// A record belongs to the NQN that made it, and no other can change it. But an NQN
+// is a claim and not proof: there is no TLS and no in-band authentication. Hooks
+// that decide by name should also look at the address.
+//
+// The fabric zoning commands and Send Discovery Log Page are absent too, so this
+// is not a fully conformant CDC. Kickstart has been run only against this module.
+//
+// Section numbers refer to the NVM Express Base Specification, revision 2.1.
+package cdc

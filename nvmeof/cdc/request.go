@@ -1,0 +1,106 @@
+package cdc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// maxPullAddrs is the most addresses that are tried for one DDC.
+const maxPullAddrs = 16
+
+// kickstart takes a request for a pull that comes over TCP (§8.3.2.2.2.1).
+func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.KickstartRequest) error {
+	requests, err := c.screen(k.Addrs, p.Remote.Addr(), c.links.Of(p.Local.Addr()))
+	if room := c.room(k.Addrs); err == nil && k.Entries > room {
+		err = fmt.Errorf("%w: %d entries, with room for %d", nvmetcp.ErrNoResources, k.Entries, room)
+	}
+	if err == nil {
+		// The DDC knows us by the NQN in the answer, which ctx outlasts.
+		err = c.startPull(&pull{requests: requests}, ctx.Done())
+	}
+	if err != nil {
+		c.registry.report(fmt.Errorf("kickstart from %v: %w", p.Remote, err))
+	}
+	return err
+}
+
+// room returns how many entries a pull from one of addrs may bring.
+func (c *CDC) room(addrs []netip.AddrPort) int {
+	r := c.registry
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	room := c.cfg.MaxEntries - r.used.entries
+	for _, m := range r.members {
+		if slices.ContainsFunc(addrs, func(a netip.AddrPort) bool { return a.Addr() == m.record.Pull.Addr.Addr() }) {
+			room += len(m.record.Entries) // which it may replace
+		}
+	}
+	return min(room, c.cfg.MaxRecordEntries)
+}
+
+// followPeers takes the requests for a pull that are advertised (TP8009 A.4.4).
+func (c *CDC) followPeers() {
+	for ev, err := range c.ad.Watch(c.ctx) {
+		switch {
+		case err != nil: // logged by the advertisement, and yielded by Peers
+		case ev.Controller.Role == fabrics.CDC:
+			if ev.Kind == dnssd.Added {
+				c.cfg.Logger.Warn("another CDC", "instance", ev.Controller.Instance, "link", ev.Link)
+			}
+		default:
+			c.unadvertise(ev.ID())
+			if ev.Kind == dnssd.Removed {
+				continue
+			}
+			if err := c.advertised(ev); err != nil {
+				c.registry.report(fmt.Errorf("_ddcpull of %q: %w", ev.Controller.Instance, err))
+			}
+		}
+	}
+}
+
+func (c *CDC) advertised(ev nvmeof.Event) error {
+	if t := ev.Controller.Transport; t != fabrics.TCP {
+		return fmt.Errorf("cannot pull over %v, only after a kickstart over TCP: %w", t, errors.ErrUnsupported)
+	}
+	requests, err := c.screen(ev.Controller.AddrPorts(), netip.Addr{}, ev.Link)
+	if err != nil {
+		return err
+	}
+	return c.startPull(&pull{requests: requests, ads: []nvmeof.ID{ev.ID()}}, nil)
+}
+
+// resumePulls goes back to the DDCs of the stored records.
+func (c *CDC) resumePulls() {
+	for _, s := range c.registry.events.Snapshot() {
+		if rec := s.record; rec.Pull.Addr.IsValid() && c.cfg.AllowPull(rec.Pull) {
+			if err := c.startPull(&pull{requests: []PullRequest{rec.Pull}, owner: rec.NQN}, nil); err != nil {
+				c.registry.report(fmt.Errorf("pull of %q: %w", rec.NQN, err))
+			}
+		}
+	}
+}
+
+// screen returns the requests for those of addrs that may be dialed.
+func (c *CDC) screen(addrs []netip.AddrPort, from netip.Addr, link string) ([]PullRequest, error) {
+	var requests []PullRequest
+	for _, a := range addrs {
+		r := PullRequest{Addr: a, From: from, Link: link}
+		r.Nearby = a.Addr() == from || c.links.On(link, a.Addr()) && (!from.IsValid() || c.links.On(link, from))
+		if len(requests) < maxPullAddrs && c.cfg.AllowPull(r) {
+			requests = append(requests, r)
+		}
+	}
+	if len(requests) == 0 {
+		return nil, fmt.Errorf("%w: none of %v may be dialed; see Config.AllowPull", nvmetcp.ErrDenied, addrs)
+	}
+	return requests, nil
+}

@@ -1,0 +1,23 @@
+// Package ddc is a direct discovery controller: the one that speaks for the
+// subsystems of an array or a target.
+//
+// [Start] listens, serves the discovery log over NVMe/TCP, advertises the
+// controller as TP8009 requires, and keeps it registered with every centralized
+// discovery controller (CDC) that appears, by push or by pull. [DDC.SetExports]
+// changes what it offers. With [Config.External] it advertises a discovery
+// controller that something else serves, and still does the registering.
+//
+// Closing a DDC does not de-register it, because its volumes may still be served
+// and hosts disconnect storage that leaves a log. [DDC.Deregister] does.
+//
+// # Security
+//
+// An NQN is a claim and not proof: there is no TLS and no in-band authentication.
+// [Export.Hosts] decides what a host is shown, and only the subsystem can decide
+// what it may use. Anyone on a link can pose as a CDC, be given the DDC's entries
+// and make it yield; [nvmeof.Config.Accept] says which CDCs count.
+//
+// Kickstart has been run only against this module.
+//
+// Section numbers refer to the NVM Express Base Specification, revision 2.1.
+package ddc

@@ -1,0 +1,211 @@
+package ddc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+const (
+	pullTimeout = 15 * time.Second // for a CDC to come after a kickstart
+	pullRenewal = time.Minute      // between kickstarts, for a CDC that does not stay
+)
+
+// dial connects to a CDC and returns its account.
+func (d *DDC) dial(ctx context.Context, s *session, ad nvmeof.Event) (*nvmetcp.Client, *account, error) {
+	client, err := dial.Race(ctx, ad.Controller.AddrPorts(), func(ctx context.Context, a netip.AddrPort) (*nvmetcp.Client, error) {
+		return nvmetcp.Dial(ctx, a, d.client)
+	}, func(c *nvmetcp.Client) { c.Close() })
+	if err != nil {
+		d.unreachable(ad, err)
+		return nil, nil, err
+	}
+	nqn := client.Controller().NQN
+	if nqn == "" || nqn == fabrics.DiscoveryNQN {
+		nqn = fabrics.DeriveUUID("cdc", client.RemoteAddr().String()).NQN()
+	}
+	return client, d.open(s, nqn, d.linkOf(ad, client.LocalAddr().Addr())), nil
+}
+
+// linkOf returns the link of a CDC: where it was heard, or else the one with the
+// address from which we reach it.
+func (d *DDC) linkOf(ad nvmeof.Event, local netip.Addr) string {
+	if ad.Link != "" {
+		return ad.Link
+	}
+	return d.links.Of(local)
+}
+
+// keepPushed registers by DIM and sends each change, until that fails. The open
+// connection is what tells the CDC that we are there, and us that it still is.
+func (d *DDC) keepPushed(s *session, ad nvmeof.Event) error {
+	client, acct, err := d.dial(d.ctx, s, ad)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	ad.Controller.Addrs = []netip.Addr{client.RemoteAddr().Addr()} // the others may change freely
+	for anew, failures := true, 0; ; anew = false {
+		sent, err := d.push(d.ctx, acct, client, anew)
+		var retry time.Duration
+		if _, refused := errors.AsType[*nvmetcp.StatusError](err); refused {
+			// What the CDC has already should not be marked as lost for this.
+			failures++
+			retry = dial.Backoff(failures, maxRetry)
+		} else if failures = 0; err != nil {
+			return err
+		}
+		d.setStatus(s, err)
+		var moved bool
+		d.await(client.Done(), retry, func() bool {
+			moved = s.movedFrom(ad)
+			return moved || d.offer(acct) != sent
+		})
+		if moved {
+			return errMoved
+		}
+		if err := cmp.Or(d.ctx.Err(), client.Err()); err != nil {
+			return err
+		}
+	}
+}
+
+// keepPulled asks for a pull (§8.3.2.2.2), and again whenever the CDC would not
+// learn of a change by itself, until that fails.
+func (d *DDC) keepPulled(s *session, ad nvmeof.Event) error {
+	if nqn := ad.Controller.NQN; nqn != fabrics.DiscoveryNQN && ad.Link != "" {
+		d.open(s, nqn, ad.Link) // it may come for _ddcpull before it has had our request
+	}
+	for {
+		acct, pulls, err := d.kickstart(s, ad)
+		if err != nil {
+			return err
+		}
+		var sent offer
+		var stays bool
+		came := d.await(nil, pullTimeout, func() bool {
+			sent, stays = d.offer(acct), acct.stays
+			return acct.pulls > pulls
+		})
+		if !came {
+			return errors.New("the CDC took the kickstart but has not come to pull")
+		}
+		d.setStatus(s, nil)
+
+		// A CDC that stays connected hears of changes by an event.
+		renewal := pullRenewal
+		if stays {
+			renewal = 0
+		}
+		d.await(nil, renewal, func() bool {
+			switch _, connected := d.puller(acct.nqn); {
+			case s.movedFrom(ad):
+				err = errMoved
+			case stays && !connected, !stays && s.ad.Kind == dnssd.Removed:
+				err = errors.New("the CDC is no longer connected")
+			}
+			return err != nil || !stays && d.offer(acct) != sent
+		})
+		if err = cmp.Or(err, d.ctx.Err()); err != nil {
+			return err
+		}
+	}
+}
+
+// kickstart asks for one pull. It returns the CDC's account, and how many pulls
+// that had made before.
+func (d *DDC) kickstart(s *session, ad nvmeof.Event) (acct *account, pulls int, err error) {
+	d.mu.Lock()
+	c, known := d.catalog, s.account
+	if known != nil {
+		pulls = known.pulls
+	}
+	d.mu.Unlock()
+	req := nvmetcp.KickstartRequest{Addrs: d.pullFrom, Entries: len(c.registrable(d.forCDC([]string{ad.Link})))}
+
+	type answer struct {
+		nqn   fabrics.NQN
+		local netip.Addr
+	}
+	got, err := dial.Race(d.ctx, ad.Controller.AddrPorts(), func(ctx context.Context, a netip.AddrPort) (got answer, err error) {
+		cfg := d.client
+		cfg.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
+			conn, err := d.client.DialContext(ctx, network, address)
+			if err == nil {
+				local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
+				got.local = local.Addr()
+			}
+			return conn, err
+		}
+		got.nqn, err = nvmetcp.Kickstart(ctx, a, cfg, req)
+		return got, err
+	}, func(answer) {})
+	if err != nil {
+		d.unreachable(ad, err)
+		return nil, 0, err
+	}
+	if acct = d.open(s, got.nqn, d.linkOf(ad, got.local)); acct != known {
+		pulls = 0
+	}
+	return acct, pulls, nil
+}
+
+// Deregister removes the DDC's entries from every CDC that [DDC.Watch] reports,
+// and waits for each to acknowledge that. Hosts will disconnect those subsystems,
+// unless another DDC offers them. The error names each CDC that may still have
+// entries.
+//
+// CDCs are offered nothing from then on, until the next [DDC.SetExports]. Hosts
+// that ask the DDC itself are served as before.
+func (d *DDC) Deregister(ctx context.Context) error {
+	d.setting.Lock()
+	if d.ctx.Err() != nil {
+		d.setting.Unlock()
+		return net.ErrClosed
+	}
+	d.mu.Lock()
+	d.withdrawn = true
+	d.notify()
+	ads := make(map[*session]nvmeof.Event)
+	for _, s := range d.sessions {
+		if s.ad.Controller.Transport == fabrics.TCP {
+			ads[s] = s.ad
+		}
+	}
+	d.mu.Unlock()
+	d.server.Refresh()
+	d.setting.Unlock()
+
+	// An empty log is how a pulled DDC de-registers, but only DIM is acknowledged.
+	var wg sync.WaitGroup
+	errs := make(chan error, len(ads))
+	for s, ad := range ads {
+		wg.Go(func() {
+			client, acct, err := d.dial(ctx, s, ad)
+			if err == nil {
+				_, err = d.push(ctx, acct, client, false)
+				client.Close()
+			}
+			if err != nil {
+				errs <- fmt.Errorf("ddc: de-register from %q: %w", ad.Controller.Instance, err)
+			}
+		})
+	}
+	wg.Wait()
+	var err error
+	for range len(errs) {
+		err = errors.Join(err, <-errs)
+	}
+	return err
+}
