@@ -19,7 +19,7 @@ const (
 type eventState struct {
 	mu       sync.Mutex
 	enabled  nvme.EventMask
-	masked   nvme.EventMask // sent, and the log not yet read with RAE clear
+	masked   nvme.EventMask // sent, and the log not yet read
 	known    eventCounts    // the last generation that the peer read or was told of
 	requests []uint16       // outstanding Asynchronous Event Requests
 }
@@ -85,13 +85,17 @@ func (s *session) awaitEvent(sqe *nvme.SQE) error {
 	return nil
 }
 
-// rearm records a read with RAE clear. Only a read of the header tells the peer
-// which generation it has.
-func (s *session) rearm(event Event, generation uint64, header bool) {
+func (s *session) isMasked(event Event) bool {
+	s.events.mu.Lock()
+	defer s.events.mu.Unlock()
+	return s.events.masked&notices[event].mask != 0
+}
+
+// rearm allows the next event for a log, whose header the peer last read at the
+// given generation.
+func (s *session) rearm(event Event, generation uint64) {
 	s.updateEvents(func(e *eventState) {
 		e.masked &^= notices[event].mask
-		if header {
-			e.known[event] = generation
-		}
+		e.known[event] = max(e.known[event], generation)
 	})
 }

@@ -95,16 +95,19 @@ func serveLog[E any](s *session, sqe *nvme.SQE, cmd nvme.GetLog, snap *snapshot[
 		}
 	}
 	if cmd.Offset == 0 {
-		s.lengths[event] = v.header.Length
+		s.told[event] = v.header
 	}
 	// A host that is partway through a log that has shrunk gets zeros, and then
 	// sees from the header that it must start over. An error would make
 	// nvme-cli give up.
-	if cmd.Offset > uint64(max(s.lengths[event], v.header.Length)) {
+	if cmd.Offset > uint64(max(s.told[event].Length, v.header.Length)) {
 		return s.refuse(sqe, nvme.StatusInvalidField)
 	}
-	if !cmd.Retain {
-		s.rearm(event, snap.generation, cmd.Offset == 0)
+	// Only RAE clear re-arms the event (Figure 151). But libnvme 1.3 never
+	// clears it, and would hear of one change and no more, so a read that
+	// reaches the end of the log re-arms it too.
+	if !cmd.Retain || cmd.Offset+cmd.Len >= uint64(s.told[event].Length) && s.isMasked(event) {
+		s.rearm(event, s.told[event].Generation)
 	}
 	scratch := buffers.Get().(*[]byte)
 	defer buffers.Put(scratch)

@@ -20,6 +20,9 @@ import (
 //
 // Each generation of a log is encoded once, when first read, and every reader
 // is served from that copy, filtered or not.
+//
+// After a change event a peer gets no other for that log until it reads with
+// RAE clear or, as a concession to libnvme 1.3, reads to the log's end.
 type Server struct {
 	cfg     ServerConfig
 	entries logStore[fabrics.Entry]

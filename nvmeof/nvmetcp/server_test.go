@@ -293,9 +293,9 @@ func TestEventIsMaskedUntilRead(t *testing.T) {
 		cqe, _ := h.do(request, nil)
 		assert.Equal(t, nvme.StatusEventLimit, cqe.Status().Code())
 
+		h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8, Retain: true}), nil)
 		require.NoError(t, r.SetEntries(volumes(2)))
 		require.NoError(t, r.SetHostEntries([]fabrics.HostEntry{hostEntry()}))
-		h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8, Retain: true}), nil)
 		assert.EqualValues(t, 1, r.Stats().Events, "one log is masked and the other not enabled")
 
 		// This unmasks the event but does not show the host the new generation.
@@ -308,6 +308,22 @@ func TestEventIsMaskedUntilRead(t *testing.T) {
 		h.ok(nvme.PropertySet(nvme.PropCC, 0), nil)
 		r.Refresh()
 		assert.EqualValues(t, 2, r.Stats().Events, "a reset drops the requests")
+	})
+}
+
+func TestHostThatNeverClearsRAE(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, ServerConfig{})
+		h := r.enabled(framing{}, time.Hour)
+		for n := 1; n <= 3; n++ {
+			require.NoError(t, r.SetEntries(volumes(n)))
+			result, _ := h.ok(nvme.NewSQE(nvme.OpAsyncEvent), nil)
+			require.EqualValues(t, nvme.EventDiscovery, result)
+			for i := range uint64(1 + n) {
+				require.True(t, r.sessions[1].isMasked(LogChanged))
+				h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: i * 1024, Len: 1024, Retain: true}), nil)
+			}
+		}
 	})
 }
 

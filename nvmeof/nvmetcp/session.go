@@ -30,9 +30,9 @@ type session struct {
 	config    nvme.CC
 	queueSize uint32 // 0 without flow control
 	views     [len(notices)]view
-	lengths   [len(notices)]uint32 // of each log, as the peer was last told
-	transfers []transfer           // commands that await their data; the first has had its R2T
-	tag       uint16               // of that R2T
+	told      [len(notices)]nvme.LogHeader // the last that the peer read of each log
+	transfers []transfer                   // commands that await their data; the first has had its R2T
+	tag       uint16                       // of that R2T
 
 	head   atomic.Uint32 // SQHD
 	events eventState
