@@ -41,7 +41,7 @@ type BackendConfig struct {
 	Stop func() error
 	// Notify, if set, is called by the software provider after it has written a
 	// doorbell, for drives that cannot watch memory. It must not block or call
-	// into this package.
+	// into this package. Commands that it completes need no interrupt.
 	Notify func()
 	// Interrupt, if set, receives when the CQ has new entries; closing it
 	// reports a PCI error. If it is nil, the software provider polls the CQ for

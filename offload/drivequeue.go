@@ -197,11 +197,17 @@ func (d *driveQueue) submit(t *task) {
 	d.unrung = append(d.unrung, id)
 }
 
+// advance gives the drive all that it can take, and answers what it completes
+// on the spot.
+func (d *driveQueue) advance() {
+	for d.admit(); d.running() && (d.ringCQ || len(d.unrung) > 0); d.admit() {
+		d.ring()
+		d.reap()
+	}
+}
+
 // ring brings the doorbells up to date: one write each for a whole batch.
 func (d *driveQueue) ring() {
-	if !d.ringCQ && len(d.unrung) == 0 || !d.running() {
-		return
-	}
 	if d.ringCQ {
 		d.ringCQ = false
 		d.cqBell.Store(uint32(d.head))

@@ -37,6 +37,7 @@ const (
 func (s *SRQ) serve() {
 	defer close(s.served)
 	var err error
+	var spin spinner
 	for armed := false; err == nil; {
 		s.mu.Lock()
 		n := s.poll()
@@ -44,6 +45,8 @@ func (s *SRQ) serve() {
 		s.unlock()
 		switch {
 		case n > 0 || err != nil:
+			spin.hit()
+		case !armed && s.staging.size > 0 && spin.again():
 		case !armed: // and then poll once more, for what came in between
 			armed, err = true, s.hw.Arm()
 		default:
@@ -190,8 +193,7 @@ func (s *SRQ) unlock() {
 		s.turn = (s.turn + 1) % max(len(s.backends), 1)
 		for i := range s.backends {
 			if d := s.backends[(s.turn+i)%len(s.backends)].drive; d != nil {
-				d.admit()
-				d.ring()
+				d.advance()
 			}
 		}
 		again = false

@@ -2,6 +2,7 @@ package softdrive
 
 import (
 	"encoding/binary"
+	"io"
 	"sync"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -46,9 +47,11 @@ type runner struct {
 	drive   *Drive
 	bus     *bus
 	extents []extent
+	prompt  map[uint32]io.ReaderAt // by NSID; nil for a worker
 }
 
-func (r *runner) command(sqe *nvme.SQE) nvme.Status {
+// command runs sqe. A read goes to from, unless that is nil.
+func (r *runner) command(sqe *nvme.SQE, from io.ReaderAt) nvme.Status {
 	d, op := r.drive, sqe.Opcode()
 	ns, ok := d.namespaces[sqe.NSID()]
 	switch {
@@ -73,6 +76,9 @@ func (r *runner) command(sqe *nvme.SQE) nvme.Status {
 	if status := r.walkPRPs(sqe, uint64(blocks)*uint64(ns.BlockSize)); status != nvme.StatusSuccess {
 		return status
 	}
+	if from == nil {
+		from = ns.Medium
+	}
 	off := int64(lba) * int64(ns.BlockSize)
 	for _, e := range r.extents {
 		switch b := r.bus.at(e.addr, e.n); {
@@ -84,7 +90,7 @@ func (r *runner) command(sqe *nvme.SQE) nvme.Status {
 			}
 		default:
 			// A full read may come with io.EOF. A short one leaves old data in b.
-			if n, _ := ns.Medium.ReadAt(b, off); n < len(b) {
+			if n, _ := from.ReadAt(b, off); n < len(b) {
 				return nvme.StatusReadError
 			}
 		}

@@ -4,7 +4,8 @@
 // It is driven like a PCIe drive: through submission and completion rings,
 // doorbells, phase tags and PRP lists, at bus addresses of its own. It runs
 // Read, Write (with Force Unit Access) and Flush, and refuses other opcodes. It
-// has no admin queue.
+// has no admin queue. Small reads from a [Memory], or from the cached part of an
+// [os.File], complete while the doorbell is rung; all else runs on goroutines.
 //
 // Tests can make it stall or vanish. For I/O that fails or completes late, give
 // it a [Medium] that does.
@@ -141,7 +142,7 @@ func (d *Drive) Stall() { d.stalled.Store(true) }
 func (d *Drive) Resume() {
 	d.stalled.Store(false)
 	for _, q := range d.liveQueues(nil) {
-		q.notify()
+		q.resume()
 	}
 }
 

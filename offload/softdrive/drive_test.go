@@ -200,3 +200,23 @@ func TestBadConfig(t *testing.T) {
 		assert.ErrorIs(t, err, syscall.EINVAL, "%+v", cfg)
 	}
 }
+
+func TestSmallReadsFromAFileDoNotAllocate(t *testing.T) {
+	f, err := os.Create(filepath.Join(t.TempDir(), "medium"))
+	require.NoError(t, err)
+	defer f.Close()
+	want := bytes.Repeat([]byte("data"), page/4)
+	_, err = f.WriteAt(want, page)
+	require.NoError(t, err)
+	d := newDriver(t, f)
+	var status nvme.Status
+	require.Zero(t, testing.AllocsPerRun(100, func() { status |= d.do(d.command(nvme.OpRead, page/512, page/512, 0, 0)) }))
+	require.Zero(t, status)
+	require.Equal(t, want, d.memory[:page])
+}
+
+func TestReadFromMemoryCompletesAtTheDoorbell(t *testing.T) {
+	d := newDriver(t, softdrive.NewMemory(size))
+	d.submit(d.command(nvme.OpRead, 0, 8, 0, 0))
+	require.True(t, ring.LoadResult(d.queue.CQ.Bytes()).Phase)
+}

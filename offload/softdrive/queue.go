@@ -1,6 +1,7 @@
 package softdrive
 
 import (
+	"io"
 	"sync"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -26,6 +27,7 @@ type queue struct {
 	phase  bool
 	active int // commands begun, each with a CQ entry set aside
 	gone   bool
+	caller runner // for notify
 }
 
 func newQueue(d *Drive, id uint16, depth int) (*queue, offload.BackendConfig, error) {
@@ -54,6 +56,10 @@ func newQueue(d *Drive, id uint16, depth int) (*queue, offload.BackendConfig, er
 		phase:     true,
 	}
 	q.wake.L = &q.mu
+	q.caller = runner{drive: d, bus: &q.bus, prompt: make(map[uint32]io.ReaderAt)}
+	for id, ns := range d.namespaces {
+		q.caller.prompt[id] = promptReader(ns.Medium)
+	}
 	cfg.MapDMA, cfg.Notify, cfg.Interrupt = q.bus.add, q.notify, q.interrupt
 	cfg.Stop = sync.OnceValue(func() error {
 		q.disconnect()
@@ -79,13 +85,26 @@ func (q *queue) disconnect() {
 	}
 }
 
-// notify wakes a worker if the doorbells now let a command begin.
+// notify looks at the doorbells. It completes the commands that need no wait,
+// which saves two goroutine switches, and wakes a worker for the rest.
 func (q *queue) notify() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if !q.gone && q.canBegin() {
-		q.wake.Signal()
+	for !q.gone && q.canBegin() {
+		sqe := nvme.SQE(q.sq[q.head*nvme.SQESize:])
+		if !q.caller.promptly(&sqe) {
+			q.wake.Signal()
+			return
+		}
+		q.head = (q.head + 1) % q.depth
+		q.complete(sqe.CID(), nvme.StatusSuccess)
 	}
+}
+
+func (q *queue) resume() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.wake.Signal()
 }
 
 func (q *queue) canBegin() bool {
@@ -114,12 +133,16 @@ func (q *queue) work() {
 		}
 
 		q.mu.Unlock()
-		status := run.command(&sqe)
+		status := run.command(&sqe, nil)
 		q.mu.Lock()
 
 		q.active--
 		if !q.gone {
 			q.complete(sqe.CID(), status)
+			select {
+			case q.interrupt <- struct{}{}:
+			default:
+			}
 		}
 	}
 }
@@ -130,9 +153,5 @@ func (q *queue) complete(cid uint16, status nvme.Status) {
 	ring.Result{CID: cid, Status: uint16(status), Phase: q.phase}.Store(entry)
 	if q.tail++; q.tail == q.depth {
 		q.tail, q.phase = 0, !q.phase
-	}
-	select {
-	case q.interrupt <- struct{}{}:
-	default:
 	}
 }
