@@ -56,7 +56,7 @@ const (
 	ConnectFieldSQSize    ConnectField = 44
 	ConnectFieldKeepAlive ConnectField = 48
 
-	ConnectFieldHostID       = connectInData | 0
+	ConnectFieldHostID       = connectInData
 	ConnectFieldControllerID = connectInData | 16
 	ConnectFieldSubsystem    = connectInData | 256
 	ConnectFieldHostNQN      = connectInData | 512

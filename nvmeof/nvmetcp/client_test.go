@@ -312,7 +312,7 @@ func TestDialGivesUp(t *testing.T) {
 		start := time.Now()
 		_, err := Dial(t.Context(), serverAddr, ClientConfig{DialContext: func(context.Context, string, string) (net.Conn, error) {
 			client, server := pipe()
-			go io.Copy(io.Discard, server)
+			go func() { _, _ = io.Copy(io.Discard, server) }()
 			return client, nil
 		}})
 		assert.ErrorIs(t, err, context.DeadlineExceeded)

@@ -187,7 +187,7 @@ func (p puppet) put(t pduType, flags byte, fields, data []byte) {
 }
 
 // raw sends bytes that the other end may not read to the end.
-func (p puppet) raw(b []byte) { go p.conn.Write(b) }
+func (p puppet) raw(b []byte) { go func() { _, _ = p.conn.Write(b) }() }
 
 func (p puppet) get(want ...pduType) (pdu, []byte) {
 	p.t.Helper()

@@ -66,7 +66,7 @@ func loopback(b *testing.B, cfg ServerConfig, entries []fabrics.Entry) (*Server,
 	require.NoError(b, s.SetEntries(entries))
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(b, err)
-	go s.Serve(l)
+	go func() { _ = s.Serve(l) }()
 	b.Cleanup(func() { s.Close() })
 	return s, func() *Client {
 		c, err := Dial(b.Context(), addrPort(l.Addr()), ClientConfig{})
@@ -89,7 +89,8 @@ func BenchmarkNotify(b *testing.B) {
 	for i := range clients {
 		clients[i] = dial()
 		watchers.Go(func() {
-			for range clients[i].Watch(ctx) {
+			for _, err := range clients[i].Watch(ctx) {
+				assert.NoError(b, err)
 				heard.Done()
 			}
 		})
@@ -128,7 +129,7 @@ func BenchmarkIdleConn(b *testing.B) {
 	s.entries.load().basic()
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(b, err)
-	go s.Serve(l)
+	go func() { _ = s.Serve(l) }()
 
 	var worst int64
 	for b.Loop() {
