@@ -21,8 +21,8 @@ type Source interface {
 	Cached(name dnssd.Name, t dnssd.RecordType) []dnssd.Record
 
 	// Lookup asks the link, at once and again after 1 and 3 seconds, and returns
-	// with the first answer. For a denial it returns no records and no error.
-	// When ctx is done it returns the error of ctx.
+	// with the first answer, or for PTR records those that come soon. For a denial
+	// it returns no records and no error. It fails when ctx is done.
 	Lookup(ctx context.Context, name dnssd.Name, t dnssd.RecordType) ([]dnssd.Record, error)
 }
 

@@ -16,7 +16,7 @@
 //
 // Two things go beyond §5.6, which counts on DNS Push for browsing. While clients
 // ask for the instances of a service type, the proxy browses for it, so that the
-// list is whole and stays so; the first reply waits 300 ms for that. And a host
-// that is known to have addresses of one family gets under a second to name those
-// of the other, since a responder gives both together (RFC 6762 §6.2).
+// list stays whole. And a host that is known to have addresses of one family gets
+// under a second to name those of the other, since a responder gives both
+// together (RFC 6762 §6.2).
 package proxy

@@ -15,10 +15,6 @@ const (
 	fullWait  = 6 * time.Second        // RFC 8766 §5.6
 	shortWait = 900 * time.Millisecond // one query, and no repeat
 
-	// gatherTime covers the delays of a first query and of its answers, up to
-	// 120 ms each (RFC 6762 §5.2, §6).
-	gatherTime = 300 * time.Millisecond
-
 	// browseIdle is how long a browse outlasts the last question for it.
 	browseIdle = 5 * time.Minute
 
@@ -53,7 +49,7 @@ type link struct {
 	filled  time.Time
 	waiting int
 	flights map[question]*flight
-	browses map[dnssd.Name]*browse
+	browses map[dnssd.Name]*time.Timer // each ends its browse
 }
 
 // A flight is a lookup that is under way.
@@ -63,15 +59,10 @@ type flight struct {
 	err     error
 }
 
-type browse struct {
-	whole time.Time // when all instances have had time to answer
-	idle  *time.Timer
-}
-
 func newLink(source Source, rate int) *link {
 	l := &link{
 		Source: source, rate: float64(rate), tokens: float64(rate), filled: time.Now(),
-		flights: make(map[question]*flight), browses: make(map[dnssd.Name]*browse),
+		flights: make(map[question]*flight), browses: make(map[dnssd.Name]*time.Timer),
 	}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	return l
@@ -166,9 +157,9 @@ func (l *link) lookup(q question, wait time.Duration) ([]dnssd.Record, error) {
 	return records, err
 }
 
-// keepWhole makes sure that the source browses for list, which has instances. One
-// answer in the cache does not mean that all are there: it may be an announcement
-// that was overheard, and no query would ever be sent for the rest.
+// keepWhole makes sure that the source browses for list, which has instances. While
+// the cache has one of them no lookup is made, so one whose answer was lost or has
+// expired would otherwise stay missing.
 func (l *link) keepWhole(list dnssd.Name) {
 	browser, isBrowser := l.Source.(dnssd.Browser)
 	q, isList := queryFor(list)
@@ -177,28 +168,25 @@ func (l *link) keepWhole(list dnssd.Name) {
 	}
 	list = list.Canonical()
 	l.mu.Lock()
-	b := l.browses[list]
-	if b == nil && l.ctx.Err() == nil && len(l.browses) < maxBrowses && l.take(browseCost) {
-		ctx, cancel := context.WithCancel(l.ctx)
-		b = &browse{time.Now().Add(gatherTime), time.AfterFunc(browseIdle, cancel)}
-		l.browses[list] = b
-		l.wg.Go(func() {
-			defer cancel()
-			for range browser.Browse(ctx, q) { //nolint:revive // it is the cache that is read
-			}
-			l.mu.Lock()
-			defer l.mu.Unlock()
-			b.idle.Stop()
-			delete(l.browses, list)
-		})
-	}
-	if b == nil {
-		l.mu.Unlock()
+	defer l.mu.Unlock()
+	if idle := l.browses[list]; idle != nil {
+		idle.Reset(browseIdle)
 		return
 	}
-	b.idle.Reset(browseIdle)
-	l.mu.Unlock()
-	time.Sleep(time.Until(b.whole))
+	if l.ctx.Err() != nil || len(l.browses) == maxBrowses || !l.take(browseCost) {
+		return
+	}
+	ctx, cancel := context.WithCancel(l.ctx)
+	l.browses[list] = time.AfterFunc(browseIdle, cancel)
+	l.wg.Go(func() {
+		defer cancel()
+		for range browser.Browse(ctx, q) { //nolint:revive // it is the cache that is read
+		}
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.browses[list].Stop()
+		delete(l.browses, list)
+	})
 }
 
 // queryFor returns the browse for a name that lists instances in "local".

@@ -66,9 +66,6 @@ func (v view) find(name dnssd.Name, t dnssd.RecordType) ([]dnssd.Record, error) 
 	records, err := v.link.find(name, t, fullWait)
 	if t == dnssd.TypePTR && len(records) > 0 {
 		v.link.keepWhole(name)
-		if whole := v.link.Cached(name, t); len(whole) > 0 {
-			records = whole
-		}
 	}
 	if t == dnssd.TypeSRV && len(records) > 0 && len(v.usable(records)) == 0 {
 		// A host with link-local addresses of one family may have better in the other.

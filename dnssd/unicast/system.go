@@ -13,6 +13,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
 // A system is what a client learns from the machine that it runs on.
@@ -65,25 +66,12 @@ func (s *system) load() error {
 
 // linkPrefixes returns the addresses of the named links, or of all, that are up.
 func linkPrefixes(links []string) ([]netip.Prefix, error) {
-	ifaces, err := net.Interfaces()
-	if err != nil {
-		return nil, err
-	}
+	all, err := netmon.Links()
 	var prefixes []netip.Prefix
-	for _, iface := range ifaces {
-		const up = net.FlagUp | net.FlagRunning
-		if iface.Flags&up != up || len(links) > 0 && !slices.Contains(links, iface.Name) {
-			continue
-		}
-		addrs, err := iface.Addrs()
-		if err != nil {
-			return nil, err
-		}
-		for _, a := range addrs {
-			if p, err := netip.ParsePrefix(a.String()); err == nil {
-				prefixes = append(prefixes, p)
-			}
+	for _, link := range all {
+		if link.Up && (len(links) == 0 || slices.Contains(links, link.Name)) {
+			prefixes = append(prefixes, link.Addrs...)
 		}
 	}
-	return prefixes, nil
+	return prefixes, err
 }
