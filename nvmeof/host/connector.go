@@ -6,14 +6,11 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
-	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/feed"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 )
 
 // ConnectConfig configures a [Connector]. Its functions are called from one
@@ -83,7 +80,7 @@ type ConnectStats struct {
 type Connector struct {
 	view   *View
 	cfg    ConnectConfig
-	conns  *watch.Map[PathID, Connection]
+	conns  board[Connection]
 	wake   signal
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
@@ -116,7 +113,7 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 	c := &Connector{
 		view:    v,
 		cfg:     cfg,
-		conns:   watch.NewMap[PathID](Connection.equal),
+		conns:   newBoard(Connection.equal),
 		wake:    newSignal(),
 		targets: make(map[PathID]*target),
 	}
@@ -137,23 +134,22 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 // Watch reports the connections, first those that exist and then each change,
 // until ctx is done. A slow reader holds up nobody: changes to one coalesce.
 //
-// An error comes with a zero event. It is the first of a run of like failures
-// for one path, and reaches those who are watching at the time. Only
-// [net.ErrClosed], once the Connector has stopped, ends the sequence.
+// An error comes with a zero event. It says why a path is not connected: once
+// for each reason, also to a reader who starts later. Only [net.ErrClosed], once
+// the Connector has stopped, ends the sequence.
 func (c *Connector) Watch(ctx context.Context) iter.Seq2[ConnectionEvent, error] {
-	return watch.Watch(ctx, c.conns, func(ch feed.Change[PathID, Connection]) ConnectionEvent {
-		return ConnectionEvent{ch.Kind, ch.Value.clone()}
+	return events(ctx, c.conns, func(kind dnssd.EventKind, conn Connection) ConnectionEvent {
+		return ConnectionEvent{kind, conn.clone()}
 	})
 }
 
 // Connections returns the connections, sorted by subsystem.
 func (c *Connector) Connections() []Connection {
-	conns := c.conns.Snapshot()
-	var all []Connection
-	for _, id := range slices.SortedFunc(maps.Keys(conns), PathID.compare) {
-		all = append(all, conns[id].clone())
+	conns := c.conns.values()
+	for i, conn := range conns {
+		conns[i] = conn.clone()
 	}
-	return all
+	return conns
 }
 
 // Stats returns the Connector's counters.

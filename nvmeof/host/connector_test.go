@@ -114,6 +114,7 @@ func TestDeadPathDoesNotStarveOthers(t *testing.T) {
 		k.do(func() { k.dead = nil })
 		pass(maxRetry + 4*time.Second)
 		require.Len(t, k.connected(), 2)
+		require.Empty(t, record(c.Watch(t.Context()))())
 	})
 }
 
@@ -135,8 +136,10 @@ func TestNeverConnectsUnsafely(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(t *testing.T, f *fabric) {
-				errs := record(f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{}).Watch(t.Context()))
 				f.serve(ddcA, c.entry)
+				connector := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{})
+				pass(time.Minute)
+				errs := record(connector.Watch(t.Context()))
 				pass(time.Minute)
 				require.Empty(t, f.kernel.writes())
 				require.Len(t, errs(), 1)

@@ -61,20 +61,22 @@ func (v *View) merge(ctx context.Context) time.Duration {
 			delete(v.sources, id)
 		}
 	}
-	before, wasCrowded := v.listed, v.crowded
-	v.listed, v.current, v.crowded = listed, current, crowded
+	before := v.listed
+	v.listed, v.current = listed, current
 	v.mu.Unlock()
 
 	for _, id := range slices.SortedFunc(maps.Keys(listed), PathID.compare) {
-		v.paths.Set(id, listed[id].Path)
+		v.paths.set(id, listed[id].Path)
 	}
 	for id := range before {
 		if _, ok := listed[id]; !ok {
-			v.paths.Delete(id)
+			v.paths.delete(id)
 		}
 	}
-	if crowded && !wasCrowded {
-		v.report(fmt.Errorf("host: following only %d discovery controllers; raise MaxSources for more", v.cfg.MaxSources))
+	if !crowded {
+		v.paths.clear(subject{})
+	} else {
+		v.raise(subject{}, fmt.Errorf("host: following only %d discovery controllers; raise MaxSources for more", v.cfg.MaxSources))
 	}
 	return due
 }
@@ -125,7 +127,7 @@ func (v *View) follow(ctx context.Context, c candidate) *source {
 	s := v.sources[c.id]
 	if s == nil {
 		v.heard++
-		s = &source{view: v, origin: c.id.origin, order: v.heard, lead: c.lead, changed: newSignal()}
+		s = &source{view: v, id: c.id, order: v.heard, lead: c.lead, changed: newSignal()}
 		ctx, s.cancel = context.WithCancel(ctx)
 		v.sources[c.id] = s
 		v.wg.Go(func() { s.run(ctx) })

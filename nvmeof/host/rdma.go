@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -32,17 +33,17 @@ func (v *View) dialKernel(ctx context.Context, l lead) (controller, error) {
 			return v.attach(k, false)
 		}
 	}
-	errs := []error{errors.New("no address answered")}
+	failure := errors.New("no address answered")
 	for _, addr := range l.addrs {
 		k, err := v.connectKernel(endpointOf(l.transport, addr))
 		if err == nil {
 			return v.attach(k, true)
 		}
-		if errs = append(errs, err); ctx.Err() != nil {
+		if failure = fmt.Errorf("%w; %v: %w", failure, addr, err); ctx.Err() != nil {
 			break
 		}
 	}
-	return nil, join(errs)
+	return nil, failure
 }
 
 // connectKernel always asks for the well-known name. An advertised one could be

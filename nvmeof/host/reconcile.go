@@ -33,7 +33,6 @@ type target struct {
 
 	failures int
 	retry    time.Time
-	lastErr  string
 }
 
 // run makes one change to the kernel at a time, which is all that the kernel
@@ -52,6 +51,7 @@ func (c *Connector) run(ctx context.Context) {
 				continue // Without the list, a connection could be doubled.
 			}
 			scanned, scanner = time.Now(), target{}
+			c.conns.clear(subject{path: scanner.ID()})
 			c.refresh()
 			c.observe(controllers)
 		}
@@ -116,14 +116,17 @@ func (c *Connector) refresh() {
 func (c *Connector) observe(controllers map[PathID][]kernelController) {
 	for id, t := range c.targets {
 		t.pair(controllers[id])
+		if !t.wanted() && !c.prunable(t) {
+			c.conns.clear(subject{path: id})
+		}
 		if t.conn == nil {
-			c.conns.Delete(id)
+			c.conns.delete(id)
 			if !t.listed {
 				delete(c.targets, id)
 			}
 			continue
 		}
-		c.conns.Set(id, Connection{
+		c.conns.set(id, Connection{
 			Path:       t.Path,
 			Listed:     t.listed,
 			Controller: t.conn.name,
@@ -153,8 +156,16 @@ func (t *target) pair(controllers []kernelController) {
 	}
 	t.madeName = ""
 	if t.conn != nil && time.Since(t.retry) > maxRetry {
-		t.failures, t.lastErr = 0, ""
+		t.failures = 0
 	}
+}
+
+// wanted reports whether t lacks a connection that it should have.
+func (t *target) wanted() bool { return t.conn == nil && t.listed && t.allowed }
+
+// prunable reports whether t is to be disconnected, once the delay has passed.
+func (c *Connector) prunable(t *target) bool {
+	return c.cfg.Prune && t.conn != nil && t.conn.serial == t.made && !t.delisted.IsZero()
 }
 
 // next returns the target to act on now, or else the time until one is due.
@@ -168,8 +179,8 @@ func (c *Connector) next() (next *target, due time.Duration) {
 		case t.madeName != "":
 			due = 0 // It has to be scanned first.
 			continue
-		case t.conn == nil && t.listed && t.allowed:
-		case t.conn != nil && t.conn.serial == t.made && c.cfg.Prune && !t.delisted.IsZero():
+		case t.wanted():
+		case c.prunable(t):
 			wait = max(wait, c.cfg.PruneDelay-time.Since(t.delisted))
 		default:
 			continue
@@ -227,9 +238,7 @@ func (t *target) postpone() {
 func (c *Connector) fail(t *target, err error) {
 	t.postpone()
 	c.count(&c.stats.Failures)
-	if err.Error() != t.lastErr {
-		t.lastErr = err.Error()
+	if c.conns.raise(subject{path: t.ID()}, err) {
 		c.cfg.Logger.Warn("connector", "err", err)
-		c.conns.Report(err)
 	}
 }

@@ -74,7 +74,7 @@ type session struct {
 // A source follows one controller.
 type source struct {
 	view    *View
-	origin  Origin
+	id      sourceID
 	order   int
 	cancel  context.CancelFunc
 	changed signal // the lead has news that is worth trying at once
@@ -102,7 +102,7 @@ func (s *source) update(l lead) {
 // describe returns the public form. The view is locked.
 func (s *source) describe() Source {
 	l := s.lead
-	d := Source{Origin: s.origin, Instance: l.instance, Link: l.link, Withdrawn: l.withdrawn, Transport: l.transport}
+	d := Source{Origin: s.id.origin, Instance: l.instance, Link: l.link, Withdrawn: l.withdrawn, Transport: l.transport}
 	if s.session != nil {
 		p := s.session.peer
 		d.Reachable = !s.session.ended
@@ -138,6 +138,7 @@ func (s *source) entries() []fabrics.Entry {
 func (s *source) run(ctx context.Context) {
 	v := s.view
 	failures, reported := 0, false
+	defer v.paths.clear(subject{source: s.id})
 	for ctx.Err() == nil {
 		attempt, leave := context.WithCancel(ctx)
 		v.mu.Lock()
@@ -165,7 +166,7 @@ func (s *source) run(ctx context.Context) {
 		}
 		if failed && !reported {
 			reported = true
-			v.report(fmt.Errorf("host: discovery controller %v: %w", l, err))
+			v.raise(subject{source: s.id}, fmt.Errorf("host: discovery controller %v: %w", l, err))
 		}
 		if failed && !reached && !withdrawn && l.reconfirm != nil {
 			l.reconfirm() // RFC 6762 §10.4
@@ -225,6 +226,7 @@ func (s *source) join(l lead, fresh *session) (_ *session, own bool) {
 		return nil, false
 	}
 	v.sessions[found.at], s.session = found, found
+	v.paths.clear(subject{source: s.id})
 	v.wake.raise()
 	return found, found == fresh
 }
@@ -248,7 +250,7 @@ func (v *View) drive(ctx context.Context, s *session, c controller) error {
 		v.mu.Unlock()
 		v.wake.raise()
 
-		sleep(ctx, minRetry) // A storm of events costs ten reads a second.
+		sleep(ctx, minReread) // A storm of events costs ten reads a second.
 		err := c.wait(ctx)
 		if err == nil {
 			log, err = c.read(ctx, &p)

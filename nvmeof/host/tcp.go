@@ -3,20 +3,19 @@ package host
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/netip"
 	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 const (
 	maxLogSize     = 16 << 20
 	commandTimeout = 10 * time.Second
-	stagger        = 250 * time.Millisecond // between racing addresses (RFC 8305 §5)
 )
 
 // A tcpController is read with our own client. One that cannot keep a
@@ -29,55 +28,12 @@ type tcpController struct {
 	registered bool
 }
 
-// dialTCP starts on one address after another, without waiting long for any,
-// and keeps the first that turns out to be a discovery controller.
+// dialTCP keeps the first address that turns out to be a discovery controller.
 func (v *View) dialTCP(ctx context.Context, l lead) (controller, error) {
-	if len(l.addrs) == 0 {
-		return nil, errors.New("it has no address")
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	type result struct {
-		c   *tcpController
-		err error
-	}
-	results := make(chan result)
-	var winner *tcpController
-	var errs []error
-	for left, running := l.addrs, 0; len(left) > 0 || running > 0; {
-		var next <-chan time.Time
-		if len(left) > 0 {
-			c := &tcpController{view: v, addr: left[0], nqn: l.nqn}
-			go func() { results <- result{c, c.connect(ctx)} }()
-			left, running, next = left[1:], running+1, time.After(stagger)
-		}
-		select {
-		case <-next:
-		case r := <-results:
-			switch running--; {
-			case r.err != nil:
-				errs = append(errs, r.err)
-			case winner != nil:
-				r.c.close()
-			default:
-				winner, left = r.c, nil
-				cancel()
-			}
-		}
-	}
-	if winner == nil {
-		return nil, join(errs)
-	}
-	return winner, nil
-}
-
-// join is [errors.Join] on one line.
-func join(errs []error) error {
-	args := make([]any, len(errs))
-	for i, err := range errs {
-		args[i] = err
-	}
-	return fmt.Errorf(strings.TrimPrefix(strings.Repeat("; %w", len(errs)), "; "), args...)
+	return dial.Race(ctx, l.addrs, func(ctx context.Context, addr netip.AddrPort) (controller, error) {
+		c := &tcpController{view: v, addr: addr, nqn: l.nqn}
+		return c, c.connect(ctx)
+	}, controller.close)
 }
 
 func (c *tcpController) connect(ctx context.Context) (err error) {

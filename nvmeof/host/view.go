@@ -9,10 +9,8 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/feed"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 )
 
 // A View is the live set of paths that discovery controllers offer this host.
@@ -26,7 +24,7 @@ import (
 type View struct {
 	cfg    Config
 	kernel kernel
-	paths  *watch.Map[PathID, Path]
+	paths  board[Path]
 	wake   signal // asks for a merge
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
@@ -38,7 +36,6 @@ type View struct {
 	sessions map[endpoint]*session // those that have not ended
 	listed   map[PathID]listing    // the result of the last merge
 	current  map[sourceID]bool     // the sources in that merge, and whether each was reachable
-	crowded  bool                  // MaxSources was exceeded in that merge
 	stats    Stats
 }
 
@@ -75,7 +72,7 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 	v := &View{
 		cfg:      cfg,
 		kernel:   k,
-		paths:    watch.NewMap[PathID](Path.equal),
+		paths:    newBoard(Path.equal),
 		wake:     newSignal(),
 		adverts:  make(map[sourceID]*advert),
 		sources:  make(map[sourceID]*source),
@@ -100,21 +97,18 @@ func (v *View) Host() fabrics.Host { return v.cfg.Host }
 // until ctx is done. A slow reader holds up nobody: changes to one path
 // coalesce.
 //
-// An error comes with a zero Event. It is a browser's, or the first of a run of
-// like failures of one controller, and reaches those who are watching at the
-// time. Only [net.ErrClosed], after Close, ends the sequence.
+// An error comes with a zero Event. It is a browser's, or says why a controller
+// is out of reach: once for each outage, also to a reader who starts during it.
+// Only [net.ErrClosed], after Close, ends the sequence.
 func (v *View) Watch(ctx context.Context) iter.Seq2[Event, error] {
-	return watch.Watch(ctx, v.paths, func(c feed.Change[PathID, Path]) Event {
-		return Event{c.Kind, c.Value.clone()}
-	})
+	return events(ctx, v.paths, func(kind dnssd.EventKind, p Path) Event { return Event{kind, p.clone()} })
 }
 
 // Paths returns the paths, sorted by subsystem.
 func (v *View) Paths() []Path {
-	listed, _ := v.snapshot()
-	var paths []Path
-	for _, id := range slices.SortedFunc(maps.Keys(listed), PathID.compare) {
-		paths = append(paths, listed[id].clone())
+	paths := v.paths.values()
+	for i, p := range paths {
+		paths[i] = p.clone()
 	}
 	return paths
 }
@@ -160,16 +154,18 @@ func (v *View) Close() error {
 	return nil
 }
 
-func (v *View) report(err error) {
-	v.cfg.Logger.Warn("discovery", "err", err)
-	v.paths.Report(err)
+func (v *View) raise(about subject, err error) {
+	if v.paths.raise(about, err) {
+		v.cfg.Logger.Warn("discovery", "err", err)
+	}
 }
 
 // browse keeps the adverts of one browser.
 func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
 	for ev, err := range nvmeof.Discover(ctx, b, nvmeof.Query{Links: v.cfg.Links}) {
 		if err != nil {
-			v.report(err)
+			v.cfg.Logger.Warn("browsing", "err", err)
+			v.paths.Report(err)
 			continue
 		}
 		c := ev.Controller

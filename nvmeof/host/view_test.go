@@ -113,6 +113,7 @@ func TestViewKeepsLastLogThroughOutage(t *testing.T) {
 		pass(time.Hour)
 		require.True(t, v.Paths()[0].Stale())
 		require.Len(t, errs(), 1)
+		require.Len(t, record(v.Watch(t.Context()))(), 1, "a late reader is told too")
 		dials, reconfirmed := f.counts(ddcA)
 		require.InDelta(t, 165, dials, 25, "one every 15 to 30 s")
 		require.GreaterOrEqual(t, reconfirmed, dials-1)
@@ -121,6 +122,7 @@ func TestViewKeepsLastLogThroughOutage(t *testing.T) {
 		pass(maxRetry)
 		require.Equal(t, []string{vol2 + "@192.0.2.1:4420"}, names(v))
 		require.False(t, v.Paths()[0].Stale())
+		require.Empty(t, record(v.Watch(t.Context()))())
 	})
 }
 
@@ -171,7 +173,7 @@ func TestViewRacesAddressesAndFollowsMoves(t *testing.T) {
 		old := f.serve(ddcB, volume(vol1, "192.0.2.1:4420"))
 		p := f.advertise(array, ddcA, ddcB)
 		v := f.view(Config{})
-		pass(stagger)
+		pass(250 * time.Millisecond)
 		require.Equal(t, at(ddcB), v.Sources()[0].Addr)
 
 		const moved = "192.0.2.3:8009"

@@ -3,8 +3,9 @@ package host
 import (
 	"context"
 	"math"
-	"math/rand/v2"
 	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 )
 
 const forever time.Duration = math.MaxInt64
@@ -38,13 +39,8 @@ func (s signal) wait(ctx context.Context, d time.Duration) bool {
 func sleep(ctx context.Context, d time.Duration) { signal(nil).wait(ctx, d) }
 
 const (
-	minRetry = 100 * time.Millisecond
-	maxRetry = 30 * time.Second
+	minReread = 100 * time.Millisecond
+	maxRetry  = 30 * time.Second
 )
 
-// backoff returns the pause after a number of failures in a row, from 1. It is
-// jittered, so that the hosts of a fabric do not all return at once.
-func backoff(failures int) time.Duration {
-	d := min(2*minRetry<<min(failures-1, 16), maxRetry)
-	return d/2 + rand.N(d/2)
-}
+func backoff(failures int) time.Duration { return dial.Backoff(failures, maxRetry) }
