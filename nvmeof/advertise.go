@@ -185,21 +185,23 @@ func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
 // Wait waits until the controller can be found through every publisher and a DDC
 // has had its first look for a CDC. It returns the controller with the Instance,
 // Domain and Host that it holds now at the first publisher; a conflict may have
-// changed them. If a publisher is failing, Wait returns its error at once, while
-// the advertisement goes on trying.
+// changed them. If ctx ends first, the error also wraps the last failure of a
+// publisher that is still being tried.
 func (a *Advertisement) Wait(ctx context.Context) (Controller, error) {
 	for {
 		a.mu.Lock()
 		c, ready, err := a.published()
 		changed := a.changed
 		a.mu.Unlock()
-		if ready || err != nil {
-			return c, err
+		if ready {
+			return c, nil
+		} else if errors.Is(err, net.ErrClosed) {
+			return Controller{}, err
 		}
 		select {
 		case <-changed:
 		case <-ctx.Done():
-			return Controller{}, ctx.Err()
+			return Controller{}, errors.Join(ctx.Err(), err)
 		}
 	}
 }
@@ -210,13 +212,10 @@ func (a *Advertisement) published() (c Controller, ready bool, err error) {
 	}
 	c, ready = a.self.Clone(), !a.looking
 	for _, o := range slices.Backward(a.outlets) {
-		if o.err != nil {
-			return Controller{}, false, o.err
-		}
-		ready = ready && o.won.Instance != "" && !o.sent.Unlisted
+		ready, err = ready && o.won.Instance != "" && !o.sent.Unlisted, cmp.Or(o.err, err)
 		c.Instance, c.Domain, c.Host = o.won.Instance, o.won.Domain, o.won.Host
 	}
-	return c, ready, nil
+	return c, ready, err
 }
 
 // Update changes the controller in place; its Role must stay. If c is not valid

@@ -60,8 +60,9 @@ func (c *CDC) followPeers() {
 			if ev.Kind == dnssd.Removed {
 				continue
 			}
+			// A DDC that is passed over here may still get through by kickstart.
 			if err := c.advertised(ev); err != nil {
-				c.registry.report(fmt.Errorf("_ddcpull of %q: %w", ev.Controller.Instance, err))
+				c.cfg.Logger.Info("_ddcpull passed over", "instance", ev.Controller.Instance, "link", ev.Link, "err", err)
 			}
 		}
 	}
@@ -69,7 +70,7 @@ func (c *CDC) followPeers() {
 
 func (c *CDC) advertised(ev nvmeof.Event) error {
 	if t := ev.Controller.Transport; t != fabrics.TCP {
-		return fmt.Errorf("cannot pull over %v, only after a kickstart over TCP: %w", t, errors.ErrUnsupported)
+		return fmt.Errorf("cannot pull over %v: %w", t, errors.ErrUnsupported)
 	}
 	requests, err := c.screen(ev.Controller.AddrPorts(), netip.Addr{}, ev.Link)
 	if err != nil {

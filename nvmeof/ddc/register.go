@@ -203,9 +203,10 @@ func (d *DDC) Deregister(ctx context.Context) error {
 		})
 	}
 	wg.Wait()
-	var err error
-	for range len(errs) {
-		err = errors.Join(err, <-errs)
+	close(errs)
+	err := <-errs
+	for next := range errs {
+		err = fmt.Errorf("%w; %w", err, next)
 	}
 	return err
 }
