@@ -146,3 +146,21 @@ func testConnector(t *testing.T, r *rig) {
 	require.EqualValues(t, 1, c.Stats().Disconnects)
 	require.Len(t, theirs.connections(), 1)
 }
+
+// With polling out of the picture, only the kernel's events can bring news.
+func testEventsOverRoCE(t *testing.T, r *rig) {
+	r.volume("first", rocePort)
+	view, err := host.Discover(t.Context(), host.Config{
+		Host:         me,
+		Static:       []host.Address{{Transport: fabrics.RoCE, Addr: netip.MustParseAddrPort("192.0.2.1:0")}},
+		PollInterval: time.Hour,
+	})
+	require.NoError(t, err)
+	defer view.Close()
+	for i, name := range []string{"second", "third", "fourth"} {
+		lab.Eventually(t, "the last volume", func() bool { return len(view.Paths()) == i+1 })
+		r.volume(name, rocePort)
+	}
+	require.True(t, view.Sources()[0].Persistent)
+	require.Zero(t, view.Stats().Failures)
+}
