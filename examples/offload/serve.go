@@ -8,6 +8,9 @@ import (
 	"net/netip"
 	"os"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/offload"
 	"github.com/nvmfkit/nvmfkit/offload/softdrive"
 	"github.com/nvmfkit/nvmfkit/offload/target"
@@ -85,6 +88,23 @@ func (s server) serve(ctx context.Context, w io.Writer) (err error) {
 	entry, err := tgt.Listen(s.addr)
 	if err != nil {
 		return err
+	}
+	if len(s.links) > 0 {
+		node, err := mdns.Listen(ctx, mdns.Config{Links: s.links, Logger: s.Logger})
+		if err != nil {
+			return err
+		}
+		defer node.Close()
+		ad, err := nvmeof.Advertise(ctx, nvmeof.Controller{
+			Instance:  fmt.Sprint("offload ", entry.Addr),
+			Transport: entry.Transport,
+			Addrs:     []netip.Addr{entry.Addr.Addr()},
+			Port:      entry.Addr.Port(),
+		}, nvmeof.Config{Publishers: []dnssd.Publisher{node}, Logger: s.Logger})
+		if err != nil {
+			return err
+		}
+		defer ad.Close()
 	}
 	fmt.Fprintf(w, "serving %s at %v over %v on %s, %v provider\n", entry.NQN, entry.Addr, entry.Transport, dev.Name(), dev.Provider())
 	for ev, err := range tgt.Watch(ctx) {
