@@ -133,6 +133,17 @@ func TestNothingBeforeConnect(t *testing.T) {
 	})
 }
 
+func TestSilentQueuesGiveWay(t *testing.T) {
+	simulate(t, target.Config{SRQ: offload.SRQConfig{MaxQPs: 2}}, func(t *testing.T, r *rig) {
+		h := r.host(stranger)
+		admin, older, newer := h.Dial(0), h.Dial(1), h.Dial(1)
+		_, io := r.host(alice).Connect()
+		works(t, io, 1)
+		assert.True(t, ended(older))
+		assert.False(t, ended(newer) || ended(admin))
+	})
+}
+
 func TestControllerLimits(t *testing.T) {
 	simulate(t, target.Config{MaxControllers: 2, MinControllerID: 10, MaxControllerID: 12}, func(t *testing.T, r *rig) {
 		r.discoverer(stranger).Admin()

@@ -19,7 +19,8 @@
 //
 // A transport error closes that queue only. A controller, with all its queues,
 // ends when its admin queue does or its keep-alive timer expires. A queue that
-// does not start with a good Connect is answered and closed.
+// does not start with a good Connect is answered and closed. One that sends
+// nothing is closed after 30 seconds, or as soon as another needs its place.
 //
 // A drive that times out or has a PCI error loses all its namespaces, and
 // [Target.Watch] reports them. Its queues are deleted before any command that it

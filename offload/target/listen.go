@@ -3,6 +3,7 @@ package target
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -69,6 +70,8 @@ func (t *Target) accept(l *offload.Listener, entry fabrics.Entry) {
 			t.mu.Lock()
 			defer t.mu.Unlock()
 			t.setEntries(slices.DeleteFunc(t.entries, entry.Equal))
+			t.listenErrs = append(t.listenErrs, errorf(err, "no longer listening"))
+			t.announce()
 		}
 		return
 	}
@@ -95,6 +98,9 @@ func (t *Target) admit(req *offload.ConnRequest) {
 	if err == nil {
 		status = rejectResources
 		qp, err = req.Accept(cfg)
+		if errors.Is(err, syscall.ENOMEM) && t.evict(cfg.QueueID == 0) {
+			qp, err = req.Accept(cfg)
+		}
 	}
 	if err != nil {
 		t.refuse(req.RemoteAddr, err)
@@ -104,7 +110,27 @@ func (t *Target) admit(req *offload.ConnRequest) {
 	}
 	q := &queue{t: t, qp: qp, id: cfg.QueueID, depth: cfg.Depth}
 	q.ctx, q.cancel = context.WithCancelCause(t.ctx)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.queues++
+	t.unconnected = append(t.unconnected, q)
 	t.serving.Go(q.serve)
+}
+
+// evict closes the oldest admin or I/O queue that has sent nothing, so that such
+// queues cannot keep a host out. It reports whether there was one.
+func (t *Target) evict(admin bool) bool {
+	t.mu.Lock()
+	i := slices.IndexFunc(t.unconnected, func(q *queue) bool { return (q.id == 0) == admin })
+	if i < 0 {
+		t.mu.Unlock()
+		return false
+	}
+	q := t.unconnected[i]
+	t.unconnected = slices.Delete(t.unconnected, i, i+1)
+	t.mu.Unlock()
+	disconnect([]*queue{q}, errNoConnect)
+	return true
 }
 
 func (t *Target) parseRequest(b []byte) (offload.QPConfig, rejection, error) {

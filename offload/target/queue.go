@@ -3,8 +3,7 @@ package target
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
+	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -74,8 +73,6 @@ func (q *queue) receive() (command, error) {
 // serve runs q from its Connect to its end.
 func (q *queue) serve() {
 	t := q.t
-	t.countQueues(+1)
-	defer t.countQueues(-1)
 	// Closing the queue pair also ends a transfer that a silent host holds up.
 	context.AfterFunc(q.ctx, func() { q.qp.Close() })
 
@@ -95,15 +92,12 @@ func (q *queue) serve() {
 		_ = q.qp.Drain(t.ctx) // its identifier stays taken while a drive has its commands
 		c.detach(q)
 	}
-}
-
-func (t *Target) countQueues(n int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.queues += n
+	t.queues--
 }
 
-var errNoConnect = fmt.Errorf("no Connect within %v: %w", connectTimeout, os.ErrDeadlineExceeded)
+var errNoConnect = errors.New("no Connect came in time")
 
 // start answers q's first command. If it returns a controller, with an error or
 // not, then q belongs to it.
@@ -111,6 +105,9 @@ func (q *queue) start() (*controller, error) {
 	timer := time.AfterFunc(connectTimeout, func() { q.cancel(errNoConnect) })
 	defer timer.Stop()
 	cmd, err := q.receive()
+	q.t.mu.Lock()
+	q.t.unconnected = slices.DeleteFunc(q.t.unconnected, func(other *queue) bool { return other == q })
+	q.t.mu.Unlock()
 	if err != nil {
 		if errors.Is(err, errNoConnect) {
 			q.t.refuse(q.qp.RemoteAddr(), err)

@@ -44,6 +44,8 @@ type Target struct {
 	generation    uint64 // of the discovery log
 	io, discovery subsystem
 	queues        int
+	unconnected   []*queue // accepted but still without a command, oldest first
+	listenErrs    []error  // at most one for each listener
 	namespaces    map[uint32]*namespace
 	backends      map[Drive]*backend
 	changed       chan struct{} // closed and replaced to wake the watchers

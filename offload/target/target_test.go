@@ -293,6 +293,10 @@ func TestDeviceClosedFirst(t *testing.T) {
 		require.NoError(t, r.dev.Close())
 		assert.True(t, ended(admin))
 		assert.Zero(t, r.Stats().Namespaces)
+		got := r.watch()()
+		require.Len(t, got, 2)
+		assert.Equal(t, target.NamespaceFailed, got[0].Kind)
+		assert.ErrorContains(t, got[1].Err, "no longer listening")
 	})
 }
 

@@ -56,9 +56,9 @@ type Event struct {
 // holds nothing up and ends on the right state, but does not hear of a host that
 // came and went meanwhile.
 //
-// An error in the sequence says that a drive could not be fenced. Its commands
-// stay held, the target keeps trying, and the sequence goes on. It ends silently
-// when ctx is done, and with [net.ErrClosed] after Close.
+// An error says that a listener has stopped, or that a drive could not be fenced,
+// in which case its commands stay held and the target keeps trying. The sequence
+// goes on. It ends silently when ctx is done, and with [net.ErrClosed] after Close.
 func (t *Target) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		var seen view
@@ -104,11 +104,12 @@ type view struct {
 	controllers map[uint16]*controller
 	failed      map[uint32]*namespace
 	unfenced    map[*backend]bool
+	listenErrs  []error
 }
 
 // view needs t.mu.
 func (t *Target) view() view {
-	v := view{maps.Clone(t.io.controllers), maps.Clone(t.namespaces), make(map[*backend]bool)}
+	v := view{maps.Clone(t.io.controllers), maps.Clone(t.namespaces), make(map[*backend]bool), t.listenErrs}
 	maps.DeleteFunc(v.failed, func(_ uint32, ns *namespace) bool { return ns.err == nil })
 	for _, b := range t.backends {
 		if b.fenceErr != nil {
@@ -134,7 +135,7 @@ func (v view) since(old view) (events []Event, errs []error) {
 			errs = append(errs, b.fenceErr)
 		}
 	}
-	return events, errs
+	return events, append(errs, v.listenErrs[len(old.listenErrs):]...)
 }
 
 // missing returns the values of a that b lacks, in the order of their keys.

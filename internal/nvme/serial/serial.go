@@ -6,10 +6,10 @@ package serial
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"runtime"
 	"sync/atomic"
+	"syscall"
 	"time"
 	"unsafe"
 
@@ -17,7 +17,7 @@ import (
 )
 
 // ErrGone is the error of a command whose queue's Interrupt was closed.
-var ErrGone = errors.New("the drive is gone")
+var ErrGone = fmt.Errorf("the drive is gone: %w", syscall.EIO)
 
 // A Queue is a queue pair whose rings have equal depths and start out empty,
 // with the completion ring zeroed. It is not safe for concurrent use.
@@ -58,7 +58,7 @@ func (q *Queue) Do(ctx context.Context, sqe nvme.SQE) (nvme.CQE, error) {
 	}
 	q.ring(q.CQDoorbell, q.Head)
 	if cqe.CID() != q.cid {
-		q.err = fmt.Errorf("the drive completed command %d, but was given %d", cqe.CID(), q.cid)
+		q.err = fmt.Errorf("the drive completed command %d, but was given %d: %w", cqe.CID(), q.cid, syscall.EIO)
 	}
 	return cqe, q.err
 }
