@@ -16,9 +16,9 @@ const firstLook = 1250 * time.Millisecond
 func (d *DDC) look() {
 	select {
 	case <-time.After(cmp.Or(d.cfg.Advertise.Look, firstLook)):
+		close(d.looked)
 	case <-d.ctx.Done():
 	}
-	close(d.looked)
 }
 
 func (d *DDC) connect(ctx context.Context, p nvmetcp.Peer) error {

@@ -1,0 +1,102 @@
+package cdc_test
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+const manyHosts, manyEntries = 1000, 10_000
+
+// crowd starts a CDC on loopback and fills it: 100 DDCs with 100 entries each. It
+// returns a function that connects one more party.
+func crowd(tb testing.TB) (*cdc.CDC, func(name string) *nvmetcp.Client) {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(tb, err)
+	c, err := cdc.Start(tb.Context(), cdc.Config{Listeners: []net.Listener{l}})
+	require.NoError(tb, err)
+	tb.Cleanup(func() { c.Close() })
+	connect := func(name string) *nvmetcp.Client {
+		cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(fabrics.NQN(prefix + name)), Timeout: time.Minute, KeepAlive: 10 * time.Minute}
+		client, err := nvmetcp.Dial(tb.Context(), netip.MustParseAddrPort(l.Addr().String()), cfg)
+		require.NoError(tb, err)
+		tb.Cleanup(func() { client.Close() })
+		return client
+	}
+	for ddc := range 100 {
+		var reg nvmetcp.Registration
+		for vol := range manyEntries / 100 {
+			reg.Entries = append(reg.Entries, volumes(fmt.Sprint(ddc, "-", vol))...)
+		}
+		require.NoError(tb, connect(fmt.Sprint("ddc", ddc)).Register(tb.Context(), reg))
+	}
+	return c, connect
+}
+
+// hear waits until each host has had the event for the discovery log.
+func hear(tb testing.TB, hosts []*nvmetcp.Client) {
+	ctx, cancel := context.WithTimeout(tb.Context(), time.Minute)
+	defer cancel()
+	var wg sync.WaitGroup
+	for _, host := range hosts {
+		wg.Go(func() {
+			for ev, err := range host.Watch(ctx) {
+				if !assert.NoError(tb, err) || ev == nvmetcp.LogChanged {
+					return
+				}
+			}
+			tb.Error("a host did not hear of the change")
+		})
+	}
+	wg.Wait()
+}
+
+func TestEveryHostHearsOfAChange(t *testing.T) {
+	c, connect := crowd(t)
+	hosts := make([]*nvmetcp.Client, manyHosts)
+	for i := range hosts {
+		name := fmt.Sprint("host", i)
+		hosts[i] = connect(name)
+		entry := fabrics.HostEntry{Host: fabrics.HostFor(fabrics.NQN(prefix + name)), Transport: fabrics.TCP}
+		require.NoError(t, hosts[i].Register(t.Context(), nvmetcp.Registration{Hosts: []fabrics.HostEntry{entry}}))
+	}
+	stats := c.Stats()
+	assert.Equal(t, []int{manyEntries, manyHosts, manyHosts + 100}, []int{stats.Entries, stats.Hosts, stats.Server.Conns})
+
+	require.NoError(t, connect("late").Register(t.Context(), nvmetcp.Registration{Entries: volumes("new")}))
+	hear(t, hosts)
+	log, err := hosts[0].ReadLog(t.Context(), nvmetcp.LogOptions{})
+	require.NoError(t, err)
+	assert.Len(t, log.Entries, manyEntries+1)
+}
+
+// BenchmarkNotify is the time from the start of a registration until the last of
+// 1,000 hosts, in this same process, has heard of it.
+func BenchmarkNotify(b *testing.B) {
+	_, connect := crowd(b)
+	ddc := connect("late")
+	hosts := make([]*nvmetcp.Client, manyHosts)
+	for n := 0; b.Loop(); n++ {
+		b.StopTimer()
+		for i := range hosts { // new ones, since an old one would have to read 10 MB first
+			if hosts[i] != nil {
+				hosts[i].Close()
+			}
+			hosts[i] = connect(fmt.Sprint("host", i))
+		}
+		b.StartTimer()
+		require.NoError(b, ddc.Register(b.Context(), nvmetcp.Registration{Entries: volumes(fmt.Sprint("new", n))}))
+		hear(b, hosts)
+	}
+}

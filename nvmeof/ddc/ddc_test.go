@@ -1,0 +1,187 @@
+package ddc_test
+
+import (
+	"context"
+	"iter"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+func TestServesAndNotifies(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		f.startCDC(cdc.Config{}, "a="+cdcA)
+		d := f.start(ddc.Config{Exports: volumes("v1", "v1")})
+		assert.Equal(f, "v1", f.log(ddcA))
+		assert.Empty(f, f.log(cdcA))
+
+		host, err := f.dial(ddcA, "host")
+		require.NoError(f, err)
+		assert.Equal(f, fabrics.DDC, host.Controller().Role)
+		assert.Equal(f, host.Controller().NQN, f.advertised().NQN, "the unique NQN is advertised")
+		next, stop := iter.Pull2(host.Watch(f.Context()))
+		defer stop()
+		require.NoError(f, d.SetExports(volumes("v1")))
+		require.NoError(f, d.SetExports(volumes("v2")))
+		ev, err, _ := next()
+		require.NoError(f, err)
+		assert.Equal(f, nvmetcp.LogChanged, ev)
+		assert.Equal(f, "v2", f.log(ddcA))
+	})
+}
+
+// A publisherFunc sees each service on its way to a publisher.
+type publisherFunc func(context.Context, dnssd.Service) (dnssd.Publication, error)
+
+func (p publisherFunc) Publish(ctx context.Context, s dnssd.Service) (dnssd.Publication, error) {
+	return p(ctx, s)
+}
+
+func TestListensBeforeItAdvertises(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		cfg := f.config(ddc.Config{Exports: volumes("v1")})
+		node, seen := cfg.Advertise.Publishers[0], ""
+		cfg.Advertise.Publishers[0] = publisherFunc(func(ctx context.Context, s dnssd.Service) (dnssd.Publication, error) {
+			seen = f.log(ddcA)
+			return node.Publish(ctx, s)
+		})
+		d, err := ddc.Start(f.Context(), cfg)
+		require.NoError(f, err)
+		defer d.Close()
+		assert.Equal(f, "v1", seen)
+	})
+}
+
+func TestDefaultIdentity(t *testing.T) {
+	identity := func(c nvmeof.Controller) (found nvmeof.Controller) {
+		simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+			cfg := f.config(ddc.Config{})
+			cfg.Controller = c
+			d, err := ddc.Start(f.Context(), cfg)
+			require.NoError(f, err)
+			defer d.Close()
+			found = f.advertised()
+		})
+		return found
+	}
+	first := identity(nvmeof.Controller{})
+	assert.Equal(t, first, identity(nvmeof.Controller{}))
+	_, isUUID := first.NQN.UUID()
+	assert.True(t, isUUID)
+	for _, c := range []nvmeof.Controller{{Port: 8010}, {Instance: "other"}} {
+		other := identity(c)
+		assert.NotEqual(t, first.NQN, other.NQN)
+		assert.NotEqual(t, first.Host, other.Host)
+	}
+}
+
+func TestRestrictedExports(t *testing.T) {
+	exports := volumes("open", "h1only", "nobody")
+	exports[1].Hosts, exports[2].Restricted = []fabrics.NQN{prefix + "h1"}, true
+	for register, want := range map[bool]string{false: "open", true: "h1only nobody open"} {
+		bothWays(t, func(f *fabric) {
+			f.startCDC(cdc.Config{}, "a="+cdcA)
+			d := f.start(ddc.Config{Exports: exports, RegisterRestricted: register})
+			pass(2 * time.Second)
+			assert.Equal(f, want, f.log(cdcA))
+			assert.Equal(f, "h1only open", f.logFor(ddcA, "h1"))
+			assert.Equal(f, "open", f.logFor(ddcA, "h2"))
+
+			// The same entries under other rules are a change too.
+			require.NoError(f, d.SetExports(volumes("open", "h1only", "nobody")))
+			assert.Equal(f, "h1only nobody open", f.log(cdcA))
+			require.NoError(f, d.SetExports(exports))
+			assert.Equal(f, want, f.log(cdcA))
+		})
+	}
+}
+
+func TestAdmit(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		f.start(ddc.Config{Admit: func(_ context.Context, p nvmetcp.Peer) error {
+			return map[bool]error{true: nvmetcp.ErrDenied}[p.Host.NQN != prefix+"h1"]
+		}})
+		_, err := f.dial(ddcA, "h1")
+		assert.NoError(f, err)
+		_, err = f.dial(ddcA, "h2")
+		assert.ErrorIs(f, err, nvmetcp.ErrDenied)
+	})
+}
+
+func TestBadExportsLoseNothing(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		d := f.start(ddc.Config{Exports: volumes("v1"), MaxEntries: 2})
+		wild := volumes("v2", "v3")
+		wild[1].Entry.Addr = netip.MustParseAddrPort("0.0.0.0:4420")
+		assert.ErrorIs(f, d.SetExports(wild), fabrics.ErrInvalid)
+		assert.ErrorIs(f, d.SetExports(volumes("v2@")), fabrics.ErrInvalid)
+		assert.ErrorIs(f, d.SetExports(volumes("v2", "v3", "v4")), nvmetcp.ErrNoResources)
+		assert.Equal(f, "v1", f.log(ddcA))
+
+		require.NoError(f, d.Close())
+		assert.Empty(f, f.sd.Listed("a"))
+		assert.ErrorIs(f, d.SetExports(nil), net.ErrClosed)
+		assert.ErrorIs(f, d.Deregister(f.Context()), net.ErrClosed)
+	})
+}
+
+func TestStartRefuses(t *testing.T) {
+	for want, cfg := range map[string]ddc.Config{
+		"64 bytes":           {Controller: nvmeof.Controller{Instance: strings.Repeat("x", 64)}},
+		`NQN "target-1"`:     {Controller: nvmeof.Controller{NQN: "target-1"}},
+		"needs push or pull": {CDCs: []netip.AddrPort{netip.MustParseAddrPort(cdcA + ":8009")}},
+		"must not be empty":  {Exports: []ddc.Export{{}}},
+	} {
+		simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+			_, err := ddc.Start(f.Context(), f.config(cfg))
+			assert.ErrorContains(f, err, want)
+			_, err = f.dial(ddcA, "host")
+			assert.ErrorContains(f, err, "refused", "the listener is closed")
+		})
+	}
+}
+
+func TestExternalController(t *testing.T) {
+	bothWays(t, func(f *fabric) {
+		c := f.startCDC(cdc.Config{}, "a="+cdcA)
+		exports := volumes("v1")
+		exports[0].Entry.Transport = fabrics.RoCE
+		f.start(ddc.Config{
+			Controller: nvmeof.Controller{Transport: fabrics.RoCE, Port: 4420}, Exports: exports,
+			Advertise: nvmeof.Config{StayListed: true},
+		})
+		ad := f.advertised()
+		assert.Equal(f, fabrics.RoCE, ad.Transport)
+		assert.EqualValues(f, 4420, ad.Port)
+		assert.Equal(f, fabrics.DiscoveryNQN, ad.NQN, "what serves it may know no other name")
+		assert.Equal(f, "v1", f.log(cdcA))
+		assert.NotEqual(f, fabrics.DiscoveryNQN, c.Records()[0].NQN)
+	})
+}
+
+func TestExternalControllerLeavesItsPortAlone(t *testing.T) {
+	taken, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	defer taken.Close()
+	addr := netip.MustParseAddrPort(taken.Addr().String())
+	cfg := ddc.Config{Controller: nvmeof.Controller{Addrs: []netip.Addr{addr.Addr()}, Port: addr.Port()}}
+	_, err = ddc.Start(t.Context(), cfg)
+	assert.ErrorContains(t, err, addr.String())
+
+	cfg.External, cfg.Advertise.Registration = true, nvmeof.Pull
+	d, err := ddc.Start(t.Context(), cfg)
+	require.NoError(t, err)
+	assert.NoError(t, d.Close())
+}
