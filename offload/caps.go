@@ -55,10 +55,10 @@ type Caps struct {
 }
 
 const (
-	capsuleUnit = 16 // of IOCCSZ and ICDOFF
-	minPageSize = 4096
-	maxPageSize = 1 << 20
-	maxQPs      = 1 << 14
+	capsuleUnit   = 16 // of IOCCSZ and ICDOFF
+	minPageSize   = 4096
+	maxPageSize   = 1 << 20
+	maxQueuePairs = 1 << 14
 
 	defaultCapsuleData = 4096
 )
@@ -125,7 +125,7 @@ type SRQConfig struct {
 	QueueDepth int
 	// MaxQPs limits the queue pairs, and so sizes the completion queue, which
 	// needs 128 entries for each. The default is 128.
-	MaxQPs int
+	MaxQPs int //nolint:revive // queue pairs, not queries a second
 	// Staging is the memory through which data passes. It starts at a multiple
 	// of PageSize, holds at least MaxIOSize, and belongs to the SRQ until that
 	// is closed. If nil, the SRQ allocates 32 times MaxIOSize, up to 128 MiB.
@@ -156,7 +156,7 @@ func (c SRQConfig) resolve(caps Caps) (SRQConfig, error) {
 		limit{"CapsuleSize", c.CapsuleSize, max(caps.MinCapsuleSize, ring.SQESize+c.DataOffset), caps.MaxCapsuleSize, capsuleUnit},
 		limit{"MaxIOSize", c.MaxIOSize, c.PageSize, caps.MaxIOSize, c.PageSize},
 		limit{"QueueDepth", c.QueueDepth, caps.MinQueueDepth, caps.MaxQueueDepth, 1},
-		limit{"MaxQPs", c.MaxQPs, 1, maxQPs, 1},
+		limit{"MaxQPs", c.MaxQPs, 1, maxQueuePairs, 1},
 	)
 	if err != nil || c.Staging == nil {
 		return c, err

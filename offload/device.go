@@ -152,7 +152,7 @@ type DeviceStats struct {
 	Regions   int
 	SRQs      int
 	Backends  int
-	QPs       int
+	QPs       int //nolint:revive // queue pairs, not queries a second
 	Listeners int
 }
 

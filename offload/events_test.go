@@ -234,8 +234,8 @@ func TestWatch(t *testing.T) {
 
 		ended, cancel := context.WithCancel(r.ctx)
 		cancel()
-		for range r.dev.Watch(ended) {
-			r.Fatal("a sequence ends silently with its context")
+		for e, err := range r.dev.Watch(ended) {
+			r.Fatalf("a sequence ends silently with its context, not with %v, %v", e, err)
 		}
 	})
 }

@@ -37,7 +37,7 @@ func ExampleFabric_Dial() {
 
 	_, err = fabric.Dial(ctx, listener.Addr(), nil)
 	if reject, ok := errors.AsType[*offloadtest.RejectError](err); ok {
-		fmt.Println("rejected with", reject.PrivateData)
+		fmt.Printf("rejected with %v\n", reject.PrivateData)
 	}
 	// Output: rejected with [0 0 1 0]
 }

@@ -162,7 +162,7 @@ func TestFullCQAndStallHoldCommands(t *testing.T) {
 			require.Equal(t, want, flushes())
 		}
 		d.drive.Stall()
-		d.reap()
+		require.Zero(t, d.reap())
 		require.EqualValues(t, 2, flushes())
 		d.drive.Resume()
 		require.EqualValues(t, 3, flushes())

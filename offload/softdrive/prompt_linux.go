@@ -1,6 +1,7 @@
 package softdrive
 
 import (
+	"errors"
 	"io"
 	"os"
 	"syscall"
@@ -52,7 +53,7 @@ type noWaitReader struct {
 }
 
 func (r *noWaitReader) ReadAt(p []byte, off int64) (int, error) {
-	if r.err == unix.EOPNOTSUPP || r.err == unix.ENOSYS {
+	if errors.Is(r.err, errors.ErrUnsupported) {
 		return 0, r.err // and it will be so again
 	}
 	r.iov[0], r.off = p, off
