@@ -212,9 +212,10 @@ func TestBrowseTransport(t *testing.T) {
 	bubble(t, "failover", func(t *testing.T) {
 		f := newFake(t, zone)
 		f.setHook(func(r *request) {
-			if r.server == "192.0.2.2:53" {
+			switch r.server {
+			case "192.0.2.2:53":
 				r.reply = nil
-			} else if r.server == "192.0.2.3:53" {
+			case "192.0.2.3:53":
 				r.fail(dns.RcodeRefused)
 			}
 		})

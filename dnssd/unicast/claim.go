@@ -21,9 +21,6 @@ const (
 	foreign              // it has records, and is left alone
 )
 
-// bindRecordLimit is BIND's default for max-records-per-type.
-const bindRecordLimit = 100
-
 // A writer makes the updates of one operation. All that it does to a name rests
 // on a prerequisite, never on the answer to a query.
 type writer struct {
@@ -56,6 +53,10 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 		host = foreign
 	} else if hostIsOurs {
 		host = ours
+	}
+
+	if err := w.checkRoom(ctx, p, old); err != nil {
+		return nil, err
 	}
 
 	for tries := 1; ; tries++ {
@@ -181,8 +182,6 @@ func (w writer) traces(ctx context.Context, name dnssd.Name, old *written) trace
 	if old != nil && old.plan.name.Equal(name) {
 		records = slices.Clone(old.plan.records)
 	}
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
 	records = append(records, w.read(ctx, name, dnssd.TypeSRV, dnssd.TypePTR)...)
 	for _, r := range records {
 		if sub, ok := r.PTR(); ok && r.Name.Equal(name) && sub.Within(list) && !slices.ContainsFunc(t.lists, sub.Equal) {
@@ -245,8 +244,11 @@ func (w writer) leadsTo(ctx context.Context, host dnssd.Name, addrs []netip.Addr
 	return found
 }
 
-// read returns those records of some types at name that the primary will tell.
+// read returns those records of some types at name that the primary will tell
+// within a second.
 func (w writer) read(ctx context.Context, name dnssd.Name, types ...dnssd.RecordType) (records []dnssd.Record) {
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
 	for _, t := range types {
 		a, _ := w.lookup(ctx, w.zone.servers[:1], newQuestion(name, t))
 		records = append(records, a.records...)
@@ -257,21 +259,4 @@ func (w writer) read(ctx context.Context, name dnssd.Name, types ...dnssd.Record
 func (w writer) conflict(name dnssd.Name, what string) error {
 	return &Error{Server: w.zone.servers[0], Name: name, Err: fmt.Errorf(
 		"%w: it belongs to another device or was entered by hand; choose another %s, or delete its records if that device is gone", ErrConflict, what)}
-}
-
-// explain looks for the cause of a SERVFAIL, which is all that BIND says when a
-// set of records is full.
-func (w writer) explain(ctx context.Context, p *plan, err error) error {
-	e, ok := errors.AsType[*Error](err)
-	if !ok || !errors.Is(err, ErrServerFailure) {
-		return err
-	}
-	for _, list := range append(p.lists(), p.service.Host) {
-		if n := len(w.read(ctx, list, dnssd.TypePTR)); n >= bindRecordLimit {
-			return &Error{Server: e.Server, Name: list, Code: e.Code, Err: fmt.Errorf(
-				"%w (%s): it has %d, and the likely cause is BIND's max-records-per-type, which is %d unless it is set; raise it for zone %v",
-				ErrRecordLimit, codeName(e.Code), n, bindRecordLimit, w.zone.name)}
-		}
-	}
-	return err
 }

@@ -25,6 +25,8 @@
 // # Limits
 //
 // All the instances of one type must fit in one DNS message of 65,535 bytes. Each
-// takes 15 bytes and the length of its name. Answers to queries are not
-// authenticated. DNS Push (RFC 8765) and GSS-TSIG are not implemented.
+// takes 15 bytes and the length of its instance name; in BIND's storage, 3 bytes
+// and the length of its whole name. One more is an [ErrRecordLimit]. Answers to
+// queries are not authenticated. DNS Push (RFC 8765) and GSS-TSIG are not
+// implemented.
 package unicast

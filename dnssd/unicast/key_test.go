@@ -2,9 +2,9 @@ package unicast
 
 import (
 	"encoding/base64"
-	"encoding/json"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -88,9 +88,9 @@ func TestReadKey(t *testing.T) {
 func TestKeyDoesNotPrintItsSecret(t *testing.T) {
 	key, err := NewKey("k", "hmac-sha512", []byte("hush"))
 	require.NoError(t, err)
-	encoded, err := json.Marshal(key)
-	require.NoError(t, err)
-	text := string(encoded)
+	var logged strings.Builder
+	slog.New(slog.NewJSONHandler(&logged, nil)).Info("", "key", key)
+	text := logged.String()
 	for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%x", "%d"} {
 		text += fmt.Sprintf(strings.Repeat(verb, 3), key, *key, Config{Key: key})
 	}

@@ -129,6 +129,9 @@ func (r *publisher) audit(ctx context.Context) {
 	for _, s := range subjects {
 		if s.state == s.was {
 			s.due = time.Now()
+			if a.err == nil {
+				r.cfg.Logger.Warn("records in DNS were lost or changed; if this repeats, another program may have the same owner", "name", s.was.plan.name)
+			}
 		}
 	}
 }

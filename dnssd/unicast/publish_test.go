@@ -402,6 +402,20 @@ func TestPublishRefusesEarly(t *testing.T) {
 	assert.Zero(t, c.Stats())
 }
 
+func TestPublishDoesNotOverfillAList(t *testing.T) {
+	var zone strings.Builder
+	for i := range 832 {
+		fmt.Fprintf(&zone, "_x._tcp PTR %063d._x._tcp\n", i)
+	}
+	synctest.Test(t, func(t *testing.T) {
+		f := newFake(t, zone.String())
+		publish(t, f.client(), service(strings.Repeat("y", 63)))
+		_, err := f.client().Publish(t.Context(), service(strings.Repeat("z", 63)))
+		assert.ErrorIs(t, err, ErrRecordLimit)
+		publish(t, f.client(), service(strings.Repeat("y", 63))) // a restart needs no more room
+	})
+}
+
 func TestAllowLocal(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFake(t, "")

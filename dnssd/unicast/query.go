@@ -162,10 +162,12 @@ func (c *Client) ask(ctx context.Context, server string, q question) (*dns.Msg, 
 			network = "tcp"
 			continue
 		case r.Truncated:
-			fail.Err = fmt.Errorf("%w: they pass the 65,535 bytes of a DNS message; shorten the instance names, or spread them over several domains", ErrRecordLimit)
+			fail.Err = errListSize
 		case edns && r.IsEdns0() == nil && (r.Rcode == dns.RcodeFormatError || r.Rcode == dns.RcodeNotImplemented):
 			edns = false // RFC 6891 §7
 			continue
+		case r.Rcode == dns.RcodeServerFailure && network == "tcp": // Knot, when the answer is too large
+			fail.Code, fail.Err = r.Rcode, fmt.Errorf("%w; the answer may be over 65,535 bytes", queryCause(r.Rcode))
 		case r.Rcode != dns.RcodeSuccess && r.Rcode != dns.RcodeNameError:
 			fail.Code, fail.Err = r.Rcode, queryCause(r.Rcode)
 		case isReferral(r.Msg):
