@@ -36,7 +36,7 @@ type RelayConfig struct {
 
 // Relay is the mDNS NVMe-oF proxy of TP8009: it publishes the controllers of
 // events, with their own addresses, and follows their changes. The events may come
-// from [Discover], on another link or in DNS, or from [WatchList].
+// from [Discover], on another link or in DNS, or from [List.Watch].
 //
 // Relay runs until events ends, which it must do when ctx is done, and then
 // withdraws them all. It returns the error that events ended on, if ctx is not

@@ -10,6 +10,7 @@ import (
 	"iter"
 	"os"
 	"strings"
+	"sync"
 	"time"
 	"unicode/utf8"
 
@@ -23,33 +24,57 @@ const (
 	listPoll   = 500 * time.Millisecond
 )
 
-// WatchList reports the controllers in a file, and then each change to it, until
-// ctx is done. It is a source for [Relay].
+// A List is a file of controllers, as a source for [Relay]. It is safe for
+// concurrent use.
 //
 // Each line is a [Report], and a later line about a controller replaces or
 // removes an earlier one. The file may be UTF-8 or UTF-16, with a byte order
 // mark, any line ends, blank lines and lines that begin with "#". It holds up to
-// 64 MiB. A change is taken up once the file has been left alone for half a second.
-//
-// The error for a bad line gives its number. If the file is bad or missing at
-// first, the sequence ends. Later, the last good list stands until it is mended.
+// 64 MiB.
 //
 // A pipe is read as its lines arrive, in UTF-8 and without comments, and what it
 // said stands after its end.
-func WatchList(ctx context.Context, path string) iter.Seq2[Event, error] {
+type List struct {
+	path   string
+	pipe   bool
+	first  listContent
+	events []Event // of first
+}
+
+// ReadList reads the list at path. The error for a bad line gives its number.
+func ReadList(path string) (*List, error) {
+	l := &List{path: path}
+	if info, err := os.Stat(path); err == nil && info.Mode()&os.ModeNamedPipe != 0 {
+		l.pipe = true
+		return l, nil
+	}
+	var err error
+	l.first = l.read()
+	if l.events, err = l.first.parse(); err != nil {
+		return nil, l.wrap(err)
+	}
+	return l, nil
+}
+
+// Watch reports the controllers of the list, and then each change to it, until ctx
+// is done. A change is taken up once the file has been left alone for half a
+// second. If it is then bad or missing, Watch yields an error, and the last good
+// list stands.
+func (l *List) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
+		var wg sync.WaitGroup
+		defer wg.Wait()
 		ctx, cancel := context.WithCancel(ctx)
-		list := feed.New[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) })
-		done := make(chan struct{})
-		defer func() { cancel(); <-done }()
-		go func() {
-			defer close(done)
-			l := &listFile{path: path, feed: list}
-			if err := l.follow(ctx); err != nil {
-				list.Close(l.wrap(err))
+		defer cancel()
+		w := &listWatch{List: l, feed: feed.New[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) })}
+		wg.Go(func() {
+			if !l.pipe {
+				w.poll(ctx)
+			} else if err := w.stream(ctx); err != nil {
+				w.feed.Close(l.wrap(err))
 			}
-		}()
-		for change, err := range list.All(ctx) {
+		})
+		for change, err := range w.feed.All(ctx) {
 			if !yield(Event{change.Kind, change.Value.Link, change.Value.Controller.Clone()}, err) {
 				return
 			}
@@ -57,37 +82,33 @@ func WatchList(ctx context.Context, path string) iter.Seq2[Event, error] {
 	}
 }
 
-type listFile struct {
-	path string
+func (l *List) wrap(err error) error { return fmt.Errorf("controller list %q: %w", l.path, err) }
+
+type listWatch struct {
+	*List
 	feed *feed.Feed[ID, Event]
 	ids  map[ID]bool // of the last good list
 }
 
-func (l *listFile) wrap(err error) error { return fmt.Errorf("controller list %q: %w", l.path, err) }
-
-// follow returns nil when there is no more to learn, or an error at the start.
-func (l *listFile) follow(ctx context.Context) error {
-	if info, err := os.Stat(l.path); err == nil && info.Mode()&os.ModeNamedPipe != 0 {
-		return l.stream(ctx)
-	}
-	applied := l.read()
-	if err := l.apply(applied); err != nil {
-		return err
-	}
+func (l *listWatch) poll(ctx context.Context) {
+	applied := l.first
+	l.apply(l.events)
 	tick := time.NewTicker(listPoll)
 	defer tick.Stop()
 	for last := applied; ; {
 		select {
 		case <-ctx.Done():
-			return nil
+			return
 		case <-tick.C:
 		}
 		// Contents are compared: a time stamp is too coarse, and a file that is
 		// still being written must not count.
 		now := l.read()
 		if now.equal(last) && !now.equal(applied) {
-			if err := l.apply(now); err != nil {
+			if events, err := now.parse(); err != nil {
 				l.feed.Report(l.wrap(err))
+			} else {
+				l.apply(events)
 			}
 			applied = now
 		}
@@ -105,7 +126,7 @@ func (c listContent) equal(o listContent) bool {
 	return bytes.Equal(c.data, o.data) && (c.err == nil) == (o.err == nil)
 }
 
-func (l *listFile) read() listContent {
+func (l *List) read() listContent {
 	f, err := os.Open(l.path)
 	if err != nil {
 		return listContent{err: err}
@@ -118,15 +139,8 @@ func (l *listFile) read() listContent {
 	return listContent{data, err}
 }
 
-// apply makes c the list, if all of it is good.
-func (l *listFile) apply(c listContent) error {
-	if c.err != nil {
-		return c.err
-	}
-	events, err := parseList(c.data)
-	if err != nil {
-		return err
-	}
+// apply makes events the list.
+func (l *listWatch) apply(events []Event) {
 	ids := make(map[ID]bool)
 	for _, ev := range events {
 		ids[ev.ID()] = true
@@ -140,10 +154,9 @@ func (l *listFile) apply(c listContent) error {
 		l.feed.Set(ev.ID(), ev)
 	}
 	l.ids = ids
-	return nil
 }
 
-func (l *listFile) stream(ctx context.Context) error {
+func (l *listWatch) stream(ctx context.Context) error {
 	// Opening a named pipe waits for a writer, so at the end this acts as one.
 	opened := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
@@ -173,12 +186,15 @@ func (l *listFile) stream(ctx context.Context) error {
 	return nil
 }
 
-// parseList returns the last line about each controller that is not removed.
-func parseList(data []byte) ([]Event, error) {
+// parse returns the last line about each controller that is not removed.
+func (c listContent) parse() ([]Event, error) {
+	if c.err != nil {
+		return nil, c.err
+	}
 	var order []ID
 	latest := make(map[ID]Event)
 	n := 0
-	for line := range strings.Lines(textfile.Decode(data)) {
+	for line := range strings.Lines(textfile.Decode(c.data)) {
 		n++
 		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
 			continue

@@ -12,7 +12,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/nvmeof"
 )
 
 func TestRelayListFromAPipe(t *testing.T) {
@@ -20,8 +19,8 @@ func TestRelayListFromAPipe(t *testing.T) {
 	require.NoError(t, syscall.Mkfifo(path, 0o600))
 	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
 	defer cancel()
-	for range nvmeof.WatchList(ctx, path) {
-		t.Error("a pipe without a writer has said something")
+	for ev, err := range relayList(t, path).Watch(ctx) {
+		t.Error("a pipe without a writer has said something:", ev, err)
 	}
 
 	w, err := os.OpenFile(path, os.O_RDWR, 0)
@@ -30,7 +29,7 @@ func TestRelayListFromAPipe(t *testing.T) {
 	_, err = w.WriteString(relayLineB)
 	require.NoError(t, err)
 	var kinds []dnssd.EventKind
-	for ev, err := range nvmeof.WatchList(t.Context(), path) {
+	for ev, err := range relayList(t, path).Watch(t.Context()) {
 		require.NoError(t, err)
 		if kinds = append(kinds, ev.Kind); len(kinds) == 2 {
 			break

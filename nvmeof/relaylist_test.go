@@ -38,11 +38,17 @@ func relayWrite(t *testing.T, path, text string) string {
 	return path
 }
 
+func relayList(t *testing.T, path string) *nvmeof.List {
+	list, err := nvmeof.ReadList(path)
+	require.NoError(t, err)
+	return list
+}
+
 func TestRelayListForms(t *testing.T) {
 	for name, text := range relayLists {
 		synctest.Test(t, func(t *testing.T) {
 			path := relayWrite(t, filepath.Join(t.TempDir(), "list"), text)
-			assert.Equal(t, []string{relayA, relayB}, relayState(nvmeof.WatchList(t.Context(), path))(0), name)
+			assert.Equal(t, []string{relayA, relayB}, relayState(relayList(t, path).Watch(t.Context()))(0), name)
 		})
 	}
 }
@@ -58,20 +64,16 @@ func TestRelayListBadLines(t *testing.T) {
 		"{\"instance\":\"caf\xe9\",\"addrs\":[\"192.0.2.2:1\"]}": "not UTF-8",
 		`{"instance":"b","role":"king","addrs":["192.0.2.2:1"]}`: "king",
 	} {
-		var errs []error
-		for _, err := range nvmeof.WatchList(t.Context(), relayWrite(t, filepath.Join(t.TempDir(), "list"), relayLineA+"\r\n"+line)) {
-			errs = append(errs, err)
-		}
-		require.Len(t, errs, 1, "nothing of a bad list is used")
-		assert.ErrorContains(t, errs[0], "line 3: ")
-		assert.ErrorContains(t, errs[0], want)
+		_, err := nvmeof.ReadList(relayWrite(t, filepath.Join(t.TempDir(), "list"), relayLineA+"\r\n"+line))
+		assert.ErrorContains(t, err, "line 3: ")
+		assert.ErrorContains(t, err, want)
 	}
 }
 
 func TestRelayListFollowsTheFile(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		path := relayWrite(t, filepath.Join(t.TempDir(), "list"), relayLineA)
-		after := relayState(nvmeof.WatchList(t.Context(), path))
+		after := relayState(relayList(t, path).Watch(t.Context()))
 		assert.Equal(t, []string{relayA}, after(100*time.Millisecond))
 
 		relayWrite(t, path, "") // as an editor does on its way
@@ -94,15 +96,16 @@ func FuzzRelayList(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		path := relayWrite(t, filepath.Join(t.TempDir(), "list"), text)
+		list, err := nvmeof.ReadList(relayWrite(t, filepath.Join(t.TempDir(), "list"), text))
+		if err != nil {
+			require.Regexp(t, `^[^\x00-\x1f]*: line \d+: [^\x00-\x1f]*$`, err.Error())
+			return
+		}
 		synctest.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 			defer cancel()
-			for ev, err := range nvmeof.WatchList(ctx, path) {
-				if err != nil {
-					require.Regexp(t, `^[^\x00-\x1f]*: line \d+: [^\x00-\x1f]*$`, err.Error())
-					continue
-				}
+			for ev, err := range list.Watch(ctx) {
+				require.NoError(t, err)
 				require.NotEmpty(t, ev.Controller.Addrs)
 				require.LessOrEqual(t, len(ev.Controller.Instance), 63)
 			}

@@ -180,8 +180,8 @@ func (l *link) keepWhole(list dnssd.Name) {
 	l.browses[list] = time.AfterFunc(browseIdle, cancel)
 	l.wg.Go(func() {
 		defer cancel()
-		for range browser.Browse(ctx, q) { //nolint:revive // it is the cache that is read
-		}
+		// Only its effect on the cache is wanted. If it fails, so do lookups.
+		browser.Browse(ctx, q)(func(dnssd.Event, error) bool { return true })
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.browses[list].Stop()

@@ -24,8 +24,9 @@ type view struct {
 
 // answer returns the answers to a question, and additional records.
 func (v view) answer(name dnssd.Name, t dnssd.RecordType) (answers, extra []dns.RR, err error) {
-	onLink, ok := name, true
+	onLink := name
 	if !v.reverse() {
+		var ok bool
 		if onLink, ok = rebase(name, v.zone, local); !ok {
 			return nil, nil, nil
 		}
@@ -56,7 +57,7 @@ func (v view) reverse() bool { return !v.zone.Equal(v.cfg.Zone) && !v.zone.Equal
 // find returns the link's records for a question, and has the cache learn what is
 // needed to judge them.
 func (v view) find(name dnssd.Name, t dnssd.RecordType) ([]dnssd.Record, error) {
-	if (t == dnssd.TypeA || t == dnssd.TypeAAAA) && len(v.addrs(name)) > 0 {
+	if (t == dnssd.TypeA || t == dnssd.TypeAAAA) && len(v.usable(v.addrs(name))) > 0 {
 		records, err := v.link.find(name, t, shortWait)
 		if errors.Is(err, errLimited) {
 			return nil, nil // they would have come with the others (RFC 6762 §6.2)

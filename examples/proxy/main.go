@@ -52,7 +52,7 @@ func exitCode(ctx context.Context, args []string, stdout, stderr io.Writer) int 
 	}
 	if err := run(ctx, s, stdout, slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: level}))); err != nil && ctx.Err() == nil {
 		fmt.Fprintln(stderr, "proxy:", err)
-		if s.list == "" && errors.Is(err, dnssd.ErrInvalid) {
+		if errors.Is(err, dnssd.ErrInvalid) {
 			return 2
 		}
 		return 1
@@ -62,6 +62,14 @@ func exitCode(ctx context.Context, args []string, stdout, stderr io.Writer) int 
 
 func run(ctx context.Context, s settings, stdout io.Writer, logger *slog.Logger) error {
 	s.dns.Logger, s.proxy.Logger = logger, logger
+	var controllers iter.Seq2[nvmeof.Event, error]
+	if s.list != "" {
+		list, err := nvmeof.ReadList(s.list)
+		if err != nil {
+			return errors.New(err.Error()) // a bad line is not a bad flag
+		}
+		controllers = list.Watch(ctx)
+	}
 	var sources []dnssd.Browser
 	if s.fromDNS() {
 		client, err := unicast.New(s.dns)
@@ -93,14 +101,11 @@ func run(ctx context.Context, s settings, stdout io.Writer, logger *slog.Logger)
 		defer server.Close()
 		fmt.Fprintf(stdout, "serving %v on %v\n", s.proxy.Zone, server.Addr())
 	}
-	var controllers iter.Seq2[nvmeof.Event, error]
-	switch {
-	case s.list != "":
-		controllers = nvmeof.WatchList(ctx, s.list)
-	case sources != nil:
+	if sources != nil {
 		all := nvmeof.Query{Select: nvmeof.Listed | nvmeof.CDCs | nvmeof.Pulls}
 		controllers = nvmeof.Discover(ctx, dnssd.MultiBrowser(sources...), all)
-	default:
+	}
+	if controllers == nil {
 		<-ctx.Done()
 		return nil
 	}

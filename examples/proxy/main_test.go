@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -65,11 +66,12 @@ func TestFailures(t *testing.T) {
 		{"-from-iface nosuch0", 1, "nosuch0"},
 		{"-from nosuch.json", 1, "nosuch.json"},
 		{"-from " + writeList(t, "\r\n{\"instance\":\"a\"}\r\n"), 1, "line 2"},
+		{"-from " + writeList(t, `{"instance":"a","addrs":["0.0.0.0:1"]}`), 1, "line 1"},
 		{"-zone example.org -serve " + busy.Addr().String(), 1, busy.Addr().String()},
 	} {
 		var stderr strings.Builder
 		assert.Equal(t, c.code, exitCode(t.Context(), strings.Fields("-iface "+lo+" "+c.args), io.Discard, &stderr), c.args)
-		assert.Regexp(t, "(?m)^proxy: .*"+c.want+".*\n\\z", stderr.String())
+		assert.Regexp(t, "^proxy: .*"+regexp.QuoteMeta(c.want)+".*\n$", stderr.String())
 	}
 	for args, want := range map[string]int{"-h": 0, "-nosuch": 2, "-zone a..b": 2, "-clients 192.0.2.1": 2} {
 		assert.Equal(t, want, exitCode(t.Context(), strings.Fields("-iface "+lo+" "+args), io.Discard, io.Discard), args)
@@ -96,8 +98,8 @@ func TestListToDNS(t *testing.T) {
 	defer client.Close()
 
 	var found nvmeof.Controller
-	for ev := range nvmeof.Discover(ctx, client, nvmeof.Query{Select: nvmeof.CDCs}) {
-		if found = ev.Controller; found.Instance == name {
+	for ev, err := range nvmeof.Discover(ctx, client, nvmeof.Query{Select: nvmeof.CDCs}) {
+		if found = ev.Controller; err == nil && found.Instance == name {
 			break
 		}
 	}
