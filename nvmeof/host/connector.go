@@ -120,8 +120,10 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 	ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	c.wg.Go(func() {
 		defer c.cancel()
-		for range v.Watch(ctx) {
-			c.wake.raise()
+		for _, err := range v.Watch(ctx) {
+			if err == nil {
+				c.wake.raise()
+			}
 		}
 	})
 	c.wg.Go(func() {

@@ -15,8 +15,8 @@ import (
 // List what a discovery controller offers. Config.Browsers would find the
 // controller without an address.
 func ExampleDiscover() {
-	addr, stop := startArray()
-	defer stop()
+	array, addr := startArray()
+	defer array.Close()
 
 	ctx := context.Background()
 	view, err := host.Discover(ctx, host.Config{
@@ -66,7 +66,7 @@ func ExampleConnect() {
 	}
 }
 
-func startArray() (netip.AddrPort, func() error) {
+func startArray() (*nvmetcp.Server, netip.AddrPort) {
 	server, err := nvmetcp.NewServer(nvmetcp.ServerConfig{})
 	if err == nil {
 		err = server.SetEntries([]fabrics.Entry{{
@@ -81,5 +81,5 @@ func startArray() (netip.AddrPort, func() error) {
 		log.Fatal(err)
 	}
 	go func() { _ = server.Serve(l) }()
-	return l.Addr().(*net.TCPAddr).AddrPort(), server.Close
+	return server, l.Addr().(*net.TCPAddr).AddrPort()
 }
