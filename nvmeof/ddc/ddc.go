@@ -25,6 +25,7 @@ type DDC struct {
 	client   nvmetcp.ClientConfig
 	links    endpoint.Links
 	server   *nvmetcp.Server
+	guests   guestBook
 	ad       *nvmeof.Advertisement
 	events   *watch.Map[nvmeof.ID, Event]
 	pullFrom []netip.AddrPort // where we listen
@@ -53,6 +54,7 @@ func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d := &DDC{
 		cfg: cfg, links: endpoint.Links{Fixed: cfg.links}, events: watch.NewMap[nvmeof.ID](Event.equal),
 		looked: make(chan struct{}), changed: make(chan struct{}), catalog: new(catalog), previous: new(catalog),
+		guests:   guestBook{conns: make(map[fabrics.NQN]int), entries: make(map[fabrics.NQN][]fabrics.HostEntry)},
 		sessions: make(map[nvmeof.ID]*session),
 		accounts: make(map[fabrics.NQN]*account),
 		readers:  make(map[nvmetcp.Peer]struct{}),
@@ -76,12 +78,13 @@ func (d *DDC) start(ctx context.Context) error {
 	d.client = nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn), Role: fabrics.DDC, DialContext: cfg.DialContext}
 	d.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: nqn, Role: fabrics.DDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Connect: d.connect, Disconnect: d.disconnect, Filter: d.filter,
+		Connect: d.connect, Disconnect: d.disconnect, Filter: d.filter, Register: d.guests.register, HostFilter: ownOnly,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
 	if err != nil {
 		return err
 	}
+	d.guests.server = d.server
 	if err := d.SetExports(cfg.Exports); err != nil {
 		return err
 	}

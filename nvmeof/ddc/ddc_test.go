@@ -120,6 +120,40 @@ func TestAdmit(t *testing.T) {
 	})
 }
 
+func TestHostRegistration(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		d := f.start(ddc.Config{})
+		var conns []*nvmetcp.Client
+		for _, name := range []fabrics.NQN{"h1", "h1", "h2"} {
+			c, err := f.dial(ddcA, name)
+			require.NoError(f, err)
+			conns = append(conns, c)
+		}
+		self := nvmetcp.Registration{Hosts: []fabrics.HostEntry{{Host: fabrics.HostFor(prefix + "h1"), Transport: fabrics.TCP}}}
+		require.NoError(f, conns[0].Register(f.Context(), self))
+		assert.ErrorIs(f, conns[2].Register(f.Context(), self), nvmetcp.ErrDenied)
+		subsystem := nvmetcp.Registration{Entries: []fabrics.Entry{volumes("v1")[0].Entry}}
+		assert.ErrorIs(f, conns[0].Register(f.Context(), subsystem), nvmetcp.ErrDenied)
+		var many nvmetcp.Registration
+		for i := range byte(64) {
+			many.Hosts = append(many.Hosts, self.Hosts[0])
+			many.Hosts[i].Addr = netip.AddrFrom4([4]byte{10, 0, 0, i})
+		}
+		assert.ErrorIs(f, conns[0].Register(f.Context(), many), nvmetcp.ErrNoResources)
+
+		conns[0].Close()
+		for i, want := range map[int]int{1: 1, 2: 0} {
+			log, err := conns[i].ReadHostLog(f.Context(), nvmetcp.LogOptions{All: true})
+			require.NoError(f, err)
+			assert.Len(f, log.Entries, want)
+		}
+		assert.Len(f, d.Hosts(), 1)
+		conns[1].Close()
+		pass(0)
+		assert.Empty(f, d.Hosts())
+	})
+}
+
 func TestBadExportsLoseNothing(t *testing.T) {
 	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
 		d := f.start(ddc.Config{Exports: volumes("v1"), MaxEntries: 2})

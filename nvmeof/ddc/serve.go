@@ -39,10 +39,12 @@ func (d *DDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 			return nvmetcp.ErrNoResources
 		}
 	}
+	d.guests.arrive(p.Host.NQN)
 	return nil
 }
 
 func (d *DDC) disconnect(p nvmetcp.Peer) {
+	d.guests.leave(p.Host.NQN)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.readers, p)
