@@ -12,6 +12,7 @@ import (
 
 // TestKernel has everything that needs the guest, so that it boots once.
 func TestKernel(t *testing.T) {
+	t.Parallel()
 	lab.Require(t, "nvme", "rdma", "nft", "setpriv")
 	for _, name := range []string{"ddc", "cdc", "host"} {
 		example(t, name)
