@@ -1,0 +1,114 @@
+package nvmfkit_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+// pages returns the text of the README and of each page of the manual, by path.
+func pages(t *testing.T) map[string]string {
+	paths, err := filepath.Glob("docs/*.md")
+	require.NoError(t, err)
+	require.NotEmpty(t, paths)
+	texts := make(map[string]string)
+	for _, path := range append(paths, "README.md") {
+		texts[filepath.ToSlash(path)] = read(t, path)
+	}
+	return texts
+}
+
+func read(t *testing.T, path string) string {
+	b, err := os.ReadFile(path)
+	require.NoError(t, err)
+	return strings.ReplaceAll(string(b), "\r\n", "\n")
+}
+
+func matches(pattern, text string) (groups []string) {
+	for _, m := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+		groups = append(groups, m[1])
+	}
+	return groups
+}
+
+// Each Go snippet is a whole file, but for its package clause.
+func TestSnippetsCompile(t *testing.T) {
+	dir, replace := t.TempDir(), make(map[string]string)
+	args := []string{"build", "-overlay", filepath.Join(dir, "overlay.json")}
+	for page, text := range pages(t) {
+		for i, code := range matches("(?ms)^```go\n(.*?)^```", text) {
+			if !regexp.MustCompile(`(?m)^package `).MatchString(code) {
+				code = "package snippet; " + code
+			}
+			name := fmt.Sprintf("%s-%d", strings.TrimSuffix(filepath.Base(page), ".md"), i+1)
+			file := filepath.Join(dir, name+".go")
+			require.NoError(t, os.WriteFile(file, []byte(code), 0o600))
+			replace["docs/"+name+"/snippet.go"], args = file, append(args, "./docs/"+name)
+		}
+	}
+	require.Greater(t, len(replace), 1)
+	overlay, err := json.Marshal(map[string]map[string]string{"Replace": replace})
+	require.NoError(t, err)
+	require.NoError(t, os.WriteFile(args[2], overlay, 0o600))
+	out, err := exec.Command("go", args...).CombinedOutput()
+	require.NoError(t, err, "%s", out)
+}
+
+func TestLinksLeadSomewhere(t *testing.T) {
+	texts := pages(t)
+	for page, text := range texts {
+		assert.True(t, page == "README.md" || strings.Contains(texts["README.md"], "("+page+")"), "the README does not list %s", page)
+		text = regexp.MustCompile("(?ms)^```.*?^```").ReplaceAllString(text, "")
+		for _, target := range matches(`\]\(([^):#]+)(?:#[^)]*)?\)`, text) {
+			_, err := os.Stat(filepath.Join(filepath.Dir(page), target))
+			assert.NoError(t, err, page)
+		}
+	}
+}
+
+// The conformance tables name tests and transcripts, which must exist.
+func TestNamedTestsExist(t *testing.T) {
+	exists := make(map[string]bool)
+	require.NoError(t, filepath.WalkDir(".", func(path string, d fs.DirEntry, err error) error {
+		if strings.HasSuffix(path, "_test.go") {
+			for _, name := range matches(`(?m)^func (\w+)\(`, read(t, path)) {
+				exists[name] = true
+			}
+		}
+		exists[strings.TrimSuffix(d.Name(), ".txt")] = true
+		return err
+	}))
+	for page, text := range pages(t) {
+		for _, name := range matches("[`.]((?:Test|Benchmark|Fuzz)[A-Z]\\w+|\\d\\d(?:\\.\\d+)?-[a-z-]+)[`/]", text) {
+			assert.True(t, exists[name], "%s names %s", page, name)
+		}
+	}
+}
+
+func TestPackagesAreDocumented(t *testing.T) {
+	own, _ := packages(t)
+	readme := read(t, "README.md")
+	for name, p := range own {
+		assert.NotEmpty(t, p.Doc, "%s has no package comment", name)
+		if isInternal(name) || p.Name == "main" {
+			continue
+		}
+		assert.Contains(t, readme, "`"+name+"`")
+		tests, err := filepath.Glob(filepath.Join(p.Dir, "*_test.go"))
+		require.NoError(t, err)
+		examples := 0
+		for _, path := range tests {
+			examples += strings.Count(read(t, path), "\nfunc Example")
+		}
+		assert.Positive(t, examples, "%s has no example", name)
+	}
+}
