@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"flag"
 	"fmt"
 	"maps"
@@ -56,6 +57,9 @@ type chaos struct {
 	views    []view
 	holders  map[string][]*node // by key, those who have probed for a name
 	audit    *audit
+
+	flown []*flight // oldest first, for reuse
+	to    []*node
 }
 
 func chaosAddr(n *node) string { return fmt.Sprintf("10.0.%d.%d", n.id/200, 1+n.id%200) }
@@ -114,14 +118,14 @@ func (c *chaos) runFaults(d time.Duration) {
 
 // route delivers a packet to each node that it concerns, with faults of its own.
 func (c *chaos) route(from *node, _ string, p medium.Packet) bool {
-	m := new(dnswire.Message)
+	prompt := c.newFlight(p)
+	p, m := prompt.packet, prompt.message
 	if err := m.Unpack(p.Data); err != nil || m.Malformed > 0 {
 		panic(fmt.Sprintf("malformed packet %x", p.Data))
 	}
 	if c.audit != nil {
 		c.audit.check(c.now, from, m)
 	}
-	prompt := &flight{packet: p, message: m}
 	for _, n := range c.concerned(from, p, m) {
 		copies := 1
 		if c.faulty && n != from {
@@ -141,6 +145,19 @@ func (c *chaos) route(from *node, _ string, p medium.Packet) bool {
 	return true
 }
 
+// newFlight returns a flight with a copy of p, in memory that no late copy of an
+// earlier packet needs any more.
+func (c *chaos) newFlight(p medium.Packet) (f *flight) {
+	if len(c.flown) > 0 && c.flown[0].due+time.Second < c.now {
+		f, c.flown = c.flown[0], c.flown[1:]
+	} else {
+		f = &flight{message: new(dnswire.Message)}
+	}
+	p.Data = append(f.packet.Data[:0], p.Data...)
+	f.packet, f.to, c.flown = p, f.to[:0], append(c.flown, f)
+	return f
+}
+
 // concerned returns the nodes that browse or that have a name in the packet.
 // Leaving out the others, which would do nothing with it, makes 1,000 seeds
 // possible; with -chaos.browsers equal to -chaos.nodes nobody is left out.
@@ -152,8 +169,12 @@ func (c *chaos) concerned(from *node, p medium.Packet, m *dnswire.Message) []*no
 	if m.Flags&dnswire.Response == 0 && (len(m.Questions) == 0 || slices.ContainsFunc(m.Questions, func(q dnswire.Question) bool { return q.Type == dnssd.TypePTR })) {
 		return c.nodes
 	}
-	to := append(make([]*node, 0, len(c.views)+1), c.nodes[:len(c.views)]...)
+	to, last := append(c.to[:0], c.nodes[:len(c.views)]...), []byte(nil)
 	add := func(key []byte) {
+		if bytes.Equal(key, last) {
+			return
+		}
+		last = key
 		holders := c.holders[string(key)]
 		kept := slices.DeleteFunc(holders, func(n *node) bool { return len(n.links) == 0 || n.links[0].claims[string(key)] == nil })
 		if len(m.Authorities) > 0 && !slices.Contains(kept, from) {
@@ -181,6 +202,7 @@ func (c *chaos) concerned(from *node, p medium.Packet, m *dnswire.Message) []*no
 			add(r.DataKey)
 		}
 	}
+	c.to = to
 	return to
 }
 

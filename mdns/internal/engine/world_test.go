@@ -108,10 +108,10 @@ func (n *node) send(p medium.Packet) {
 
 // transmit puts a packet on a LAN; from is nil for a device that is not a node.
 func (w *world) transmit(from *node, lan string, p medium.Packet) {
-	p.Data = slices.Clone(p.Data)
 	if w.onSend != nil && w.onSend(from, lan, p) || p.Dst.Port() != medium.Port {
 		return
 	}
+	p.Data = slices.Clone(p.Data)
 	f := &flight{packet: p, message: new(dnswire.Message)}
 	if f.message.Unpack(p.Data) != nil {
 		return
