@@ -20,6 +20,8 @@ type backend struct {
 	ctx    context.Context // ends when b is retired
 	cancel context.CancelFunc
 
+	removals int // namespaces that are withdrawn but still being flushed; guarded by t.mu
+
 	done     chan struct{} // closed once b is fenced, or Close has given up on that
 	fenceErr error         // the last attempt's; guarded by t.mu until done
 }
@@ -129,13 +131,14 @@ func (b *backend) retire(cause error) {
 // retireIfIdle retires b if it serves no namespace, and reports whether it is
 // retired. It needs t.mu.
 func (b *backend) retireIfIdle() bool {
+	busy := b.removals > 0
 	for _, ns := range b.t.namespaces {
-		if ns.backend == b && !ns.down {
-			return b.ctx.Err() != nil
-		}
+		busy = busy || ns.backend == b && !ns.down
 	}
-	b.retire(nil)
-	return true
+	if !busy {
+		b.retire(nil)
+	}
+	return b.ctx.Err() != nil
 }
 
 // withdrawAll needs t.mu.

@@ -3,6 +3,7 @@ package target_test
 import (
 	"context"
 	"errors"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -140,5 +141,44 @@ func TestFenceThatFailsIsTriedAgain(t *testing.T) {
 		_, status := finish(t, write)
 		assert.Equal(t, nvme.StatusInternal, status)
 		assert.Zero(t, d.Stats())
+	})
+}
+
+// Every call may race with every other, with I/O, with a drive's failure and
+// with Close, and still all queues of all drives are given back.
+func TestEverythingAtOnce(t *testing.T) {
+	onBothPaths(t, func(t *testing.T, r *rig) {
+		doomed, steady := newDisk(t).drive, newDisk(t).drive
+		_, io := r.host(alice).Connect()
+		var wg sync.WaitGroup
+		repeat := func(f func(i int)) {
+			wg.Go(func() {
+				for i := range 60 {
+					f(i)
+					time.Sleep(time.Millisecond)
+				}
+			})
+		}
+		for id, drive := range map[uint32]target.Drive{2: doomed, 3: doomed, 4: steady, 5: steady} {
+			repeat(func(int) { _ = r.AddNamespace(target.Namespace{ID: id, Drive: drive, DriveID: driveID}) })
+			repeat(func(int) { _ = r.RemoveNamespace(t.Context(), id) })
+			repeat(func(int) { _, _ = io.Do(t.Context(), offloadtest.Write(id, 0, 1, make([]byte, 512))) })
+		}
+		repeat(func(int) { _, _ = io.Do(t.Context(), offloadtest.Flush(nvme.AllNamespaces)) })
+		repeat(func(i int) {
+			switch {
+			case i < 50:
+				response, err := io.Do(t.Context(), offloadtest.Write(1, 0, 1, make([]byte, 512)))
+				assert.NoError(t, err)
+				assert.Zero(t, response.Status, "namespace 1 is not disturbed")
+				if i == 25 {
+					doomed.Unplug()
+				}
+			default:
+				assert.NoError(t, r.Close())
+			}
+		})
+		wg.Wait()
+		assert.Zero(t, doomed.Stats().Queues+steady.Stats().Queues)
 	})
 }

@@ -2,6 +2,7 @@ package target_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"syscall"
 	"testing"
@@ -130,6 +131,20 @@ func TestAddAndRemove(t *testing.T) {
 		r.add(1)
 		assert.Equal(t, first, uuid(1))
 		works(t, io, 1)
+	})
+}
+
+func TestRemovalsDoNotCutEachOthersFlush(t *testing.T) {
+	simulate(t, target.Config{}, func(t *testing.T, r *rig) {
+		require.NoError(t, r.AddNamespace(target.Namespace{ID: 2, Drive: r.disk.drive, DriveID: driveID}))
+		r.disk.set(time.Second, nil)
+		errs := make(chan error)
+		for id := range uint32(2) {
+			go func() { errs <- r.RemoveNamespace(t.Context(), id+1) }()
+		}
+		assert.NoError(t, errors.Join(<-errs, <-errs))
+		assert.Equal(t, 2, r.disk.synced())
+		assert.Zero(t, r.disk.drive.Stats().Queues)
 	})
 }
 

@@ -58,8 +58,8 @@ type namespace struct {
 // AddNamespace starts serving ns, and tells the connected hosts.
 //
 // The error is [syscall.EEXIST] if the ID or UUID is taken, [syscall.EBUSY] if
-// the drive has failed and is not yet fenced, and [syscall.EINVAL] if the drive
-// does not suit [Config.SRQ].
+// the drive's last queues are still being deleted, and [syscall.EINVAL] if the
+// drive does not suit [Config.SRQ].
 func (t *Target) AddNamespace(ns Namespace) error {
 	t.adding.Lock()
 	defer t.adding.Unlock()
@@ -158,6 +158,9 @@ func (t *Target) RemoveNamespace(ctx context.Context, id uint32) error {
 	if ns != nil {
 		err = t.withdraw(ns)
 	}
+	if err == nil {
+		ns.backend.removals++
+	}
 	t.mu.Unlock()
 	if err != nil {
 		return errorf(err, "remove namespace %d", id)
@@ -169,6 +172,7 @@ func (t *Target) RemoveNamespace(ctx context.Context, id uint32) error {
 		flushErr = ns.flush(ctx)
 	}
 	t.mu.Lock()
+	b.removals--
 	retired := b.retireIfIdle()
 	t.mu.Unlock()
 	if retired {
