@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"os"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -83,14 +84,9 @@ func Links() ([]Link, error) {
 	return links, err
 }
 
-// dump calls f for each message of a table. A change during the dump may spoil
-// it, but also wakes the source, which leads to another.
+// dump calls f for each message of a table.
 func dump(request int, reply uint16, f func(header []byte, attrs []syscall.NetlinkRouteAttr)) error {
-	table, err := syscall.NetlinkRIB(request, unix.AF_UNSPEC)
-	if err != nil {
-		return os.NewSyscallError("netlink dump", err)
-	}
-	messages, err := syscall.ParseNetlinkMessage(table)
+	messages, err := readWhole(func() ([]byte, error) { return syscall.NetlinkRIB(request, unix.AF_UNSPEC) })
 	if err != nil {
 		return os.NewSyscallError("netlink dump", err)
 	}
@@ -105,6 +101,26 @@ func dump(request int, reply uint16, f func(header []byte, attrs []syscall.Netli
 		f(m.Data, attrs)
 	}
 	return nil
+}
+
+// maxReads is how often a table is read while it keeps changing.
+const maxReads = 10
+
+// readWhole returns the messages of a table. A change while it is read can hide
+// an entry that did not change, and a sound link would then seem to have gone.
+// If every try is spoilt the last must do: the change wakes the source as well.
+func readWhole(read func() ([]byte, error)) ([]syscall.NetlinkMessage, error) {
+	spoilt := func(m syscall.NetlinkMessage) bool { return m.Header.Flags&unix.NLM_F_DUMP_INTR != 0 }
+	for try := 1; ; try++ {
+		table, err := read()
+		if err != nil {
+			return nil, err
+		}
+		messages, err := syscall.ParseNetlinkMessage(table)
+		if try == maxReads || !slices.ContainsFunc(messages, spoilt) {
+			return messages, err
+		}
+	}
 }
 
 // parseLink reads a struct ifinfomsg and its attributes; see rtnetlink(7).
