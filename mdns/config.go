@@ -22,9 +22,11 @@ type Config struct {
 	// interface that does not exist yet. Otherwise that is [ErrUnknownLink].
 	AllowMissingLinks bool
 
-	// Host is the host label of the services that give none. The default is the
-	// machine's name with a suffix that is the same after a restart. Do not use
-	// the machine's bare name if another responder, such as Avahi, holds it.
+	// Host is the host name, "box" or "box.local", of the services that give
+	// none. The default is the machine's name with a suffix that is the same
+	// after a restart. Do not use the machine's bare name if another responder,
+	// such as Avahi, holds it. The node answers for the name only while such a
+	// service is published, or with Reverse.
 	Host string
 
 	// Reverse makes the node answer reverse queries for the machine's addresses
@@ -51,7 +53,7 @@ func (c Config) engineConfig() (engine.Config, error) {
 	if c.MaxServices < 0 || c.MaxCacheBytes < 0 {
 		return engine.Config{}, fmt.Errorf("%w limits: MaxServices is %d and MaxCacheBytes %d, but neither may be negative", dnssd.ErrInvalid, c.MaxServices, c.MaxCacheBytes)
 	}
-	host, err := dnssd.NewName(cmp.Or(c.Host, identity.HostLabel("")), "local")
+	host, err := parseHost(cmp.Or(c.Host, identity.HostLabel("")))
 	if err == nil {
 		err = dnssd.Service{Instance: "-", Type: dnssd.Type{Name: "x"}, Port: 1, Host: host}.Validate()
 	}
@@ -63,4 +65,13 @@ func (c Config) engineConfig() (engine.Config, error) {
 		Logger:      cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
 		Rand:        rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}, err
+}
+
+// parseHost reads a host name, which is a single label or in the local domain.
+func parseHost(host string) (dnssd.Name, error) {
+	name, err := dnssd.ParseName(host)
+	if err != nil {
+		return name, err
+	}
+	return engine.HostName(name)
 }

@@ -15,10 +15,7 @@ import (
 // first. An IPv6 link-local address has its link as its zone. Multicast DNS never
 // says that a name does not exist, so ctx should have a deadline.
 func (n *Node) LookupHost(ctx context.Context, host string) ([]netip.Addr, error) {
-	name, err := dnssd.ParseName(host)
-	if err == nil {
-		name, err = engine.HostName(name)
-	}
+	name, err := parseHost(host)
 	if err != nil {
 		return nil, fmt.Errorf("mdns: %w", err)
 	}

@@ -155,6 +155,7 @@ func TestBadInputFailsAtTheCall(t *testing.T) {
 			"64 bytes": {Host: strings.Repeat("x", 64)},
 			"control":  {Host: "a\n"},
 			"negative": {MaxCacheBytes: -1},
+			"host box.example.com.: give a single label": {Host: "box.example.com"},
 		} {
 			_, err := mdns.Listen(h.Context(r.Context()), cfg)
 			assert.ErrorContains(r, err, want)
@@ -295,7 +296,7 @@ func TestLookups(t *testing.T) {
 	simulate(t, func(r *rig) {
 		h := r.net.NewHost()
 		h.Attach("eth0", r.lan, "192.0.2.9/24", "fe80::9/64")
-		r.publish(r.listen(h, mdns.Config{Host: "box"}), service("web"))
+		r.publish(r.listen(h, mdns.Config{Host: "box.local"}), service("web"))
 		time.Sleep(time.Minute)
 		n, box := r.node("b"), dnssd.MustParseName("box.local")
 		assert.Empty(r, n.Cached(box, dnssd.TypeA))
