@@ -22,8 +22,10 @@
 // that can be set. In addition, a node keeps at most 16,384 instances that have
 // not resolved, 128 records of one name and type other than PTR, a TTL of 75
 // minutes, 1,024 truncated queries and 1,024 waiting unicast replies for a link,
-// and 524,288 answers in all of those. It takes packets of up to 9,000 bytes,
-// and paces its own to about 1,600 a second in each family on a link.
+// and 524,288 answers in all of those. It follows 16 names of one instance under
+// subtypes, and takes packets of up to 9,000 bytes. It paces its own to about
+// 1,600 a second in each family on a link, but for the unicast replies that are
+// due at once and the packets of one known-answer list.
 //
 // When several programs on a machine share the port, the system gives a unicast
 // packet to only one of them (RFC 6762 §15.1). Discovery does not depend on

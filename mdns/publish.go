@@ -16,10 +16,12 @@ var ErrTooManyServices = engine.ErrTooManyServices
 
 // Publish implements [dnssd.Publisher]. It returns at once, while the service
 // probes for its names; [dnssd.Wait] waits for them. Services that are published
-// one after another share their packets.
+// one after another share their packets. While none of its links is up, a
+// service waits for one, and that is no error.
 //
 // The Domain of s must be zero or "local", and its Host in that domain. With
-// Addrs, the node answers for that host as its proxy.
+// Addrs, the node answers for that host as its proxy. An update may give the
+// names that were first asked for or those that were won; either keeps the latter.
 func (n *Node) Publish(ctx context.Context, s dnssd.Service) (dnssd.Publication, error) {
 	p := &publication{node: n}
 	if err := p.Update(ctx, s); err != nil {

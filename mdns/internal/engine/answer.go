@@ -123,9 +123,13 @@ func (ln *lane) reply(asker, asked netip.Addr, sets []*rrset, at Time) {
 	switch from := ln.replySource(asked); {
 	case len(sets) == 0:
 	case at == longAgo:
+		// What does not wait for the pace must not use it up, or a stream of
+		// queries would hold back every probe, multicast and question.
+		busy := ln.busy
 		for len(sets) > 0 {
 			sets = ln.unicast(from, asker, sets)
 		}
+		ln.busy = busy
 	case e.backlog+len(sets) > maxBacklog || len(ln.replies.heap) == maxHeld:
 		e.stats.Dropped++
 	default:

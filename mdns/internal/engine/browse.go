@@ -17,13 +17,18 @@ const txtWait = 1500 * time.Millisecond
 // interfaces of one host on one LAN flush and then restore each other's (§14).
 const rescueWait = 250 * time.Millisecond
 
+// maxListings is how many PTR records an instance may have before those that name
+// it under a subtype, of which there can be any number, are passed over.
+const maxListings = 16
+
 // An ID identifies a found service on a link.
 type ID struct {
 	Link string
 	Name dnssd.Name // canonical
 }
 
-// A Sink is told the state of each found service. It may be told the same twice.
+// A Sink is told the state of each found service. It may be told the same twice,
+// and must not modify it.
 type Sink interface {
 	Set(ID, dnssd.Service)
 	Delete(ID)
@@ -115,7 +120,7 @@ func (b *Browse) notice(ptr *entry) {
 		b.e.cache.size += instanceCost
 	}
 	in.ptrs = slices.DeleteFunc(in.ptrs, func(en *entry) bool { return en == ptr })
-	if ptr.fate != gone {
+	if ptr.fate != gone && (len(in.ptrs) < maxListings || ptr.key == id.Name.Wire()) {
 		in.ptrs = append(in.ptrs, ptr)
 	}
 	b.e.touch(in)
@@ -153,6 +158,7 @@ func (in *instance) update() {
 		for i, a := range service.Addrs {
 			service.Addrs[i] = Zoned(a, in.id.Link)
 		}
+		service.Addrs = in.shareAddrs(service.Host, service.Addrs)
 		in.reported = true
 		b.sink.Set(in.id, service)
 	}
@@ -161,6 +167,16 @@ func (in *instance) update() {
 	} else if in.unresolved == nil {
 		in.unresolved = e.cache.unresolved.PushBack(in)
 	}
+}
+
+// shareAddrs returns addrs in the memory that the host's other instances use. The
+// cache is charged for an address once, however many services have it.
+func (in *instance) shareAddrs(host dnssd.Name, addrs []netip.Addr) []netip.Addr {
+	t := in.topics[slices.IndexFunc(in.topics, func(t *topic) bool { return t.typ == dnssd.TypeA && t.name.Equal(host) })]
+	if !slices.Equal(t.addrs, addrs) {
+		t.addrs = addrs
+	}
+	return t.addrs
 }
 
 // Zoned returns an address that was heard on a link in a form that can be dialled.

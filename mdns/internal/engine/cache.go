@@ -2,6 +2,7 @@ package engine
 
 import (
 	linked "container/list"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -48,6 +49,7 @@ type topic struct {
 	watchers bag[observer]
 	size     int
 	spare    *linked.Element
+	addrs    []netip.Addr // in the A topic of a host: see shareAddrs
 
 	mark     uint64 // the packet that last flushed it
 	observed Time   // when another's query for it was last counted
@@ -108,7 +110,9 @@ func (t *topic) watch(o observer) {
 		c.spare.Remove(t.spare)
 		c.spareSize, t.spare = c.spareSize-t.size, nil
 		for _, en := range t.entries.items {
-			en.plan()
+			if en.plan(); en.overdue() {
+				t.askOnce()
+			}
 		}
 		t.review()
 	}
@@ -140,6 +144,7 @@ func (t *topic) dropIfUnused() {
 // changed tells those whom it concerns that en came, went or changed its fate.
 func (t *topic) changed(en *entry) {
 	for _, other := range t.link.topics[t.key] {
+		other.addrs = nil
 		if other.spare == nil && (other == t || other.typ == dnssd.TypeANY || t.typ == dnssd.TypeNSEC) {
 			other.review()
 			for _, o := range other.watchers.items {
@@ -160,7 +165,9 @@ func (t *topic) denied() bool {
 // bring nothing (§5.2). Only PTR records are taken to be shared.
 func (t *topic) answered() bool {
 	if t.typ == dnssd.TypeANY {
-		return slices.ContainsFunc(t.link.topics[t.key], func(o *topic) bool { return o != t && o.answered() })
+		return slices.ContainsFunc(t.link.topics[t.key], func(o *topic) bool {
+			return o != t && o.typ != dnssd.TypeNSEC && o.answered()
+		})
 	}
 	return t.entries.len() > 0 && (t.typ != dnssd.TypePTR || t.entries.items[0].unique)
 }

@@ -125,6 +125,11 @@ func (en *entry) plan() {
 	e.cache.timers.set(en, next)
 }
 
+// overdue reports whether the record is past the time of its first refresh.
+func (en *entry) overdue() bool {
+	return en.fate < leaving && en.topic.link.e.now > en.received+en.ttl/100*80
+}
+
 // refreshTime returns a time less than spread after earliest. It differs at
 // random between nodes (§5.2), but within one it lies on a grid, so that records
 // heard at about the same time are asked for in the same packet.

@@ -44,6 +44,15 @@ func TestFlood(t *testing.T) {
 			records, _ := s.Records()
 			return records
 		}, false},
+		"instances of one host with many addresses": {func(i int) []dnssd.Record {
+			s := numbered(1000 + i)
+			s.Domain, s.Host = local, dnssd.MustParseName("junk")
+			for a := addr(1); i == 0 && len(s.Addrs) < maxRRSet; a = a.Next() {
+				s.Addrs = append(s.Addrs, a)
+			}
+			records, _ := s.Records()
+			return records
+		}, false},
 	} {
 		t.Run(kind, func(t *testing.T) {
 			w, a, b := pair(func(c *Config) { c.CacheSize = *floodCache })
@@ -132,4 +141,67 @@ func TestQueryFlood(t *testing.T) {
 
 	a.plug("eth0", "", 1500)
 	assert.Zero(t, a.backlog)
+}
+
+// Queries that are answered at once do not use up the pace, however many come.
+func TestUnicastFloodStarvesNothing(t *testing.T) {
+	w, a, b := pair(nil)
+	a.publish(numbered(1))
+	found := b.browse(testQuery)
+	w.run(10 * time.Second)
+	p := queryFor("a.local", dnssd.TypeA)
+	p.Dst = netip.MustParseAddrPort("192.0.2.1:5353")
+	for i := range 4000 {
+		if i == 1000 {
+			a.publish(numbered(2))
+		}
+		w.transmit(nil, "", p)
+		w.run(packetCost * 3 / 4)
+	}
+	assert.Len(t, found, 2)
+}
+
+// An instance can be named under any number of subtypes, but the work of
+// resolving it must not grow with them.
+func TestInstanceUnderEverNewSubtypes(t *testing.T) {
+	w, a, b := pair(nil)
+	found := b.browse(testQuery)
+	var records []dnssd.Record
+	for i := range 10 * maxListings {
+		target := dnssd.MustParseName(fmt.Sprintf("service-1.%d._sub._demo._tcp.local", i))
+		records = append(records, dnssd.NewPTR(dnssd.MustParseName("_demo._tcp.local"), target))
+	}
+	w.transmit(nil, "", responseOf(records...))
+	a.publish(numbered(1))
+	w.run(2 * time.Second)
+	require.Len(t, found, 1, "its usual name still counts")
+	for _, s := range found {
+		assert.Equal(t, maxListings, len(s.Subtypes))
+	}
+}
+
+// A truncated query is forgotten with its family, and cannot be continued in the
+// lane that takes its place.
+func TestHeldQueryEndsWithItsFamily(t *testing.T) {
+	w := newWorld(1)
+	a := w.addNode("a", nil)
+	a.plug("eth0", "", 1500, "192.0.2.1/24", "fe80::1/64")
+	a.publish(numbered(1))
+	w.run(10 * time.Second)
+	const host = "\x01a\x05local\x00"
+	w.transmit(nil, "", fromStranger(dnswire.Truncated, func(w *dnswire.Writer) { w.Question(host, dnssd.TypeA, dnswire.ClassIN) }))
+	w.run(latency)
+	require.Positive(t, a.backlog)
+	a.plug("eth0", "", 1500, "fe80::1/64")
+	assert.Zero(t, a.backlog)
+
+	a.plug("eth0", "", 1500, "192.0.2.1/24", "fe80::1/64")
+	for range 30 {
+		w.transmit(nil, "", fromStranger(dnswire.Truncated, func(w *dnswire.Writer) {
+			w.Question(host, dnssd.TypeANY, dnswire.ClassIN)
+			w.Record(dnswire.Authority, host, dnssd.TypeA, dnswire.ClassIN, 120, "1234")
+		}))
+		w.run(minHold / 2)
+	}
+	assert.NotPanics(t, func() { a.WithdrawAll(w.now) })
 }

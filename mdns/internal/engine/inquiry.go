@@ -222,9 +222,6 @@ func (q *inquiry) release() {
 // that is Never, after the usual delay.
 func (q *inquiry) conclude(at Time) {
 	ln, e := q.lane, q.lane.e
-	if ln.lanes[ln.family] != ln { // the family has gone meanwhile
-		return
-	}
 	for _, t := range q.same {
 		t.askedByAnother(ln.family)
 	}

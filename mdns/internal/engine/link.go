@@ -157,11 +157,8 @@ func (l *link) setState(state Link) {
 	for f := range medium.Family(medium.Families) {
 		if ln := l.lanes[f]; !state.Families[f] {
 			if ln != nil {
-				for s := range ln.pending.take(Never - 1) {
-					s.announcements = 0
-				}
+				ln.close()
 			}
-			l.lanes[f] = nil
 			continue
 		}
 		if l.lanes[f] == nil {
@@ -170,6 +167,19 @@ func (l *link) setState(state Link) {
 		}
 		l.lanes[f].source = sourceAddr(state.Addrs, f)
 	}
+}
+
+// close ends the lane and all that waits in it.
+func (ln *lane) close() {
+	for s := range ln.pending.take(Never - 1) {
+		s.announcements = 0
+	}
+	for _, q := range ln.heldFrom {
+		if q.lane == ln {
+			q.release()
+		}
+	}
+	ln.lanes[ln.family] = nil
 }
 
 // sourceAddr picks the first address of a family; for IPv6, a link-local one.
@@ -209,7 +219,7 @@ func (ln *lane) accepts(p *medium.Packet, m *dnswire.Message) bool {
 	switch {
 	case m.Flags&(dnswire.OpcodeMask|dnswire.RcodeMask) != 0: // §18.3, §18.11
 		return false
-	case !multicast && !(ln.isOwn(p.Dst.Addr()) && ln.onLink(p.Src.Addr())): // §5.5, §11
+	case !multicast && (!ln.isOwn(p.Dst.Addr()) || !ln.onLink(p.Src.Addr())): // §5.5, §11
 		return false
 	case m.Flags&dnswire.Response == 0: // a legacy query can only be answered on the link
 		return p.Src.Port() == medium.Port || p.Src.Port() != 0 && ln.onLink(p.Src.Addr())

@@ -65,12 +65,17 @@ func (a proposed) compare(b proposed) int {
 }
 
 // appendProposal appends the claim's records in tie-break order. A probe cannot
-// be split (§8.2) or fragmented (§17), so one too large for that is left out.
+// be split (§8.2) or fragmented (§17), so one too large for that is left out,
+// but never the SRV, which may be all that tells two devices apart.
 func (c *claim) appendProposal(records []proposed) []proposed {
 	room := c.link.room(medium.IPv6) - dnswire.HeaderLen - len(c.name.wire) - 4
 	for _, set := range c.sets {
+		reserved := 0
+		if set.typ == dnssd.TypeTXT {
+			reserved = c.set(dnssd.TypeSRV).size()
+		}
 		for _, m := range set.members {
-			if size := dnswire.PointerRecordLen + len(m.data); set.typ != dnssd.TypeNSEC && size <= room {
+			if size := dnswire.PointerRecordLen + len(m.data); set.typ != dnssd.TypeNSEC && size+reserved <= room {
 				records = append(records, proposed{dnswire.ClassIN, set.typ, m.data, set.ttl})
 				room -= size
 			}

@@ -65,7 +65,8 @@ func (e *Engine) Publish(now Time, want dnssd.Service, notify func()) (*Service,
 	return s, nil
 }
 
-// Update replaces the service, probing only for names that it did not ask for before.
+// Update replaces the service, probing only for names that it neither asked for
+// before nor has now.
 func (s *Service) Update(now Time, want dnssd.Service) error {
 	e := s.e
 	want, err := e.complete(want)
@@ -73,14 +74,17 @@ func (s *Service) Update(now Time, want dnssd.Service) error {
 		return err
 	}
 	e.now, s.want = now, want
-	if wanted, _ := want.Name(); s.instance == nil || s.instance.wanted != wanted {
+	if wanted, _ := want.Name(); s.instance == nil || s.instance.wanted != wanted && s.instance.current != wanted {
 		for _, l := range e.links {
 			s.unplace(l)
 		}
 		s.instance = newName(instanceName, wanted)
 	}
-	oldHost := s.host
-	s.host = e.useHost(want.Host)
+	oldHost, host := s.host, want.Host
+	if oldHost != nil && oldHost.current.Equal(host) {
+		host = oldHost.wanted
+	}
+	s.host = e.useHost(host)
 	for _, l := range e.links {
 		s.place(l)
 	}
@@ -172,9 +176,12 @@ func (s *Service) place(l *link) {
 	}
 	host := s.host.claimOn(l)
 	c := s.instance.claimOn(l)
+	wasReady := c.ready()
 	c.service = s
 	c.dependOn(host, addrs)
-	c.rebuild()
+	if c.rebuild(); c.ready() && !wasReady { // it was waiting for its former host
+		c.announce()
+	}
 }
 
 func (s *Service) unplace(l *link) {

@@ -43,7 +43,7 @@ func (e *Engine) touch(w watcher) {
 // settle updates the watchers that were touched, and trims the cache.
 func (e *Engine) settle() {
 	for more := true; more; more = e.evict() {
-		for i := 0; i < len(e.dirty); i++ {
+		for i := 0; i < len(e.dirty); i++ { //nolint:intrange // the list may grow
 			w := e.dirty[i]
 			w.state().dirty = false
 			w.update()

@@ -1,0 +1,50 @@
+package engine
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+)
+
+// §5.2: a browse that starts on cached records refreshes them, however old they are.
+func TestBrowseStartsOnOldRecords(t *testing.T) {
+	for age := 90 * time.Second; age < 120*time.Second; age += time.Second {
+		w, a, b := pair(nil)
+		a.publish(numbered(1))
+		w.run(10 * time.Second)
+		first, err := b.Browse(w.now, testQuery, make(view))
+		require.NoError(t, err)
+		w.run(500 * time.Millisecond)
+		first.Stop(w.now)
+		w.run(age - 500*time.Millisecond)
+
+		events := &removals{view: make(view)}
+		_, err = b.Browse(w.now, testQuery, events)
+		require.NoError(t, err)
+		require.Len(t, events.view, 1)
+		w.run(time.Minute)
+		assert.Zero(t, events.count, "at the age of %v", age)
+	}
+}
+
+// §6.1: an NSEC record says which types there are, and is no answer for ANY.
+func TestLookupOfAnyTypeWithOnlyAnNSECCached(t *testing.T) {
+	w, a, b := pair(nil)
+	a.publish(numbered(1))
+	w.run(10 * time.Second)
+	name := dnssd.MustParseName("service-1._demo._tcp.local")
+	for _, tc := range []struct {
+		typ     dnssd.RecordType
+		answers int
+	}{{dnssd.TypeA, 0}, {dnssd.TypeANY, 2}} {
+		got := -1
+		_, err := b.Lookup(w.now, name, []dnssd.RecordType{tc.typ}, func(answers []Answer) { got = len(answers) })
+		require.NoError(t, err)
+		w.run(gatherTime)
+		assert.Equal(t, tc.answers, got, tc.typ)
+	}
+}
