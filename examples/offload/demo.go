@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log"
 	"log/slog"
 	"net/netip"
 
@@ -27,55 +28,34 @@ func demo(ctx context.Context, w io.Writer, logger *slog.Logger) error {
 		fmt.Fprintf(w, "%s: %v: %s\n", r.Device, r.Support, r.Reason)
 	}
 
+	ctx = context.WithoutCancel(ctx) // the rest takes milliseconds
 	fabric := offloadtest.NewFabric()
 	defer fabric.Close()
-	dev, err := fabric.Open(offload.Config{Provider: offload.Software, Logger: logger})
-	if err != nil {
-		return err
-	}
+	dev := must(fabric.Open(offload.Config{Provider: offload.Software, Logger: logger}))
 	defer dev.Close()
-	srq, err := dev.CreateSRQ(offload.SRQConfig{})
-	if err != nil {
-		return err
-	}
-	drive, err := softdrive.New(softdrive.Config{
+	drive := must(softdrive.New(softdrive.Config{
 		Namespaces: []softdrive.Namespace{{ID: 7, Medium: softdrive.NewMemory(1 << 20), Size: 1 << 20}},
-	})
-	if err != nil {
-		return err
-	}
-	queue, err := drive.CreateQueue(srq.Config().QueueDepth)
-	if err != nil {
-		return err
-	}
-	backend, err := srq.AddBackend(queue)
-	if err != nil {
-		return err
-	}
-	if err := backend.Map(offload.Namespace{ID: 1, BackendID: 7, BlockSize: 512}); err != nil {
-		return err
-	}
+	}))
+	srq := must(dev.CreateSRQ(offload.SRQConfig{}))
+	backend := must(srq.AddBackend(must(drive.CreateQueue(srq.Config().QueueDepth))))
+	check(backend.Map(offload.Namespace{ID: 1, BackendID: 7, BlockSize: 512}))
 	fmt.Fprintf(w, "in memory, %v provider (the CPU does the adapter's part): NSID 1 is the drive's NSID 7\n", dev.Provider())
 
-	listener, err := dev.Listen(netip.MustParseAddrPort("192.0.2.1:4420"))
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	go func() { cancel(accept(ctx, listener, srq)) }()
-	host, err := fabric.Dial(ctx, listener.Addr(), nil)
-	if err != nil {
-		return err
-	}
+	listener := must(dev.Listen(netip.MustParseAddrPort("192.0.2.1:4420")))
+	hosts := make(chan *offloadtest.Host)
+	go func() { hosts <- must(fabric.Dial(ctx, listener.Addr(), nil)) }()
+	qp := must(must(listener.Next(ctx)).Accept(offload.QPConfig{SRQ: srq, QueueID: 1}))
+	host := <-hosts
+	must(host.Start(offloadtest.Request{SQE: [64]byte{0: 0x7f, 4: 0x01}})) // Connect
+	connect := must(qp.Receive(ctx))
+	check(qp.EnableOffload())
+	check(connect.Respond(0, 0))
+
 	sent, got := make([]byte, 1<<20), make([]byte, 1<<20)
-	rand.Read(sent)
-	connect := offloadtest.Request{SQE: [64]byte{0: 0x7f, 4: 0x01}}
-	for _, req := range []offloadtest.Request{connect, offloadtest.Write(1, 0, 2048, sent), offloadtest.Flush(1), offloadtest.Read(1, 0, 2048, got)} {
-		if resp, err := host.Do(ctx, req); err != nil {
-			return err
-		} else if resp.Status != 0 {
-			return resp.Status
+	must(rand.Read(sent))
+	for _, req := range []offloadtest.Request{offloadtest.Write(1, 0, 2048, sent), offloadtest.Flush(1), offloadtest.Read(1, 0, 2048, got)} {
+		if status := must(host.Do(ctx, req)).Status; status != 0 {
+			return status
 		}
 	}
 	if !bytes.Equal(sent, got) {
@@ -87,18 +67,13 @@ func demo(ctx context.Context, w io.Writer, logger *slog.Logger) error {
 	return nil
 }
 
-// accept is the target's software: it answers Connect, and sees nothing more.
-func accept(ctx context.Context, l *offload.Listener, srq *offload.SRQ) error {
-	req, err := l.Next(ctx)
+func must[T any](v T, err error) T {
+	check(err)
+	return v
+}
+
+func check(err error) {
 	if err != nil {
-		return err
+		log.Fatal(err)
 	}
-	qp, err := req.Accept(offload.QPConfig{SRQ: srq, QueueID: 1})
-	for err == nil {
-		var connect *offload.Command
-		if connect, err = qp.Receive(ctx); err == nil {
-			err = errors.Join(qp.EnableOffload(), connect.Respond(0, 0))
-		}
-	}
-	return err
 }
