@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/medium"
 )
 
 // §5.2: a browse that starts on cached records refreshes them, however old they are.
@@ -46,5 +47,22 @@ func TestLookupOfAnyTypeWithOnlyAnNSECCached(t *testing.T) {
 		require.NoError(t, err)
 		w.run(gatherTime)
 		assert.Equal(t, tc.answers, got, tc.typ)
+	}
+}
+
+// The answer to another's query for a subtype shows that the service is listed too.
+func TestOverheardSubtypeBringsTheWholeService(t *testing.T) {
+	w, a, b := pair(nil)
+	s := numbered(1)
+	s.Subtypes = []string{"_s"}
+	a.publish(s)
+	w.run(10 * time.Second)
+	found := b.browse(dnssd.Query{Types: testQuery.Types, Subtypes: s.Subtypes})
+	b.cfg.Send = func(medium.Packet) {}
+	w.transmit(nil, "", queryFor("_s._sub._demo._tcp.local", dnssd.TypePTR))
+	w.run(gatherTime)
+	require.Len(t, found, 1)
+	for _, got := range found {
+		assert.False(t, got.Unlisted)
 	}
 }

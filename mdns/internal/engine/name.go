@@ -132,8 +132,19 @@ func (n *name) rename(e *Engine, lostOn *link) {
 		c.startProbing(e.probeTime())
 		c.rebuild()
 		for _, d := range c.dependents.items {
-			d.rebuild()
+			d.followHost()
 		}
+	}
+}
+
+// followHost gives c the new name of its host. The winner of the old one may be a
+// clone, whose SRV was the same as ours and so no conflict. That SRV is now
+// another's, and the instance is still to be probed for unless it was announced.
+func (c *claim) followHost() {
+	c.rebuild()
+	c.name.past = slices.DeleteFunc(c.name.past, func(p pastSet) bool { return p.set.typ == dnssd.TypeSRV })
+	if srv := c.set(dnssd.TypeSRV); srv != nil && (!c.won || !srv.public) {
+		c.startProbing(c.link.e.probeTime())
 	}
 }
 

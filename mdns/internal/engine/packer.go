@@ -88,12 +88,12 @@ func (p *packer) offerFor(set *rrset) {
 	case set.typ == dnssd.TypePTR:
 		p.offer(c.set(dnssd.TypeSRV))
 		p.offer(c.set(dnssd.TypeTXT))
-		// With its subtypes beside it, no browser takes the service for a plainer one.
+		// With all its PTR records at hand, no browser takes the service for a
+		// plainer one, or for an unlisted one.
 		for _, ptr := range c.ptrs {
-			if ptr == set {
-				break
+			if ptr != set && ptr.owner != nil {
+				p.offer(ptr)
 			}
-			p.offer(ptr)
 		}
 		p.offerAddrs(c.host)
 	case set.typ == dnssd.TypeSRV:

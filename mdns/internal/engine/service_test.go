@@ -78,3 +78,27 @@ func TestProbeAlwaysHoldsTheSRV(t *testing.T) {
 		assert.Zero(t, a.Stats().Conflicts, "%d bytes", size)
 	}
 }
+
+// §8.1, §9: clones differ in their addresses alone, so at first only their hosts
+// conflict. The instance is settled right after, and a newcomer is the one to yield.
+func TestClones(t *testing.T) {
+	for _, lan := range []string{"", "apart at first"} {
+		w, a, b := pair(nil)
+		b.plug("eth0", lan, 1500, "192.0.2.2/24")
+		s := numbered(1)
+		s.Host = dnssd.MustParseName("box")
+		first := a.publish(s)
+		w.run(10 * time.Second)
+		second := b.publish(s)
+		w.run(10 * time.Second)
+		if lan == "" {
+			assert.Equal(t, "service-1 (2)", second.Current().Instance)
+			assert.Zero(t, a.Stats().Conflicts)
+		}
+		b.plug("eth0", "", 1500, "192.0.2.2/24")
+		found := a.browse(testQuery)
+		w.run(10 * time.Second)
+		assert.NotEqual(t, first.Current().Instance, second.Current().Instance, lan)
+		assert.Len(t, found, 2, lan)
+	}
+}
