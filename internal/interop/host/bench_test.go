@@ -27,7 +27,7 @@ func BenchmarkZeroTouch(b *testing.B) {
 		return
 	}
 	r := newRig(b)
-	var times []float64
+	var listed, times []float64
 	var peakKiB int
 	for round := 0; b.Loop(); round++ {
 		v := r.volume(fmt.Sprint("ok-", round), tcpPort)
@@ -37,6 +37,8 @@ func BenchmarkZeroTouch(b *testing.B) {
 
 		start := time.Now()
 		ddc := r.startDDC("-name", fmt.Sprint("array-", round))
+		host.Expect(v.line("path added", ""))
+		listed = append(listed, time.Since(start).Seconds())
 		host.Expect(v.line("connection (added|updated)", "/dev/nvme"))
 		times = append(times, time.Since(start).Seconds())
 
@@ -47,9 +49,11 @@ func BenchmarkZeroTouch(b *testing.B) {
 		v.disconnect()
 		require.NoError(b, r.target.Withdraw(tcpPort, v.nqn))
 	}
+	slices.Sort(listed)
 	slices.Sort(times)
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(times[len(times)/2], "median-s")
+	b.ReportMetric(listed[len(listed)/2], "median-listed-s") // the part before the kernel connects
 	b.ReportMetric(times[len(times)-1], "max-s")
 	b.ReportMetric(float64(peakKiB)/1024, "host-MiB")
 }
