@@ -61,6 +61,11 @@ func (s Service) Name() (Name, error) {
 	return s.Domain.Child(s.Instance, "_"+s.Type.Name, s.Type.Protocol.String())
 }
 
+// String returns the service's name and where it is, safe for a terminal.
+func (s Service) String() string {
+	return fmt.Sprintf("%q %v at %v:%d %v", s.Instance, s.Type, s.Host, s.Port, s.Addrs)
+}
+
 // HasSubtype reports whether s has the subtype, in any case.
 func (s Service) HasSubtype(subtype string) bool {
 	return slices.ContainsFunc(s.Subtypes, func(t string) bool { return equalFold(t, subtype) })

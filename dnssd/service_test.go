@@ -1,6 +1,7 @@
 package dnssd_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -73,6 +74,12 @@ func TestRecordsRoundTripProperty(t *testing.T) {
 		require.NoError(t, err)
 		rng.Shuffle(len(records), func(i, j int) { records[i], records[j] = records[j], records[i] })
 		require.Equal(t, []dnssd.Service{s}, dnssd.Services(records))
+
+		text, err := json.Marshal(s)
+		require.NoError(t, err)
+		var back dnssd.Service
+		require.NoError(t, json.Unmarshal(text, &back))
+		require.Equal(t, s, back)
 	}
 }
 
@@ -113,6 +120,12 @@ func TestQueryNames(t *testing.T) {
 		_, err := bad.Names(dnssd.Name{})
 		assert.ErrorIs(t, err, dnssd.ErrInvalid)
 	}
+}
+
+func TestServiceStringIsHarmless(t *testing.T) {
+	s := sampleService()
+	s.Instance = "\x1b[2J"
+	assert.Equal(t, `"\x1b[2J" _http._tcp at box.local.:80 [192.0.2.1]`, s.String())
 }
 
 func TestEventID(t *testing.T) {

@@ -34,12 +34,12 @@ type Type struct {
 	Protocol Protocol
 }
 
-// ParseType reads a type in the form "_nvme-disc._tcp".
+// ParseType reads a type in the form "_nvme-disc._tcp", without a domain.
 func ParseType(s string) (Type, error) {
 	n, _ := ParseName(s) // a bad name is the root, which holds no type
 	t, rest, ok := cutType(n)
 	if !ok || !rest.IsZero() {
-		return Type{}, fmt.Errorf(`%w service type %q: the form is "_name._tcp" or "_name._udp" (RFC 6763 §7)`, ErrInvalid, s)
+		return Type{}, fmt.Errorf(`%w service type %q: the form is "_name._tcp" or "_name._udp", without a domain (RFC 6763 §7)`, ErrInvalid, s)
 	}
 	return t, t.validate()
 }
@@ -51,6 +51,18 @@ func (t Type) String() string {
 		return fmt.Sprintf("%q.%v", "_"+t.Name, t.Protocol)
 	}
 	return strings.TrimSuffix(n.String(), ".")
+}
+
+// MarshalText implements [encoding.TextMarshaler] with [Type.String].
+func (t Type) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler] with [ParseType].
+func (t *Type) UnmarshalText(text []byte) error {
+	parsed, err := ParseType(string(text))
+	if err == nil {
+		*t = parsed
+	}
+	return err
 }
 
 // In returns the name whose PTR records list the instances of t in domain
@@ -74,6 +86,8 @@ func (t Type) validate() error {
 	switch s := t.Name; {
 	case t.Protocol > UDP:
 		return fmt.Errorf("%w protocol %v: use TCP or UDP (RFC 6763 §7)", ErrInvalid, t.Protocol)
+	case strings.HasPrefix(s, "_"):
+		return fmt.Errorf("%w service name %q: give it without the underscore and the protocol, or use ParseType", ErrInvalid, s)
 	case len(s) > 15 || !strings.ContainsFunc(s, isLetter) || strings.ContainsFunc(s, isOther) || strings.Contains("-"+s+"-", "--"):
 		return fmt.Errorf("%w service name %q: it has up to 15 letters, digits and single inner hyphens, and at least one letter (RFC 6763 §7)", ErrInvalid, s)
 	}

@@ -167,6 +167,7 @@ func TestBadInputFailsAtTheCall(t *testing.T) {
 			"port 0":                   func(s *dnssd.Service) { s.Port = 0 },
 			"domain example.com.":      func(s *dnssd.Service) { s.Domain = dnssd.MustParseName("example.com") },
 			"host box.example.com.":    func(s *dnssd.Service) { s.Host = dnssd.MustParseName("box.example.com") },
+			`"eth8": this machine`:     func(s *dnssd.Service) { s.Addrs = []netip.Addr{netip.MustParseAddr("fe80::1%eth8")} },
 			`"eth9": this machine`:     func(s *dnssd.Service) { s.Links = []string{"eth9"} },
 			`"eth1": the node does no`: func(s *dnssd.Service) { s.Links = []string{"eth1"} },
 		} {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"iter"
 	"net"
+	"net/netip"
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -46,10 +47,10 @@ func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 		} else if p.closed {
 			return net.ErrClosed
 		}
-		added := s.Links
+		added := linksOf(s)
 		if p.service != nil { // an interface that it had already may be unplugged by now
-			had := p.service.Current().Links
-			added = slices.DeleteFunc(slices.Clone(added), func(l string) bool { return slices.Contains(had, l) })
+			had := linksOf(p.service.Current())
+			added = slices.DeleteFunc(added, func(l string) bool { return slices.Contains(had, l) })
 		}
 		if err := n.links.check(added); err != nil {
 			return err
@@ -64,6 +65,18 @@ func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 		return fmt.Errorf("mdns: %w", err)
 	}
 	return nil
+}
+
+// linksOf returns the links that s needs: those that it names, and the zones of
+// its addresses if it has no others to be published with.
+func linksOf(s dnssd.Service) []string {
+	links := slices.Clone(s.Links)
+	if !slices.ContainsFunc(s.Addrs, func(a netip.Addr) bool { return a.Zone() == "" }) {
+		for _, a := range s.Addrs {
+			links = append(links, a.Zone())
+		}
+	}
+	return links
 }
 
 func (p *publication) wake() {

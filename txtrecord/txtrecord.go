@@ -142,6 +142,29 @@ func (r Record) String() string {
 	return strings.Join(quoted, " ")
 }
 
+// MarshalText implements [encoding.TextMarshaler] with [Record.String].
+func (r Record) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler]. It reads the form of
+// [Record.String], and is as strict as [New].
+func (r *Record) UnmarshalText(text []byte) error {
+	var attrs []Attr
+	for rest := strings.TrimSpace(string(text)); rest != ""; {
+		quoted, err := strconv.QuotedPrefix(rest)
+		if err != nil {
+			return fmt.Errorf(`%w: %q is not in the form "key=value" "key"`, ErrInvalid, rest)
+		}
+		s, _ := strconv.Unquote(quoted)
+		key, value, hasValue := strings.Cut(s, "=")
+		attrs, rest = append(attrs, Attr{key, value, hasValue}), strings.TrimSpace(rest[len(quoted):])
+	}
+	parsed, err := New(attrs...)
+	if err == nil {
+		*r = parsed
+	}
+	return err
+}
+
 // attrs yields each string that has a valid key, repeated keys included.
 func (r Record) attrs(yield func(Attr) bool) {
 	for rest := r.data; rest != ""; {

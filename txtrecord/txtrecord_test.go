@@ -127,6 +127,12 @@ func FuzzParse(f *testing.F) {
 		clean, err := txtrecord.New(all...)
 		require.NoError(t, err, "what is read can be written")
 		require.Equal(t, all, slices.Collect(clean.All()))
+		var back txtrecord.Record
+		require.NoError(t, back.UnmarshalText([]byte(r.String())))
+		require.Equal(t, clean, back)
+		if back.UnmarshalText([]byte(wire)) == nil {
+			require.NotEmpty(t, back.Wire())
+		}
 		for _, a := range all {
 			got, _ := r.Lookup(strings.ToUpper(a.Key))
 			require.Equal(t, a, got)

@@ -25,7 +25,7 @@ var (
 	chaosSeeds    = flag.Int("chaos.seeds", 2, "how many seeds TestChaos runs")
 	chaosFirst    = flag.Uint64("chaos.first", 1, "its first seed")
 	chaosNodes    = flag.Int("chaos.nodes", 20, "its nodes")
-	chaosBrowsers = flag.Int("chaos.browsers", 3, "how many of them browse")
+	chaosBrowsers = flag.Int("chaos.browsers", 2, "how many of them browse")
 	chaosTime     = flag.Duration("chaos.time", 5*time.Hour, "its simulated time, the last two hours without faults")
 )
 

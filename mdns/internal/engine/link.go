@@ -25,6 +25,7 @@ type link struct {
 
 	claims   map[string]*claim // by key, a name in wire form and lower case
 	lists    map[string]*list  // by key
+	lastList *list
 	reverse  []*claim
 	probes   schedule[*claim]
 	goodbyes []*rrset

@@ -133,6 +133,7 @@ func (l *link) releasePTR(set *rrset, goodbye bool) {
 	delete(ls.byTarget, set.members[0].key)
 	if ls.sets.remove(set); ls.sets.len() == 0 {
 		delete(l.lists, ls.key)
+		l.lastList = nil
 	}
 	l.retire(set, goodbye)
 }
@@ -152,12 +153,14 @@ func (l *link) retire(set *rrset, goodbye bool) {
 // lookUp returns our rrset that holds r, and r's index in it, or nil.
 func (l *link) lookUp(r *dnswire.Record) (*rrset, int) {
 	var set *rrset
-	if c := l.claims[string(r.Key)]; c != nil {
-		set = c.set(r.Type)
-	} else if r.Type == dnssd.TypePTR {
-		if ls := l.lists[string(r.Key)]; ls != nil {
-			set = ls.byTarget[string(r.DataKey)]
+	if ls := l.listOf(r); ls == nil {
+		if c := l.claims[string(r.Key)]; c != nil {
+			set = c.set(r.Type)
 		}
+	} else if ls.sets.len() == 1 { // as on most devices
+		set = ls.sets.items[0]
+	} else {
+		set = ls.byTarget[string(r.DataKey)]
 	}
 	if set != nil {
 		if i := set.find(r); i >= 0 {
@@ -165,6 +168,18 @@ func (l *link) lookUp(r *dnswire.Record) (*rrset, int) {
 		}
 	}
 	return nil, 0
+}
+
+// listOf returns our list at the name of a PTR record, or nil. Known answers come
+// by the hundred under one name, so it tries the last list first.
+func (l *link) listOf(r *dnswire.Record) *list {
+	if r.Type != dnssd.TypePTR {
+		return nil
+	}
+	if l.lastList == nil || l.lastList.key != string(r.Key) {
+		l.lastList = l.lists[string(r.Key)]
+	}
+	return l.lastList
 }
 
 // sendGoodbyes sends one packet of goodbyes (§10.1) in each lane. They carry no
