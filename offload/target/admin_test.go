@@ -118,7 +118,7 @@ func TestRandomCommands(t *testing.T) {
 			for _, dword := range []int{1, 10, 11, 12, 13, 14} {
 				sqe.SetCDW(dword, []uint32{0, 0, 1, rng.Uint32N(16), rng.Uint32(), 0xffffffff}[rng.IntN(6)])
 			}
-			[]rdmatest.Queue{admin, io, discovery}[i%3].Try(sqe, make([]byte, []int{0, 4, 512, 4096}[rng.IntN(4)]))
+			_, _ = []rdmatest.Queue{admin, io, discovery}[i%3].Try(sqe, make([]byte, []int{0, 4, 512, 4096}[rng.IntN(4)]))
 		}
 		works(t, other, 1)
 	})

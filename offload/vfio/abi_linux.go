@@ -45,11 +45,11 @@ const (
 type groupStatus struct{ argsz, flags uint32 }
 
 type regionInfo struct {
-	argsz, flags, index, capOffset uint32
-	size, offset                   uint64
+	argsz, flags, index, _ uint32
+	size, offset           uint64
 }
 
-type irqInfo struct{ argsz, flags, index, count uint32 }
+type irqInfo struct{ argsz, _, index, count uint32 }
 
 type dmaMap struct {
 	argsz, flags      uint32
@@ -57,8 +57,8 @@ type dmaMap struct {
 }
 
 type dmaUnmap struct {
-	argsz, flags uint32
-	iova, size   uint64
+	argsz, _   uint32
+	iova, size uint64
 }
 
 // request returns the number of request n. Some architectures mark an ioctl

@@ -39,6 +39,18 @@ func (d *Drive) CMB() (offload.Span, error) {
 	return d.cmb, nil
 }
 
+// hideMemory takes the drive's own memory out of the address space. No reset of
+// the controller or the function does that (§3.7.2), and at the addresses that
+// its last user chose, the drive would use that memory in place of ours.
+func (d *Drive) hideMemory() {
+	if d.cap&capCMB != 0 {
+		d.fn.write(regCMBMSC, 0)
+	}
+	if d.cap&capPMR != 0 {
+		d.fn.write(regPMRMSCL, 0)
+	}
+}
+
 func (d *Drive) enableCMB() error {
 	if d.cap&capCMB == 0 {
 		return fmt.Errorf("the drive has no controller memory buffer with an address that the host can set: %w", errors.ErrUnsupported)

@@ -25,11 +25,13 @@ const (
 	regCMBSZ     = 0x3c
 	regCMBMSC    = 0x50
 	regCMBSTS    = 0x58
+	regPMRMSCL   = 0xe14
 	regDoorbells = 0x1000
 )
 
 const (
 	capNVM = 1 << 37 // the NVM command set
+	capPMR = 1 << 56
 	capCMB = 1 << 57
 
 	absent = 0xffff_ffff // any register of a function that is gone
@@ -54,6 +56,7 @@ func (d *Drive) start(ctx context.Context) error {
 	if err := d.disable(ctx); err != nil {
 		return err
 	}
+	d.hideMemory()
 	vectors := d.cfg.MaxQueues + 1
 	if d.cfg.Poll {
 		vectors = 1 // for the admin queue, which cannot do without

@@ -127,7 +127,9 @@ func (d *Drive) Close() error {
 	for _, q := range d.queues {
 		errs = append(errs, d.fence(q))
 	}
-	errs = append(errs, d.shutdown(), d.halt(), d.revoke(&d.adminGrant), d.fn.close())
+	errs = append(errs, d.shutdown(), d.halt())
+	d.hideMemory()
+	errs = append(errs, d.revoke(&d.adminGrant), d.fn.close())
 	d.closed = true
 	d.adminGrant.free()
 	if d.cmb.Memory != nil {

@@ -143,6 +143,21 @@ func TestDrive(t *testing.T) {
 		bus, err := q.MapDMA(cmb.Memory.Span(4096, 4096))
 		require.NoError(t, err)
 		assert.Equal(t, (uint64(f.read(regCMBMSC+4))<<32|uint64(f.read(regCMBMSC)&^0xfff))+4096, bus)
+		require.NoError(t, d.Close())
+		assert.Zero(t, f.read(regCMBMSC))
+	})
+}
+
+func TestOpenHidesMemoryThatWasLeftEnabled(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFake()
+		f.write(regCAP+4, f.read(regCAP+4)|(capCMB|capPMR)>>32)
+		f.write(regCMBMSC, cmbRegisters|cmbEnable)
+		f.write(regPMRMSCL, cmbEnable)
+		d, err := newDrive(t.Context(), f, "0000:3b:00.0", Config{})
+		require.NoError(t, err)
+		defer d.Close()
+		assert.Zero(t, f.read(regCMBMSC)|f.read(regPMRMSCL))
 	})
 }
 

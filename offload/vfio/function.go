@@ -19,7 +19,7 @@ type function interface {
 
 	mapBAR(bar int, offset int64, size int) (*offload.Memory, error)
 
-	// windows returns the addresses that the IOMMU can translate, in order.
+	// windows returns the addresses that DMA may use, in order.
 	windows() []extent
 	mapDMA(b []byte, at extent) error
 	unmapDMA(at extent) error

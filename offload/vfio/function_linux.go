@@ -26,7 +26,12 @@ type device struct {
 }
 
 func openFunction(address string) (function, error) {
-	group, err := groupOf("/sys/bus/pci/devices/" + address)
+	dir := "/sys/bus/pci/devices/" + address
+	group, err := groupOf(dir)
+	if err != nil {
+		return nil, err
+	}
+	resources, err := os.ReadFile(dir + "/resource")
 	if err != nil {
 		return nil, err
 	}
@@ -38,6 +43,7 @@ func openFunction(address string) (function, error) {
 		d.close()
 		return nil, err
 	}
+	d.ranges = withoutBARs(d.ranges, string(resources))
 	return d, nil
 }
 

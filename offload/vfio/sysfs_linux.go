@@ -34,3 +34,25 @@ func groupOf(dir string) (string, error) {
 	}
 	return filepath.Base(group), nil
 }
+
+// withoutBARs takes the function's own addresses, as its resource file lists
+// them, out of windows. A drive older than NVMe 1.4 always finds its memory
+// buffer there.
+func withoutBARs(windows []extent, resources string) []extent {
+	for line := range strings.Lines(resources) {
+		var first, last uint64
+		if _, err := fmt.Sscanf(line, "0x%x 0x%x", &first, &last); err != nil || last == 0 {
+			continue
+		}
+		var rest []extent
+		for _, w := range windows {
+			for _, part := range []extent{{w.start, min(w.end, first)}, {max(w.start, last+1), w.end}} {
+				if part.start < part.end {
+					rest = append(rest, part)
+				}
+			}
+		}
+		windows = rest
+	}
+	return windows
+}

@@ -36,3 +36,13 @@ func TestGroupOf(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, "26", group)
 }
+
+func TestWithoutBARs(t *testing.T) {
+	const resources = `0x0000000100004000 0x0000000100007fff 0x0000000000140204
+0x0000000000000000 0x0000000000000000 0x0000000000000000
+0x0000000200000000 0x00000002003fffff 0x000000000014220c
+`
+	assert.Equal(t,
+		[]extent{{0, 1 << 31}, {1 << 32, 0x1_0000_4000}, {0x1_0000_8000, 1 << 33}},
+		withoutBARs([]extent{{0, 1 << 31}, {1 << 32, 0x2_0000_1000}}, resources))
+}
