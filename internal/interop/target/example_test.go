@@ -57,8 +57,10 @@ func (e examples) testDrive(t *testing.T) {
 	assert.Regexp(t, `SoftwareCommands:0 .* Errors:0`, p.Stdout())
 
 	bind(t, fastDrive, "nvme")
-	kernel := findController(t, "address", fastDrive)
-	assert.Equal(t, written, verifyWithFio(t, kernel.disk(1), "--verify_only"))
+	disk := findController(t, "address", fastDrive).disk(1)
+	assert.Equal(t, written, verifyWithFio(t, disk, "--verify_only"))
+	const sectorsWritten = 6
+	assert.Equal(t, "0", strings.Fields(read("/sys/block", filepath.Base(disk), "stat"))[sectorsWritten])
 }
 
 func (e examples) testDiscovered(t *testing.T) {

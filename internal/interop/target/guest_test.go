@@ -31,7 +31,7 @@ func machine(t *testing.T) lab.Guest {
 	}
 	return lab.Guest{
 		Timeout:    9 * time.Minute,
-		KernelArgs: []string{"intel_iommu=on", "iommu=pt", "loglevel=2"},
+		KernelArgs: []string{"intel_iommu=on", "iommu=pt", "loglevel=2", "rcupdate.rcu_expedited=1"},
 		QEMUArgs: slices.Concat(
 			[]string{"-device", "intel-iommu,intremap=on"},
 			lab.NVMeDrive(t, "FAST", 64<<20, "addr=10.0", "cmb_size_mb=4"),
