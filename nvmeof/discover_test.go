@@ -53,8 +53,8 @@ func TestQueryNames(t *testing.T) {
 		nvmeof.CDCs | nvmeof.Pulls: {"_cdc._sub.", "_ddcpull._sub."},
 	} {
 		var b script
-		for range nvmeof.Discover(t.Context(), &b, nvmeof.Query{Select: sel, Links: []string{"eth1"}}) {
-			break
+		for _, err := range nvmeof.Discover(t.Context(), &b, nvmeof.Query{Select: sel, Links: []string{"eth1"}}) {
+			assert.ErrorIs(t, err, net.ErrClosed)
 		}
 		assert.Equal(t, []string{"eth1"}, b.asked.Links)
 		for _, domain := range []string{"local.", "example.org."} {
@@ -140,7 +140,8 @@ func TestEventID(t *testing.T) {
 
 func TestReconfirm(t *testing.T) {
 	b := &script{events: []dnssd.Event{heard(dnssd.Added, foreign("a", dnssd.TCP, "p=roce"))}}
-	for ev := range nvmeof.Discover(t.Context(), b, nvmeof.Query{}) {
+	for ev, err := range nvmeof.Discover(t.Context(), b, nvmeof.Query{}) {
+		require.NoError(t, err)
 		nvmeof.Reconfirm(b, ev)
 		break
 	}

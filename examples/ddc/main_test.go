@@ -73,7 +73,8 @@ func TestRegisters(t *testing.T) {
 				`advertising ddc "port1" on port 4420 over roce as ` + vol1 + "-discovery",
 				`cdc "\u009b2J\u202e" on "eth1": registered by ` + strings.Fields(flags)[1],
 			}, lines)
-			for ev := range c.Watch(ctx) {
+			for ev, err := range c.Watch(ctx) {
+				require.NoError(t, err)
 				assert.Equal(t, vol1+" roce 192.0.2.7:4420", fmt.Sprint(ev.Record.Entries[0].NQN, " ", ev.Record.Entries[0].Transport, ev.Record.Entries[0].Addr))
 				break
 			}

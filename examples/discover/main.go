@@ -15,6 +15,7 @@ import (
 	"io"
 	"log/slog"
 	"maps"
+	"math"
 	"os"
 	"os/signal"
 	"slices"
@@ -67,7 +68,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	timed := !s.watch
 	flags.Visit(func(f *flag.Flag) { timed = timed || f.Name == "timeout" })
 	if !timed {
-		s.timeout = 1<<63 - 1
+		s.timeout = math.MaxInt64
 	}
 	if s.verbose {
 		logger := slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))

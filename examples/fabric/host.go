@@ -66,8 +66,10 @@ func (h *host) read(ctx context.Context, party string, n int) error {
 	defer client.Close()
 	log, err := client.ReadLog(ctx, nvmetcp.LogOptions{})
 	for err == nil && len(log.Entries) < n {
-		for range client.Watch(ctx) {
-			break // the log has changed, or the next read says what is wrong
+		for ev, err := range client.Watch(ctx) {
+			if err != nil || ev == nvmetcp.LogChanged {
+				break // the next read says what is wrong, if anything is
+			}
 		}
 		log, err = client.ReadLog(ctx, nvmetcp.LogOptions{})
 	}

@@ -267,7 +267,8 @@ func TestAlertsOfAnotherCDC(t *testing.T) {
 		ctx, cancel := context.WithTimeout(f.Context(), time.Minute)
 		defer cancel()
 		var peers []string
-		for ev := range c.Peers(ctx) {
+		for ev, err := range c.Peers(ctx) {
+			require.NoError(f, err)
 			peers = append(peers, ev.Controller.Instance)
 		}
 		assert.Equal(f, []string{"other"}, peers)

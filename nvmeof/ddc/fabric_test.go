@@ -147,8 +147,8 @@ func (f *fabric) log(addr string) string {
 
 // advertised waits for a DDC on link "a" that is listed or asks for a pull.
 func (f *fabric) advertised() nvmeof.Controller {
-	for ev := range nvmeof.Discover(f.Context(), f.sd.Node("a=192.0.2.9"), nvmeof.Query{Select: nvmeof.Listed | nvmeof.Pulls}) {
-		if ev.Controller.Role == fabrics.DDC {
+	for ev, err := range nvmeof.Discover(f.Context(), f.sd.Node("a=192.0.2.9"), nvmeof.Query{Select: nvmeof.Listed | nvmeof.Pulls}) {
+		if require.NoError(f, err); ev.Controller.Role == fabrics.DDC {
 			return ev.Controller
 		}
 	}

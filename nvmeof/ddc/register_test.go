@@ -162,7 +162,8 @@ func TestRefusalIsReportedAndRetried(t *testing.T) {
 		require.NoError(f, d.SetExports(volumes("v1", "v2", "v3")))
 		pass(time.Minute)
 		assert.Equal(f, "v1 v2", f.log(cdcA), "what it has is not marked as lost")
-		for ev := range d.Watch(f.Context()) {
+		for ev, err := range d.Watch(f.Context()) {
+			require.NoError(f, err)
 			assert.False(f, ev.Registered)
 			assert.ErrorIs(f, ev.Err, nvmetcp.ErrNoResources)
 			break

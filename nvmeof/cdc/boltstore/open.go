@@ -129,7 +129,7 @@ func verify(path string) error {
 }
 
 func damaged(why error) error {
-	return fmt.Errorf("%w (%.200q); restore it, or remove it to start empty", ErrDamaged, why)
+	return fmt.Errorf("%w (%.200q); restore it, or remove it to start empty", ErrDamaged, why.Error())
 }
 
 var errNoVersion = errors.New("it has no version")

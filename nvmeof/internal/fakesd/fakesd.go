@@ -70,11 +70,16 @@ func (n *Node) on(link string, only []string) bool {
 	return ok && (link == "" || len(only) == 0 || slices.Contains(only, link))
 }
 
+type change = feed.Change[dnssd.ID, dnssd.Event]
+
 // Browse implements [dnssd.Browser].
 func (n *Node) Browse(ctx context.Context, q dnssd.Query) iter.Seq2[dnssd.Event, error] {
 	return func(yield func(dnssd.Event, error) bool) {
 		seen := make(map[dnssd.ID]dnssd.Service)
-		for c := range watch.Watch(ctx, n.net.services, func(c feed.Change[dnssd.ID, dnssd.Event]) feed.Change[dnssd.ID, dnssd.Event] { return c }) {
+		for c, err := range watch.Watch(ctx, n.net.services, func(c change) change { return c }) {
+			if err != nil {
+				return
+			}
 			s := c.Value.Service.Clone()
 			s.Subtypes = slices.DeleteFunc(s.Subtypes, func(t string) bool { return !slices.Contains(q.Subtypes, t) })
 			s.Unlisted = s.Unlisted || q.SubtypesOnly

@@ -1,0 +1,61 @@
+package cdc_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"net"
+	"net/netip"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// A CDC shows each host only the subsystem that is meant for it.
+func Example() {
+	const db, web = "nqn.2026-01.org.example:db", "nqn.2026-01.org.example:web"
+	zones := map[fabrics.NQN]fabrics.NQN{db + "-host": db, web + "-host": web}
+
+	ctx := context.Background()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		log.Fatal(err)
+	}
+	c, err := cdc.Start(ctx, cdc.Config{
+		Listeners: []net.Listener{l},
+		View: func(p nvmetcp.Peer) func(fabrics.Entry) bool {
+			return func(e fabrics.Entry) bool { return e.NQN == zones[p.Host.NQN] }
+		},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer c.Close()
+	connect := func(nqn fabrics.NQN) *nvmetcp.Client {
+		client, err := nvmetcp.Dial(ctx, netip.MustParseAddrPort(l.Addr().String()), nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn)})
+		if err != nil {
+			log.Fatal(err)
+		}
+		return client
+	}
+
+	array := connect("nqn.2026-01.org.example:array")
+	defer array.Close()
+	port := netip.MustParseAddrPort("192.0.2.7:4420")
+	entries := []fabrics.Entry{{NQN: db, Transport: fabrics.TCP, Addr: port}, {NQN: web, Transport: fabrics.TCP, Addr: port}}
+	if err := array.Register(ctx, nvmetcp.Registration{Entries: entries}); err != nil {
+		log.Fatal(err)
+	}
+
+	host := connect(db + "-host")
+	defer host.Close()
+	page, err := host.ReadLog(ctx, nvmetcp.LogOptions{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	for _, e := range page.Entries {
+		fmt.Println(e.NQN, e.Addr)
+	}
+	// Output: nqn.2026-01.org.example:db 192.0.2.7:4420
+}
