@@ -37,7 +37,6 @@ const (
 func (s *SRQ) serve() {
 	defer close(s.served)
 	var err error
-	var spin spinner
 	for armed := false; err == nil; {
 		s.mu.Lock()
 		n := s.poll()
@@ -45,8 +44,6 @@ func (s *SRQ) serve() {
 		s.unlock()
 		switch {
 		case n > 0 || err != nil:
-			spin.hit()
-		case !armed && s.staging.size > 0 && spin.again():
 		case !armed: // and then poll once more, for what came in between
 			armed, err = true, s.hw.Arm()
 		default:

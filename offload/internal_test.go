@@ -59,22 +59,3 @@ func TestProbeJudgement(t *testing.T) {
 		assert.Contains(t, reason, c.reason)
 	}
 }
-
-func TestSpinnerLearns(t *testing.T) {
-	var s spinner
-	// cross returns the polls spent on n gaps that each last the given number.
-	cross := func(n, gap int) (polls int) {
-		for range n {
-			for i := 0; i < gap && s.again(); i++ {
-				polls++
-			}
-			s.hit()
-		}
-		return polls
-	}
-	require.Equal(t, 100*50, cross(100, 50), "short gaps are polled across")
-	cross(1000, 1e9)
-	require.Equal(t, 10*spinPolls, cross(1290, 1e9), "long ones are slept through")
-	cross(129, 50)
-	require.Equal(t, 100*50, cross(100, 50), "and it recovers")
-}
