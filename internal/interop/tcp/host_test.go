@@ -164,13 +164,17 @@ func BenchmarkDiscover(b *testing.B) {
 	entries := volumes(1000)
 	kernelTarget(b)(entries[1:]...) // it lists itself too
 	_, ours := serve(b, nvmetcp.ServerConfig{}, entries)
+	file := filepath.Join(b.TempDir(), "log") // printing it would take longer than reading it
 	times := make(map[string][]time.Duration)
 	for b.Loop() {
 		for name, addr := range map[string]netip.AddrPort{"kernel-ms": targetAddr, "nvmfkit-ms": ours} {
 			start := time.Now()
-			out := lab.Self(b).Run("nvme", discoverArgs(addr)...)
+			lab.Self(b).Run("nvme", discoverArgs(addr, "--raw="+file)...)
 			times[name] = append(times[name], time.Since(start))
-			require.Contains(b, out, "Number of Records 1000,")
+			log, err := os.ReadFile(file)
+			require.NoError(b, err)
+			require.Equal(b, 1024*(1+len(entries)), len(log))
+			require.NoError(b, os.Remove(file))
 		}
 	}
 	for name, d := range times {
