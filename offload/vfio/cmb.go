@@ -40,7 +40,7 @@ func (d *Drive) CMB() (offload.Span, error) {
 }
 
 // hideMemory takes the drive's own memory out of the address space. No reset of
-// the controller or the function does that (§3.7.2), and at the addresses that
+// the controller or the function does that (§3.1.4.16), and at the addresses that
 // its last user chose, the drive would use that memory in place of ours.
 func (d *Drive) hideMemory() {
 	if d.cap&capCMB != 0 {
