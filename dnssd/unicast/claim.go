@@ -36,11 +36,15 @@ type written struct {
 	lease    time.Duration // zero for none
 }
 
+// is reports whether w, which may be nil, is of the instance with that name.
+func (w *written) is(name dnssd.Name) bool { return w != nil && w.plan.name.Equal(name) }
+
 // traces are the places outside an instance name that may point to it.
 type traces struct{ lists, hosts []dnssd.Name }
 
 // write puts p in place of old, which may be nil, in one update. It guesses whose
-// the names are, and asks the server only if it was wrong.
+// the names are, and asks the server only if it was wrong. With an error it returns
+// what the server may have taken all the same, or nil.
 func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *written, hostIsOurs bool) (*written, error) {
 	var name, host, former claim // former is for the instance name that old had, if it differs
 	renamed := old != nil && !old.plan.name.Equal(p.name)
@@ -59,6 +63,7 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 		return nil, err
 	}
 
+	var unsure *written
 	for tries := 1; ; tries++ {
 		u := &update{subject: p.name, lease: w.cfg.Lease}
 		var left []dnssd.Name // hosts that the service no longer uses
@@ -83,40 +88,59 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 		}
 
 		lease, err := w.send(ctx, w.zone, u)
+		state := &written{p, addrs, host == foreign && p.hasHost(), lease}
 		if err == nil {
-			left = slices.DeleteFunc(left, p.service.Host.Equal)
-			if err := w.release(ctx, left); err != nil {
-				w.cfg.Logger.Warn("addresses of a former host name stay in DNS", "err", err)
+			if !renamed || former == ours {
+				old = nil // the update has dealt with it
 			}
-			return &written{p, addrs, host == foreign && p.hasHost(), lease}, nil
+			w.tidy(slices.DeleteFunc(left, p.service.Host.Equal), old)
+			return state, nil
+		} else if u.unsure {
+			unsure = state
 		}
 		if !errors.Is(err, errPrerequisite) || tries == 3 {
-			return nil, w.explain(ctx, p, err)
+			return unsure, w.explain(ctx, p, err)
 		}
 
 		if name, err = w.probe(ctx, p.name); err != nil {
-			return nil, err
+			return unsure, err
 		} else if name == foreign {
-			return nil, w.conflict(p.name, "instance name")
+			return unsure, w.conflict(p.name, "instance name")
 		}
 		if renamed {
 			if former, err = w.probe(ctx, old.plan.name); err != nil {
-				return nil, err
+				return unsure, err
 			}
 		}
 		if p.hasHost() {
 			if host, err = w.probe(ctx, p.service.Host); err != nil {
-				return nil, err
+				return unsure, err
 			} else if host == foreign && !w.leadsTo(ctx, p.service.Host, addrs) {
-				return nil, w.conflict(p.service.Host, "host name")
+				return unsure, w.conflict(p.service.Host, "host name")
 			}
 		}
 	}
 }
 
+// tidy follows an update. It releases the hosts that were left, and what points to
+// lost, an instance that was gone already or nil. Nothing comes back for these, so
+// it does not heed the caller's context.
+func (w writer) tidy(left []dnssd.Name, lost *written) {
+	ctx, cancel := withdrawal()
+	defer cancel()
+	err := w.release(ctx, left)
+	if lost != nil {
+		err = cmp.Or(err, w.withdraw(ctx, lost))
+	}
+	if err != nil {
+		w.cfg.Logger.Warn("records of a former name may stay in DNS", "err", err)
+	}
+}
+
 // withdraw removes an instance, if it is ours, and then the host names
 // that nothing else uses.
-func (w writer) withdraw(ctx context.Context, name dnssd.Name, old *written) error {
+func (w writer) withdraw(ctx context.Context, old *written) error {
+	name := old.plan.name
 	t := w.traces(ctx, name, old)
 	u := &update{subject: name}
 	w.erase(u, name, t, nil)
@@ -136,10 +160,8 @@ func (w writer) withdraw(ctx context.Context, name dnssd.Name, old *written) err
 			err = cmp.Or(err, w.try(ctx, u))
 		}
 	}
-	if err != nil {
-		return err
-	}
-	return w.release(ctx, t.hosts)
+	// The removal may have gone through despite an error, and a host in use is safe.
+	return cmp.Or(err, w.release(ctx, t.hosts))
 }
 
 // try sends an update that has nothing to do if its prerequisites do not hold.
@@ -179,7 +201,7 @@ func (w writer) traces(ctx context.Context, name dnssd.Name, old *written) trace
 	_, list := name.Cut()
 	t := traces{lists: []dnssd.Name{list}}
 	var records []dnssd.Record
-	if old != nil && old.plan.name.Equal(name) {
+	if old.is(name) {
 		records = slices.Clone(old.plan.records)
 	}
 	records = append(records, w.read(ctx, name, dnssd.TypeSRV, dnssd.TypePTR)...)

@@ -21,7 +21,8 @@ import (
 // If the server refuses, Publish and [dnssd.Publication.Update] return an
 // [*Error]. If it cannot be reached, or this machine has no address yet, they
 // succeed and the client keeps trying; [dnssd.Wait] tells the difference. An
-// update that changes no record sends nothing.
+// update that changes no record sends nothing. One that fails in flight, as when
+// its ctx ends, may have reached the server, and is undone.
 //
 // The labels of the host name must be letters, digits and hyphens. No addresses
 // are published for a host outside [Config.Domain], nor for one that somebody else
@@ -43,7 +44,7 @@ type publication struct {
 
 	// These belong to whoever has the publisher's turn.
 	state   *written     // nil until an update has succeeded
-	sent    bool         // an update may have reached the server
+	unsure  *written     // of a later update, which the server may or may not have applied
 	addrs   []netip.Addr // of the host at the last try
 	due     time.Time    // of a retry or of the refresh of a lease; zero for neither
 	backoff time.Duration

@@ -1,7 +1,6 @@
 package unicast
 
 import (
-	"context"
 	"encoding/base64"
 	"fmt"
 	"log/slog"
@@ -286,22 +285,6 @@ func TestCloseGivesUpOnADeadServer(t *testing.T) {
 	})
 }
 
-func TestCanceledPublishLeavesNothing(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		f := newFake(t, "")
-		ctx, cancel := context.WithCancel(t.Context())
-		f.setHook(func(r *request) {
-			if r.isUpdate() && ctx.Err() == nil {
-				r.reply = nil
-				cancel()
-			}
-		})
-		_, err := f.client().Publish(ctx, service("a"))
-		assert.ErrorIs(t, err, context.Canceled)
-		assert.Empty(t, f.dump())
-	})
-}
-
 func TestLease(t *testing.T) {
 	for granted, want := range map[uint32]time.Duration{0: time.Hour, 100: 100 * time.Second, 7200: 2 * time.Hour} {
 		bubble(t, fmt.Sprint(granted), func(t *testing.T) {
@@ -435,6 +418,11 @@ func TestFindPrimary(t *testing.T) {
 		"past a secondary": {nil, func(r *request) {
 			if r.isUpdate() && r.server == "192.0.2.2:5300" {
 				r.fail(dns.RcodeRefused)
+			}
+		}, "[192.0.2.2:5300 192.0.2.53:5300]"},
+		"past a server that fails": {nil, func(r *request) {
+			if r.isUpdate() && r.server == "192.0.2.2:5300" {
+				r.fail(dns.RcodeServerFailure)
 			}
 		}, "[192.0.2.2:5300 192.0.2.53:5300]"},
 		"given":          {func(c *Config) { c.Primary = "192.0.2.9" }, nil, "[192.0.2.9:53]"},

@@ -85,9 +85,11 @@ func (r *publisher) set(ctx context.Context, p *publication, next *plan) error {
 	defer signal(r.wake)
 	err := r.write(ctx, p, next)
 	if err != nil && !passing(err) {
-		if ctx.Err() != nil && p.plan.Load() == nil {
+		if p.plan.Load() == nil {
 			// The update may have gone through, and nobody is left to withdraw it.
-			_ = r.withdraw(p, next) // the error that matters is err
+			_ = r.withdraw(p) // the error that matters is err
+		} else if p.unsure != nil {
+			p.due = time.Now() // to put the old service back
 		}
 		return err
 	}
@@ -111,19 +113,44 @@ func (r *publisher) write(ctx context.Context, p *publication, next *plan) error
 	onHost := func(p *publication) bool {
 		return p.state != nil && !p.state.borrowed && p.state.plan.service.Host.Equal(next.service.Host)
 	}
-	p.sent = true
-	state, err := w.write(ctx, next, addrs, p.state, slices.ContainsFunc(r.all, onHost))
+	var state *written
+	if err = p.dropUnsure(ctx, w, next); err == nil {
+		state, err = w.write(ctx, next, addrs, p.state, slices.ContainsFunc(r.all, onHost))
+	}
 	if err != nil {
+		p.unsure = cmp.Or(state, p.unsure)
 		r.zone = nil // the primary may have moved
 		return err
 	}
-	p.state = state
 	for _, other := range r.all {
 		if onHost(other) {
 			other.state.addrs, other.addrs = addrs, addrs
 		}
+		// One that is moving away from this name must not remove it now.
+		if other.state.is(next.name) {
+			other.state = nil
+		}
+		if other.unsure.is(next.name) {
+			other.unsure = nil
+		}
 	}
+	p.state, p.unsure = state, nil
 	r.cfg.Logger.Info("published in DNS", "name", next.name, "host", next.service.Host, "addrs", addrs, "server", w.zone.servers[0])
+	return nil
+}
+
+// dropUnsure withdraws an instance name that p may have on the server and that
+// writing next would not deal with. So there is never more than one such name.
+func (p *publication) dropUnsure(ctx context.Context, w writer, next *plan) error {
+	if p.unsure == nil || p.unsure.is(next.name) || p.state.is(p.unsure.plan.name) {
+		return nil
+	}
+	if err := w.withdraw(ctx, p.unsure); passing(err) || err != nil && ctx.Err() != nil {
+		return err
+	} else if err != nil { // a server that refuses this has most likely refused the name too
+		w.cfg.Logger.Warn("records may stay in DNS", "name", p.unsure.plan.name, "err", err)
+	}
+	p.unsure = nil
 	return nil
 }
 
@@ -215,13 +242,12 @@ func (r *publisher) remove(p *publication) error {
 	}
 	defer r.unlock()
 	defer signal(r.wake) // also, the host may have fewer addresses now
-	last := p.plan.Swap(nil)
-	if last == nil {
+	if p.plan.Swap(nil) == nil {
 		return nil
 	}
 	r.all = slices.DeleteFunc(r.all, func(other *publication) bool { return other == p })
 	defer p.report(nil, net.ErrClosed)
-	return r.withdraw(p, last)
+	return r.withdraw(p)
 }
 
 // close closes every publication.
@@ -230,8 +256,8 @@ func (r *publisher) close() error {
 	defer r.unlock()
 	var first, last error
 	for _, p := range r.all {
-		if plan := p.plan.Swap(nil); !errors.Is(last, ErrUnreachable) {
-			last = r.withdraw(p, plan)
+		if p.plan.Store(nil); !errors.Is(last, ErrUnreachable) {
+			last = r.withdraw(p)
 		}
 		first = cmp.Or(first, last)
 		p.report(nil, net.ErrClosed)
@@ -240,25 +266,29 @@ func (r *publisher) close() error {
 	return first
 }
 
-// withdraw removes what p has put on the server, and what it may have by its last plan.
-func (r *publisher) withdraw(p *publication, last *plan) error {
-	if !p.sent {
-		return nil
-	}
-	timeout := fmt.Errorf("%w within %v", ErrUnreachable, closeTimeout)
-	ctx, cancel := context.WithTimeoutCause(context.Background(), closeTimeout, timeout)
+// withdraw removes what p has put on the server, and what it may have.
+func (r *publisher) withdraw(p *publication) (failure error) {
+	ctx, cancel := withdrawal()
 	defer cancel()
-	w, err := r.writer(ctx)
-	if err == nil && p.state != nil && !p.state.plan.name.Equal(last.name) {
-		err = w.withdraw(ctx, p.state.plan.name, p.state)
+	for _, old := range []*written{p.state, p.unsure} {
+		if old == nil {
+			continue
+		}
+		w, err := r.writer(ctx)
+		if err == nil {
+			err = w.withdraw(ctx, old)
+		}
+		if name := old.plan.name; err != nil {
+			r.cfg.Logger.Warn("records may stay in DNS", "name", name, "err", err)
+			failure = cmp.Or(failure, fmt.Errorf("withdraw %v: %w", name, err))
+		} else {
+			r.cfg.Logger.Info("withdrawn from DNS", "name", name)
+		}
 	}
-	if err == nil {
-		err = w.withdraw(ctx, last.name, p.state)
-	}
-	if err != nil {
-		r.cfg.Logger.Warn("records may stay in DNS", "name", last.name, "err", err)
-		return fmt.Errorf("withdraw %v: %w", last.name, err)
-	}
-	r.cfg.Logger.Info("withdrawn from DNS", "name", last.name)
-	return nil
+	return failure
+}
+
+// withdrawal returns the context for removing records, which only time ends.
+func withdrawal() (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(context.Background(), closeTimeout, fmt.Errorf("%w within %v", ErrUnreachable, closeTimeout))
 }

@@ -22,6 +22,8 @@ type update struct {
 	prerequisites []dns.RR
 	changes       []dns.RR
 	lease         time.Duration
+
+	unsure bool // set by send: a server may have applied it without saying so
 }
 
 func newRR(r dnssd.Record, class uint16, ttl time.Duration) dns.RR {
@@ -119,16 +121,32 @@ func (c *Client) send(ctx context.Context, z *zone, u *update) (time.Duration, e
 	var failure error
 	for i, server := range z.servers {
 		lease, err := c.sendTo(ctx, server, z.name, u)
-		if !passing(err) && !errors.Is(err, ErrRefused) && !errors.Is(err, ErrNotAuthoritative) && !errors.Is(err, ErrBadKey) {
+		if e, ok := errors.AsType[*Error](err); err != nil && (!ok || e.Code == dns.RcodeSuccess) {
+			u.unsure = true
+		}
+		if weight(err) == 0 {
 			z.servers[0], z.servers[i] = server, z.servers[0]
 			return lease, err
 		}
-		// A refusal says more than silence.
-		if failure == nil || passing(failure) && !passing(err) {
+		if weight(err) > weight(failure) {
 			failure = err
 		}
 	}
 	return 0, failure
+}
+
+// weight ranks the failures after which the next server is tried, by how much they
+// say about the primary. It is zero for an outcome that is final.
+func weight(err error) int {
+	switch {
+	case errors.Is(err, ErrUnreachable):
+		return 1
+	case errors.Is(err, ErrRefused), errors.Is(err, ErrNotAuthoritative), errors.Is(err, ErrBadKey):
+		return 2
+	case errors.Is(err, ErrServerFailure):
+		return 3
+	}
+	return 0
 }
 
 // sendTo gives u to one server. It uses TCP: a signed update seldom fits in 512
