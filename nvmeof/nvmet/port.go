@@ -132,9 +132,10 @@ func (c *change) publish(id uint16, nqn fabrics.NQN) {
 		c.guardPort(port.Transport, port.Addr.Addr())
 		c.guardNamespaces(nqn)
 	}
-	for _, other := range c.list(dir, "subsystems") {
-		if c.offloaded(fabrics.NQN(other)) != offloaded {
-			c.failf("%w port %d for %q: it has %q, and offloaded and plain subsystems cannot share a port", ErrInvalid, id, nqn, other)
+	// Only NVIDIA's driver has two kinds, and it keeps each port to one.
+	if c.t.exists(path.Join(subsystemDir(nqn), "attr_offload")) {
+		if others := c.list(dir, "subsystems"); len(others) > 0 && c.offloaded(fabrics.NQN(others[0])) != offloaded {
+			c.failf("%w port %d for %q: it has %q, and offloaded and plain subsystems cannot share a port", ErrInvalid, id, nqn, others[0])
 		}
 	}
 	link := path.Join(dir, "subsystems", string(nqn))
