@@ -12,6 +12,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 )
 
+// local is the domain of multicast DNS.
+var local = dnssd.MustParseName("local")
+
 // A Client browses and publishes in one domain. It is safe for concurrent use.
 type Client struct {
 	cfg    Config
@@ -61,7 +64,7 @@ func newClient(cfg Config, sys *system) (*Client, error) {
 	switch {
 	case cfg.Domain.IsZero():
 		return nil, fmt.Errorf("%w domain: none is given, and %s has no search line", dnssd.ErrInvalid, sys.resolvConf)
-	case cfg.Domain.Equal(dnssd.MustParseName("local")):
+	case cfg.Domain.Equal(local):
 		return nil, fmt.Errorf("%w domain %v: it belongs to multicast DNS (RFC 6762 §3); give one that the server holds", dnssd.ErrInvalid, cfg.Domain)
 	case !cfg.Domain.Within(cfg.Zone):
 		return nil, fmt.Errorf("%w domain %v: it is not in zone %v", dnssd.ErrInvalid, cfg.Domain, cfg.Zone)

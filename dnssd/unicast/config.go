@@ -48,6 +48,10 @@ type Config struct {
 	// Owner tells this device's names from those of others. It must be the same
 	// after a restart, and differ between devices: a serial number is good. The
 	// default is made from Host and the machine's id, or else its name.
+	//
+	// A second program with the same owner looks like a restart. If it publishes
+	// the same instance name there is no conflict: the two overwrite each other,
+	// with a warning in the log, so give each its own Owner or Host.
 	Owner string
 
 	// Links names the links whose addresses are published for a service that has
@@ -77,9 +81,9 @@ type Config struct {
 	// (RFC 8766 §5.6).
 	Timeout time.Duration
 
-	// Dial opens a "udp" or "tcp" connection to a server, from a chosen source
-	// address or VRF for example. The default is that of a zero [net.Dialer].
-	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+	// DialContext opens a "udp" or "tcp" connection to a server, from a chosen
+	// source address or VRF for example. The default is that of a zero [net.Dialer].
+	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger gets changes and failures. Nil means silence.
 	Logger *slog.Logger
@@ -109,8 +113,8 @@ func (cfg *Config) complete() (err error) {
 	cfg.MaxPoll = cmp.Or(cfg.MaxPoll, max(time.Minute, cfg.MinPoll))
 	cfg.Timeout = cmp.Or(cfg.Timeout, 8*time.Second)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
-	if cfg.Dial == nil {
-		cfg.Dial = new(net.Dialer).DialContext
+	if cfg.DialContext == nil {
+		cfg.DialContext = new(net.Dialer).DialContext
 	}
 
 	const longest = math.MaxInt32 * time.Second // RFC 2181 §8

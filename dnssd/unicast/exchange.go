@@ -36,7 +36,7 @@ func (c *Client) exchange(ctx context.Context, network, server string, m *dns.Ms
 	limited, cancel := context.WithTimeout(ctx, c.cfg.Timeout)
 	defer cancel()
 	var r reply
-	conn, err := c.cfg.Dial(limited, network, server)
+	conn, err := c.cfg.DialContext(limited, network, server)
 	if err == nil {
 		defer conn.Close()
 		// Only closing the connection makes a read heed a cancellation.

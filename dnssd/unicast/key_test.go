@@ -80,9 +80,16 @@ func TestReadKey(t *testing.T) {
 	require.NoError(t, os.WriteFile(path, []byte("hello"), 0o600))
 	_, err = ReadKey(path)
 	assert.ErrorContains(t, err, "array1.key")
-	_, err = ReadKey("hmac-sha256:array1:" + keySecret)
-	assert.ErrorIs(t, err, ErrInvalidKey)
-	assert.NotContains(t, err.Error(), keySecret)
+	unpadded := keySecret[:32] + keySecret[:32]
+	for _, key := range []string{
+		"hmac-sha256:array1:" + keySecret, "array1:" + keySecret, keySecret, unpadded, "array1:" + unpadded,
+		`key "array1" { algorithm hmac-sha384; secret "` + unpadded + `"; };`,
+		"key:\n  - id: array1\n    secret: " + unpadded + "\n    algorithm: hmac-sha384",
+	} {
+		_, err = ReadKey(key)
+		require.ErrorIs(t, err, ErrInvalidKey)
+		assert.NotContains(t, err.Error(), keySecret[4:12], "a key in the place of its path")
+	}
 }
 
 func TestKeyDoesNotPrintItsSecret(t *testing.T) {
@@ -153,12 +160,12 @@ func TestSystemServers(t *testing.T) {
 		f := newFake(t, instanceRecords("a", "192.0.2.1"))
 		for text, want := range map[string]string{"search example.org": "no nameserver", "nameserver 192.0.2.53": "no search line"} {
 			write(text)
-			_, err := newClient(Config{Dial: f.dial}, &system{resolvConf: path})
+			_, err := newClient(Config{DialContext: f.dial}, &system{resolvConf: path})
 			assert.ErrorContains(t, err, want)
 		}
 
 		write("search example.org example.net\nnameserver 192.0.2.53\n")
-		c, err := newClient(Config{Dial: f.dial}, &system{resolvConf: path})
+		c, err := newClient(Config{DialContext: f.dial}, &system{resolvConf: path})
 		require.NoError(t, err)
 		defer c.Close()
 		l := startBrowse(t, c)

@@ -3,8 +3,10 @@ package unicast
 import (
 	"cmp"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"regexp"
 	"strings"
@@ -18,8 +20,8 @@ const maxKeyFile = 64 << 10
 func ReadKey(path string) (*Key, error) {
 	f, err := os.Open(path)
 	if err != nil {
-		if oneLineKey.MatchString(path) {
-			return nil, fmt.Errorf("%w: give the path of a key file, not the key itself", ErrInvalidKey)
+		if e, ok := errors.AsType[*fs.PathError](err); ok && mayBeKey.MatchString(path) {
+			return nil, fmt.Errorf("%w: %w; give the path of a key file, not the key itself", ErrInvalidKey, e.Err)
 		}
 		return nil, fmt.Errorf("key file: %w", err)
 	}
@@ -75,6 +77,10 @@ var (
 	hashComment = regexp.MustCompile(`(?m)(^|[ \t])#.*`)
 	oneLineKey  = regexp.MustCompile(`^\s*((?i:hmac-)[\w.-]+):([^\s:]+):(\S+)\s*$`)
 	yamlName    = regexp.MustCompile(`(?im)^[ \t-]*id[ \t]*:`)
+
+	// mayBeKey matches a key in any of its forms, and a secret alone: base64 that is
+	// padded, or is the 64 characters of a SHA-384 secret.
+	mayBeKey = regexp.MustCompile(`(?i)hmac-[\w.-]+:|secret[\s:]|[a-z0-9+/]{20}=|(^|:)[a-z0-9+/]{64}\s*$`)
 
 	// A token of named.conf is a comment, a string, a word or one other character.
 	confToken = regexp.MustCompile(`#.*|//.*|/\*(?s:.*?)\*/|"[^"]*"|'[^']*'|[^\s{};"']+|\S`)

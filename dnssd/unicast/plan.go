@@ -34,6 +34,9 @@ func (c *Client) plan(s dnssd.Service) (*plan, error) {
 			return nil, err
 		}
 	}
+	if _, rest := s.Host.Cut(); rest.Equal(local) {
+		return nil, fmt.Errorf("%w host %v of %q: only multicast DNS resolves it (RFC 6762 §3); give its first label alone", dnssd.ErrInvalid, s.Host, s.Instance)
+	}
 	for _, label := range s.Host.Labels() {
 		if err := checkHostLabel(label); err != nil {
 			return nil, err

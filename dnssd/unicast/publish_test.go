@@ -372,6 +372,7 @@ func TestPublishRefusesEarly(t *testing.T) {
 	elsewhere.Domain = dnssd.MustParseName("local")
 	for rule, s := range map[string]dnssd.Service{
 		"RFC 1123":        on("bad_host", service("a")),
+		"multicast DNS":   on("box.local", service("a")),
 		"no hyphen":       on("box-", service("a")),
 		"AllowLocal":      service("a", "127.0.0.1", "fe80::1%eth0"),
 		"is not in":       on("host.example.net", service("a", "192.0.2.1")),

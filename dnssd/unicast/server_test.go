@@ -124,7 +124,7 @@ func (f *fake) client(changes ...func(*Config)) *Client {
 	secret, _ := base64.StdEncoding.DecodeString(testSecret)
 	key, err := NewKey("key", "hmac-sha256", secret)
 	require.NoError(f.t, err)
-	cfg := Config{Servers: []string{"192.0.2.53"}, Domain: testDomain, Key: key, Host: "box", Dial: f.dial}
+	cfg := Config{Servers: []string{"192.0.2.53"}, Domain: testDomain, Key: key, Host: "box", DialContext: f.dial}
 	for _, change := range changes {
 		change(&cfg)
 	}
