@@ -52,10 +52,10 @@ type Config struct {
 	// Clients are the networks that may ask. Empty means all.
 	Clients []netip.Prefix
 
-	// KeepUnusable passes on link-local and loopback addresses, and the services
+	// AllowLocal passes on link-local and loopback addresses, and the services
 	// that have no others (§5.5.2). Without it, only a client on this machine's
 	// loopback gets loopback addresses, and none gets link-local ones.
-	KeepUnusable bool
+	AllowLocal bool
 
 	// QueryRate limits the multicast queries that clients can cause, in a second
 	// and in a burst. A question over the limit gets SERVFAIL. The default is 20,

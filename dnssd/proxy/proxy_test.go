@@ -186,7 +186,7 @@ func TestUnusableRecords(t *testing.T) {
 		assertNegative(t, reply)
 		assert.Len(t, s.respond(newQuery("box.Rack 1.test", dns.TypeA), netip.IPv6Loopback()).Answer, 2)
 
-		reply, _ = ask(t, newServer(t, l, Config{KeepUnusable: true}), "_x._tcp.Rack 1.test", dns.TypePTR)
+		reply, _ = ask(t, newServer(t, l, Config{AllowLocal: true}), "_x._tcp.Rack 1.test", dns.TypePTR)
 		assert.Len(t, reply.Answer, 2)
 
 		l.quiet = records(t, "near A 192.0.2.8")

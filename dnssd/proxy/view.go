@@ -91,7 +91,7 @@ func (v view) usable(records []dnssd.Record) []dnssd.Record {
 		var next []dnssd.Record
 		if r.Type == dnssd.TypeNSEC { // that of multicast DNS has another meaning (§5.5.3)
 			return true
-		} else if v.cfg.KeepUnusable {
+		} else if v.cfg.AllowLocal {
 			return false
 		} else if a, ok := r.Addr(); ok {
 			return !a.Unmap().IsGlobalUnicast() && (!a.Unmap().IsLoopback() || !v.client.IsLoopback())
