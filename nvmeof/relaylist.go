@@ -1,6 +1,7 @@
 package nvmeof
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"context"
@@ -30,9 +31,9 @@ const (
 // Each line is a [Report], and a later line about a controller replaces or
 // removes an earlier one. The file may be UTF-8 or UTF-16, with a byte order
 // mark, any line ends, blank lines and lines that begin with "#". It holds up to
-// 64 MiB.
+// 64 MiB, in lines of up to [MaxReportLen].
 //
-// A pipe is read as its lines arrive, in UTF-8 and without comments, and what it
+// A pipe is read as its lines arrive, in UTF-8 and with LF or CRLF, and what it
 // said stands after its end.
 type List struct {
 	path   string
@@ -173,8 +174,8 @@ func (l *listWatch) stream(ctx context.Context) error {
 	}
 	defer f.Close()
 	defer context.AfterFunc(ctx, func() { f.Close() })()
-	for report, err := range ReadReports(f) {
-		switch ev := report.Event; {
+	for ev, err := range listEvents(f) {
+		switch {
 		case err != nil:
 			l.feed.Report(l.wrap(err))
 		case ev.Kind == dnssd.Removed:
@@ -193,15 +194,9 @@ func (c listContent) parse() ([]Event, error) {
 	}
 	var order []ID
 	latest := make(map[ID]Event)
-	n := 0
-	for line := range strings.Lines(textfile.Decode(c.data)) {
-		n++
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
-			continue
-		}
-		ev, err := parseListLine(line)
+	for ev, err := range listEvents(strings.NewReader(textfile.Decode(c.data))) {
 		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", n, err)
+			return nil, err
 		}
 		if _, ok := latest[ev.ID()]; !ok {
 			order = append(order, ev.ID())
@@ -215,6 +210,31 @@ func (c listContent) parse() ([]Event, error) {
 		}
 	}
 	return events, nil
+}
+
+// listEvents yields the event on each line of r, or an error with the line's number.
+func listEvents(r io.Reader) iter.Seq2[Event, error] {
+	return func(yield func(Event, error) bool) {
+		lines := bufio.NewScanner(r)
+		lines.Buffer(nil, MaxReportLen)
+		n := 1
+		for ; lines.Scan(); n++ {
+			line := strings.TrimSpace(strings.TrimPrefix(lines.Text(), "\ufeff"))
+			if line == "" || line[0] == '#' {
+				continue
+			}
+			ev, err := parseListLine(line)
+			if err != nil {
+				err = fmt.Errorf("line %d: %w", n, err)
+			}
+			if !yield(ev, err) {
+				return
+			}
+		}
+		if err := lines.Err(); err != nil {
+			yield(Event{}, fmt.Errorf("line %d: %w", n, err))
+		}
+	}
 }
 
 func parseListLine(line string) (Event, error) {

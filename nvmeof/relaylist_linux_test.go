@@ -26,7 +26,7 @@ func TestRelayListFromAPipe(t *testing.T) {
 	w, err := os.OpenFile(path, os.O_RDWR, 0)
 	require.NoError(t, err)
 	defer w.Close()
-	_, err = w.WriteString(relayLineB)
+	_, err = w.WriteString("\ufeff# rack 1\r\n\r\n\ufeff" + relayLineB)
 	require.NoError(t, err)
 	var kinds []dnssd.EventKind
 	for ev, err := range relayList(t, path).Watch(t.Context()) {
