@@ -170,7 +170,7 @@ func TestBadClientConfig(t *testing.T) {
 	r := newRig(t, ServerConfig{})
 	for _, cfg := range []ClientConfig{
 		{NQN: "a\nb"}, {Host: fabrics.Host{NQN: fabrics.NQN(strings.Repeat("n", 224))}},
-		{Timeout: -1}, {MaxLogSize: -1}, {KeepAlive: 1}, {KeepAlive: 50 * 24 * time.Hour},
+		{Role: 3}, {Timeout: -1}, {MaxLogSize: -1}, {KeepAlive: 1}, {KeepAlive: 50 * 24 * time.Hour},
 	} {
 		_, err := r.tryDial(cfg)
 		assert.Error(t, err, "%+v", cfg)

@@ -70,6 +70,9 @@ func (c ClientConfig) complete() (ClientConfig, error) {
 			return c, err
 		}
 	}
+	if _, err := c.Role.MarshalText(); err != nil {
+		return c, err
+	}
 	if c.Timeout < 0 || c.MaxLogSize < 0 {
 		return c, fmt.Errorf("nvmetcp: Timeout (%v) and MaxLogSize (%d) must not be negative", c.Timeout, c.MaxLogSize)
 	}

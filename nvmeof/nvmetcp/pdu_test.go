@@ -2,6 +2,7 @@ package nvmetcp
 
 import (
 	"io"
+	"net"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -150,6 +151,14 @@ func TestOverrunQueue(t *testing.T) {
 	})
 }
 
+// A proxied connection learns its peer's address from the stream.
+type proxied struct{ net.Conn }
+
+func (c proxied) RemoteAddr() net.Addr {
+	_, _ = c.Read(make([]byte, 1))
+	return c.Conn.RemoteAddr()
+}
+
 func TestStalledPeerDelaysNobody(t *testing.T) {
 	drip := func(h puppet, b []byte) {
 		go func() {
@@ -173,6 +182,20 @@ func TestStalledPeerDelaysNobody(t *testing.T) {
 		"misses a keep-alive": {func(r *rig) { r.enabled(framing{}, 5*time.Second) }, 5 * time.Second},
 		"drips a command": {func(r *rig) {
 			drip(r.enabled(framing{}, time.Hour), framing{}.append(nil, pduCommand, 0, keepAlive[:], nil))
+		}, defaultTimeout},
+		"stops within its data": {func(r *rig) {
+			b := framing{}.append(nil, pduCommand, 0, keepAlive[:], make([]byte, 8))
+			r.enabled(framing{}, time.Hour).raw(b[:len(b)-1])
+		}, defaultTimeout},
+		"understates its length": {func(r *rig) {
+			f := framing{headerDigest: true}
+			b := f.append(nil, pduCommand, 0, keepAlive[:], nil)
+			b[offLen] = commonLen
+			r.enabled(f, time.Hour).raw(b[:len(b)-1])
+		}, defaultTimeout},
+		"withholds its address": {func(r *rig) {
+			_, conn := pipe()
+			r.listener.conns <- proxied{conn}
 		}, defaultTimeout},
 		"does not read the log": {func(r *rig) {
 			sqe := getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 4096})

@@ -82,48 +82,72 @@ func (q *queue) fail(err error) {
 // do performs cmd and returns its result. If ctx ends first the command runs
 // on, so the caller must not touch its data again.
 func (q *queue) do(ctx context.Context, cmd *command) (uint64, error) {
-	if err := ctx.Err(); err != nil {
-		return 0, context.Cause(ctx)
+	if err := q.reserve(ctx, cmd); err != nil {
+		return 0, err
 	}
-	var cid uint16
-	select {
-	case cid = <-q.free:
-	case <-ctx.Done():
-		return 0, context.Cause(ctx)
-	case <-q.ctx.Done():
-		return 0, context.Cause(q.ctx)
-	}
-	cmd.sqe.SetCID(cid)
-	cmd.requested, cmd.completed = make(chan span, 1), make(chan nvme.CQE, 1)
-
 	var (
-		cqe  nvme.CQE
-		ok   bool
-		done = make(chan struct{})
+		result uint64
+		done   = make(chan error, 1)
 	)
-	q.mu.Lock()
+	q.mu.Lock() // so that no goroutine starts once Close waits for them
 	if q.ctx.Err() != nil {
 		q.mu.Unlock()
 		return 0, context.Cause(q.ctx)
 	}
-	q.pending[cid] = cmd
 	q.wg.Go(func() {
-		defer close(done)
-		if cqe, ok = q.run(cmd); ok {
-			q.free <- cid
-		}
+		var err error
+		result, err = q.finish(cmd)
+		done <- err
 	})
 	q.mu.Unlock()
 
 	select {
-	case <-done:
+	case err := <-done:
+		return result, err
 	case <-ctx.Done():
 		return 0, context.Cause(ctx)
 	}
-	switch {
-	case !ok:
+}
+
+// await is do for the client's own goroutines, which abandon no command and so
+// need no other to see it through.
+func (q *queue) await(cmd *command) (uint64, error) {
+	if err := q.reserve(q.ctx, cmd); err != nil {
+		return 0, err
+	}
+	return q.finish(cmd)
+}
+
+// reserve waits for an identifier and gives it to cmd.
+func (q *queue) reserve(ctx context.Context, cmd *command) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	select {
+	case cid := <-q.free:
+		cmd.sqe.SetCID(cid)
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-q.ctx.Done():
+		return context.Cause(q.ctx)
+	}
+}
+
+// finish performs a command that has its identifier, and frees that.
+func (q *queue) finish(cmd *command) (uint64, error) {
+	cid := cmd.sqe.CID()
+	cmd.requested, cmd.completed = make(chan span, 1), make(chan nvme.CQE, 1)
+	q.mu.Lock()
+	q.pending[cid] = cmd
+	q.mu.Unlock()
+
+	cqe, ok := q.run(cmd)
+	if !ok {
 		return 0, context.Cause(q.ctx)
-	case !cqe.Status().OK():
+	}
+	q.free <- cid
+	if !cqe.Status().OK() {
 		return cqe.Result(), &StatusError{cmd.name, uint16(cqe.Status().Code())}
 	}
 	return cqe.Result(), nil

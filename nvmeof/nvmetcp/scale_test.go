@@ -3,6 +3,7 @@ package nvmetcp
 import (
 	"context"
 	"net"
+	"net/netip"
 	"runtime"
 	"slices"
 	"sync"
@@ -59,8 +60,8 @@ func TestReadersShareOneEncoding(t *testing.T) {
 	assert.Equal(t, 50, encoded)
 }
 
-// loopback returns a server on a real socket, and a way to connect to it.
-func loopback(b *testing.B, cfg ServerConfig, entries []fabrics.Entry) (*Server, func() *Client) {
+// loopback returns a server on a real socket, and its address.
+func loopback(b *testing.B, cfg ServerConfig, entries []fabrics.Entry) (*Server, netip.AddrPort) {
 	s, err := NewServer(cfg)
 	require.NoError(b, err)
 	require.NoError(b, s.SetEntries(entries))
@@ -68,26 +69,28 @@ func loopback(b *testing.B, cfg ServerConfig, entries []fabrics.Entry) (*Server,
 	require.NoError(b, err)
 	go func() { _ = s.Serve(l) }()
 	b.Cleanup(func() { s.Close() })
-	return s, func() *Client {
-		c, err := Dial(b.Context(), addrPort(l.Addr()), ClientConfig{})
-		require.NoError(b, err)
-		b.Cleanup(func() { c.Close() })
-		return c
-	}
+	return s, addrPort(l.Addr())
+}
+
+func dialLoopback(b *testing.B, addr netip.AddrPort) *Client {
+	c, err := Dial(b.Context(), addr, ClientConfig{})
+	require.NoError(b, err)
+	b.Cleanup(func() { c.Close() })
+	return c
 }
 
 // BenchmarkNotify measures from the start of SetEntries, with 10,000 entries,
 // until the last of 1,000 clients in this process has seen the event.
 func BenchmarkNotify(b *testing.B) {
 	entries := volumes(manyEntries)
-	s, dial := loopback(b, ServerConfig{}, entries)
+	s, addr := loopback(b, ServerConfig{}, entries)
 	var heard, watchers sync.WaitGroup
 	defer watchers.Wait()
 	ctx, cancel := context.WithCancel(b.Context())
 	defer cancel()
 	clients := make([]*Client, manyHosts)
 	for i := range clients {
-		clients[i] = dial()
+		clients[i] = dialLoopback(b, addr)
 		watchers.Go(func() {
 			for _, err := range clients[i].Watch(ctx) {
 				assert.NoError(b, err)
@@ -113,6 +116,55 @@ func BenchmarkNotify(b *testing.B) {
 	b.ReportMetric(worst.Seconds()*1000, "worst-ms")
 }
 
+// persistentHost connects a bare socket to addr and leaves it waiting for an
+// event.
+func persistentHost(b *testing.B, addr netip.AddrPort) puppet {
+	conn, err := net.Dial("tcp", addr.String())
+	require.NoError(b, err)
+	h, request := puppet{newStream(conn, false, time.Hour), b}, nvme.NewSQE(nvme.OpAsyncEvent)
+	_, err = h.initiate(framing{}, 0)
+	require.NoError(b, err)
+	h.ok(connectSQE(time.Hour), connectData())
+	h.ok(nvme.PropertySet(nvme.PropCC, 1), nil)
+	h.ok(withData(nvme.Identify(nvme.CNSController, 0), nvme.SGLTransport, nvme.IdentifySize), nil)
+	h.put(pduCommand, 0, request[:], nil)
+	return h
+}
+
+// BenchmarkNotifySockets is BenchmarkNotify with the hosts' share cut to one
+// read each, as when they run on other machines.
+func BenchmarkNotifySockets(b *testing.B) {
+	entries := volumes(manyEntries)
+	s, addr := loopback(b, ServerConfig{}, entries)
+	hosts := make([]puppet, manyHosts)
+	for i := range hosts {
+		hosts[i] = persistentHost(b, addr)
+		defer hosts[i].conn.Close()
+	}
+	request, read := nvme.NewSQE(nvme.OpAsyncEvent), getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8})
+	var worst time.Duration
+	for b.Loop() {
+		entries[0].PortID++
+		start := time.Now()
+		require.NoError(b, s.SetEntries(entries))
+		for _, h := range hosts {
+			p, err := h.next(pduResponse)
+			if err != nil || nvme.Event(le.Uint32(p.header[commonLen:])) != nvme.EventDiscovery {
+				b.Fatalf("got %x, %v", p.header, err)
+			}
+		}
+		worst = max(worst, time.Since(start))
+
+		b.StopTimer()
+		for _, h := range hosts {
+			h.put(pduCommand, 0, request[:], nil)
+			h.ok(read, nil)
+		}
+		b.StartTimer()
+	}
+	b.ReportMetric(worst.Seconds()*1000, "worst-ms")
+}
+
 // BenchmarkIdleConn measures the heap and stack that the server holds for a
 // persistent host that has read a filtered log of 10,000 entries.
 func BenchmarkIdleConn(b *testing.B) {
@@ -123,28 +175,18 @@ func BenchmarkIdleConn(b *testing.B) {
 		runtime.ReadMemStats(&m)
 		return int64(m.HeapAlloc + m.StackInuse)
 	}
-	s, _ := loopback(b, ServerConfig{Filter: func(Peer, LogOptions) func(fabrics.Entry) bool {
+	s, addr := loopback(b, ServerConfig{Filter: func(Peer, LogOptions) func(fabrics.Entry) bool {
 		return func(e fabrics.Entry) bool { return e.PortID == 0 }
 	}}, volumes(manyEntries))
 	s.entries.load().basic()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	require.NoError(b, err)
-	go func() { _ = s.Serve(l) }()
 
 	var worst int64
 	for b.Loop() {
 		before := inUse()
 		conns := make([]net.Conn, manyHosts)
 		for i := range conns {
-			conns[i], err = net.Dial("tcp", l.Addr().String())
-			require.NoError(b, err)
-			h, request := puppet{newStream(conns[i], false, time.Hour), b}, nvme.NewSQE(nvme.OpAsyncEvent)
-			_, err = h.initiate(framing{}, 0)
-			require.NoError(b, err)
-			h.ok(connectSQE(time.Hour), connectData())
-			h.ok(nvme.PropertySet(nvme.PropCC, 1), nil)
-			h.ok(withData(nvme.Identify(nvme.CNSController, 0), nvme.SGLTransport, nvme.IdentifySize), nil)
-			h.put(pduCommand, 0, request[:], nil)
+			h := persistentHost(b, addr)
+			conns[i] = h.conn
 			h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 128 << 10}), nil)
 		}
 		worst = max(worst, inUse()-before)
@@ -157,8 +199,8 @@ func BenchmarkIdleConn(b *testing.B) {
 
 // BenchmarkReadLog measures a whole read of 10,000 entries, both ends included.
 func BenchmarkReadLog(b *testing.B) {
-	_, dial := loopback(b, ServerConfig{}, volumes(manyEntries))
-	c := dial()
+	_, addr := loopback(b, ServerConfig{}, volumes(manyEntries))
+	c := dialLoopback(b, addr)
 	b.SetBytes(manyEntries * nvme.MinExtendedSize)
 	b.ReportAllocs()
 	for b.Loop() {

@@ -52,7 +52,6 @@ var errRefused = errors.New("the connection was refused")
 func newSession(srv *Server, conn net.Conn, id uint16) *session {
 	return &session{
 		stream: newStream(conn, true, srv.cfg.Timeout), srv: srv, id: id,
-		peer:     Peer{Remote: addrPort(conn.RemoteAddr()), Local: addrPort(conn.LocalAddr())},
 		deadline: time.Now().Add(srv.cfg.Timeout),
 	}
 }
@@ -78,6 +77,8 @@ func (s *session) serve() error {
 	if err := s.conn.SetReadDeadline(s.deadline); err != nil {
 		return err
 	}
+	// Asked for here because it may wait for the peer, as behind a proxy.
+	s.peer.Remote, s.peer.Local = addrPort(s.conn.RemoteAddr()), addrPort(s.conn.LocalAddr())
 	kickstart, err := s.accept(s.srv.cfg.Kickstart != nil)
 	if err == nil && kickstart {
 		return s.serveKickstart()
@@ -121,8 +122,12 @@ func (s *session) receive() error {
 	if _, err := s.r.Peek(1); err != nil {
 		return err
 	}
-	if err := s.allow(s.timeout); err != nil {
-		return err
+	// Bringing a deadline forward can wake another thread, so it is spared for
+	// the usual PDU, which arrives whole.
+	if !s.arrived() {
+		if err := s.allow(s.timeout); err != nil {
+			return err
+		}
 	}
 	p, err := s.next(pduCommand, pduH2CData)
 	switch {

@@ -89,6 +89,21 @@ func (s *stream) next(want ...pduType) (pdu, error) {
 	return p, err
 }
 
+// arrived reports whether the next PDU, well-formed or not, can be read without
+// waiting.
+func (s *stream) arrived() bool {
+	b, _ := s.r.Peek(s.r.Buffered()) // cannot fail
+	if len(b) < commonLen {
+		return false
+	}
+	// The header and its digest are read before the total length is checked.
+	header := int(b[offHeaderLen])
+	if s.headerDigest {
+		header += digestLen
+	}
+	return header <= len(b) && int64(le.Uint32(b[offLen:])) <= int64(len(b))
+}
+
 // readData reads the data of p into buf, which has exactly its length.
 func (s *stream) readData(p pdu, buf []byte) error {
 	if p.dataLen == 0 {

@@ -167,7 +167,7 @@ func (c *Client) keepAlive() {
 		}
 		// Even a refusal shows that the controller is there, and silence ends
 		// the connection by itself.
-		_, err := c.queue.do(c.queue.ctx, &command{name: "Keep Alive", sqe: nvme.NewSQE(nvme.OpKeepAlive)})
+		_, err := c.queue.await(&command{name: "Keep Alive", sqe: nvme.NewSQE(nvme.OpKeepAlive)})
 		if errors.Is(err, nvme.StatusKeepAliveExpired) {
 			c.queue.fail(err)
 		}
@@ -179,7 +179,7 @@ func (c *Client) keepAlive() {
 func (c *Client) listen() {
 	for {
 		cmd := &command{name: "Asynchronous Event Request", sqe: nvme.NewSQE(nvme.OpAsyncEvent), untimed: true}
-		result, err := c.queue.do(c.queue.ctx, cmd)
+		result, err := c.queue.await(cmd)
 		if err != nil {
 			c.queue.fail(err)
 			return
