@@ -20,10 +20,9 @@ const maxAccounts = 4 * MaxCDCs
 type account struct {
 	nqn fabrics.NQN
 
-	// Guarded by DDC.mu.
-	links []string // where it has been met; a link that fails takes no entries with it
-	pulls int      // how often it has begun to read our log
-	stays bool     // it keeps its connection after a pull
+	// links, guarded by DDC.mu, is where it has been met. It only grows, so that a
+	// link that fails takes no entries with it.
+	links []string
 
 	turn chan struct{} // held throughout a push
 
@@ -42,16 +41,13 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, link string) *account {
 		d.makeRoom()
 		acct = &account{nqn: nqn, turn: make(chan struct{}, 1)}
 		d.accounts[nqn] = acct
-		if p, ok := d.puller(nqn); ok {
-			acct.pulls, acct.stays = 1, p.Persistent
-		}
 	}
 	if s.account = acct; grew {
 		acct.links = append(slices.Clone(acct.links), link)
 		d.notify()
 	}
-	_, early := d.puller(nqn) // it pulled before we knew this of it
-	refresh := grew && early && (d.catalog.anyLinks || d.catalog.anyRestricted)
+	// It may have pulled before we knew this of it.
+	refresh := grew && d.isPulling(nqn) && (d.catalog.anyLinks || d.catalog.anyRestricted)
 	d.mu.Unlock()
 	if refresh {
 		d.server.Refresh()

@@ -45,7 +45,8 @@ type DDC struct {
 	sessions  map[nvmeof.ID]*session
 	accounts  map[fabrics.NQN]*account
 	readers   map[nvmetcp.Peer]struct{} // the connections that have read the log
-	changed   chan struct{}             // closed and replaced when anything here changes
+	visits    visitLog
+	changed   chan struct{} // closed and replaced when anything here changes
 }
 
 // Start listens and then advertises; ctx bounds this call only. It returns before

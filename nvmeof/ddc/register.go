@@ -88,16 +88,17 @@ func (d *DDC) keepPulled(s *session, ad nvmeof.Event) error {
 		d.open(s, nqn, ad.Link) // it may come for _ddcpull before it has had our request
 	}
 	for {
-		acct, pulls, err := d.kickstart(s, ad)
+		sent, since := d.beforePull(s)
+		acct, err := d.kickstart(s, ad, sent.catalog)
 		if err != nil {
 			return err
 		}
-		var sent offer
-		var stays bool
+		var last visit
 		came := d.await(nil, pullTimeout, func() bool {
-			sent, stays = d.offer(acct), acct.stays
-			return acct.pulls > pulls
+			last = d.visits.last(acct.nqn)
+			return last.number > since || last.stays && d.isPulling(acct.nqn)
 		})
+		stays := last.stays
 		if !came {
 			return errors.New("the CDC took the kickstart but has not come to pull")
 		}
@@ -109,10 +110,10 @@ func (d *DDC) keepPulled(s *session, ad nvmeof.Event) error {
 			renewal = 0
 		}
 		d.await(nil, renewal, func() bool {
-			switch _, connected := d.puller(acct.nqn); {
+			switch {
 			case s.movedFrom(ad):
 				err = errMoved
-			case stays && !connected, !stays && s.ad.Kind == dnssd.Removed:
+			case stays && !d.isPulling(acct.nqn), !stays && s.ad.Kind == dnssd.Removed:
 				err = errors.New("the CDC is no longer connected")
 			}
 			return err != nil || !stays && d.offer(acct) != sent
@@ -123,15 +124,18 @@ func (d *DDC) keepPulled(s *session, ad nvmeof.Event) error {
 	}
 }
 
-// kickstart asks for one pull. It returns the CDC's account, and how many pulls
-// that had made before.
-func (d *DDC) kickstart(s *session, ad nvmeof.Event) (acct *account, pulls int, err error) {
+// beforePull returns the least that a pull from now on will be offered, and the
+// number of the last visit that came too early for it.
+func (d *DDC) beforePull(s *session) (offer, uint64) {
+	d.setting.Lock() // so the server has the catalog's entries
+	defer d.setting.Unlock()
 	d.mu.Lock()
-	c, known := d.catalog, s.account
-	if known != nil {
-		pulls = known.pulls
-	}
-	d.mu.Unlock()
+	defer d.mu.Unlock()
+	return d.offer(cmp.Or(s.account, new(account))), d.visits.count
+}
+
+// kickstart asks for one pull, and returns the CDC's account.
+func (d *DDC) kickstart(s *session, ad nvmeof.Event, c *catalog) (*account, error) {
 	req := nvmetcp.KickstartRequest{Addrs: d.pullFrom, Entries: len(c.registrable(d.forCDC([]string{ad.Link})))}
 
 	type answer struct {
@@ -153,12 +157,9 @@ func (d *DDC) kickstart(s *session, ad nvmeof.Event) (acct *account, pulls int, 
 	}, func(answer) {})
 	if err != nil {
 		d.unreachable(ad, err)
-		return nil, 0, err
+		return nil, err
 	}
-	if acct = d.open(s, got.nqn, d.linkOf(ad, got.local)); acct != known {
-		pulls = 0
-	}
-	return acct, pulls, nil
+	return d.open(s, got.nqn, d.linkOf(ad, got.local)), nil
 }
 
 // Deregister removes the DDC's entries from every CDC that [DDC.Watch] reports,

@@ -235,19 +235,29 @@ func TestDeadCDCIsReconfirmed(t *testing.T) {
 }
 
 func TestCDCThatDoesNotStay(t *testing.T) {
+	t.Run("pulls after its answer", func(t *testing.T) { testCDCThatDoesNotStay(t, false) })
+	t.Run("pulls before its answer", func(t *testing.T) { testCDCThatDoesNotStay(t, true) })
+}
+
+func testCDCThatDoesNotStay(t *testing.T, early bool) {
 	simulate(t, nvmeof.Pull, func(f *fabric) {
 		var pulled atomic.Int32 // the size of the last log
 		s, err := nvmetcp.NewServer(nvmetcp.ServerConfig{NQN: prefix + "cdc", Role: fabrics.CDC,
 			Kickstart: func(ctx context.Context, _ nvmetcp.Peer, k nvmetcp.KickstartRequest) error {
-				go func() {
-					<-ctx.Done()
+				pull := func() {
 					cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + "cdc"), KeepAlive: -1, DialContext: f.tcp.Dialer(cdcA)}
 					if c, err := nvmetcp.Dial(f.Context(), k.Addrs[0], cfg); assert.NoError(f, err) {
 						defer c.Close()
 						log, _ := c.ReadLog(f.Context(), nvmetcp.LogOptions{})
 						pulled.Store(int32(len(log.Entries)))
 					}
-				}()
+				}
+				if early {
+					pull()
+					time.Sleep(time.Millisecond) // until the DDC has seen it go
+				} else {
+					context.AfterFunc(ctx, pull)
+				}
 				return nil
 			}})
 		require.NoError(f, err)
@@ -258,6 +268,7 @@ func TestCDCThatDoesNotStay(t *testing.T) {
 		d := f.start(ddc.Config{Exports: volumes("v1")})
 		pass(30 * time.Second)
 		assert.EqualValues(f, 1, pulled.Load())
+		assert.Equal(f, 1, d.Stats().Registered)
 		require.NoError(f, d.SetExports(volumes("v1", "v2")))
 		pass(time.Second)
 		assert.EqualValues(f, 2, pulled.Load())

@@ -3,6 +3,7 @@ package ddc
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"time"
 
@@ -62,9 +63,9 @@ func (d *DDC) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Entry) b
 	acct := d.accounts[p.Host.NQN]
 	if acct != nil {
 		links = acct.links
-		acct.pulls, acct.stays = acct.pulls+1, p.Persistent
 		d.notify()
 	}
+	d.visits.add(p)
 	d.readers[p] = struct{}{}
 	d.mu.Unlock()
 
@@ -86,13 +87,40 @@ func (d *DDC) forCDC(links []string) func(Export) bool {
 	return func(x Export) bool { return x.isOn(links) && (!x.restricted() || d.cfg.RegisterRestricted) }
 }
 
-// puller returns a connection on which a CDC has read the log. The caller holds
-// d.mu.
-func (d *DDC) puller(nqn fabrics.NQN) (nvmetcp.Peer, bool) {
+// isPulling reports whether a CDC is connected to us and has read the log. The
+// caller holds d.mu.
+func (d *DDC) isPulling(nqn fabrics.NQN) bool {
 	for p := range d.readers {
 		if p.Host.NQN == nqn {
-			return p, true
+			return true
 		}
 	}
-	return nvmetcp.Peer{}, false
+	return false
 }
+
+// maxVisitors bounds the readers whose last visit is remembered.
+const maxVisitors = 4 * maxAccounts
+
+// A visitLog tells who has read the log. It holds hosts too, since a CDC can come
+// and go before we have its answer to a kickstart, and with it its NQN.
+type visitLog struct {
+	count uint64
+	byNQN map[fabrics.NQN]visit
+}
+
+type visit struct {
+	number uint64
+	stays  bool // the connection is persistent
+}
+
+func (l *visitLog) add(p nvmetcp.Peer) {
+	if l.count++; l.byNQN == nil {
+		l.byNQN = make(map[fabrics.NQN]visit)
+	}
+	if len(l.byNQN) >= maxVisitors {
+		maps.DeleteFunc(l.byNQN, func(_ fabrics.NQN, v visit) bool { return l.count-v.number > maxVisitors/2 })
+	}
+	l.byNQN[p.Host.NQN] = visit{l.count, p.Persistent}
+}
+
+func (l *visitLog) last(nqn fabrics.NQN) visit { return l.byNQN[nqn] }
