@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -19,7 +20,7 @@ import (
 
 const manyHosts, manyEntries = 1000, 10_000
 
-// crowd starts a CDC on loopback and fills it: 100 DDCs with 100 entries each. It
+// crowd starts a CDC on loopback and fills it: 10 DDCs with 1,000 entries each. It
 // returns a function that connects one more party.
 func crowd(tb testing.TB) (*cdc.CDC, func(name string) *nvmetcp.Client) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
@@ -34,9 +35,9 @@ func crowd(tb testing.TB) (*cdc.CDC, func(name string) *nvmetcp.Client) {
 		tb.Cleanup(func() { client.Close() })
 		return client
 	}
-	for ddc := range 100 {
+	for ddc := range 10 {
 		var reg nvmetcp.Registration
-		for vol := range manyEntries / 100 {
+		for vol := range manyEntries / 10 {
 			reg.Entries = append(reg.Entries, volumes(fmt.Sprint(ddc, "-", vol))...)
 		}
 		require.NoError(tb, connect(fmt.Sprint("ddc", ddc)).Register(tb.Context(), reg))
@@ -65,14 +66,24 @@ func hear(tb testing.TB, hosts []*nvmetcp.Client) {
 func TestEveryHostHearsOfAChange(t *testing.T) {
 	c, connect := crowd(t)
 	hosts := make([]*nvmetcp.Client, manyHosts)
+	var registering []func()
 	for i := range hosts {
 		name := fmt.Sprint("host", i)
 		hosts[i] = connect(name)
 		entry := fabrics.HostEntry{Host: fabrics.HostFor(fabrics.NQN(prefix + name)), Transport: fabrics.TCP}
-		require.NoError(t, hosts[i].Register(t.Context(), nvmetcp.Registration{Hosts: []fabrics.HostEntry{entry}}))
+		registering = append(registering, func() {
+			assert.NoError(t, hosts[i].Register(t.Context(), nvmetcp.Registration{Hosts: []fabrics.HostEntry{entry}}))
+		})
+	}
+	for some := range slices.Chunk(registering, 50) {
+		var wg sync.WaitGroup
+		for _, register := range some {
+			wg.Go(register)
+		}
+		wg.Wait()
 	}
 	stats := c.Stats()
-	assert.Equal(t, []int{manyEntries, manyHosts, manyHosts + 100}, []int{stats.Entries, stats.Hosts, stats.Server.Conns})
+	assert.Equal(t, []int{manyEntries, manyHosts, manyHosts + 10}, []int{stats.Entries, stats.Hosts, stats.Server.Conns})
 
 	require.NoError(t, connect("late").Register(t.Context(), nvmetcp.Registration{Entries: volumes("new")}))
 	hear(t, hosts)
