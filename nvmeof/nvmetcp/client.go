@@ -183,7 +183,7 @@ func (c *Client) RemoteAddr() netip.AddrPort { return c.addr }
 // Register performs r, whatever its task, and returns once the controller has
 // acknowledged it. More entries than the controller takes in one command, about
 // a thousand at most, are sent in several; after an error some may have taken
-// effect, and repeating the call is safe.
+// effect, and repeating the call is safe. An update is always one command.
 //
 // A controller that takes no registrations fails with [errors.ErrUnsupported].
 func (c *Client) Register(ctx context.Context, r Registration) error {

@@ -170,7 +170,7 @@ func parseDIM(task Task, b []byte, remote netip.Addr) (Registration, error) {
 		return fail(nvme.StatusInvalidDiscovery, err.Error())
 	}
 
-	for range count {
+	for i := range count {
 		size, ok := nvme.EntrySize, true
 		if format == formatExtended {
 			size, ok = nvme.ExtendedSize(b)
@@ -178,10 +178,15 @@ func parseDIM(task Task, b []byte, remote netip.Addr) (Registration, error) {
 		if !ok {
 			return fail(nvme.StatusInvalidField, "an entry's length does not fit the data")
 		}
-		if count > 1 && !nvme.EntryHasAddr(b) {
-			return fail(nvme.StatusInvalidField, "only a lone entry may omit its address")
+		err := r.add(b[:size], entity, count, remote)
+		if err != nil && task == Update && i == 0 { // all but its key is ignored
+			key := nvme.HostEntryKey(b)
+			if entity == entityDDC {
+				key = nvme.EntryKey(b, r.ByPortID)
+			}
+			err = r.add(key, entity, count, remote)
 		}
-		if err := r.add(b[:size], entity, remote); errors.Is(err, nvme.ErrAttributeLength) {
+		if errors.Is(err, nvme.ErrAttributeLength) || errors.Is(err, errNoAddr) {
 			return fail(nvme.StatusInvalidField, err.Error())
 		} else if err != nil {
 			return fail(nvme.StatusInvalidDiscovery, err.Error())
@@ -191,19 +196,31 @@ func parseDIM(task Task, b []byte, remote netip.Addr) (Registration, error) {
 	return r, nil
 }
 
-// add decodes one entry of a DIM command into r.
-func (r *Registration) add(b []byte, entity uint16, remote netip.Addr) error {
+var errNoAddr = errors.New("only a lone entry may omit its address")
+
+// add decodes one of the count entries of a DIM command into r, which an error
+// leaves as it was.
+func (r *Registration) add(b []byte, entity uint16, count uint64, remote netip.Addr) error {
+	if count > 1 && !nvme.EntryHasAddr(b) {
+		return errNoAddr
+	}
 	if entity != entityDDC {
 		e, err := nvme.ParseHostEntry(b, remote)
+		if err != nil {
+			return err
+		}
 		e.NotConnected = false
 		r.Hosts = append(r.Hosts, e)
-		return err
+		return nil
 	}
 	e, err := nvme.ParseEntry(b, remote)
-	if err == nil && e.Kind == fabrics.CurrentDiscovery {
-		err = fmt.Errorf("entry for %q is neither a subsystem nor a referral", string(e.NQN))
+	if err != nil {
+		return err
+	}
+	if e.Kind == fabrics.CurrentDiscovery {
+		return fmt.Errorf("entry for %q is neither a subsystem nor a referral", string(e.NQN))
 	}
 	e.NotConnected = false
 	r.Entries = append(r.Entries, e)
-	return err
+	return nil
 }

@@ -33,6 +33,9 @@ func (t Task) String() string {
 // A registration of one entry may leave its IP address zero, which stands for
 // the address from which the controller sees the connection come. A server
 // fills that in before its hook is called.
+//
+// Only the key of an update's first entry has meaning. If a peer sends the rest
+// malformed, a server puts valid stand-ins there.
 type Registration struct {
 	Task Task
 

@@ -150,6 +150,45 @@ func TestMalformedDIM(t *testing.T) {
 	}
 }
 
+// "The fields in the first discovery information entry that are not used as
+// part of the Entry Key are ignored" (§5.3.3).
+func TestUpdateIgnoresAllButTheKey(t *testing.T) {
+	const first = dimHeaderLen
+	for _, addr := range []string{"192.0.2.7:4421", "[2001:db8::7]:4421"} {
+		for _, byPortID := range []bool{false, true} {
+			v := volumes(3)
+			v[1].Addr, v[1].Security = netip.MustParseAddrPort(addr), fabrics.TLS13
+			b := dimData(Registration{Entries: v[1:], ByPortID: byPortID})
+			copy(b[first+2:], "\x00\xff") // SUBTYPE and TREQ
+			copy(b[first+6:], "\xf0\xff") // CNTLID
+			if byPortID {
+				clear(b[first+512 : first+768])
+			}
+			r, err := parseDIM(Update, b, clientAddr.Addr())
+			require.NoError(t, err)
+			got, err := r.Apply(v[:2])
+			require.NoError(t, err)
+			assert.Equal(t, []fabrics.Entry{v[0], v[2]}, got)
+
+			_, err = parseDIM(Register, b, clientAddr.Addr())
+			assert.Error(t, err)
+			b[first+256] = '\n' // the NQN is part of the key
+			_, err = parseDIM(Update, b, clientAddr.Addr())
+			assert.ErrorIs(t, err, nvme.StatusInvalidDiscovery)
+		}
+	}
+
+	hosts := []fabrics.HostEntry{hostEntry(), hostEntry()}
+	hosts[1].Addr = hosts[1].Addr.Next()
+	b := dimData(Registration{Hosts: hosts})
+	b[first+1028] = 0 // no attributes, so no host identifier
+	r, err := parseDIM(Update, b, clientAddr.Addr())
+	require.NoError(t, err)
+	got, err := r.ApplyHosts(hosts[:1])
+	require.NoError(t, err)
+	assert.Equal(t, hosts[1:], got)
+}
+
 func TestApply(t *testing.T) {
 	v := volumes(4)
 	a, b, c, d := v[0], v[1], v[2], v[3]
