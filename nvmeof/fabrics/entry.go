@@ -155,7 +155,7 @@ func (e HostEntry) Clone() HostEntry {
 }
 
 func checkAddr(a netip.Addr) error {
-	if u := a.WithZone("").Unmap(); !u.IsValid() || u.IsUnspecified() || u.IsMulticast() {
+	if u := a.WithZone("").Unmap(); !u.IsGlobalUnicast() && !u.IsLinkLocalUnicast() && !u.IsLoopback() {
 		return fmt.Errorf("%w address %q: must be a unicast address that a peer can reach", ErrInvalid, a)
 	}
 	return nil

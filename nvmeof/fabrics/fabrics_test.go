@@ -109,6 +109,7 @@ func TestValidate(t *testing.T) {
 	addr := func(s string) func(*Entry) { return func(e *Entry) { e.Addr = netip.MustParseAddrPort(s) } }
 	for i, spoil := range []func(*Entry){
 		addr("0.0.0.0:4420"), addr("[::%eth0]:4420"), addr("[::ffff:0.0.0.0]:4420"), addr("224.0.0.1:4420"), addr("192.0.2.7:0"),
+		addr("255.255.255.255:4420"),
 		func(e *Entry) { e.Addr = netip.AddrPortFrom(netip.Addr{}, 4420) },
 		func(e *Entry) { e.NQN = "" },
 		func(e *Entry) { e.Kind = 3 },

@@ -29,8 +29,8 @@ var ErrInvalid = errors.New("fabrics: invalid")
 func NewNQN() NQN { return NewUUID().NQN() }
 
 // ParseNQN accepts a name that someone else chose: 1 to [MaxNQNLen] bytes of
-// UTF-8 with no control or formatting characters. The result is safe to print.
-// It may still hold commas, slashes and spaces.
+// UTF-8 with no control characters, line separators or marks of text direction.
+// The result is safe to print. It may still hold commas, slashes and spaces.
 func ParseNQN(s string) (NQN, error) {
 	if rule := checkText(s, MaxNQNLen); rule != "" {
 		return "", fmt.Errorf("%w NQN %.256q: %s", ErrInvalid, s, rule)

@@ -112,7 +112,7 @@ func Kickstart(ctx context.Context, addr netip.AddrPort, cfg ClientConfig, req K
 // isWild reports whether a names no single machine.
 func isWild(a netip.Addr) bool {
 	a = a.WithZone("").Unmap()
-	return a.IsUnspecified() || a.IsMulticast()
+	return a.IsValid() && !a.IsGlobalUnicast() && !a.IsLinkLocalUnicast() && !a.IsLoopback()
 }
 
 // kickstart sends a KDReq and reads the KDResp.
