@@ -153,32 +153,3 @@ func testKernelHost(t *testing.T, c controller) {
 	assert.Zero(t, c.stats().Broken)
 	assert.Zero(t, c.stats().TimedOut)
 }
-
-// BenchmarkDiscover has nvme-cli read 1,000 entries from the kernel's target
-// and from our server in turn, and reports the medians.
-func BenchmarkDiscover(b *testing.B) {
-	if !lab.InGuest(b, lab.Guest{}) {
-		return
-	}
-	loadModules(b)
-	entries := volumes(1000)
-	kernelTarget(b)(entries[1:]...) // it lists itself too
-	_, ours := serve(b, nvmetcp.ServerConfig{}, entries)
-	file := filepath.Join(b.TempDir(), "log") // printing it would take longer than reading it
-	times := make(map[string][]time.Duration)
-	for b.Loop() {
-		for name, addr := range map[string]netip.AddrPort{"kernel-ms": targetAddr, "nvmfkit-ms": ours} {
-			start := time.Now()
-			lab.Self(b).Run("nvme", discoverArgs(addr, "--raw="+file)...)
-			times[name] = append(times[name], time.Since(start))
-			log, err := os.ReadFile(file)
-			require.NoError(b, err)
-			require.Equal(b, 1024*(1+len(entries)), len(log))
-			require.NoError(b, os.Remove(file))
-		}
-	}
-	for name, d := range times {
-		slices.Sort(d)
-		b.ReportMetric(d[len(d)/2].Seconds()*1000, name)
-	}
-}
