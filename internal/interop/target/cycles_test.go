@@ -17,6 +17,11 @@ import (
 
 func testCycles(t *testing.T) {
 	s := serveFile(t, 4<<20)
+	// The kernel runs modprobe for every connection, which takes longer than the rest.
+	const helper = "/proc/sys/kernel/modprobe"
+	defer write(t, helper, read(helper))
+	write(t, helper, "\n")
+
 	// A bystander lives on its keep-alive commands throughout.
 	bystander := connect(t, fabrics.DiscoveryNQN, s.port, "keep_alive_tmo=15")
 	id := read(bystander.dir, "cntlid")
