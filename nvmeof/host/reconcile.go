@@ -64,7 +64,7 @@ func (c *Connector) run(ctx context.Context) {
 		if c.wake.wait(ctx, min(pause, due)) {
 			pause = minScan
 		} else {
-			pause = min(2*pause, maxScan)
+			pause = min(pause+pause/4, maxScan)
 		}
 		scanned = time.Time{}
 	}
