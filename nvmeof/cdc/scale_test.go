@@ -18,9 +18,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-const manyHosts, manyEntries = 1000, 10_000
-
-// crowd starts a CDC on loopback and fills it: 10 DDCs with 1,000 entries each. It
+// crowd starts a CDC on loopback and fills it: 10 DDCs share manyEntries. It
 // returns a function that connects one more party.
 func crowd(tb testing.TB) (*cdc.CDC, func(name string) *nvmetcp.Client) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
@@ -93,7 +91,7 @@ func TestEveryHostHearsOfAChange(t *testing.T) {
 }
 
 // BenchmarkNotify is the time from the start of a registration until the last of
-// 1,000 hosts, in this same process, has heard of it.
+// manyHosts, in this same process, has heard of it. Run it with the tag interop.
 func BenchmarkNotify(b *testing.B) {
 	_, connect := crowd(b)
 	ddc := connect("late")

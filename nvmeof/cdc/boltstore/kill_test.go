@@ -136,7 +136,7 @@ func TestKillLosesNothingAcknowledged(t *testing.T) {
 		for _, r := range registrants {
 			r.check(t, log.Entries)
 		}
-		if kills == 100 {
+		if kills == manyKills {
 			t.Logf("%d changes outlived %d kills", registrants[0].steps+registrants[1].steps+registrants[2].steps, kills)
 			return
 		}

@@ -170,7 +170,7 @@ func TestRandomDamage(t *testing.T) {
 
 	random := rand.New(rand.NewPCG(1, 2))
 	refused := 0
-	for range 200 {
+	for range manyDamages {
 		bad := slices.Clone(good)
 		page := random.IntN(len(good) / 4096)
 		bad[page*4096+random.IntN(16<<random.IntN(7))] ^= 1 << random.IntN(8) // mostly in the headers
@@ -187,7 +187,7 @@ func TestRandomDamage(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, want, records)
 	}
-	assert.Greater(t, refused, 20)
+	assert.Greater(t, refused, manyDamages/10)
 }
 
 func TestInUse(t *testing.T) {
