@@ -54,6 +54,7 @@ func InGuest(t testing.TB, g Guest) bool {
 
 	cmdline := append([]string{
 		"console=ttyS0", "quiet", "panic=-1", "mitigations=off", "cryptomgr.notests", "no_timer_check",
+		"tsc=reliable", "clocksource=tsc", // as on hardware; otherwise each clock read is a system call to an emulated device
 		`lab_init="` + script + `"`,
 	}, g.KernelArgs...)
 	args := append([]string{
