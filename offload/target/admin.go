@@ -3,7 +3,6 @@ package target
 import (
 	"context"
 	"fmt"
-	"math"
 	"os"
 	"time"
 
@@ -51,14 +50,15 @@ func (c *controller) serveAdmin() error {
 func (c *controller) patience() time.Duration {
 	c.t.mu.Lock()
 	defer c.t.mu.Unlock()
-	switch {
-	case c.keepAlive > 0:
-		return c.keepAlive + keepAliveStep
-	case c.discovery:
+	if c.keepAlive == 0 {
 		return discoveryIdle
 	}
-	return math.MaxInt64
+	return c.keepAlive + keepAliveStep
 }
+
+// acceptsKeepAlive reports whether the host may have that timeout. RDMA does not
+// notice an idle host that has vanished, so an I/O controller needs the timer (§3.9).
+func (c *controller) acceptsKeepAlive(timeout time.Duration) bool { return timeout > 0 || c.discovery }
 
 // execute runs an admin command, or holds it to be answered later.
 func (c *controller) execute(cmd command) (r reply, held bool) {

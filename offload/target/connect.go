@@ -72,6 +72,8 @@ func (q *queue) connectAdmin(fields nvme.Connect, data nvme.ConnectData) (*contr
 		return nil, refusef(badField(nvme.ConnectFieldControllerID), "controller %#x was asked for, but all are dynamic", data.ControllerID)
 	case !c.discovery && !t.allowed(c.host.NQN):
 		return nil, refusef(failure(nvme.StatusConnectHost), "host %q is not allowed", c.host.NQN)
+	case !c.acceptsKeepAlive(fields.KeepAlive):
+		return nil, refusef(failure(nvme.StatusKeepAliveInvalid), "host %q asks for no keep-alive timer", c.host.NQN)
 	case !c.subsystem().add(c, t.cfg.MaxControllers):
 		return nil, refusef(reply{status: nvme.StatusConnectBusy}, "no room for another controller")
 	}

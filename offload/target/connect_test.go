@@ -78,6 +78,7 @@ func TestBadConnect(t *testing.T) {
 			"static":            {0, func(_ *F, d *D) { d.ControllerID = 1 }, bad, nvme.ConnectFieldControllerID},
 			"host's name":       {0, func(_ *F, d *D) { d.Host.NQN = "a\nb" }, bad, nvme.ConnectFieldHostNQN},
 			"stranger":          {0, func(_ *F, d *D) { d.Host.NQN = stranger }, nvme.StatusConnectHost, 0},
+			"no keep-alive":     {0, func(f *F, _ *D) { f.KeepAlive = 0 }, nvme.StatusKeepAliveInvalid, 0},
 			"discovery I/O":     {2, func(_ *F, d *D) { d.Subsystem = fabrics.DiscoveryNQN }, bad, nvme.ConnectFieldSubsystem},
 			"no controller":     {2, func(_ *F, d *D) { d.ControllerID = 99 }, bad, nvme.ConnectFieldControllerID},
 			"another's":         {2, func(_ *F, d *D) { d.Host.NQN = bob }, bad, nvme.ConnectFieldHostNQN},
@@ -182,6 +183,8 @@ func TestHostVanishes(t *testing.T) {
 			admin.Must(nvme.NewSQE(nvme.OpKeepAlive), nil)
 		}
 		admin.Must(nvme.SetFeature(nvme.FeatureKeepAlive, 9000), nil)
+		_, status := admin.Try(nvme.SetFeature(nvme.FeatureKeepAlive, 0), nil)
+		assert.Equal(t, nvme.StatusKeepAliveInvalid, status)
 		time.Sleep(9 * time.Second)
 		assert.False(t, ended(admin))
 		time.Sleep(time.Second)

@@ -18,8 +18,9 @@
 // # Failures
 //
 // A transport error closes that queue only. A controller, with all its queues,
-// ends when its admin queue does or its keep-alive timer expires. A queue that
-// does not start with a good Connect is answered and closed. One that sends
+// ends when its admin queue does or its keep-alive timer expires. Only a discovery
+// controller may do without that timer, and ends after two idle minutes. A queue
+// that does not start with a good Connect is answered and closed. One that sends
 // nothing is closed after 30 seconds, or as soon as another needs its place.
 //
 // A drive that times out or has a PCI error loses all its namespaces, and

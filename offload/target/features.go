@@ -57,7 +57,11 @@ func (c *controller) setFeature(cmd command) reply {
 		c.nudge()
 		return reply{}
 	case f == nvme.FeatureKeepAlive:
-		c.keepAlive = time.Duration(value) * time.Millisecond
+		timeout := time.Duration(value) * time.Millisecond
+		if !c.acceptsKeepAlive(timeout) {
+			return failure(nvme.StatusKeepAliveInvalid)
+		}
+		c.keepAlive = timeout
 		return reply{}
 	case c.discovery:
 	case f == nvme.FeatureQueues:

@@ -33,7 +33,7 @@ type Host struct {
 	Addr      netip.AddrPort
 	Identity  fabrics.Host
 	Subsystem fabrics.NQN
-	KeepAlive time.Duration
+	KeepAlive time.Duration // the default is a day, or none for discovery
 }
 
 // A Queue is a connection, which ends with the test.
@@ -53,6 +53,9 @@ func (h Host) Dial(qid uint16) Queue {
 
 // Fields returns a good Connect command for a queue of a controller.
 func (h Host) Fields(qid, controller uint16) (nvme.Connect, nvme.ConnectData) {
+	if h.KeepAlive == 0 && h.Subsystem != fabrics.DiscoveryNQN {
+		h.KeepAlive = 24 * time.Hour
+	}
 	return nvme.Connect{QID: qid, SQSize: Depth - 1, KeepAlive: h.KeepAlive},
 		nvme.ConnectData{Host: h.Identity, Subsystem: h.Subsystem, ControllerID: controller}
 }
