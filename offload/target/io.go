@@ -79,6 +79,11 @@ func (q *queue) readOrWrite(cmd command, ns *namespace) (reply, error) {
 	}
 	b := ns.backend
 	err := b.use(q.ctx, func() error {
+		// The host may have taken long over the data, and the namespace's last
+		// flush may be over.
+		if q.t.lookup(ns.ID) != ns {
+			return nvme.StatusInvalidNamespace | nvme.DNR
+		}
 		buffer := b.soft.buffer[:len(b.soft.buffer)/ns.blockSize*ns.blockSize]
 		for done := 0; done < len(data); done += len(buffer) {
 			piece := data[done:min(done+len(buffer), len(data))]
@@ -139,7 +144,9 @@ func (b *backend) use(ctx context.Context, f func() error) error {
 	err := errLost
 	select {
 	case b.soft.turn <- struct{}{}:
-		if b.ctx.Err() == nil {
+		if ctx.Err() != nil { // the host may have sent its retry already
+			err = context.Cause(ctx)
+		} else if b.ctx.Err() == nil {
 			err = f()
 		}
 		<-b.soft.turn

@@ -2,10 +2,12 @@ package target_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -145,6 +147,44 @@ func TestRemovalsDoNotCutEachOthersFlush(t *testing.T) {
 		assert.NoError(t, errors.Join(<-errs, <-errs))
 		assert.Equal(t, 2, r.disk.synced())
 		assert.Zero(t, r.disk.drive.Stats().Queues)
+	})
+}
+
+func TestCancelledRemovalStillFlushes(t *testing.T) {
+	for name, conclude := range map[string]func(*rig) error{
+		"again": func(r *rig) error { return r.RemoveNamespace(context.Background(), 1) },
+		"close": (*rig).Close,
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			tgt, err := target.New(openDevice(t, offloadtest.NewFabric()), target.Config{})
+			require.NoError(t, err)
+			defer tgt.Close()
+			r := &rig{Target: tgt, t: t}
+			d := r.add(1)
+			d.set(time.Second, syscall.EIO)
+			ctx, cancel := context.WithCancel(t.Context())
+			cancel()
+			require.ErrorIs(t, r.RemoveNamespace(ctx, 1), context.Canceled)
+			assert.ErrorIs(t, conclude(r), nvme.StatusWriteFault, name)
+			assert.Equal(t, 1, d.synced(), name)
+			assert.Zero(t, d.drive.Stats().Queues, name)
+		})
+	}
+}
+
+func TestSoftwareWriteDoesNotFollowRemoval(t *testing.T) {
+	simulate(t, target.Config{SRQ: offload.SRQConfig{Ops: offload.OpRead}}, func(t *testing.T, r *rig) {
+		require.NoError(t, r.AddNamespace(target.Namespace{ID: 2, Drive: r.disk.drive, DriveID: driveID}))
+		_, io := r.host(alice).Connect()
+		_, other := r.host(bob).Connect()
+		r.disk.set(time.Second, nil)
+		require.False(t, ended(start(t, other, offloadtest.Write(2, 8, 1, random(1, 512)))))
+		write := start(t, io, offloadtest.Write(1, 0, 1, random(2, 512)))
+		require.False(t, ended(write))
+		require.NoError(t, r.RemoveNamespace(t.Context(), 1))
+		_, status := finish(t, write)
+		assert.Equal(t, nvme.StatusInvalidNamespace, status)
+		assert.Equal(t, make([]byte, 512), r.disk.bytes(512))
 	})
 }
 

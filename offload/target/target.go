@@ -182,7 +182,7 @@ func (t *Target) shutDown() error {
 	t.adding.Lock()
 	defer t.adding.Unlock()
 	t.serving.Wait()
-	errs := []error{t.flushAll(context.Background())}
+	errs := []error{t.flushAll(context.Background()), t.finishRemovals()}
 
 	t.mu.Lock()
 	backends := slices.Collect(maps.Values(t.backends))
