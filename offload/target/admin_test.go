@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math/rand/v2"
 	"net/netip"
+	"syscall"
 	"testing"
 	"time"
 
@@ -201,6 +202,19 @@ func TestShutdownFlushes(t *testing.T) {
 		require.Len(t, got, 1)
 		assert.Equal(t, target.HostDisconnected, got[0].Kind)
 		assert.NoError(t, got[0].Err)
+	})
+}
+
+func TestShutdownIsNotCompleteIfTheFlushFails(t *testing.T) {
+	simulate(t, target.Config{}, func(t *testing.T, r *rig) {
+		admin, _ := r.host(alice).Connect()
+		status := func() nvme.CSTS { return nvme.CSTS(admin.Must(nvme.PropertyGet(nvme.PropCSTS), nil)) }
+		r.disk.set(0, syscall.EIO)
+		admin.Must(setCC(enabled|nvme.CCShutdown), nil)
+		r.disk.set(0, nil)
+		assert.Equal(t, nvme.CSTSReady|nvme.CSTSFatal, status())
+		admin.Must(setCC(0), nil)
+		assert.Zero(t, status())
 	})
 }
 

@@ -50,6 +50,7 @@ type controller struct {
 
 	// Guarded by t.mu.
 	cc        nvme.CC
+	unflushed bool // the flush of the shutdown failed
 	keepAlive time.Duration
 	queues    map[uint16]*queue
 	granted   int // I/O queues; 0 until the host asks
@@ -141,9 +142,18 @@ func (c *controller) property(cmd command) reply {
 	case nvme.PropCC:
 		return reply{result: uint64(c.cc)}
 	case nvme.PropCSTS:
-		return reply{result: uint64(c.cc.Status())}
+		return reply{result: uint64(c.status())}
 	}
 	return failure(nvme.StatusInvalidField)
+}
+
+// status returns CSTS. A host that sees a complete shutdown takes its data for
+// safe, so a failed flush shows as a fatal status instead. It needs t.mu.
+func (c *controller) status() nvme.CSTS {
+	if c.unflushed {
+		return c.cc.Status()&^nvme.CSTSShutdownDone | nvme.CSTSFatal
+	}
+	return c.cc.Status()
 }
 
 func (c *controller) maxDepth() int {
@@ -156,7 +166,7 @@ func (c *controller) maxDepth() int {
 var errReset = errors.New("the host reset its controller or shut it down")
 
 // configure writes CC. A reset (§3.7.2) or a shutdown (§3.6.2) is over when it
-// returns, so CSTS follows from CC alone.
+// returns, so CSTS never shows one in progress.
 func (c *controller) configure(cc nvme.CC) reply {
 	const commandSetAndPage = 0x7f << 4 // CSS and MPS: only 0 is supported
 	if cc.Enabled() && cc&commandSetAndPage != 0 {
@@ -165,7 +175,7 @@ func (c *controller) configure(cc nvme.CC) reply {
 	t := c.t
 	t.mu.Lock()
 	old := c.cc
-	c.cc = cc
+	c.cc, c.unflushed = cc, c.unflushed && cc.Shutdown()
 	reset := old.Enabled() && !cc.Enabled()
 	var requests []command
 	if reset {
@@ -184,6 +194,9 @@ func (c *controller) configure(cc nvme.CC) reply {
 	if shutdown && !c.discovery {
 		if err := t.flushAll(c.admin.ctx); err != nil && c.admin.ctx.Err() == nil {
 			t.log.Error("flush at shutdown failed", "controller", c.id, "error", err)
+			t.mu.Lock()
+			defer t.mu.Unlock()
+			c.unflushed = true
 		}
 	}
 	return reply{}
