@@ -123,11 +123,16 @@ func (d *Drive) Close() error {
 		return nil
 	}
 	d.irq.fail(net.ErrClosed)
-	var errs []error
 	for _, q := range d.queues {
-		errs = append(errs, d.fence(q))
+		_ = d.fence(q) // tried again below
 	}
-	errs = append(errs, d.shutdown(), d.halt())
+	errs := []error{d.shutdown(), d.halt()}
+	if d.halted {
+		// Mappings can be revoked only while the function is open.
+		for _, q := range d.queues {
+			errs = append(errs, d.fence(q))
+		}
+	}
 	d.hideMemory()
 	errs = append(errs, d.revoke(&d.adminGrant), d.fn.close())
 	d.closed = true

@@ -88,6 +88,14 @@ func TestFenceEscalates(t *testing.T) {
 	})
 }
 
+func TestCloseFencesWhatItStopsLate(t *testing.T) {
+	simulate(t, "third reset", func(t *testing.T, f *fake, d *Drive, _, _ offload.BackendConfig) {
+		f.set(faults{mute: true, wedged: true, badResets: 2})
+		require.Error(t, d.Close())
+		assert.Empty(t, f.mapped)
+	})
+}
+
 func TestDrive(t *testing.T) {
 	simulate(t, "limits", func(t *testing.T, f *fake, d *Drive, q, _ offload.BackendConfig) {
 		assert.Equal(t, Info{Address: "0000:3b:00.0", Serial: "S?1", MaxIOSize: 128 << 10, MaxQueueDepth: 64, MaxQueues: 2}, d.Info())

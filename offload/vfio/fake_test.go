@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,12 +32,13 @@ type fake struct {
 }
 
 type faults struct {
-	mute     bool // completes no command
-	refuse   bool // fails every command
-	wedged   bool // ignores CC
-	noReset  bool
-	gone     bool
-	noMemory bool
+	mute      bool // completes no command
+	refuse    bool // fails every command
+	wedged    bool // ignores CC
+	noReset   bool
+	badResets int // that fail before one works
+	gone      bool
+	noMemory  bool
 }
 
 func newFake() *fake {
@@ -167,6 +169,11 @@ func (f *fake) mapDMA(b []byte, at extent) error {
 func (f *fake) unmapDMA(at extent) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	select {
+	case <-f.quit:
+		return os.ErrClosed
+	default:
+	}
 	delete(f.mapped, at)
 	f.note("unmap")
 	return nil
@@ -180,7 +187,7 @@ func (f *fake) interrupts(n int, signal func(int), fault func(error)) (int, erro
 func (f *fake) reset() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.noReset || f.gone {
+	if f.badResets--; f.noReset || f.gone || f.badResets >= 0 {
 		return errors.New("no reset")
 	}
 	f.regs[regCSTS] = 0
