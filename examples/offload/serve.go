@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"path/filepath"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/mdns"
@@ -69,7 +70,12 @@ func (s server) serve(ctx context.Context, w io.Writer) (err error) {
 		if err != nil {
 			return err
 		}
-		if drive, err = softdrive.New(softdrive.Config{Namespaces: []softdrive.Namespace{{ID: 1, Medium: f, Size: size}}}); err != nil {
+		path, err := filepath.Abs(s.file) // so that a host does not take another file for this one
+		if err != nil {
+			return err
+		}
+		ns := softdrive.Namespace{ID: 1, Medium: f, Size: size, Identity: path}
+		if drive, err = softdrive.New(softdrive.Config{Namespaces: []softdrive.Namespace{ns}}); err != nil {
 			return err
 		}
 	}
