@@ -60,9 +60,9 @@ type Config struct {
 	// first, then advertised ones by age, then referrals. The default is 256.
 	MaxSources int
 
-	// Dial makes the TCP connections to discovery controllers. The default is
-	// that of a zero [net.Dialer].
-	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+	// DialContext makes the TCP connections to discovery controllers. The
+	// default is that of a zero [net.Dialer].
+	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of controllers and their failures. Nil is silent.
 	Logger *slog.Logger

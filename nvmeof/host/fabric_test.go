@@ -2,11 +2,9 @@ package host
 
 import (
 	"bytes"
-	"context"
 	"net"
 	"net/netip"
 	"sync"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,6 +16,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/faketcp"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -56,24 +55,19 @@ type fabric struct {
 	*fakesd.Node
 	t        *testing.T
 	kernel   *fakeKernel
+	tcp      faketcp.Network
 	noEvents bool // the controllers do not report changes
 
 	mu          sync.Mutex
-	listeners   map[string]*listener
-	silent      map[string]bool // addresses that never answer
-	dials       map[string]int
 	reconfirmed int
 }
 
 func simulate(t *testing.T, test func(*testing.T, *fabric)) {
 	synctest.Test(t, func(t *testing.T) {
 		test(t, &fabric{
-			Node:      fakesd.New().Node("eth0=192.0.2.100"),
-			t:         t,
-			kernel:    new(fakeKernel),
-			listeners: make(map[string]*listener),
-			silent:    make(map[string]bool),
-			dials:     make(map[string]int),
+			Node:   fakesd.New().Node("eth0=192.0.2.100"),
+			t:      t,
+			kernel: new(fakeKernel),
 		})
 	})
 }
@@ -90,14 +84,23 @@ func (f *fabric) Reconfirm(dnssd.Event) {
 	f.reconfirmed++
 }
 
+// dials counts the attempts to connect to each address.
+func (f *fabric) dials() map[string]int {
+	n := make(map[string]int)
+	for _, addr := range f.tcp.Dialed() {
+		n[addr.String()]++
+	}
+	return n
+}
+
 func (f *fabric) counts(addr string) (dials, reconfirmed int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.dials[addr], f.reconfirmed
+	return f.dials()[addr], f.reconfirmed
 }
 
 func (f *fabric) view(cfg Config) *View {
-	cfg.Host, cfg.Dial, cfg.Browsers = me, f.dial, []dnssd.Browser{f}
+	cfg.Host, cfg.DialContext, cfg.Browsers = me, f.tcp.Dialer("192.0.2.100"), []dnssd.Browser{f}
 	v, err := discover(f.t.Context(), cfg, f.kernel)
 	require.NoError(f.t, err)
 	f.t.Cleanup(func() { v.Close() })
@@ -112,10 +115,10 @@ func (f *fabric) serveAs(cfg nvmetcp.ServerConfig, addr string, entries ...fabri
 	s, err := nvmetcp.NewServer(cfg)
 	require.NoError(f.t, err)
 	require.NoError(f.t, s.SetEntries(entries))
-	l := &listener{addr: at(addr), conns: make(chan net.Conn), closed: make(chan struct{})}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.listeners[addr] = l
+	l := f.tcp.Listen(addr)[0]
+	if f.noEvents {
+		l = eventless{l}
+	}
 	go func() { _ = s.Serve(l) }()
 	f.t.Cleanup(func() { s.Close() })
 	return s
@@ -139,37 +142,16 @@ func (f *fabric) advertise(c nvmeof.Controller, addrs ...string) dnssd.Publicati
 	return p
 }
 
-func (f *fabric) dial(ctx context.Context, _, addr string) (net.Conn, error) {
-	f.mu.Lock()
-	f.dials[addr]++
-	l, silent := f.listeners[addr], f.silent[addr]
-	f.mu.Unlock()
-	if silent {
-		<-ctx.Done()
-		return nil, ctx.Err()
-	}
-	if l != nil {
-		near, far := net.Pipe()
-		if f.noEvents {
-			far = withoutEvents{far}
-		}
-		local := at("192.0.2.100:50000")
-		select {
-		case l.conns <- pipe{far, l.addr, local}:
-			return pipe{near, local, l.addr}, nil
-		case <-l.closed:
-		}
-	}
-	return nil, syscall.ECONNREFUSED
-}
+// An eventless listener accepts connections that are withoutEvents.
+type eventless struct{ net.Listener }
 
-type pipe struct {
-	net.Conn
-	local, remote netip.AddrPort
+func (l eventless) Accept() (net.Conn, error) {
+	c, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return withoutEvents{c}, nil
 }
-
-func (p pipe) LocalAddr() net.Addr  { return net.TCPAddrFromAddrPort(p.local) }
-func (p pipe) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(p.remote) }
 
 // withoutEvents clears OAES in the Identify data that a server writes.
 type withoutEvents struct{ net.Conn }
@@ -181,29 +163,6 @@ func (c withoutEvents) Write(b []byte) (int, error) {
 		clear(b[i-model+oaes:][:4])
 	}
 	return c.Conn.Write(b)
-}
-
-type listener struct {
-	addr   netip.AddrPort
-	conns  chan net.Conn
-	closed chan struct{}
-	once   sync.Once
-}
-
-func (l *listener) Addr() net.Addr { return net.TCPAddrFromAddrPort(l.addr) }
-
-func (l *listener) Accept() (net.Conn, error) {
-	select {
-	case c := <-l.conns:
-		return c, nil
-	case <-l.closed:
-		return nil, net.ErrClosed
-	}
-}
-
-func (l *listener) Close() error {
-	l.once.Do(func() { close(l.closed) })
-	return nil
 }
 
 // names returns each path as NQN@address.

@@ -42,7 +42,7 @@ func (c *tcpController) connect(ctx context.Context) (err error) {
 		NQN:         c.nqn,
 		Timeout:     commandTimeout,
 		MaxLogSize:  maxLogSize,
-		DialContext: c.view.cfg.Dial,
+		DialContext: c.view.cfg.DialContext,
 	}
 	c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
 	if _, refused := errors.AsType[*nvmetcp.StatusError](err); refused && c.nqn != fabrics.DiscoveryNQN {

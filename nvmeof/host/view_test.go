@@ -6,7 +6,6 @@ import (
 	"iter"
 	"net"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 
@@ -132,7 +131,7 @@ func TestViewRetriesUntilItListens(t *testing.T) {
 		errs := record(v.Watch(t.Context()))
 		f.advertise(array, ddcA, ddcB)
 		pass(50 * time.Millisecond)
-		require.ErrorIs(t, errs()[0], syscall.ECONNREFUSED)
+		require.ErrorContains(t, errs()[0], "connection refused")
 		require.NotContains(t, errs()[0].Error(), "\n")
 		f.serve(ddcA, volume(vol1, "192.0.2.1:4420"))
 		pass(150 * time.Millisecond)
@@ -169,7 +168,7 @@ func TestViewWithdrawal(t *testing.T) {
 
 func TestViewRacesAddressesAndFollowsMoves(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.silent[ddcA] = true
+		f.tcp.SetDown("192.0.2.1", true)
 		old := f.serve(ddcB, volume(vol1, "192.0.2.1:4420"))
 		p := f.advertise(array, ddcA, ddcB)
 		v := f.view(Config{})
@@ -244,7 +243,7 @@ func TestViewReferrals(t *testing.T) {
 		v := f.view(Config{Static: static(ddcA)})
 		pass(time.Minute)
 		require.Equal(t, Referred, v.Paths()[0].Sources[0].Origin)
-		require.Equal(t, map[string]int{ddcA: 1, ddcB: 1, ddcC: 1}, f.dials)
+		require.Equal(t, map[string]int{ddcA: 1, ddcB: 1, ddcC: 1}, f.dials())
 
 		require.NoError(t, a.SetEntries(nil))
 		pass(time.Second)
