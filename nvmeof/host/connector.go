@@ -14,9 +14,11 @@ import (
 )
 
 // ConnectConfig configures a [Connector]. Its functions are called from one
-// goroutine, when a path appears or changes.
+// goroutine: when a path appears or changes, and every 5 s or so while it has no
+// connection.
 type ConnectConfig struct {
-	// Allow says which paths to connect. It is required.
+	// Allow says which paths to connect. It is required. It is also asked just
+	// before each attempt. A refusal never ends a connection that exists.
 	Allow Policy
 
 	// Options returns the settings for a path. Nil means the zero [Options].
@@ -25,7 +27,9 @@ type ConnectConfig struct {
 
 	// Prune disconnects a path once, for PruneDelay, no log has listed it and
 	// those that did last have been current. It applies only to connections
-	// that this Connector made, whether or not their devices are in use.
+	// that this Connector made. A path stays while one of its devices is
+	// mounted, held by the kernel or open in a process that /proc shows;
+	// Watch then reports an error that wraps [syscall.EBUSY].
 	Prune bool
 
 	// PruneDelay gives a restarted CDC time to fill its log again. The default
@@ -77,6 +81,11 @@ type ConnectStats struct {
 // address, and the same Options.LocalAddr and Link if those are set. It retries
 // a failure as a [View] does, and within 5 s replaces a connection that has
 // gone from the kernel, even if an administrator removed it.
+//
+// A connection in the clear to a path that should have TLS is left alone and
+// not adopted; the error wraps [ErrInsecure]. A connection of its own whose
+// target gives another name than the log did is ended at once, unless the policy
+// allows that path too, and is tried again in an hour.
 type Connector struct {
 	view   *View
 	cfg    ConnectConfig
@@ -85,7 +94,9 @@ type Connector struct {
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
 
-	targets map[PathID]*target // belongs to run
+	// These belong to run.
+	targets     map[PathID]*target
+	controllers map[PathID][]kernelController // for our host, as last scanned
 
 	mu    sync.Mutex
 	stats ConnectStats
@@ -136,8 +147,9 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 // Watch reports the connections, first those that exist and then each change,
 // until ctx is done. A slow reader holds up nobody: changes to one coalesce.
 //
-// An error comes with a zero event. It says why a path is not connected: once
-// for each reason, also to a reader who starts later. Only [net.ErrClosed], once
+// An error comes with a zero event. It says why a path is not connected, not
+// secure or not pruned: once for each reason, also to a reader who starts later.
+// Only [net.ErrClosed], once
 // the Connector has stopped, ends the sequence.
 func (c *Connector) Watch(ctx context.Context) iter.Seq2[ConnectionEvent, error] {
 	return events(ctx, c.conns, func(kind dnssd.EventKind, conn Connection) ConnectionEvent {

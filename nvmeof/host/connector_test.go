@@ -3,6 +3,7 @@ package host
 import (
 	"errors"
 	"net"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -194,6 +195,83 @@ func TestPrune(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestPruneSparesDevicesInUse(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		k, s := f.kernel, f.serve(ddcA, volume(vol1, port1))
+		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Prune: true})
+		errs := record(c.Watch(t.Context()))
+		pass(time.Second)
+		k.do(func() {
+			k.all[0].disks, k.busy = []string{"/dev/nvme0n1", "/dev/nvme0n2"}, map[string]bool{"/dev/nvme0n2": true}
+		})
+		require.NoError(t, s.SetEntries(nil))
+		pass(10 * time.Minute)
+		require.Len(t, k.connected(), 1)
+		require.Len(t, errs(), 1)
+		require.ErrorIs(t, errs()[0], syscall.EBUSY)
+		k.do(func() { k.busy = nil })
+		pass(maxRetry)
+		require.Empty(t, k.connected())
+	})
+}
+
+func TestPolicyMayChangeItsMind(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		var allow atomic.Bool
+		k := f.kernel
+		f.serve(ddcA, volume(vol1, port1))
+		f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Allow: func(Path) bool { return allow.Load() }})
+		pass(time.Minute)
+		allow.Store(true)
+		pass(2 * maxScan)
+		require.Len(t, k.connected(), 1)
+		allow.Store(false)
+		pass(time.Minute)
+		require.Len(t, k.connected(), 1, "a refusal ends nothing")
+		k.do(func() { k.all = nil })
+		pass(time.Minute)
+		require.Empty(t, k.connected())
+	})
+}
+
+func TestClearConnectionDoesNotPassForSecure(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		k, e := f.kernel, volume(vol1, port1)
+		e.SecureChannel = fabrics.Required
+		k.add(existing(me.NQN, e))
+		f.serve(ddcA, e)
+		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Options: func(Path) Options { return Options{TLS: true} }})
+		errs := record(c.Watch(t.Context()))
+		pass(time.Minute)
+		require.Empty(t, c.Connections())
+		require.Empty(t, k.writes())
+		require.Len(t, k.connected(), 1)
+		require.Len(t, errs(), 1)
+		require.ErrorIs(t, errs()[0], ErrInsecure)
+
+		k.do(func() { k.all = nil })
+		pass(time.Minute)
+		require.Len(t, c.Connections(), 1)
+		require.Empty(t, record(c.Watch(t.Context()))())
+	})
+}
+
+func TestTargetMustBearTheListedName(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		k := f.kernel
+		k.alias = vol2
+		k.add(existing(me.NQN, volume(vol2, port2)))
+		f.serve(ddcA, volume(vol1, port1))
+		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Allow: AllowNQNs(vol1)})
+		errs := record(c.Watch(t.Context()))
+		pass(10 * time.Minute)
+		require.Equal(t, []string{vol2 + "@" + port2}, k.connected())
+		require.Len(t, k.writes(), 1)
+		require.Len(t, errs(), 1)
+		require.ErrorContains(t, errs()[0], "calls itself")
+	})
 }
 
 func TestConnectRefuses(t *testing.T) {

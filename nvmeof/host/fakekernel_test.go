@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -22,6 +23,8 @@ type fakeKernel struct {
 	serial   uint64
 	written  []string
 	dead     map[string]bool // addresses that take 3 s to fail
+	busy     map[string]bool // devices in use
+	alias    fabrics.NQN     // what every target calls itself, if set
 	scanErr  error
 	checkErr error
 	log      []fabrics.Entry // of every discovery controller
@@ -49,10 +52,12 @@ func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error
 		return "", syscall.ETIMEDOUT
 	}
 	addr := netip.AddrPortFrom(netip.MustParseAddr(o["traddr"]), at("0.0.0.0:"+o["trsvcid"]).Port())
+	_, tls := o["tls"]
 	return k.add(kernelController{
-		path: PathID{fabrics.NQN(o["nqn"]), endpointOf(t, addr)},
+		path: PathID{cmp.Or(k.alias, fabrics.NQN(o["nqn"])), endpointOf(t, addr)},
 		host: fabrics.NQN(o["hostnqn"]),
 		link: o["host_iface"],
+		tls:  tls,
 	}), nil
 }
 
@@ -92,6 +97,15 @@ func (k *fakeKernel) disconnect(c kernelController) error {
 		k.all = slices.DeleteFunc(k.all, func(o kernelController) bool { return o.serial == c.serial })
 	})
 	return nil
+}
+
+func (k *fakeKernel) idle(device string) (err error) {
+	k.do(func() {
+		if k.busy[device] {
+			err = syscall.EBUSY
+		}
+	})
+	return err
 }
 
 func (k *fakeKernel) open(string) (adminQueue, error) { return k, nil }

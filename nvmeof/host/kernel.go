@@ -27,6 +27,10 @@ type kernel interface {
 	// controller has its name by now.
 	disconnect(c kernelController) error
 
+	// idle returns nil only if nothing is seen to use a block device or its
+	// partitions.
+	idle(device string) error
+
 	// open gives access to a controller's admin queue and events.
 	open(name string) (adminQueue, error)
 }
@@ -52,8 +56,12 @@ type kernelController struct {
 	link      string     // host_iface, if it was given
 	state     string
 	discovery bool
-	devices   []string
+	tls       bool     // it has a key; only a live controller shows it
+	disks     []string // its block devices
+	devices   []string // those of disks that have a node in our /dev
 }
+
+func (c kernelController) live() bool { return c.state == "live" }
 
 // leaving reports whether the kernel has given the controller up.
 func (c kernelController) leaving() bool {

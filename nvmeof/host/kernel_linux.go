@@ -103,6 +103,28 @@ func (k linux) disconnect(c kernelController) error {
 	return unlessGone(err)
 }
 
+func (k linux) idle(device string) error {
+	// An exclusive open fails while a file system, swap, device-mapper or MD
+	// holds the disk or one of its partitions; see open(2).
+	f, err := os.OpenFile(k.path(device), os.O_RDONLY|os.O_EXCL, 0)
+	if errors.Is(err, unix.EBUSY) {
+		return fmt.Errorf("%s is mounted or held: %w", device, unix.EBUSY)
+	}
+	if err != nil {
+		return err
+	}
+	f.Close()
+	// Virtual machines and databases open a disk without claiming it.
+	descriptors, err := filepath.Glob(k.path("proc/[0-9]*/fd/*"))
+	for _, fd := range descriptors {
+		if file, _ := os.Readlink(fd); file == device || strings.HasPrefix(file, device+"p") {
+			pid := filepath.Base(filepath.Dir(filepath.Dir(fd)))
+			return fmt.Errorf("process %s has %s open: %w", pid, file, unix.EBUSY)
+		}
+	}
+	return err
+}
+
 // serial is the inode of a controller's directory, which sysfs does not reuse.
 func serial(dir fs.FileInfo) uint64 { return dir.Sys().(*syscall.Stat_t).Ino }
 
@@ -164,13 +186,17 @@ func (k linux) controller(name string) (c kernelController, err error) {
 	entries, listErr := os.ReadDir(dir)
 	for _, e := range entries {
 		if m := namespaceName.FindStringSubmatch(e.Name()); m != nil {
+			device := "/dev/" + m[1] + m[2]
+			c.disks = append(c.disks, device)
 			// The block device can follow its path by a moment.
-			if _, err := os.Stat(k.path("dev", m[1]+m[2])); err == nil {
-				c.devices = append(c.devices, "/dev/"+m[1]+m[2])
+			if _, err := os.Stat(k.path(device)); err == nil {
+				c.devices = append(c.devices, device)
 			}
 		}
 	}
 	slices.Sort(c.devices)
+	key, _ := os.ReadFile(filepath.Join(dir, "tls_key")) // Kernels without TLS lack it.
+	c.tls = len(key) > 0
 	kind, _ := os.ReadFile(filepath.Join(dir, "cntrltype")) // Old kernels lack it.
 	c.discovery = c.path.nqn == fabrics.DiscoveryNQN || string(kind) == "discovery\n"
 	info, statErr := os.Stat(dir)

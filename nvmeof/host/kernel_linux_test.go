@@ -31,7 +31,7 @@ func TestSysfs(t *testing.T) {
 	put("sys/class/nvme/nvme2", map[string]string{
 		"transport": "tcp", "subsysnqn": vol1, "hostnqn": string(me.NQN), "state": "live", "delete_controller": "",
 		"address":   "traddr=2001:DB8:0:0::01,trsvcid=4420,host_iface=eth0,src_addr=2001:db8::2",
-		"nvme7c2n1": "", "nvme7c2n2": "", "ng2n1": "",
+		"nvme7c2n1": "", "nvme7c2n2": "", "ng2n1": "", "tls_key": "0badcafe",
 	})
 	all, err = k.controllers()
 	require.NoError(t, err)
@@ -39,7 +39,8 @@ func TestSysfs(t *testing.T) {
 	c := all[0]
 	require.Equal(t, kernelController{
 		name: "nvme2", serial: c.serial, path: Path{Entry: volume(vol1, "[2001:db8::1]:4420")}.ID(),
-		host: me.NQN, link: "eth0", state: "live", devices: []string{"/dev/nvme7n1"},
+		host: me.NQN, link: "eth0", state: "live", tls: true,
+		disks: []string{"/dev/nvme7n1", "/dev/nvme7n2"}, devices: []string{"/dev/nvme7n1"},
 	}, c)
 
 	deleted := func(c kernelController) bool {
@@ -51,6 +52,20 @@ func TestSysfs(t *testing.T) {
 	require.False(t, deleted(kernelController{name: "nvme2", serial: c.serial + 1}))
 	require.False(t, deleted(kernelController{name: "nvme9"}))
 	require.True(t, deleted(c))
+}
+
+func TestIdle(t *testing.T) {
+	k := linux(t.TempDir())
+	require.Error(t, k.idle("/dev/nvme0n1"), "without its node nothing is known of a disk")
+	require.NoError(t, os.MkdirAll(k.path("proc/42/fd"), 0o755))
+	require.NoError(t, os.Mkdir(k.path("dev"), 0o755))
+	require.NoError(t, os.WriteFile(k.path("dev/nvme0n1"), nil, 0o600))
+	fd := k.path("proc/42/fd/3")
+	for file, want := range map[string]error{"/dev/nvme0n1": unix.EBUSY, "/dev/nvme0n1p2": unix.EBUSY, "/dev/nvme0n10": nil} {
+		require.NoError(t, os.Symlink(file, fd))
+		require.ErrorIs(t, k.idle("/dev/nvme0n1"), want, file)
+		require.NoError(t, os.Remove(fd))
+	}
 }
 
 func TestRemedies(t *testing.T) {

@@ -29,7 +29,7 @@ func (v *View) dialKernel(ctx context.Context, l lead) (controller, error) {
 		return nil, err
 	}
 	for _, k := range existing {
-		if k.discovery && k.host == v.cfg.Host.NQN && k.state == "live" && l.leadsTo(k.path.endpoint) {
+		if k.discovery && k.host == v.cfg.Host.NQN && k.live() && l.leadsTo(k.path.endpoint) {
 			return v.attach(k, false)
 		}
 	}

@@ -3,10 +3,8 @@ package host
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -25,10 +23,12 @@ type target struct {
 	listed  bool
 	allowed bool
 	options Options
+	asked   time.Time // when the last two were decided
 
 	conn     *kernelController // nil while there is none
 	made     uint64            // the serial of the controller that we made
 	madeName string            // its name, until the next scan gives the serial
+	exposed  string            // a controller of this path that lacks the TLS that it should have
 	delisted time.Time         // since when current logs have left it out
 
 	failures int
@@ -44,8 +44,7 @@ func (c *Connector) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		// While many paths wait, one scan serves several connects.
 		if time.Since(scanned) >= minScan {
-			controllers, err := c.scan()
-			if err != nil {
+			if err := c.scan(); err != nil {
 				c.fail(&scanner, fmt.Errorf("host: listing the kernel's controllers: %w", err))
 				sleep(ctx, time.Until(scanner.retry))
 				continue // Without the list, a connection could be doubled.
@@ -53,7 +52,7 @@ func (c *Connector) run(ctx context.Context) {
 			scanned, scanner = time.Now(), target{}
 			c.conns.clear(subject{path: scanner.ID()})
 			c.refresh()
-			c.observe(controllers)
+			c.observe()
 		}
 		next, due := c.next()
 		if next != nil {
@@ -70,16 +69,16 @@ func (c *Connector) run(ctx context.Context) {
 	}
 }
 
-// scan returns the kernel's controllers for our host.
-func (c *Connector) scan() (map[PathID][]kernelController, error) {
+// scan reads the kernel's controllers for our host.
+func (c *Connector) scan() error {
 	all, err := c.view.kernel.controllers()
-	ours := make(map[PathID][]kernelController)
+	c.controllers = make(map[PathID][]kernelController)
 	for _, k := range all {
 		if k.host == c.view.Host().NQN && !k.leaving() {
-			ours[k.path] = append(ours[k.path], k)
+			c.controllers[k.path] = append(c.controllers[k.path], k)
 		}
 	}
-	return ours, err
+	return err
 }
 
 // refresh brings the targets in line with the view.
@@ -91,10 +90,11 @@ func (c *Connector) refresh() {
 			t = new(target)
 			c.targets[id] = t
 		}
-		if !t.listed || !t.equal(l.Path) {
+		if !t.listed || !t.equal(l.Path) || t.conn == nil && time.Since(t.asked) >= maxScan {
 			if !t.Entry.Equal(l.Entry) {
 				t.failures, t.retry = 0, time.Time{}
 			}
+			t.asked = time.Now()
 			if t.allowed = c.cfg.Allow(l.clone()); t.allowed && c.cfg.Options != nil {
 				t.options = c.cfg.Options(l.clone())
 			}
@@ -113,10 +113,16 @@ func (c *Connector) refresh() {
 }
 
 // observe pairs the targets with the kernel's controllers, and reports them.
-func (c *Connector) observe(controllers map[PathID][]kernelController) {
+func (c *Connector) observe() {
 	for id, t := range c.targets {
-		t.pair(controllers[id])
-		if !t.wanted() && !c.prunable(t) {
+		made := t.madeName
+		if t.pair(c.controllers[id]); made != "" && t.conn == nil {
+			c.rejectMisnamed(t, made)
+		}
+		switch {
+		case t.exposed != "":
+			c.raise(t, fmt.Errorf("host: %v: %w: %s is connected in the clear; disconnect it", t.Path, ErrInsecure, t.exposed))
+		case !t.wanted() && !c.prunable(t):
 			c.conns.clear(subject{path: id})
 		}
 		if t.conn == nil {
@@ -130,7 +136,7 @@ func (c *Connector) observe(controllers map[PathID][]kernelController) {
 			Path:       t.Path,
 			Listed:     t.listed,
 			Controller: t.conn.name,
-			Live:       t.conn.state == "live",
+			Live:       t.conn.live(),
 			Adopted:    t.conn.serial != t.made,
 			Devices:    t.conn.devices,
 		})
@@ -141,16 +147,21 @@ func (c *Connector) observe(controllers map[PathID][]kernelController) {
 // any that fits.
 func (t *target) pair(controllers []kernelController) {
 	had := t.conn != nil
-	t.conn = nil
+	t.conn, t.exposed = nil, ""
 	o := t.options
-	adopt := had || t.listed && t.allowed && o.permits(t.Entry) == nil
+	adopt := t.listed && t.allowed && o.permits(t.Entry) == nil
+	needsTLS := t.listed && t.allowed && (o.TLS || t.Entry.NeedsSecureChannel())
 	for _, k := range controllers {
 		if k.name == t.madeName {
 			t.made = k.serial
 		}
 		fits := (!o.LocalAddr.IsValid() || k.local == o.LocalAddr.Unmap()) &&
 			(o.Link == "" || k.link == o.Link || k.path.transport != fabrics.TCP)
-		if k.serial == t.made || t.conn == nil && adopt && fits {
+		exposed := needsTLS && fits && k.live() && !k.tls
+		if exposed {
+			t.exposed = k.name
+		}
+		if k.serial == t.made || t.conn == nil && fits && (had || adopt && !exposed) {
 			t.conn = &k
 		}
 	}
@@ -160,8 +171,8 @@ func (t *target) pair(controllers []kernelController) {
 	}
 }
 
-// wanted reports whether t lacks a connection that it should have.
-func (t *target) wanted() bool { return t.conn == nil && t.listed && t.allowed }
+// wanted reports whether t lacks a connection that it should and can have.
+func (t *target) wanted() bool { return t.conn == nil && t.listed && t.allowed && t.exposed == "" }
 
 // prunable reports whether t is to be disconnected, once the delay has passed.
 func (c *Connector) prunable(t *target) bool {
@@ -192,53 +203,4 @@ func (c *Connector) next() (next *target, due time.Duration) {
 		}
 	}
 	return next, due
-}
-
-// act connects or prunes a target.
-func (c *Connector) act(t *target) {
-	if t.conn != nil {
-		if err := c.view.kernel.disconnect(*t.conn); err != nil {
-			c.fail(t, fmt.Errorf("host: disconnecting %v: %w", t.Path, err))
-			return
-		}
-		c.cfg.Logger.Info("disconnected", "path", t.String(), "controller", t.conn.name)
-		c.count(&c.stats.Disconnects)
-		t.conn = nil
-		return
-	}
-	switch err := c.connect(t); {
-	case err == nil:
-		c.cfg.Logger.Info("connected", "path", t.String(), "controller", t.madeName)
-		c.count(&c.stats.Connects)
-		t.postpone() // in case it does not last
-	case errors.Is(err, syscall.EALREADY) && t.failures == 0:
-		t.postpone() // Someone was quicker, and the next scan adopts theirs.
-	default:
-		c.fail(t, fmt.Errorf("host: connecting %v: %w", t.Path, err))
-	}
-}
-
-func (c *Connector) connect(t *target) error {
-	if err := t.options.permits(t.Entry); err != nil {
-		return err
-	}
-	id := t.ID()
-	options, err := t.options.encode(c.view.Host(), id)
-	if err == nil {
-		t.madeName, err = c.view.kernel.connect(id.transport, options)
-	}
-	return err
-}
-
-func (t *target) postpone() {
-	t.failures++
-	t.retry = time.Now().Add(backoff(t.failures))
-}
-
-func (c *Connector) fail(t *target, err error) {
-	t.postpone()
-	c.count(&c.stats.Failures)
-	if c.conns.raise(subject{path: t.ID()}, err) {
-		c.cfg.Logger.Warn("connector", "err", err)
-	}
 }

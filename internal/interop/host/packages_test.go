@@ -139,8 +139,26 @@ func testConnector(t *testing.T, r *rig) {
 	require.Empty(t, secure.connections())
 	require.Equal(t, before, theirs.connections())
 
+	// Pruning waits while a device is claimed, and while it is merely open.
+	claimed, err := os.OpenFile(ours.device(), os.O_RDONLY|os.O_EXCL, 0)
+	require.NoError(t, err)
+	opened, err := os.Open(ours.device())
+	require.NoError(t, err)
 	for _, v := range []volume{theirs, ours} {
 		require.NoError(t, r.target.Withdraw(tcpPort, v.nqn))
+	}
+	for _, use := range []struct {
+		file   *os.File
+		reason string
+	}{{claimed, "mounted or held"}, {opened, " open: "}} {
+		for _, err := range c.Watch(ctx) {
+			if errors.Is(err, syscall.EBUSY) && strings.Contains(err.Error(), use.reason) {
+				break
+			}
+		}
+		require.NoError(t, ctx.Err(), use.reason)
+		require.Len(t, ours.connections(), 1)
+		require.NoError(t, use.file.Close())
 	}
 	lab.Eventually(t, "pruning", func() bool { return len(ours.connections()) == 0 && len(view.Paths()) == 2 })
 	require.EqualValues(t, 1, c.Stats().Disconnects)

@@ -1,0 +1,99 @@
+package host
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+)
+
+// misnamedRetry is long because each attempt shows the wrong disks for a moment.
+const misnamedRetry = time.Hour
+
+// act connects or prunes a target.
+func (c *Connector) act(t *target) {
+	if t.conn != nil {
+		if err := c.prune(*t.conn); err != nil {
+			c.fail(t, fmt.Errorf("host: not disconnecting %v: %w", t.Path, err))
+			return
+		}
+		c.cfg.Logger.Info("disconnected", "path", t.String(), "controller", t.conn.name)
+		c.count(&c.stats.Disconnects)
+		t.conn = nil
+		return
+	}
+	if t.allowed = c.cfg.Allow(t.clone()); !t.allowed {
+		return
+	}
+	switch err := c.connect(t); {
+	case err == nil:
+		c.cfg.Logger.Info("connected", "path", t.String(), "controller", t.madeName)
+		c.count(&c.stats.Connects)
+		t.postpone() // in case it does not last
+	case errors.Is(err, syscall.EALREADY) && t.failures == 0:
+		t.postpone() // Someone was quicker, and the next scan adopts theirs.
+	default:
+		c.fail(t, fmt.Errorf("host: connecting %v: %w", t.Path, err))
+	}
+}
+
+// prune disconnects k, unless one of its devices is in use. Another path is no
+// excuse: it may be inaccessible (ANA), or fail next.
+func (c *Connector) prune(k kernelController) error {
+	for _, disk := range k.disks {
+		if err := c.view.kernel.idle(disk); err != nil {
+			return err
+		}
+	}
+	return c.view.kernel.disconnect(k)
+}
+
+func (c *Connector) connect(t *target) error {
+	if err := t.options.permits(t.Entry); err != nil {
+		return err
+	}
+	id := t.ID()
+	options, err := t.options.encode(c.view.Host(), id)
+	if err == nil {
+		t.madeName, err = c.view.kernel.connect(id.transport, options)
+	}
+	return err
+}
+
+// rejectMisnamed ends the connection just made for t if it leads to another
+// subsystem. The kernel goes by the name in the Identify data, and does not
+// compare it with the one that it asked for, which is what the policy saw.
+func (c *Connector) rejectMisnamed(t *target, name string) {
+	for id, controllers := range c.controllers {
+		i := slices.IndexFunc(controllers, func(k kernelController) bool { return k.name == name })
+		if i < 0 || id == t.ID() || id.endpoint != t.ID().endpoint {
+			continue
+		}
+		err := fmt.Errorf("host: connecting %v: the target calls itself %q", t.Path, id.nqn)
+		if other := c.targets[id]; other == nil || !other.listed || !other.allowed {
+			if failure := c.view.kernel.disconnect(controllers[i]); failure != nil {
+				err = fmt.Errorf("%w, and disconnecting %s failed: %w", err, name, failure)
+			}
+		}
+		c.fail(t, err)
+		t.retry = time.Now().Add(misnamedRetry)
+	}
+}
+
+func (t *target) postpone() {
+	t.failures++
+	t.retry = time.Now().Add(backoff(t.failures))
+}
+
+func (c *Connector) fail(t *target, err error) {
+	t.postpone()
+	c.count(&c.stats.Failures)
+	c.raise(t, err)
+}
+
+func (c *Connector) raise(t *target, err error) {
+	if c.conns.raise(subject{path: t.ID()}, err) {
+		c.cfg.Logger.Warn("connector", "err", err)
+	}
+}
