@@ -1,14 +1,10 @@
 package nvmeof
 
 import (
-	"bufio"
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"iter"
 	"net/netip"
 	"unicode"
 	"unicode/utf16"
@@ -16,9 +12,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
-
-// MaxReportLen is the longest line that [ReadReports] accepts, in bytes.
-const MaxReportLen = 16 << 20
 
 // A Report is an event in the form that scripts read, one JSON object a line:
 //
@@ -130,31 +123,4 @@ func (r *Report) UnmarshalJSON(data []byte) error {
 		r.Entries[i] = fabrics.Entry{NQN: e.NQN, Transport: e.Transport, Addr: e.Addr, Kind: e.Kind}
 	}
 	return nil
-}
-
-// ReadReports yields the report on each line of r as it arrives, and skips blank
-// lines. The error for a bad line gives its number, and reading goes on. The
-// sequence ends after an error of r or a line over [MaxReportLen].
-func ReadReports(r io.Reader) iter.Seq2[Report, error] {
-	return func(yield func(Report, error) bool) {
-		lines := bufio.NewScanner(r)
-		lines.Buffer(nil, MaxReportLen)
-		n := 1
-		for ; lines.Scan(); n++ {
-			if len(bytes.TrimSpace(lines.Bytes())) == 0 {
-				continue
-			}
-			var report Report
-			err := report.UnmarshalJSON(lines.Bytes())
-			if err != nil {
-				err = fmt.Errorf("line %d: %w", n, err)
-			}
-			if !yield(report, err) {
-				return
-			}
-		}
-		if err := lines.Err(); err != nil {
-			yield(Report{}, fmt.Errorf("line %d: %w", n, err))
-		}
-	}
 }

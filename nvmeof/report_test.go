@@ -1,7 +1,6 @@
 package nvmeof_test
 
 import (
-	"bufio"
 	"encoding/json"
 	"net/netip"
 	"strings"
@@ -50,35 +49,23 @@ func TestReportIsSafeForATerminal(t *testing.T) {
 	assert.Equal(t, instance, back.Event.Controller.Instance)
 }
 
-func TestReadReports(t *testing.T) {
-	input := `{"instance":"a","addrs":["192.0.2.7:8009"],"added later":1}
-
-not JSON
-{"addrs":["192.0.2.7:8009"]}
-{"instance":"b"}
-{"instance":"b","addrs":["192.0.2.7:8009","192.0.2.8:8010"]}
-{"instance":"b","addrs":[""]}
-{"instance":"b","addrs":["192.0.2.7:8009"],"transport":"fc"}
-{"instance":"b","addrs":["192.0.2.7:8009"],"nqn":"\u001b"}
-{"instance":"a","event":"removed"}`
-	want := []string{"added a ddc tcp", "line 3: invalid character", `line 4: the report has no "instance"`, `line 5: the report of "b" has no "addrs"`,
-		"line 6: address", "line 7: address", `line 8: fabrics: invalid transport "fc"`, "line 9: fabrics: invalid NQN", "removed a ddc tcp"}
-	var got []string
-	for r, err := range nvmeof.ReadReports(strings.NewReader(input)) {
-		if c := r.Event.Controller; err == nil {
-			got = append(got, r.Event.Kind.String()+" "+c.Instance+" "+c.Role.String()+" "+c.Transport.String())
-		} else {
-			got = append(got, err.Error())
+func TestUnmarshalReport(t *testing.T) {
+	for line, want := range map[string]string{
+		`{"instance":"a","addrs":["192.0.2.7:8009"],"added later":1}`:  "added a ddc tcp",
+		`{"instance":"a","event":"removed"}`:                           "removed a ddc tcp",
+		`{"addrs":["192.0.2.7:8009"]}`:                                 `the report has no "instance"`,
+		`{"instance":"b"}`:                                             `the report of "b" has no "addrs"`,
+		`{"instance":"b","addrs":["192.0.2.7:8009","192.0.2.8:8010"]}`: "the same port",
+		`{"instance":"b","addrs":[""]}`:                                "the same port",
+		`{"instance":"b","addrs":["192.0.2.7:8009"],"transport":"fc"}`: `invalid transport "fc"`,
+		`{"instance":"b","addrs":["192.0.2.7:8009"],"nqn":"\u001b"}`:   "invalid NQN",
+	} {
+		var r nvmeof.Report
+		if err := json.Unmarshal([]byte(line), &r); err != nil {
+			assert.ErrorContains(t, err, want, line)
+			continue
 		}
+		c := r.Event.Controller
+		assert.Equal(t, want, strings.Join([]string{r.Event.Kind.String(), c.Instance, c.Role.String(), c.Transport.String()}, " "), line)
 	}
-	require.Len(t, got, len(want))
-	for i := range want {
-		assert.Contains(t, got[i], want[i])
-	}
-
-	var last error
-	for _, last = range nvmeof.ReadReports(strings.NewReader(strings.Repeat(" ", nvmeof.MaxReportLen+1))) {
-		require.Error(t, last)
-	}
-	assert.ErrorIs(t, last, bufio.ErrTooLong)
 }

@@ -3,6 +3,7 @@
 package roles
 
 import (
+	"encoding/json"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -21,8 +22,9 @@ func awaitLog(t *testing.T, h *lab.Host, instance string, volumes ...string) {
 	t.Helper()
 	discover := lab.Build(t, "examples/discover")
 	lab.Eventually(t, "the log of "+instance+" to hold "+strings.Join(volumes, " "), func() bool {
-		for r, err := range nvmeof.ReadReports(strings.NewReader(h.Run(discover, "-json", "-log", "-timeout", "1s"))) {
-			require.NoError(t, err)
+		for lines := json.NewDecoder(strings.NewReader(h.Run(discover, "-json", "-log", "-timeout", "1s"))); lines.More(); {
+			var r nvmeof.Report
+			require.NoError(t, lines.Decode(&r))
 			var got []string
 			for _, e := range r.Entries {
 				got = append(got, strings.TrimPrefix(string(e.NQN), nqn))
