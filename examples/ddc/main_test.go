@@ -20,9 +20,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
-	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
-	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -83,13 +80,6 @@ func TestRegisters(t *testing.T) {
 			assert.Len(t, c.Records(), left)
 		})
 	}
-}
-
-func TestKernelExports(t *testing.T) {
-	k := kernelTarget{fixed: []ddc.Export{{Entry: fabrics.Entry{NQN: "fixed"}}}}
-	hosts := []fabrics.NQN{"h1"}
-	assert.Equal(t, []ddc.Export{k.fixed[0], {}, {Restricted: true, Hosts: hosts}, {Restricted: true}},
-		k.exports(nvmet.Exports{{AnyHost: true}, {Hosts: hosts}, {}}))
 }
 
 func TestExitCodes(t *testing.T) {

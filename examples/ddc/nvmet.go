@@ -26,28 +26,17 @@ func openTarget(cfg *ddc.Config, links []string) (*kernelTarget, error) {
 	}
 	served, err := target.Exports()
 	k := &kernelTarget{target, cfg.Exports}
-	cfg.Exports = k.exports(served)
+	cfg.Exports = slices.Concat(k.fixed, ddc.KernelExports(served))
 	cfg.External = cfg.External || slices.ContainsFunc(served, func(x nvmet.Export) bool {
 		return x.Entry.Kind == fabrics.Subsystem && x.Entry.Transport == fabrics.TCP && x.Entry.Addr.Port() == cfg.Controller.Port
 	})
 	return k, err
 }
 
-func (k *kernelTarget) exports(served nvmet.Exports) []ddc.Export {
-	exports := slices.Clone(k.fixed)
-	for _, x := range served {
-		if x.AnyHost {
-			x.Hosts = nil
-		}
-		exports = append(exports, ddc.Export{Entry: x.Entry, Restricted: !x.AnyHost, Hosts: x.Hosts})
-	}
-	return exports
-}
-
 func (k *kernelTarget) follow(ctx context.Context, d *ddc.DDC, stderr io.Writer) {
 	for served, err := range k.Watch(ctx) {
 		if err == nil {
-			err = d.SetExports(k.exports(served))
+			err = d.SetExports(slices.Concat(k.fixed, ddc.KernelExports(served)))
 		}
 		if err != nil {
 			fmt.Fprintln(stderr, err)

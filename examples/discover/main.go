@@ -7,18 +7,15 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
 	"log/slog"
-	"maps"
 	"math"
 	"os"
 	"os/signal"
-	"slices"
 	"syscall"
 	"time"
 
@@ -105,32 +102,29 @@ func discover(ctx context.Context, s settings, p *printer) (err error) {
 
 	looking, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
-	found := make(map[nvmeof.ID]nvmeof.Event)
-	var failure error
-	for ev, err := range nvmeof.Discover(looking, browser, nvmeof.Query{}) {
-		switch {
-		case errors.Is(err, nvmeof.ErrUnusable), err != nil && s.watch:
-			p.warn(err)
-		case err != nil:
-			failure = err
-		case s.watch:
-			if err := p.print(ctx, ev); err != nil {
+	events := nvmeof.Discover(looking, browser, nvmeof.Query{})
+	if s.watch {
+		for ev, err := range events {
+			if err != nil {
+				p.warn(err)
+			} else if err := p.print(ctx, ev); err != nil {
 				return err
 			}
-		case ev.Kind == dnssd.Removed:
-			delete(found, ev.ID())
-		default:
-			ev.Kind = dnssd.Added
-			found[ev.ID()] = ev
 		}
+		return p.print(ctx) // the header, if nothing came
 	}
+	var failure error
+	found := nvmeof.Collect(events, func(err error) {
+		if errors.Is(err, nvmeof.ErrUnusable) {
+			p.warn(err)
+		} else {
+			failure = err
+		}
+	})
 	if failure != nil && len(found) == 0 {
 		return failure
 	} else if failure != nil {
 		p.warn(failure)
 	}
-	return p.print(ctx, slices.SortedFunc(maps.Values(found), func(a, b nvmeof.Event) int {
-		return cmp.Or(cmp.Compare(a.Controller.Instance, b.Controller.Instance), cmp.Compare(a.Link, b.Link),
-			cmp.Compare(a.Controller.Transport, b.Controller.Transport))
-	})...)
+	return p.print(ctx, found...)
 }

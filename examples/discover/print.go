@@ -90,19 +90,16 @@ func (p *printer) reports(ctx context.Context, events []nvmeof.Event) []nvmeof.R
 	return reports
 }
 
-func (p *printer) readLog(ctx context.Context, c nvmeof.Controller) (_ []fabrics.Entry, err error) {
-	for _, addr := range c.AddrPorts() {
-		var client *nvmetcp.Client
-		if client, err = nvmetcp.Dial(ctx, addr, p.client); err != nil {
-			continue
-		}
-		defer client.Close()
-		log, err := client.ReadLog(ctx, nvmetcp.LogOptions{})
-		if err != nil {
-			return nil, err
-		}
-		entries := append([]fabrics.Entry{}, log.Entries...) // not nil: it was read
-		return slices.DeleteFunc(entries, func(e fabrics.Entry) bool { return e.Kind == fabrics.CurrentDiscovery }), nil
+func (p *printer) readLog(ctx context.Context, c nvmeof.Controller) ([]fabrics.Entry, error) {
+	client, err := nvmetcp.DialAny(ctx, c.AddrPorts(), p.client)
+	if err != nil {
+		return nil, err
 	}
-	return nil, err
+	defer client.Close()
+	log, err := client.ReadLog(ctx, nvmetcp.LogOptions{})
+	if err != nil {
+		return nil, err
+	}
+	entries := append([]fabrics.Entry{}, log.Entries...) // not nil: it was read
+	return slices.DeleteFunc(entries, func(e fabrics.Entry) bool { return e.Kind == fabrics.CurrentDiscovery }), nil
 }

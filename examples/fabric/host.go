@@ -59,22 +59,18 @@ func (h *host) note(ev nvmeof.Event) {
 // read prints the discovery log of a party, once that has n entries.
 func (h *host) read(ctx context.Context, party string, n int) error {
 	c := h.last[party].Controller
-	client, err := nvmetcp.Dial(ctx, c.AddrPorts()[0], nvmetcp.ClientConfig{NQN: c.NQN})
+	client, err := nvmetcp.DialAny(ctx, c.AddrPorts(), nvmetcp.ClientConfig{NQN: c.NQN})
 	if err != nil {
 		return err
 	}
 	defer client.Close()
-	log, err := client.ReadLog(ctx, nvmetcp.LogOptions{})
-	for err == nil && len(log.Entries) < n {
-		for ev, err := range client.Watch(ctx) {
-			if err != nil || ev == nvmetcp.LogChanged {
-				break // the next read says what is wrong, if anything is
+	for log, err := range client.WatchLog(ctx, nvmetcp.LogOptions{}) {
+		if err != nil || len(log.Entries) >= n {
+			for _, e := range log.Entries {
+				h.say("read    %v %q: subsystem %s at %v", client.Controller().Role, c.Instance, e.NQN, e.Addr)
 			}
+			return err
 		}
-		log, err = client.ReadLog(ctx, nvmetcp.LogOptions{})
 	}
-	for _, e := range log.Entries {
-		h.say("read    %v %q: subsystem %s at %v", client.Controller().Role, c.Instance, e.NQN, e.Addr)
-	}
-	return err
+	return ctx.Err()
 }

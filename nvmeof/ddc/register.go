@@ -24,9 +24,7 @@ const (
 
 // dial connects to a CDC and returns its account.
 func (d *DDC) dial(ctx context.Context, s *session, ad nvmeof.Event) (*nvmetcp.Client, *account, error) {
-	client, err := dial.Race(ctx, ad.Controller.AddrPorts(), func(ctx context.Context, a netip.AddrPort) (*nvmetcp.Client, error) {
-		return nvmetcp.Dial(ctx, a, d.client)
-	}, func(c *nvmetcp.Client) { c.Close() })
+	client, err := nvmetcp.DialAny(ctx, ad.Controller.AddrPorts(), d.client)
 	if err != nil {
 		d.unreachable(ad, err)
 		return nil, nil, err
