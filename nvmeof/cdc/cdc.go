@@ -114,17 +114,21 @@ func (c *CDC) register(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registra
 	if err := c.allowRegister(ctx, p, reg); err != nil {
 		return err
 	}
-	return c.registry.change(ctx, owner, func(rec Record) (_ Record, err error) {
+	pushes := reg.Task == nvmetcp.Register && len(reg.Hosts) == 0 // and so is pulled no more
+	return c.registry.changeThen(ctx, owner, func(rec Record) (_ Record, err error) {
 		if len(reg.Hosts) > 0 {
 			rec.Hosts, err = reg.ApplyHosts(rec.Hosts)
 			return rec, err
 		}
-		if reg.Task == nvmetcp.Register { // it pushes now
+		if pushes {
 			rec.Pull = PullRequest{}
-			c.stopPulls(owner)
 		}
 		rec.Entries, err = reg.Apply(rec.Entries)
 		return rec, err
+	}, func() {
+		if pushes {
+			c.stopPulls(owner)
+		}
 	})
 }
 
@@ -176,15 +180,13 @@ func (c *CDC) Records() []Record {
 }
 
 // Forget removes the record of an NQN, if there is one, without waiting for it to
-// expire. Its owner can register again unless a hook refuses it.
+// expire. Its owner can register again unless a hook refuses it. One that pushed
+// and is still connected is not told, and may not do so until it reconnects.
 func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 	if c.ctx.Err() != nil {
 		return net.ErrClosed
 	}
-	return c.registry.change(ctx, nqn, func(Record) (Record, error) {
-		c.stopPulls(nqn)
-		return Record{}, nil
-	})
+	return c.registry.changeThen(ctx, nqn, func(Record) (Record, error) { return Record{}, nil }, func() { c.stopPulls(nqn) })
 }
 
 // Refresh tells the hosts to read the logs again. Call it when the answers of

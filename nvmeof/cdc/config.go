@@ -34,6 +34,7 @@ type Config struct {
 
 	// Listeners are served, and closed by Close or by a Start that fails. The
 	// default is Controller.Port at each of Controller.Addrs, or at every address.
+	// They do not decide which addresses are advertised; Controller.Addrs does.
 	Listeners []net.Listener
 
 	// Store keeps the records across restarts. The CDC does not close it. Nil

@@ -142,6 +142,30 @@ func TestPushEndsAPull(t *testing.T) {
 	})
 }
 
+func TestRefusedChangesEndNoPull(t *testing.T) {
+	simulate(t, func(f *fabric) {
+		store := newStore()
+		c := f.start(cdc.Config{Store: store, MaxRecordEntries: 2})
+		a := f.serve(arrayA, volumes("a1"), "192.0.2.7:8009")
+		require.NoError(f, f.kickstart("192.0.2.7", "192.0.2.7:8009", 1))
+		assert.Equal(f, "a1", f.log("host"))
+
+		pusher := f.connect("a")
+		assert.ErrorIs(f, f.send(pusher, nvmetcp.Register, "a2", "a3"), nvmetcp.ErrNoResources)
+		pusher.Close()
+		assert.Equal(f, "a1", f.log("host"))
+		store.fail(true)
+		assert.Error(f, c.Forget(f.Context(), prefix+"a"))
+		store.fail(false)
+		require.NoError(f, a.SetEntries(volumes("a4")))
+		assert.Equal(f, "a4", f.log("host"))
+
+		require.NoError(f, c.Forget(f.Context(), prefix+"a"))
+		require.NoError(f, a.SetEntries(volumes("a5")))
+		assert.Empty(f, f.log("host"))
+	})
+}
+
 func TestWhichAddressesAreDialed(t *testing.T) {
 	for _, tt := range []struct {
 		kickstart, node, addr string // a request by kickstart from an address, or from a node

@@ -153,6 +153,11 @@ func (r *registry) connect(nqn fabrics.NQN, delta int) {
 // record take turns, and edit must not modify the old one. When change returns
 // nil, the result is in the store and in the logs.
 func (r *registry) change(ctx context.Context, nqn fabrics.NQN, edit func(Record) (Record, error)) error {
+	return r.changeThen(ctx, nqn, edit, func() {})
+}
+
+// changeThen is change, and calls then if it succeeds, before the next turn.
+func (r *registry) changeThen(ctx context.Context, nqn fabrics.NQN, edit func(Record) (Record, error), then func()) error {
 	r.mu.Lock()
 	m := r.member(nqn)
 	m.changers++
@@ -178,10 +183,13 @@ func (r *registry) change(ctx context.Context, nqn fabrics.NQN, edit func(Record
 	if rec.NQN = nqn; len(rec.Entries) == 0 {
 		rec.Pull = PullRequest{}
 	}
-	if rec.Equal(old) && !m.doubtful {
-		return nil
+	if !rec.Equal(old) || m.doubtful {
+		if err := r.commit(ctx, m, old, rec); err != nil {
+			return err
+		}
 	}
-	return r.commit(ctx, m, old, rec)
+	then()
+	return nil
 }
 
 func (r *registry) commit(ctx context.Context, m *member, old, rec Record) error {
