@@ -28,7 +28,8 @@ type Config struct {
 	// defaults to that of the first listener, or 8009.
 	//
 	// A CDC files entries under the NQN, so no two DDCs may share one. The default
-	// is stable for this machine and Instance.
+	// is stable for this machine, Instance and Transport. So give an Instance to
+	// each of several that differ only in address, and to one whose port varies.
 	Controller nvmeof.Controller
 
 	// Advertise says where to advertise and to look for CDCs, and by its
@@ -42,11 +43,14 @@ type Config struct {
 	// External says that something else serves the discovery controller at
 	// Controller.Port. A Controller.Transport other than TCP implies it. The
 	// advertisement then has the well-known NQN unless Controller gives another,
-	// and Exports are for registering only.
+	// and Exports are for registering only. A CDC that follows _ddcpull reads that
+	// controller itself, where neither Exports nor [DDC.Deregister] has a say;
+	// [nvmeof.Config.NoPullSubtype] prevents it.
 	External bool
 
 	// Listeners are served, and closed by Close or by a Start that fails. The
 	// default is Controller.Port at each of Controller.Addrs, or at every address.
+	// They do not decide which addresses are advertised; Controller.Addrs does.
 	// An External DDC listens only to be pulled, on a port that the system picks.
 	Listeners []net.Listener
 

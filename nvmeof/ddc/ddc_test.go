@@ -88,6 +88,31 @@ func TestDefaultIdentity(t *testing.T) {
 	}
 }
 
+// Two DDCs that shared an NQN would each take the other's entries for leftovers.
+func TestNeighborsKeepTheirEntries(t *testing.T) {
+	for name, edit := range map[string]func(*fabric, *ddc.Config){
+		"listener":  func(f *fabric, cfg *ddc.Config) { cfg.Listeners = f.tcp.Listen(ddcA + ":8010") },
+		"transport": func(_ *fabric, cfg *ddc.Config) { cfg.Listeners, cfg.Controller.Transport = nil, fabrics.RoCE },
+	} {
+		simulate(t, nvmeof.Push, func(f *fabric) {
+			f.startCDC(cdc.Config{}, "a="+cdcA)
+			cfg := f.config(ddc.Config{})
+			cfg.Controller.Instance, cfg.Advertise.Publishers = "", nil
+			for _, volume := range []string{"v1", "v2"} {
+				cfg.Exports = volumes(volume)
+				d, err := ddc.Start(f.Context(), cfg)
+				require.NoError(f, err)
+				defer d.Close()
+				pass(2 * time.Second)
+				if volume == "v1" {
+					edit(f, &cfg)
+				}
+			}
+			assert.Equal(f, "v1 v2", f.log(cdcA), name)
+		})
+	}
+}
+
 func TestRestrictedExports(t *testing.T) {
 	exports := volumes("open", "h1only", "nobody")
 	exports[1].Hosts, exports[2].Restricted = []fabrics.NQN{prefix + "h1"}, true

@@ -23,24 +23,28 @@ import (
 // returns the unique NQN under which it connects and registers.
 func Complete(c *nvmeof.Controller, listeners []net.Listener) (fabrics.NQN, error) {
 	c.Transport = cmp.Or(c.Transport, fabrics.TCP)
-	if c.Instance == "" {
-		name := identity.Hostname()
-		c.Instance = strings.ToValidUTF8(name[:min(len(name), 50)], "") + "-" + c.Role.String()
-		if c.Port != 0 && c.Port != fabrics.DiscoveryPort {
-			c.Instance += fmt.Sprint("-", c.Port) // two on one machine must not share an NQN
-		}
-	}
 	if len(listeners) > 0 {
 		c.Port = cmp.Or(c.Port, AddrOf(listeners[0]).Port())
 	}
 	c.Port = cmp.Or(c.Port, fabrics.DiscoveryPort)
+	if c.Instance == "" {
+		name := identity.Hostname()
+		c.Instance = strings.ToValidUTF8(name[:min(len(name), 50)], "") + "-" + c.Role.String()
+		if c.Port != fabrics.DiscoveryPort {
+			c.Instance += fmt.Sprint("-", c.Port) // two on one machine must not share an NQN
+		}
+	}
 	if _, err := c.Service(); err != nil {
 		return "", err
 	}
 	if c.NQN != "" && c.NQN != fabrics.DiscoveryNQN {
 		return c.NQN, nil
 	}
-	return fabrics.UUID(identity.UUID(c.Role.String() + " " + c.Instance)).NQN(), nil
+	kind := c.Role.String()
+	if c.Transport != fabrics.TCP { // it can have the name and port number of one for TCP
+		kind += "/" + c.Transport.String()
+	}
+	return fabrics.UUID(identity.UUID(kind + " " + c.Instance)).NQN(), nil
 }
 
 // AddrOf returns the address of a listener. The IP address of a wildcard is zero.
