@@ -163,6 +163,27 @@ func TestIdentitiesAreStable(t *testing.T) {
 	require.Equal(t, one, identity(vol1))
 	require.NotEqual(t, one[0], two[0])
 	require.NotEqual(t, one[1], two[1])
+
+	target.machine[0]++
+	elsewhere := identity(vol1)
+	require.NotEqual(t, one[0], elsewhere[0])
+	require.NotEqual(t, one[1], elsewhere[1], "a host would take two machines' disks for one")
+}
+
+func TestNeighborsCostNothing(t *testing.T) {
+	m, target := newModel(t, false)
+	require.NoError(t, target.AddPort(port(1, fabrics.TCP, "192.0.2.1:4420")))
+	var costs []int
+	for _, neighbor := range []fabrics.NQN{vol2 + "a", vol2 + "b", vol2 + "c"} {
+		require.NoError(t, target.AddSubsystem(Subsystem{NQN: neighbor}))
+		require.NoError(t, target.Publish(1, neighbor))
+		m.seen = 0
+		require.NoError(t, target.AddSubsystem(subsystem(vol1)))
+		require.NoError(t, target.Publish(1, vol1))
+		require.NoError(t, target.RemoveSubsystem(vol1))
+		costs = append(costs, m.seen)
+	}
+	require.Equal(t, costs[0], costs[2])
 }
 
 func TestBadInput(t *testing.T) {

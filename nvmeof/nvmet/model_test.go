@@ -29,6 +29,7 @@ type model struct {
 	noNIC   bool     // the adapter cannot offload
 	steps   []string // every change asked for
 	failAt  int      // the step that fails with EIO, counting from 1
+	seen    int      // names looked up or listed
 	readErr error
 }
 
@@ -254,6 +255,7 @@ func (m *model) remove(name string) error {
 func (m *model) lookup(name string) (node, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.seen++
 	if m.nodes[name] == nil {
 		return node{}, fs.ErrNotExist
 	}
@@ -278,6 +280,7 @@ func (m *model) list(dir string) ([]string, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	names := m.glob(dir + "/*")
+	m.seen += len(names)
 	for i := range names {
 		names[i] = path.Base(names[i])
 	}

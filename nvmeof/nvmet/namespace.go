@@ -24,8 +24,10 @@ type Namespace struct {
 	Buffered bool
 
 	// UUID identifies the data to hosts, which take namespaces with the same
-	// UUID for one volume. The default is derived from the subsystem's name,
-	// ID and Device, so that it survives a reboot.
+	// UUID for one volume. The default is derived from the machine's id (else
+	// its name), the subsystem's name, ID and Device: it survives a reboot, and
+	// two machines with one configuration do not pass for one volume. Set it,
+	// and [Subsystem.Serial], where several machines do serve the same data.
 	UUID fabrics.UUID
 
 	// OffloadTimeout is how long the adapter waits for the drive, from 1 µs to
@@ -89,7 +91,7 @@ func (c *change) blockDevice(file string) string {
 
 func (c *change) addNamespace(nqn fabrics.NQN, ns Namespace) {
 	if ns.UUID.IsZero() {
-		ns.UUID = fabrics.DeriveUUID("nvmet namespace", string(nqn), fmt.Sprint(ns.ID), ns.Device)
+		ns.UUID = c.t.derive("namespace", string(nqn), fmt.Sprint(ns.ID), ns.Device)
 	}
 	dir := namespaceDir(nqn, ns.ID)
 	c.mkdir(dir)

@@ -168,8 +168,10 @@ func (c *change) listenHint(err error, port fabrics.Entry, offloaded bool) strin
 func (r *reader) publications(nqn fabrics.NQN) []string {
 	var links []string
 	for _, id := range r.list(portsDir) {
-		if slices.Contains(r.list(portsDir, id, "subsystems"), string(nqn)) {
-			links = append(links, path.Join(portsDir, id, "subsystems", string(nqn)))
+		link := path.Join(portsDir, id, "subsystems", string(nqn))
+		_, err := r.sys.inode(link)
+		if r.note(err); err == nil {
+			links = append(links, link)
 		}
 	}
 	return links

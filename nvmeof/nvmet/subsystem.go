@@ -23,7 +23,8 @@ type Subsystem struct {
 	Hosts   []fabrics.NQN
 
 	// Serial is up to 20 printable ASCII characters. The default is derived
-	// from NQN, so that hosts recognize the subsystem after a reboot.
+	// from NQN and the machine's id, so that hosts recognize the subsystem
+	// after a reboot.
 	Serial string
 
 	// Model is up to 40 printable ASCII characters. The default is the kernel's.
@@ -72,7 +73,7 @@ func (t *Target) AddSubsystem(s Subsystem) error {
 		}
 		dir := subsystemDir(s.NQN)
 		c.mkdir(dir)
-		id := fabrics.DeriveUUID("nvmet serial", string(s.NQN))
+		id := t.derive("serial", string(s.NQN))
 		c.set(dir, "attr_serial", cmp.Or(s.Serial, hex.EncodeToString(id[:8])))
 		if s.Model != "" {
 			c.set(dir, "attr_model", s.Model)

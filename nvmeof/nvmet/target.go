@@ -9,6 +9,9 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/identity"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 var (
@@ -47,10 +50,11 @@ type Config struct {
 // A Target is the kernel's NVMe-oF target. It holds nothing open, and is safe
 // for concurrent use.
 type Target struct {
-	sys   system
-	links []string
-	poll  time.Duration
-	log   *slog.Logger
+	sys     system
+	machine fabrics.UUID
+	links   []string
+	poll    time.Duration
+	log     *slog.Logger
 
 	mu   sync.Mutex // serializes changes
 	made ledger
@@ -71,11 +75,12 @@ func open(sys system, cfg Config) (*Target, error) {
 		return nil, fmt.Errorf("%w poll interval %v: must not be negative", ErrInvalid, cfg.PollInterval)
 	}
 	t := &Target{
-		sys:   sys,
-		links: slices.Clone(cfg.Links),
-		poll:  cmp.Or(cfg.PollInterval, time.Second),
-		log:   cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
-		made:  ledger{file: cfg.StateFile},
+		sys:     sys,
+		machine: identity.UUID("nvmet"),
+		links:   slices.Clone(cfg.Links),
+		poll:    cmp.Or(cfg.PollInterval, time.Second),
+		log:     cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+		made:    ledger{file: cfg.StateFile},
 	}
 	_, err := sys.list(portsDir)
 	switch {
@@ -90,6 +95,11 @@ func open(sys system, cfg Config) (*Target, error) {
 		return nil, err
 	}
 	return t, nil
+}
+
+// derive returns an identity that is stable on this machine and unlike any other's.
+func (t *Target) derive(parts ...string) fabrics.UUID {
+	return fabrics.DeriveUUID(append([]string{t.machine.String()}, parts...)...)
 }
 
 func (t *Target) exists(name string) bool {
