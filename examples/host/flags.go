@@ -4,13 +4,10 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"net/netip"
 	"os"
-	"strings"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
-	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 )
 
@@ -32,7 +29,7 @@ func parseFlags() (s settings) {
 	flag.Func("dns", "also browse through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers))
 	flag.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
 	flag.Func("static", "also use the discovery controller at `[TRANSPORT@]IP[:PORT]` (repeatable)", func(text string) error {
-		a, err := parseAddress(text)
+		a, err := host.ParseAddress(text)
 		s.view.Static = append(s.view.Static, a)
 		return err
 	})
@@ -67,19 +64,4 @@ func appendTo(list *[]string) func(string) error {
 		*list = append(*list, s)
 		return nil
 	}
-}
-
-func parseAddress(text string) (a host.Address, err error) {
-	if transport, rest, ok := strings.Cut(text, "@"); ok {
-		if a.Transport, err = fabrics.ParseTransport(transport); err != nil {
-			return a, err
-		}
-		text = rest
-	}
-	if ip, err := netip.ParseAddr(text); err == nil {
-		a.Addr = netip.AddrPortFrom(ip, 0)
-		return a, nil
-	}
-	a.Addr, err = netip.ParseAddrPort(text)
-	return a, err
 }

@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"iter"
 	"log/slog"
 	"os"
@@ -28,7 +29,7 @@ func main() {
 	s := parseFlags()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	err := run(ctx, s)
+	err := run(ctx, s, os.Stdout, os.Stderr)
 	if err == nil || ctx.Err() != nil {
 		return
 	}
@@ -39,10 +40,10 @@ func main() {
 	os.Exit(1)
 }
 
-func run(ctx context.Context, s settings) error {
+func run(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 	var logger *slog.Logger
 	if s.verbose {
-		logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+		logger = slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
 	s.view.Logger, s.dns.Logger = logger, logger
 	if len(s.dns.Servers) > 0 || !s.dns.Domain.IsZero() {
@@ -80,21 +81,21 @@ func run(ctx context.Context, s settings) error {
 			return err
 		}
 		defer connector.Close()
-		printing.Go(func() { show(connector.Watch(ctx), describeConnection) })
+		printing.Go(func() { show(stdout, stderr, connector.Watch(ctx), describeConnection) })
 	}
-	fmt.Printf("host %q\n", view.Host().NQN)
-	show(view.Watch(ctx), func(ev host.Event) string { return describePath(ev, allow(ev.Path)) })
+	fmt.Fprintf(stdout, "host %q\n", view.Host().NQN)
+	show(stdout, stderr, view.Watch(ctx), func(ev host.Event) string { return describePath(ev, allow(ev.Path)) })
 	printing.Wait()
 	return nil
 }
 
-func show[E any](events iter.Seq2[E, error], describe func(E) string) {
+func show[E any](stdout, stderr io.Writer, events iter.Seq2[E, error], describe func(E) string) {
 	for ev, err := range events {
 		if err != nil {
-			fmt.Fprintln(os.Stderr, err)
+			fmt.Fprintln(stderr, err)
 			continue
 		}
-		fmt.Println(describe(ev))
+		fmt.Fprintln(stdout, describe(ev))
 	}
 }
 

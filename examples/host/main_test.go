@@ -1,28 +1,121 @@
 package main
 
 import (
+	"bytes"
+	"context"
+	"errors"
+	"iter"
+	"net"
 	"net/netip"
+	"strings"
+	"sync"
 	"testing"
+	"time"
+	"unicode"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-func TestParseAddress(t *testing.T) {
-	at := netip.MustParseAddrPort
-	for text, want := range map[string]host.Address{
-		"192.0.2.7":                {Addr: at("192.0.2.7:0")},
-		"2001:db8::7":              {Addr: at("[2001:db8::7]:0")},
-		"roce@[fe80::7%eth1]:4420": {Transport: fabrics.RoCE, Addr: at("[fe80::7%eth1]:4420")},
-	} {
-		got, err := parseAddress(text)
-		require.NoError(t, err)
-		require.Equal(t, want, got)
+const (
+	escapes     = "\x1b[2J\r\n\a\u009b\u202e"
+	placeholder = "############" // as long as escapes
+)
+
+// adverts is a browser that has found these services.
+type adverts []dnssd.Service
+
+func (a adverts) Browse(ctx context.Context, _ dnssd.Query) iter.Seq2[dnssd.Event, error] {
+	return func(yield func(dnssd.Event, error) bool) {
+		for _, s := range a {
+			if !yield(dnssd.Event{Kind: dnssd.Added, Service: s}, nil) {
+				return
+			}
+		}
+		<-ctx.Done()
 	}
-	for _, text := range []string{"", "array.example", "fc@192.0.2.7", "192.0.2.7:99999"} {
-		_, err := parseAddress(text)
-		require.Error(t, err, text)
+}
+
+// A hostile listener sends the names that our own server would refuse to.
+type hostile struct{ net.Listener }
+
+func (l hostile) Accept() (net.Conn, error) {
+	c, err := l.Listener.Accept()
+	return hostileConn{c}, err
+}
+
+type hostileConn struct{ net.Conn }
+
+func (c hostileConn) Write(b []byte) (int, error) {
+	return c.Conn.Write(bytes.ReplaceAll(b, []byte(placeholder), []byte(escapes)))
+}
+
+type terminal struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (t *terminal) Write(b []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.Write(b)
+}
+
+func (t *terminal) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
+}
+
+func TestNamesAreHarmless(t *testing.T) {
+	server, err := nvmetcp.NewServer(nvmetcp.ServerConfig{NQN: "nqn.2026-01.org.example:" + placeholder})
+	require.NoError(t, err)
+	defer server.Close()
+	port := netip.MustParseAddrPort("192.0.2.7:4420")
+	require.NoError(t, server.SetEntries([]fabrics.Entry{
+		{NQN: "nqn.2026-01.org.example:" + placeholder, Transport: fabrics.TCP, Addr: port},
+		{NQN: "nqn.2026-01.org.example:vol1", Transport: fabrics.TCP, Addr: port},
+	}))
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	go func() { _ = server.Serve(hostile{l}) }()
+
+	var found adverts
+	for name, port := range map[string]uint16{"up": l.Addr().(*net.TCPAddr).AddrPort().Port(), "down": 1} {
+		s, err := nvmeof.Controller{
+			Instance: name, Host: dnssd.MustParseName("array.local"), Addrs: []netip.Addr{netip.MustParseAddr("127.0.0.1")}, Port: port,
+		}.Service()
+		require.NoError(t, err)
+		s.Instance += escapes
+		found = append(found, s)
+	}
+	s := settings{allow: []string{"*"}, dryRun: true, noMDNS: true, verbose: true, view: host.Config{
+		Browsers: []dnssd.Browser{found},
+		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+			if address != l.Addr().String() {
+				return nil, errors.New("it is down")
+			}
+			return new(net.Dialer).DialContext(ctx, network, address)
+		},
+	}}
+
+	var out terminal
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	done := make(chan error, 1)
+	go func() { done <- run(ctx, s, &out, &out) }()
+	for _, want := range []string{"path added", "log entries skipped", "\n" + `host: discovery controller "down\x1b[2J\r\n\a\u009b\u202e"`} {
+		require.Eventually(t, func() bool { return strings.Contains(out.String(), want) }, time.Minute, time.Millisecond, "%q in %q", want, &out)
+	}
+	cancel()
+	require.NoError(t, <-done)
+	for line := range strings.Lines(out.String()) {
+		require.Regexp(t, `^(host|path|time=)`, line)
+		require.False(t, strings.ContainsFunc(line[:len(line)-1], func(r rune) bool { return !unicode.IsPrint(r) }), "%q", line)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -26,7 +27,8 @@ type Config struct {
 	// server. They stay open when the view is closed.
 	Browsers []dnssd.Browser
 
-	// Links limits browsing to the named links. Empty means every link.
+	// Links limits browsing to the named links. Empty means every link. A DNS
+	// server has no link, and is browsed regardless.
 	Links []string
 
 	// Accept says which advertised controllers to contact. It may be called
@@ -78,6 +80,25 @@ type Address struct {
 
 	// NQN defaults to [fabrics.DiscoveryNQN].
 	NQN fabrics.NQN
+}
+
+// ParseAddress parses "[TRANSPORT@]IP[:PORT]", as in "192.0.2.7" or
+// "roce@[2001:db8::7]:4420". What is left out stays zero. It looks up no name.
+func ParseAddress(s string) (Address, error) {
+	var a Address
+	var err error
+	if transport, rest, ok := strings.Cut(s, "@"); ok {
+		if a.Transport, err = fabrics.ParseTransport(transport); err != nil {
+			return Address{}, fmt.Errorf("%w address: %w", ErrInvalid, err)
+		}
+		s = rest
+	}
+	if ip, err := netip.ParseAddr(s); err == nil {
+		a.Addr = netip.AddrPortFrom(ip, 0)
+	} else if a.Addr, err = netip.ParseAddrPort(s); err != nil {
+		return Address{}, fmt.Errorf("%w address %q: must be an IP address, with or without a port", ErrInvalid, s)
+	}
+	return a, nil
 }
 
 // resolve returns a checked copy of c with its defaults filled in.

@@ -51,7 +51,7 @@ func (v *View) merge(ctx context.Context) time.Duration {
 			case e.Kind == fabrics.Subsystem && e.NQN != fabrics.DiscoveryNQN:
 				list(listed, e, from, c.id)
 			case e.Kind == fabrics.Referral && !v.cfg.NoReferrals && c.depth < maxDepth && followable(e, from):
-				queue = append(queue, direct(Referred, Address{e.Transport, e.Addr, e.NQN}, from.Link, c.depth+1))
+				queue = append(queue, direct(Referred, Address{e.Transport, e.Addr, e.NQN}, from, c.depth+1))
 			}
 		}
 	}
@@ -86,7 +86,7 @@ func (v *View) merge(ctx context.Context) time.Duration {
 func (v *View) roots() ([]candidate, time.Duration) {
 	var roots []candidate
 	for _, a := range v.cfg.Static {
-		roots = append(roots, direct(Static, a, "", 0))
+		roots = append(roots, direct(Static, a, Source{}, 0))
 	}
 	due := forever
 	byAge := func(a, b sourceID) int { return v.adverts[a].order - v.adverts[b].order }
@@ -106,10 +106,10 @@ func (v *View) roots() ([]candidate, time.Duration) {
 }
 
 // direct returns the candidate for a controller that is known by its address.
-func direct(origin Origin, a Address, link string, depth int) candidate {
+func direct(origin Origin, a Address, from Source, depth int) candidate {
 	return candidate{
 		id:    sourceID{origin: origin, at: endpointOf(a.Transport, a.Addr)},
-		lead:  lead{link: link, transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
+		lead:  lead{link: from.Link, domain: from.Domain, transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
 		depth: depth,
 	}
 }

@@ -70,6 +70,22 @@ func TestAllowNQNs(t *testing.T) {
 	require.True(t, match("a*c", "a/b/c"))
 }
 
+func TestParseAddress(t *testing.T) {
+	for text, want := range map[string]Address{
+		"192.0.2.7":                {Addr: at("192.0.2.7:0")},
+		"2001:db8::7":              {Addr: at("[2001:db8::7]:0")},
+		"roce@[fe80::7%eth1]:4420": {Transport: fabrics.RoCE, Addr: at("[fe80::7%eth1]:4420")},
+	} {
+		got, err := ParseAddress(text)
+		require.NoError(t, err)
+		require.Equal(t, want, got)
+	}
+	for _, text := range []string{"", "array.example", "fc@192.0.2.7", "192.0.2.7:99999"} {
+		_, err := ParseAddress(text)
+		require.ErrorIs(t, err, ErrInvalid, text)
+	}
+}
+
 func TestIdentity(t *testing.T) {
 	const (
 		text   = "0b1f3a5c-1111-4222-8333-444455556666"

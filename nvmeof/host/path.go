@@ -95,9 +95,10 @@ func (o Origin) String() string {
 // Sources that lead to the same address share one connection.
 type Source struct {
 	Origin    Origin
-	Instance  string // the advertised name: any bytes, so print it with %q
-	Link      string // where the advertisement, or the one that led to the referral, was heard
-	Withdrawn bool   // the advertisement is gone; see [Config.Linger]
+	Instance  string     // the advertised name: any bytes, so print it with %q
+	Link      string     // where the advertisement, or the one that led to the referral, was heard
+	Domain    dnssd.Name // the domain of that advertisement: "local." for multicast DNS
+	Withdrawn bool       // the advertisement is gone; see [Config.Linger]
 	Transport fabrics.Transport
 
 	// Reachable says that the log is current. The fields after it are from the

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
@@ -22,6 +23,7 @@ type sourceID struct {
 // A lead is what is known of a controller before connecting.
 type lead struct {
 	instance, link string
+	domain         dnssd.Name
 	withdrawn      bool
 	transport      fabrics.Transport
 	nqn            fabrics.NQN
@@ -102,7 +104,7 @@ func (s *source) update(l lead) {
 // describe returns the public form. The view is locked.
 func (s *source) describe() Source {
 	l := s.lead
-	d := Source{Origin: s.id.origin, Instance: l.instance, Link: l.link, Withdrawn: l.withdrawn, Transport: l.transport}
+	d := Source{Origin: s.id.origin, Instance: l.instance, Link: l.link, Domain: l.domain, Withdrawn: l.withdrawn, Transport: l.transport}
 	if s.session != nil {
 		p := s.session.peer
 		d.Reachable = !s.session.ended

@@ -175,7 +175,8 @@ func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
 			continue
 		}
 		v.advertise(id, lead{
-			instance: c.Instance, link: ev.Link, transport: c.Transport, nqn: c.NQN, addrs: c.AddrPorts(),
+			instance: c.Instance, link: ev.Link, domain: c.Domain,
+			transport: c.Transport, nqn: c.NQN, addrs: c.AddrPorts(),
 			reconfirm: func() { nvmeof.Reconfirm(b, ev) },
 		})
 	}

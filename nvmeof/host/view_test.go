@@ -56,7 +56,7 @@ func TestViewFollowsChanges(t *testing.T) {
 			return ev.Path
 		}
 		require.Equal(t, []Source{{
-			Origin: Advertised, Instance: "array", Link: "eth0", Transport: fabrics.TCP,
+			Origin: Advertised, Instance: "array", Link: "eth0", Domain: dnssd.MustParseName("local"), Transport: fabrics.TCP,
 			Reachable: true, Addr: at(ddcA), NQN: fabrics.DiscoveryNQN, Persistent: true,
 		}}, expect(dnssd.Added, vol1).Sources)
 
