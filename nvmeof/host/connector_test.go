@@ -171,6 +171,14 @@ func TestPrune(t *testing.T) {
 			pass(time.Minute)
 			set(both...)
 		}},
+		"restarted twice": {want: 2, happen: func(f *fabric, set func(...fabrics.Entry), stop, _ func()) {
+			set()
+			pass(110 * time.Second)
+			stop()
+			s := f.serve(ddcA)
+			pass(time.Minute)
+			require.NoError(f.t, s.SetEntries(both))
+		}},
 		"listed elsewhere": {want: 2, happen: func(f *fabric, set func(...fabrics.Entry), _, _ func()) {
 			f.serve(ddcB, both...)
 			set(referral(ddcB))

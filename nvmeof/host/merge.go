@@ -33,7 +33,7 @@ type candidate struct {
 func (v *View) merge(ctx context.Context) time.Duration {
 	v.mu.Lock()
 	queue, due := v.roots()
-	listed, current := make(map[PathID]listing), make(map[sourceID]bool)
+	listed, current := make(map[PathID]listing), make(map[sourceID]time.Time)
 	crowded := false
 	for i := 0; i < len(queue); i++ {
 		c := queue[i]
@@ -45,7 +45,9 @@ func (v *View) merge(ctx context.Context) time.Duration {
 		}
 		s := v.follow(ctx, c)
 		from := s.describe()
-		current[c.id] = from.Reachable
+		if current[c.id] = (time.Time{}); from.Reachable {
+			current[c.id] = s.session.began
+		}
 		for _, e := range s.entries() {
 			switch {
 			case e.Kind == fabrics.Subsystem && e.NQN != fabrics.DiscoveryNQN:

@@ -103,7 +103,11 @@ func (c *Connector) refresh() {
 	}
 	for id, t := range c.targets {
 		_, t.listed = listed[id]
-		switch unsure := slices.ContainsFunc(t.by, func(s sourceID) bool { return !current[s] }); {
+		unsure := slices.ContainsFunc(t.by, func(s sourceID) bool {
+			// An outage may have come and gone between two scans.
+			return current[s].IsZero() || !t.delisted.IsZero() && current[s].After(t.delisted)
+		})
+		switch {
 		case t.listed || unsure:
 			t.delisted = time.Time{}
 		case t.delisted.IsZero():

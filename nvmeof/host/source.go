@@ -64,8 +64,9 @@ type peer struct {
 // A session is one spell of contact with a controller. One source drives it,
 // and others that lead to the same address share it. Its log outlives it.
 type session struct {
-	at   endpoint
-	done chan struct{}
+	at    endpoint
+	began time.Time
+	done  chan struct{}
 
 	// Guarded by View.mu.
 	peer  peer
@@ -208,7 +209,7 @@ func (s *source) contact(ctx context.Context, l lead) error {
 }
 
 func newSession(t fabrics.Transport, p peer, log []fabrics.Entry) *session {
-	return &session{at: endpointOf(t, p.addr), done: make(chan struct{}), peer: p, log: log}
+	return &session{at: endpointOf(t, p.addr), began: time.Now(), done: make(chan struct{}), peer: p, log: log}
 }
 
 // join attaches s to a running session at one of its addresses, or else to

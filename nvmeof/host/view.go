@@ -33,9 +33,9 @@ type View struct {
 	adverts  map[sourceID]*advert
 	heard    int // counts adverts and sources, to order them
 	sources  map[sourceID]*source
-	sessions map[endpoint]*session // those that have not ended
-	listed   map[PathID]listing    // the result of the last merge
-	current  map[sourceID]bool     // the sources in that merge, and whether each was reachable
+	sessions map[endpoint]*session  // those that have not ended
+	listed   map[PathID]listing     // the result of the last merge
+	current  map[sourceID]time.Time // the sources in that merge, and since when each was reachable, if it was
 	stats    Stats
 }
 
@@ -114,7 +114,7 @@ func (v *View) Paths() []Path {
 }
 
 // snapshot returns the result of the last merge, which is never modified.
-func (v *View) snapshot() (map[PathID]listing, map[sourceID]bool) {
+func (v *View) snapshot() (map[PathID]listing, map[sourceID]time.Time) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.listed, v.current
@@ -137,8 +137,8 @@ func (v *View) Stats() Stats {
 	defer v.mu.Unlock()
 	stats := v.stats
 	stats.Sources, stats.Paths = len(v.current), len(v.listed)
-	for _, reachable := range v.current {
-		if reachable {
+	for _, since := range v.current {
+		if !since.IsZero() {
 			stats.Reachable++
 		}
 	}
