@@ -62,7 +62,7 @@ func (r *runner) command(sqe *nvme.SQE, from io.ReaderAt) nvme.Status {
 	case !ok:
 		return nvme.StatusInvalidNamespace | nvme.DNR
 	case op == nvme.OpFlush:
-		if ns.Medium.Sync() != nil {
+		if !ns.sync() {
 			return nvme.StatusWriteFault
 		}
 		d.flushes.Add(1)
@@ -99,7 +99,7 @@ func (r *runner) command(sqe *nvme.SQE, from io.ReaderAt) nvme.Status {
 	switch {
 	case op == nvme.OpRead:
 		d.reads.Add(1)
-	case sqe.FUA() && ns.Medium.Sync() != nil:
+	case sqe.FUA() && !ns.sync():
 		return nvme.StatusWriteFault
 	default:
 		d.writes.Add(1)

@@ -39,6 +39,11 @@ type Namespace struct {
 	Identity string
 }
 
+type namespace struct {
+	Namespace
+	*syncer
+}
+
 // Config configures a [Drive].
 type Config struct {
 	Namespaces []Namespace
@@ -52,7 +57,7 @@ type Config struct {
 
 // A Drive is an NVMe drive. It is safe for concurrent use.
 type Drive struct {
-	namespaces map[uint32]Namespace
+	namespaces map[uint32]namespace
 	pageSize   int
 	workers    int
 
@@ -68,7 +73,7 @@ type Drive struct {
 // New returns a drive. The error is [syscall.EINVAL] if cfg breaks a rule.
 func New(cfg Config) (*Drive, error) {
 	d := &Drive{
-		namespaces: make(map[uint32]Namespace),
+		namespaces: make(map[uint32]namespace),
 		pageSize:   cmp.Or(cfg.PageSize, 4096),
 		workers:    cmp.Or(cfg.Workers, 4),
 		queues:     make(map[*queue]struct{}),
@@ -92,7 +97,7 @@ func New(cfg Config) (*Drive, error) {
 			return nil, invalid("namespace %d has %d bytes, less than one block", ns.ID, ns.Size)
 		}
 		ns.Size -= ns.Size % int64(ns.BlockSize)
-		d.namespaces[ns.ID] = ns
+		d.namespaces[ns.ID] = namespace{ns, newSyncer(ns.Medium)}
 	}
 	return d, nil
 }

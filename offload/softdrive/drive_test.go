@@ -150,6 +150,28 @@ func TestFlushAndFUAReachTheMedium(t *testing.T) {
 	require.Equal(t, nvme.StatusWriteFault, d.do(d.command(nvme.OpFlush, 0, 1, 0, 0)))
 }
 
+// syncFailsOnce is like a file on Linux, which reports lost writes only once.
+type syncFailsOnce struct {
+	*softdrive.Memory
+	reported bool
+}
+
+func (m *syncFailsOnce) Sync() error {
+	if m.reported {
+		return nil
+	}
+	m.reported = true
+	return syscall.EIO
+}
+
+func TestRetriedFlushDoesNotHideLostWrites(t *testing.T) {
+	d := newDriver(t, &syncFailsOnce{Memory: softdrive.NewMemory(size)})
+	for range 2 {
+		require.Equal(t, nvme.StatusWriteFault, d.do(d.command(nvme.OpFlush, 0, 1, 0, 0)))
+	}
+	require.Zero(t, d.do(d.command(nvme.OpRead, 0, 1, 0, 0)))
+}
+
 func TestFullCQAndStallHoldCommands(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := newDriver(t, softdrive.NewMemory(size))

@@ -10,8 +10,29 @@ import (
 type Medium interface {
 	io.ReaderAt
 	io.WriterAt
-	// Sync makes all writes that have returned durable.
+	// Sync makes all writes that have returned durable. Once it has failed, the
+	// drive fails every Flush and Force Unit Access write of the namespace.
 	Sync() error
+}
+
+// A syncer remembers that a medium has lost writes. Linux reports that to one
+// fsync only, so a later or a concurrent one would call them durable.
+type syncer struct {
+	medium Medium
+	turn   chan struct{} // a lock that testing/synctest can see through
+	failed bool
+}
+
+func newSyncer(m Medium) *syncer { return &syncer{medium: m, turn: make(chan struct{}, 1)} }
+
+// sync reports whether all writes so far are durable.
+func (s *syncer) sync() bool {
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
+	if s.medium.Sync() != nil {
+		s.failed = true
+	}
+	return !s.failed
 }
 
 // Memory is a [Medium] of fixed size that lasts as long as the process.

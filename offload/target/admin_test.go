@@ -215,6 +215,7 @@ func TestShutdownIsNotCompleteIfTheFlushFails(t *testing.T) {
 		assert.Equal(t, nvme.CSTSReady|nvme.CSTSFatal, status())
 		admin.Must(setCC(0), nil)
 		assert.Zero(t, status())
+		assert.ErrorContains(t, r.RemoveNamespace(t.Context(), 1), "flush namespace 1", "the writes stay lost")
 	})
 }
 
