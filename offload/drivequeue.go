@@ -22,7 +22,7 @@ type driveQueue struct {
 	tail, head     int
 	phase          bool
 	ringCQ         bool     // the CQ doorbell is behind
-	unrung         []uint16 // the slots that the SQ doorbell does not yet cover
+	fresh          []uint16 // the slots filled since the last startClocks
 
 	stagingAddr uint64 // as the drive sees it
 	lists       []byte // a PRP list for each slot
@@ -50,7 +50,7 @@ type driveQueue struct {
 
 type slot struct {
 	task  *task
-	since time.Time // zero until the doorbell is rung
+	since time.Time // zero until the drive has had its chance to complete at once
 }
 
 func newDriveQueue(b *Backend) (*driveQueue, error) {
@@ -194,16 +194,33 @@ func (d *driveQueue) submit(t *task) {
 	sqe.SetPRPs(prp1, prp2)
 	copy(d.sq[d.tail*nvme.SQESize:], sqe[:])
 	d.tail = (d.tail + 1) % d.srq.cfg.QueueDepth
-	d.unrung = append(d.unrung, id)
+	d.fresh = append(d.fresh, id)
 }
 
 // advance gives the drive all that it can take, and answers what it completes
 // on the spot.
 func (d *driveQueue) advance() {
-	for d.admit(); d.running() && (d.ringCQ || len(d.unrung) > 0); d.admit() {
+	for d.admit(); d.running() && (d.ringCQ || len(d.fresh) > 0); d.admit() {
 		d.ring()
 		d.reap()
+		d.startClocks()
 	}
+}
+
+// startClocks times the commands just rung that are still at the drive. Those
+// that it completed on the spot cost no clock reading and no timer.
+func (d *driveQueue) startClocks() {
+	var now time.Time
+	for _, id := range d.fresh {
+		if slot := &d.slots[id]; slot.task != nil {
+			if now.IsZero() {
+				now = time.Now()
+				d.expectCompletions()
+			}
+			slot.since = now
+		}
+	}
+	d.fresh = d.fresh[:0]
 }
 
 // ring brings the doorbells up to date: one write each for a whole batch.
@@ -212,14 +229,8 @@ func (d *driveQueue) ring() {
 		d.ringCQ = false
 		d.cqBell.Store(uint32(d.head))
 	}
-	if len(d.unrung) > 0 {
-		now := time.Now()
-		for _, id := range d.unrung {
-			d.slots[id].since = now
-		}
-		d.unrung = d.unrung[:0]
+	if len(d.fresh) > 0 {
 		d.sqBell.Store(uint32(d.tail))
-		d.expectCompletions()
 	}
 	if d.cfg.Notify != nil {
 		d.cfg.Notify()
@@ -235,7 +246,7 @@ func (d *driveQueue) reap() (found bool) {
 		if r.Phase != d.phase {
 			break
 		}
-		if int(r.CID) >= len(d.slots) || d.slots[r.CID].since.IsZero() {
+		if int(r.CID) >= len(d.slots) || d.slots[r.CID].task == nil {
 			d.fail(PCIError, errorf(syscall.EIO, "the drive completed command %#x, which it did not have", r.CID))
 			break
 		}
