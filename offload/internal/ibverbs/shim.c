@@ -69,8 +69,11 @@ int nk_poll(struct ibv_cq *cq, struct nk_completion *out, int n)
 	for (int i = 0; i < n; i++) {
 		const struct ibv_wc *wc = &wcs[i];
 		bool invalidated = wc->status == IBV_WC_SUCCESS && wc->wc_flags & WITH_INV;
+		// An RDMA WRITE with immediate data takes a receive buffer and has a
+		// length, but leaves in the buffer an older message, perhaps another's.
+		uint32_t len = wc->opcode == IBV_WC_RECV_RDMA_WITH_IMM ? 0 : wc->byte_len;
 		out[i] = (struct nk_completion){
-			wc->wr_id, wc->qp_num, wc->byte_len, invalidated ? wc->invalidated_rkey : 0, wc->status,
+			wc->wr_id, wc->qp_num, len, invalidated ? wc->invalidated_rkey : 0, wc->status,
 		};
 	}
 	return n;
