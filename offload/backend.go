@@ -91,7 +91,7 @@ func (c *BackendConfig) check(srq SRQConfig, p Provider) error {
 type Backend struct {
 	srq  *SRQ
 	cfg  BackendConfig
-	held []*Memory // all that the drive or the provider may touch
+	held []*Memory // what the provider allocated for the drive
 
 	// One of these is set, by provider.
 	ctrl  verbs.Ctrl
@@ -108,7 +108,7 @@ type Backend struct {
 
 // AddBackend gives the SRQ a drive's queue pair. The error is [syscall.EINVAL]
 // for a wrong length, alignment or value, [syscall.EBUSY] if a ring or doorbell
-// already serves an SRQ, and [syscall.ENOMEM] past a limit in [Caps].
+// overlaps another, or staging, and [syscall.ENOMEM] past a limit in [Caps].
 func (s *SRQ) AddBackend(cfg BackendConfig) (*Backend, error) {
 	s.control.Lock()
 	defer s.control.Unlock()
@@ -144,8 +144,7 @@ func (s *SRQ) AddBackend(cfg BackendConfig) (*Backend, error) {
 	return b, nil
 }
 
-// acquire takes a place on the device, the sole use of the rings and
-// doorbells, and a hold on their memory and the staging memory.
+// acquire takes a place on the device, and the sole use of the rings and doorbells.
 func (b *Backend) acquire() error {
 	d := b.srq.dev
 	d.mu.Lock()
@@ -163,7 +162,6 @@ func (b *Backend) acquire() error {
 		}
 	}
 	d.backends++
-	b.hold(b.srq.cfg.Staging.span.Memory)
 	return nil
 }
 

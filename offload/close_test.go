@@ -87,6 +87,47 @@ func TestDriveThatCannotBeStoppedKeepsItsMemory(t *testing.T) {
 	})
 }
 
+func TestStagingIsNeverShared(t *testing.T) {
+	conform(t, func(r *rig) {
+		const size = 16 << 10
+		memory := alloc(r.T, 3*size)
+		create := func(dev *offload.Device, offset int) (*offload.SRQ, error) {
+			region, err := dev.Register(memory.Span(offset, size))
+			require.NoError(r, err)
+			return dev.CreateSRQ(offload.SRQConfig{Staging: region, MaxIOSize: size, QueueDepth: 4, MaxQPs: 1})
+		}
+		other, err := r.fabric.Open(offload.Config{Provider: offload.Software})
+		require.NoError(r, err)
+		defer other.Close()
+
+		first, err := create(r.dev, 0)
+		require.NoError(r, err)
+		for _, dev := range []*offload.Device{r.dev, other} {
+			_, err = create(dev, size-4096)
+			require.ErrorIs(r, err, syscall.EBUSY, "another SRQ's staging")
+		}
+		cfg := newManualDrive(r, 4).cfg
+		cfg.SQ = memory.Span(0, 4*64)
+		_, err = first.AddBackend(cfg)
+		require.ErrorIs(r, err, syscall.EBUSY, "a ring in staging")
+
+		cfg.SQ, cfg.Stop = memory.Span(2*size, 4*64), func() error { return syscall.EIO }
+		_, err = first.AddBackend(cfg)
+		require.NoError(r, err)
+		_, err = create(other, 2*size)
+		require.ErrorIs(r, err, syscall.EBUSY, "staging over a ring")
+		for range 2 {
+			next, err := create(other, size)
+			require.NoError(r, err, "adjacent memory, and that of a closed SRQ")
+			require.NoError(r, next.Close())
+		}
+
+		require.ErrorIs(r, r.dev.Close(), syscall.EIO)
+		_, err = create(other, 0)
+		require.ErrorIs(r, err, syscall.EBUSY, "staging that a drive may still write")
+	})
+}
+
 func TestConnectionsLeakNothing(t *testing.T) {
 	conform(t, func(r *rig) {
 		s := r.subsystem(offload.SRQConfig{Staging: r.region(16 << 10)})

@@ -135,7 +135,9 @@ func (r *ConnRequest) Accept(cfg QPConfig) (*QP, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := r.take().Accept(); err != nil {
+	err = r.take().Accept()
+	close(qp.made)
+	if err != nil {
 		return nil, errors.Join(errorf(err, "accept %v", r.RemoteAddr), qp.Close())
 	}
 	return qp, nil

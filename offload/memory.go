@@ -17,7 +17,7 @@ type Memory struct {
 
 	mu     sync.Mutex
 	holds  int
-	claims []Span // the rings and doorbells of back ends
+	claims []Span // staging, and the rings and doorbells of back ends
 	closed bool
 }
 
@@ -125,7 +125,7 @@ func (s Span) claim() error {
 	m.mu.Unlock()
 	if taken {
 		m.release()
-		return errorf(syscall.EBUSY, "the ring or doorbell at offset %d already serves a back end", s.Offset)
+		return errorf(syscall.EBUSY, "the %d bytes at offset %d overlap staging, a ring or a doorbell that is in use", s.Len, s.Offset)
 	}
 	return nil
 }

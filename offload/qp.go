@@ -23,6 +23,7 @@ type QP struct {
 	remote  netip.AddrPort
 	passed  chan *Command // has room for every command that may be live
 	done    chan struct{} // closed when err is set
+	made    chan struct{} // closed when Accept no longer uses hw
 	drained chan struct{} // closed when the drain marker completes
 	settled chan struct{} // closed when err is set and atDrives is 0
 	close   func() error
@@ -51,6 +52,7 @@ const (
 	drainTimeout = time.Second
 )
 
+// newQP makes a queue pair for req. The caller must close its channel made.
 func (s *SRQ) newQP(req verbs.Request, cfg QPConfig) (*QP, error) {
 	bounce, err := s.dev.allocRegion(bounceSize)
 	if err != nil {
@@ -63,6 +65,7 @@ func (s *SRQ) newQP(req verbs.Request, cfg QPConfig) (*QP, error) {
 		remote:  req.RemoteAddr(),
 		passed:  make(chan *Command, liveFactor*cfg.Depth),
 		done:    make(chan struct{}),
+		made:    make(chan struct{}),
 		drained: make(chan struct{}),
 		settled: make(chan struct{}),
 		bounce:  bounce,
@@ -181,6 +184,7 @@ func (qp *QP) Drain(ctx context.Context) error {
 }
 
 func (qp *QP) destroy() error {
+	<-qp.made // a watcher may get the queue pair, in an event, before Accept returns
 	s := qp.srq
 	s.mu.Lock()
 	qp.stop(errorf(net.ErrClosed, "the queue pair is closed"))

@@ -22,7 +22,8 @@ type Region struct {
 	closed bool
 }
 
-// Register registers s with the device. Peers are given no key to it.
+// Register registers s with the device. Peers cannot reach it, except on iWARP,
+// where a host can write to the staging into which its data has been read.
 //
 // The error is [errors.ErrUnsupported] if s comes from [MapFile] and the device
 // cannot address such memory, and [syscall.ENOMEM] if it would pass the limit

@@ -50,7 +50,8 @@ var (
 )
 
 // CreateSRQ creates an SRQ. The error is [syscall.EINVAL] if cfg does not fit
-// the device's [Caps].
+// the device's [Caps], and [syscall.EBUSY] if any of its staging memory is
+// another SRQ's staging, or a back end's ring or doorbell.
 func (d *Device) CreateSRQ(cfg SRQConfig) (*SRQ, error) {
 	if err := d.enter(); err != nil {
 		return nil, err
@@ -72,8 +73,13 @@ func (d *Device) CreateSRQ(cfg SRQConfig) (*SRQ, error) {
 	if err := cfg.Staging.claim(); err != nil {
 		return nil, err
 	}
+	// Two regions, even of two devices, may cover the same memory.
+	if err := cfg.Staging.span.claim(); err != nil {
+		return nil, errors.Join(err, cfg.Staging.unclaim())
+	}
 	s, err := d.newSRQ(cfg, nvmfSizing)
 	if err != nil {
+		cfg.Staging.span.unclaim()
 		return nil, errors.Join(err, cfg.Staging.unclaim())
 	}
 	return s, nil
@@ -212,19 +218,24 @@ func (s *SRQ) shutDown(force bool) error {
 	for _, b := range backends {
 		errs = append(errs, b.remove())
 	}
-	if err := errors.Join(errs...); err != nil && !force {
-		return err
+	stuck := errors.Join(errs...)
+	if stuck != nil && !force {
+		return stuck
 	}
+	// The device's Close must find s, and so wait, for as long as s uses the device.
+	defer forget(s.dev, s.dev.srqs, s)
 	s.destroyed = true
 	s.hw.Shutdown()
 	<-s.served
-	forget(s.dev, s.dev.srqs, s)
 	if err := s.hw.Close(); err != nil {
 		// The device may still use the memory, so that stays claimed and mapped.
 		return errors.Join(append(errs, errorf(err, "destroy the SRQ"), s.capsules.claim())...)
 	}
 	errs = append(errs, s.capsules.Close())
 	if s.isNVMf() {
+		if stuck == nil { // or else a drive may still write there
+			s.cfg.Staging.span.unclaim()
+		}
 		errs = append(errs, s.cfg.Staging.unclaim())
 	}
 	return errors.Join(errs...)
