@@ -128,6 +128,14 @@ func TestStagingIsNeverShared(t *testing.T) {
 	})
 }
 
+func TestConfigMakesAnotherSRQ(t *testing.T) {
+	conform(t, func(r *rig) {
+		cfg := r.srq(offload.SRQConfig{}).Config()
+		require.Nil(r, cfg.Staging)
+		require.Equal(r, cfg, r.srq(cfg).Config())
+	})
+}
+
 func TestConnectionsLeakNothing(t *testing.T) {
 	conform(t, func(r *rig) {
 		s := r.subsystem(offload.SRQConfig{Staging: r.region(16 << 10)})

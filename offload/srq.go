@@ -20,6 +20,7 @@ import (
 type SRQ struct {
 	dev      *Device
 	cfg      SRQConfig
+	resolved SRQConfig // cfg, without the staging that the SRQ allocated
 	hw       verbs.SRQ
 	sends    int     // the size of each queue pair's send queue
 	capsules *Region // the receive buffers
@@ -61,6 +62,7 @@ func (d *Device) CreateSRQ(cfg SRQConfig) (*SRQ, error) {
 	if err != nil {
 		return nil, err
 	}
+	resolved := cfg
 	if cfg.Staging == nil {
 		size := max(min(cfg.MaxIOSize, 4<<20)*32, cfg.MaxIOSize, d.caps.MinStagingSize)
 		if cfg.Staging, err = d.allocRegion(size); err != nil {
@@ -82,6 +84,7 @@ func (d *Device) CreateSRQ(cfg SRQConfig) (*SRQ, error) {
 		cfg.Staging.span.unclaim()
 		return nil, errors.Join(err, cfg.Staging.unclaim())
 	}
+	s.resolved = resolved
 	return s, nil
 }
 
@@ -146,8 +149,9 @@ func (c SRQConfig) nativeAttr() *verbs.NVMfAttr {
 	}
 }
 
-// Config returns the SRQ's configuration, with the defaults filled in.
-func (s *SRQ) Config() SRQConfig { return s.cfg }
+// Config returns the SRQ's configuration, with the defaults filled in. Staging
+// stays nil if the SRQ allocated its own.
+func (s *SRQ) Config() SRQConfig { return s.resolved }
 
 // Stats counts commands. The proposal has no counters, so with the native
 // provider all but Passed stay zero.
