@@ -1,34 +1,28 @@
 package proxy
 
 import (
-	"cmp"
 	"context"
 	"net"
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/miekg/dns"
-	"golang.org/x/net/netutil"
 )
 
-const (
-	udpSize      = 1232 // fits any IPv6 path without fragments
-	maxConns     = 256
-	writeTimeout = 2 * time.Second
-)
+const udpSize = 1232 // fits any IPv6 path without fragments
 
 // A Server is a running discovery proxy. It is safe for concurrent use.
 //
 // It holds up to 256 TCP connections and 1,024 questions that wait for the link,
-// and browses for up to 64 service types and subtypes.
+// and browses for up to 64 service types and subtypes. It works on up to 32
+// questions of one connection at a time, and answers each when it is ready.
 type Server struct {
 	cfg  Config
 	link *link
 	addr netip.AddrPort
 
-	servers   []*dns.Server
+	udp       *dns.Server
 	wg        sync.WaitGroup
 	closeOnce sync.Once
 
@@ -47,24 +41,21 @@ func Listen(ctx context.Context, address string, source Source, cfg Config) (*Se
 		return nil, err
 	}
 	s := &Server{cfg: cfg, link: newLink(source, cfg.QueryRate), addr: addrPort(tcp.Addr())}
-	for _, server := range []*dns.Server{{PacketConn: udp, UDPSize: udpSize}, {Listener: netutil.LimitListener(impatientListener{tcp}, maxConns)}} {
-		started := make(chan error, 2)
-		server.Handler = dns.HandlerFunc(s.serve)
-		server.NotifyStartedFunc = func() { started <- nil }
-		s.wg.Go(func() {
-			err := server.ActivateAndServe()
-			if started <- err; err != nil {
-				cfg.Logger.Error("the discovery proxy has stopped", "err", err)
-			}
-		})
-		if err := <-started; err != nil {
-			s.Close()
-			tcp.Close()
-			udp.Close()
-			return nil, err
+	started := make(chan error, 2)
+	s.udp = &dns.Server{PacketConn: udp, UDPSize: udpSize, Handler: dns.HandlerFunc(s.serveUDP), NotifyStartedFunc: func() { started <- nil }}
+	s.wg.Go(func() {
+		err := s.udp.ActivateAndServe()
+		if started <- err; err != nil {
+			cfg.Logger.Error("the discovery proxy has stopped", "err", err)
 		}
-		s.servers = append(s.servers, server)
+	})
+	if err := <-started; err != nil {
+		s.Close()
+		tcp.Close()
+		udp.Close()
+		return nil, err
 	}
+	s.wg.Go(func() { s.serveTCP(tcp) })
 	return s, nil
 }
 
@@ -96,8 +87,8 @@ func (s *Server) Addr() netip.AddrPort { return s.addr }
 func (s *Server) Close() (err error) {
 	s.closeOnce.Do(func() {
 		s.link.close()
-		for _, server := range s.servers {
-			err = cmp.Or(err, server.Shutdown())
+		if s.udp != nil {
+			err = s.udp.Shutdown()
 		}
 		s.wg.Wait()
 	})
@@ -117,13 +108,10 @@ func (s *Server) Stats() Stats {
 	return Stats{Questions: s.questions.Load(), Refused: s.refused.Load(), Lookups: s.link.lookups.Load(), Limited: s.link.limited.Load()}
 }
 
-func (s *Server) serve(w dns.ResponseWriter, req *dns.Msg) {
-	size := dns.MaxMsgSize
-	if _, udp := w.RemoteAddr().(*net.UDPAddr); udp {
-		size = dns.MinMsgSize
-		if opt := req.IsEdns0(); opt != nil {
-			size = min(max(int(opt.UDPSize()), size), udpSize)
-		}
+func (s *Server) serveUDP(w dns.ResponseWriter, req *dns.Msg) {
+	size := dns.MinMsgSize
+	if opt := req.IsEdns0(); opt != nil {
+		size = min(max(int(opt.UDPSize()), size), udpSize)
 	}
 	client := addrPort(w.RemoteAddr()).Addr().WithZone("")
 	reply := s.respond(req, client)
@@ -148,25 +136,6 @@ func fit(m *dns.Msg, size int) {
 	if m.Len() > size {
 		m.Answer, m.Ns, m.Truncated = nil, nil, true
 	}
-}
-
-// An impatientListener makes connections that are closed when a write stalls. A
-// client that does not read would otherwise keep one for ever, and hold up Close.
-type impatientListener struct{ net.Listener }
-
-func (l impatientListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return impatientConn{conn}, nil
-}
-
-type impatientConn struct{ net.Conn }
-
-func (c impatientConn) Write(b []byte) (int, error) {
-	defer time.AfterFunc(writeTimeout, func() { c.Close() }).Stop()
-	return c.Conn.Write(b)
 }
 
 func addrPort(a net.Addr) netip.AddrPort {
