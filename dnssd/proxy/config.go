@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"regexp"
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -54,12 +55,14 @@ type Config struct {
 
 	// AllowLocal passes on link-local and loopback addresses, and the services
 	// that have no others (§5.5.2). Without it, only a client on this machine's
-	// loopback gets loopback addresses, and none gets link-local ones.
+	// loopback gets loopback addresses, and none gets link-local ones. Private and
+	// unique local addresses always pass: use Clients to keep other realms out.
 	AllowLocal bool
 
 	// QueryRate limits the multicast queries that clients can cause, in a second
-	// and in a burst. A question over the limit gets SERVFAIL. The default is 20,
-	// which suits Wi-Fi; Ethernet bears more (§9.3).
+	// and in a burst. A question over the limit gets SERVFAIL. The default is 20.
+	// A query is one packet for each IP version, and §9.3 advises 20 packets for
+	// Wi-Fi, so give 10 there if the link has both. Ethernet bears more.
 	QueryRate int
 
 	// Logger gets failures, and at level Debug each question. Nil means silence.
@@ -70,6 +73,8 @@ var (
 	local   = dnssd.MustParseName("local")
 	inAddr  = dnssd.MustParseName("in-addr.arpa")
 	ip6Arpa = dnssd.MustParseName("ip6.arpa")
+
+	ldh = regexp.MustCompile(`^[a-zA-Z0-9-]+$`)
 )
 
 // complete checks cfg and fills in its defaults.
@@ -80,6 +85,9 @@ func (cfg *Config) complete() (err error) {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	if cfg.Zone.IsZero() || cfg.Zone.Within(local) || cfg.HostZone.Within(local) {
 		return fmt.Errorf("%w zone %v: give the domain that is delegated to the proxy, such as rack1.example.com", dnssd.ErrInvalid, cfg.Zone)
+	}
+	if !cfg.HostZone.Equal(cfg.Zone) && slices.ContainsFunc(cfg.HostZone.Labels(), func(l string) bool { return !ldh.MatchString(l) }) {
+		return fmt.Errorf("%w HostZone %v: use only letters, digits and hyphens (RFC 8766 §5.3)", dnssd.ErrInvalid, cfg.HostZone)
 	}
 	if cfg.QueryRate < 0 {
 		return fmt.Errorf("%w QueryRate %d: it must be positive", dnssd.ErrInvalid, cfg.QueryRate)

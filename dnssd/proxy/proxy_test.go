@@ -142,6 +142,9 @@ near._x._tcp SRV 0 0 8009 near
 near AAAA fe80::8
 far._x._tcp SRV 0 0 8009 host.example.net.
 alias CNAME box
+other CNAME near._x._tcp
+mail MX 5 box
+mail RP admin.example.net. info
 7.2.0.192.in-addr.arpa. PTR box
 `
 
@@ -166,6 +169,11 @@ func TestTranslation(t *testing.T) {
 			{"box.r1.test", dns.TypeANY, "box.r1.test. 10 A 192.0.2.7"},
 			{"box.r1.test", dns.TypeNSEC, `box.r1.test. 10 NSEC \000.box.r1.test. A NSEC`},
 			{"alias.r1.test", dns.TypeCNAME, "alias.r1.test. 10 CNAME box.r1.test."},
+			{"alias.r1.test", dns.TypeA, "alias.r1.test. 10 CNAME box.r1.test."},
+			{"alias.Rack 1.test", dns.TypeCNAME, `alias.Rack\ 1.test. 10 CNAME box.r1.test.`},
+			{"other.Rack 1.test", dns.TypeCNAME, `other.Rack\ 1.test. 10 CNAME near._x._tcp.Rack\ 1.test.`},
+			{"mail.Rack 1.test", dns.TypeMX, `mail.Rack\ 1.test. 10 MX 5 box.r1.test.`},
+			{"mail.r1.test", dns.TypeRP, "mail.r1.test. 10 RP admin.example.net. info.r1.test."},
 			{"far._x._tcp.r1.test", dns.TypeSRV, "far._x._tcp.r1.test. 10 SRV 0 0 8009 host.example.net."},
 			{"7.2.0.192.in-addr.arpa", dns.TypePTR, "7.2.0.192.in-addr.arpa. 10 PTR box.r1.test."},
 		} {
@@ -351,6 +359,7 @@ func TestBadConfig(t *testing.T) {
 	for want, cfg := range map[string]Config{
 		"zone .":       {},
 		"zone a.local": {Zone: name("a.local")},
+		"HostZone":     {Zone: zone, HostZone: name("Rack 1.example.org")},
 		"QueryRate":    {Zone: zone, QueryRate: -1},
 		"reverse zone": {Zone: zone, ReverseZones: []dnssd.Name{name("example.net")}},
 		"name server":  {Zone: zone, NameServers: []dnssd.Name{name("ns.rack1.example.org")}},

@@ -15,6 +15,8 @@ import (
 // maxFollowed bounds the answers that get additional records.
 const maxFollowed = 64
 
+const typeCNAME = dnssd.RecordType(dns.TypeCNAME)
+
 // A view is the link as one client sees it through one zone.
 type view struct {
 	*Server
@@ -35,9 +37,14 @@ func (v view) answer(name dnssd.Name, t dnssd.RecordType) (answers, extra []dns.
 		answers, err = v.nsec(name, onLink)
 		return answers, nil, err
 	}
-	records, err := v.find(onLink, t)
-	if err != nil {
-		return nil, nil, err
+	records := v.link.Cached(onLink, typeCNAME) // it answers for every type (RFC 1034 §3.6.2)
+	if len(records) == 0 {
+		if records, err = v.find(onLink, t); err != nil {
+			return nil, nil, err
+		}
+	}
+	if len(records) == 0 { // the link may have answered with one
+		records = v.link.Cached(onLink, typeCNAME)
 	}
 	records = v.usable(records)
 	for _, r := range v.translate(records, v.zone) {
@@ -150,17 +157,15 @@ func (v view) translate(records []dnssd.Record, zone dnssd.Name) []dnssd.Record 
 	return out
 }
 
+// translateData returns the data of r with its names moved to zone, or to HostZone
+// if they are those of hosts.
 func (v view) translateData(r dnssd.Record, zone dnssd.Name) (string, bool) {
-	if srv, ok := r.SRV(); ok {
-		srv.Target, ok = rebase(srv.Target, local, v.cfg.HostZone)
-		return dnssd.NewSRV(r.Name, srv).Data, ok
-	}
-	if r.Type == dnssd.TypePTR || r.Type == dnssd.RecordType(dns.TypeCNAME) {
-		target, err := dnssd.NameFromWire(r.Data)
-		target, ok := rebase(target, local, zone)
-		return target.Wire(), ok && err == nil
-	}
-	return r.Data, true
+	return dnswire.MapNames(r.Type, r.Data, func(name dnssd.Name) (dnssd.Name, bool) {
+		if r.Type == dnssd.TypeSRV || !zone.Equal(v.cfg.HostZone) && len(v.addrs(name)) > 0 {
+			return rebase(name, local, v.cfg.HostZone)
+		}
+		return rebase(name, local, zone)
+	})
 }
 
 // nsec returns a record that lists the types of one name and denies no other

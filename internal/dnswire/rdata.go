@@ -89,6 +89,35 @@ func DataKey(t dnssd.RecordType, data string) string {
 	return data
 }
 
+// MapNames returns data of type t with each name in it replaced by what f returns.
+// It reports false if f does, or if a name is malformed.
+func MapNames(t dnssd.RecordType, data string, f func(dnssd.Name) (dnssd.Name, bool)) (string, bool) {
+	prefix, names, _ := layout(t)
+	if prefix > len(data) {
+		return "", false
+	}
+	out, rest := data[:prefix], data[prefix:]
+	for range names {
+		end := 0
+		for end < len(rest) && rest[end] != 0 {
+			end += 1 + int(rest[end])
+		}
+		if end >= len(rest) {
+			return "", false
+		}
+		name, err := dnssd.NameFromWire(rest[:end+1])
+		if err != nil {
+			return "", false
+		}
+		name, ok := f(name)
+		if !ok {
+			return "", false
+		}
+		out, rest = out+name.Wire(), rest[end+1:]
+	}
+	return out + rest, true
+}
+
 // NSEC returns the data of an NSEC record which says that name, in wire form,
 // has the given types and no others (RFC 6762 §6.1). All must be below 256.
 func NSEC(name string, types []dnssd.RecordType) string {
