@@ -43,6 +43,7 @@ type Config struct {
 
 	// Host is the host label of services that have no Host of their own. The
 	// default is made from the machine's name and id and the instance name.
+	// Package nvmeof gives every controller a Host, so set the controller's too.
 	Host string
 
 	// Owner tells this device's names from those of others. It must be the same

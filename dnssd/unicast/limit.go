@@ -42,9 +42,19 @@ func (w writer) checkRoom(ctx context.Context, p *plan, old *written) error {
 }
 
 // explain looks for the cause of a SERVFAIL, which is all that BIND says when a
-// set of records is full.
+// set of records is full. To a refusal it adds the other names in the update, since
+// the server does not say which it denies.
 func (w writer) explain(ctx context.Context, p *plan, err error) error {
 	e, ok := errors.AsType[*Error](err)
+	if ok && w.cfg.Key != nil && (e.Code == dns.RcodeRefused || e.Code == dns.RcodeBadKey) {
+		names := p.lists()
+		if p.hasHost() {
+			names = append([]dnssd.Name{p.service.Host}, names...)
+		}
+		told := *e
+		told.Err = fmt.Errorf("%w; the update also writes at %v", e.Err, names)
+		return &told
+	}
 	if !ok || !errors.Is(err, ErrServerFailure) {
 		return err
 	}

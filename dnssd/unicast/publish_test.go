@@ -342,7 +342,7 @@ func TestUpdateErrors(t *testing.T) {
 		"BADTIME":    {"", tsigError(dns.RcodeBadTime, "00006553f100"), ErrClockSkew, "2023-11-14T22:13:20Z"},
 		"BADSIG":     {"", tsigError(dns.RcodeBadSig, ""), ErrBadKey, "another secret"},
 		"BADKEY":     {"", tsigError(dns.RcodeBadKey, ""), ErrBadKey, "key key. (hmac-sha256)"},
-		"REFUSED":    {"", func(r *request) { r.fail(dns.RcodeRefused) }, ErrRefused, "DHCID"},
+		"REFUSED":    {"", func(r *request) { r.fail(dns.RcodeRefused) }, ErrRefused, "DHCID records; the update also writes at [box.example.org. _x._tcp.example.org."},
 		"NOTAUTH":    {"", func(r *request) { r.fail(dns.RcodeNotAuth) }, ErrNotAuthoritative, "primary of zone example.org."},
 		"SERVFAIL":   {"", func(r *request) { r.fail(dns.RcodeServerFailure) }, ErrServerFailure, "log"},
 		"a full set": {full.String(), func(r *request) { r.fail(dns.RcodeServerFailure) }, ErrRecordLimit, "max-records-per-type"},
