@@ -46,7 +46,11 @@ func TestEventQPFatal(t *testing.T) {
 			require.Same(r, l.qp, e.QP, name)
 			// On a real fabric, the host may notice first, and disconnect.
 			require.True(r, e.Kind == offload.QPFatal || !r.simulated && e.Kind == offload.Disconnected, "%s: %v", name, e)
-			<-l.host.Done()
+			select {
+			case <-l.host.Done():
+			case <-r.ctx.Done():
+				r.Fatalf("after %s, the host was not told", name)
+			}
 			require.NoError(r, l.qp.Close())
 			require.Equal(r, make([]byte, 4096), s.read(frontID, 0, 4096), "after %s, others go on", name)
 		}

@@ -48,6 +48,10 @@ func (d *device) takeCMEvent() C.int {
 		if e._type != C.RDMA_CM_EVENT_ADDR_RESOLVED && e._type != C.RDMA_CM_EVENT_ROUTE_RESOLVED {
 			c.dialing = nil
 		}
+	case c.leaving && e._type == C.RDMA_CM_EVENT_ESTABLISHED:
+		// A host's first capsule can overtake the end of the handshake, and
+		// until that ends, rdma_disconnect tells the host nothing.
+		C.rdma_disconnect(c.id)
 	default:
 		if cause = eventError(e); cause != nil {
 			failed, c.err = c.failed, cmp.Or(c.err, cause)

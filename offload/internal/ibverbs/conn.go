@@ -35,6 +35,7 @@ type conn struct {
 	num     uint32
 	srq     *srq
 	failed  func(error)
+	leaving bool                       // Disconnect has been called
 	err     error                      // the first failure
 	dialing chan *C.struct_nk_cm_event // receives the events, during Dial
 }
@@ -149,7 +150,12 @@ func (c *conn) PostSend(wrs []verbs.SendWR) error {
 	return check("ibv_post_send", C.nk_post_send(c.qp, p, C.int(len(wrs))))
 }
 
-func (c *conn) Disconnect() { C.nk_disconnect(c.id, c.qp) }
+func (c *conn) Disconnect() {
+	c.dev.mu.Lock()
+	defer c.dev.mu.Unlock()
+	c.leaving = true
+	C.nk_disconnect(c.id, c.qp)
+}
 
 func (c *conn) Close() (err error) {
 	if c.qp != nil {

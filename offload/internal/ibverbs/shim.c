@@ -170,7 +170,7 @@ void nk_disconnect(struct rdma_cm_id *id, struct ibv_qp *qp)
 {
 	struct ibv_qp_attr attr = {.qp_state = IBV_QPS_ERR};
 
-	// Either fails only if there is nothing left for it to do.
+	// Either fails only if there is nothing for it to do, as yet or any more.
 	ibv_modify_qp(qp, &attr, IBV_QP_STATE);
 	rdma_disconnect(id);
 }
