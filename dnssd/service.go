@@ -152,8 +152,9 @@ func (s Service) Records() ([]Record, error) {
 	if s.Domain.IsZero() || s.Host.IsZero() {
 		return nil, fmt.Errorf("%w service %q: its records need a Domain and a Host", ErrInvalid, s.Instance)
 	}
-	host, err := s.Host, error(nil)
+	host := s.Host
 	if label, rest := host.Cut(); rest.IsZero() {
+		var err error
 		if host, err = s.Domain.Child(label); err != nil {
 			return nil, err
 		}

@@ -69,7 +69,8 @@ func TestEndsWithItsContext(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	go f.Set(1, 1)
 	var got []Change[int, int]
-	for c := range f.All(ctx) {
+	for c, err := range f.All(ctx) {
+		require.NoError(t, err)
 		got = append(got, c)
 		go cancel()
 	}
