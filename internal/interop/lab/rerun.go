@@ -78,7 +78,7 @@ func report(t testing.TB, output string, passed bool) {
 // reportBenchmark adopts the metrics of b's copy, and prints the results of
 // its sub-benchmarks.
 func reportBenchmark(b *testing.B, output string) {
-	for b.Loop() { //nolint:revive // the copy did the work; without a loop, -benchtime would start another
+	for b.Loop() { // the copy did the work; without a loop, -benchtime would start another
 	}
 	b.ReportMetric(0, "ns/op")
 	own := regexp.MustCompile("^" + regexp.QuoteMeta(b.Name()) + `(-\d+)?$`)
