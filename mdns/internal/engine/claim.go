@@ -10,24 +10,29 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/dnswire"
 )
 
+// maxSets is the most rrsets at a name: TXT and SRV, or A and AAAA, and the NSEC.
+const maxSets = 3
+
 // A claim is one unique name on one link, with the records that go with it.
 type claim struct {
-	timer // its next probe, or the end of probing
-	name  *name
-	link  *link
+	// Among 10,000 claims an answer's time goes on cache misses, so all that it
+	// needs lies together here, and it follows no pointer but to its own rrset.
+	sets  []*rrset // at the name, in order of type, so that the NSEC is last
+	store [maxSets]*rrset
+	types [maxSets]dnssd.RecordType // of sets
+	won   bool
+	host  *claim // an instance or a reverse name is ready only once its host is won
 
-	won    bool
+	timer  // its next probe, or the end of probing
+	name   *name
+	link   *link
 	probes int    // sent in this attempt
 	mark   uint64 // the query that last named it as a probe
 
-	sets []*rrset // at the name, in order of type, so that the NSEC is last
-	ptrs []*rrset // shared records that lead to it, those of subtypes first
+	ptrs         []*rrset // shared records that lead to it, those of subtypes first
+	updateCredit Time     // see updateTime
 
-	updateCredit Time // see updateTime
-
-	// An instance or a reverse name is announced only once its host is won.
-	service *Service // of an instance
-	host    *claim
+	service *Service     // of an instance
 	addrs   []netip.Addr // what it adds to the addresses of its host
 
 	// Of a host.
@@ -40,10 +45,8 @@ func (c *claim) ready() bool { return c.won && (c.host == nil || c.host.won) }
 
 // set returns the rrset of type t, or nil.
 func (c *claim) set(t dnssd.RecordType) *rrset {
-	for _, set := range c.sets {
-		if set.typ == t {
-			return set
-		}
+	if i := slices.Index(c.types[:len(c.sets)], t); i >= 0 {
+		return c.sets[i]
 	}
 	return nil
 }
@@ -125,23 +128,25 @@ func (c *claim) records() []dnssd.Record {
 // rebuild brings the claim's rrsets up to date. If it is ready, it announces
 // what is new, and says goodbye to what no cache flush will remove (§8.4).
 func (c *claim) rebuild() {
-	oldSets, oldPtrs := c.sets, c.ptrs
-	c.sets, c.ptrs = make([]*rrset, 0, 3), nil
+	oldStore, oldPtrs := c.store, c.ptrs
+	oldSets := oldStore[:len(c.sets)]
+	c.store, c.sets, c.ptrs = [maxSets]*rrset{}, c.store[:0], nil
 	for _, r := range c.records() {
 		if r.Name != c.name.current {
 			c.ptrs = append(c.ptrs, c.link.usePTR(r, c))
-		} else if set := c.set(r.Type); set != nil {
-			set.add(r.Data)
+		} else if n := len(c.sets); n > 0 && c.sets[n-1].typ == r.Type {
+			c.sets[n-1].add(r.Data)
 		} else {
 			c.sets = append(c.sets, newRRSet(c, c.name.wire, r))
 		}
 	}
 	if len(c.sets) > 0 {
 		slices.SortFunc(c.sets, func(a, b *rrset) int { return int(a.typ) - int(b.typ) })
-		types := make([]dnssd.RecordType, 0, 2)
-		for _, set := range c.sets {
-			types = append(types, set.typ)
+		for i, set := range c.sets {
+			c.types[i] = set.typ
 		}
+		types := c.types[:len(c.sets)]
+		c.types[len(types)] = dnssd.TypeNSEC
 		nsec := dnssd.Record{Type: dnssd.TypeNSEC, TTL: hostTTL * time.Second, Data: dnswire.NSEC(c.name.wire, types)}
 		c.sets = append(c.sets, newRRSet(c, c.name.wire, nsec))
 	}
@@ -220,7 +225,7 @@ func (c *claim) retract(lost bool) {
 	for _, set := range c.ptrs {
 		l.releasePTR(set, !lost || set.owner != nil && len(set.name) > len(typeName.Wire()))
 	}
-	c.sets, c.ptrs, c.won = nil, nil, false
+	c.store, c.sets, c.ptrs, c.won = [maxSets]*rrset{}, nil, nil, false
 	l.probes.cancel(c)
 	if l.claims[c.name.key] == c {
 		delete(l.claims, c.name.key)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -156,7 +157,7 @@ func appendAsk(asks []ask, a ask) []ask {
 }
 
 // answers returns the rrsets that answer a. The slice is valid until the next call.
-func (a ask) answers(scratch *[3]*rrset) []*rrset {
+func (a ask) answers(scratch *[maxSets]*rrset) []*rrset {
 	if a.list != nil {
 		return a.list.sets.items
 	}
@@ -166,13 +167,14 @@ func (a ask) answers(scratch *[3]*rrset) []*rrset {
 // appendAnswers appends the rrsets of type t: all of them for ANY (§6.5), and
 // the NSEC if there are none (§6.1).
 func (c *claim) appendAnswers(sets []*rrset, t dnssd.RecordType) []*rrset {
-	before := len(sets)
-	for _, set := range c.sets {
-		if set.typ == dnssd.TypeNSEC && len(sets) == before || set.typ != dnssd.TypeNSEC && (t == set.typ || t == dnssd.TypeANY) {
-			sets = append(sets, set)
-		}
+	if len(c.sets) == 0 {
+		return sets
 	}
-	return sets
+	nsec := len(c.sets) - 1
+	if t == dnssd.TypeANY {
+		return append(sets, c.sets[:nsec]...)
+	}
+	return append(sets, cmp.Or(c.set(t), c.sets[nsec]))
 }
 
 // wantsUnicast reports whether a question asks for a unicast answer (§5.4, §5.5)
@@ -225,7 +227,7 @@ func (q *inquiry) conclude(at Time) {
 	for _, t := range q.same {
 		t.askedByAnother(ln.family)
 	}
-	var scratch [3]*rrset
+	var scratch [maxSets]*rrset
 	unicast, serial := e.answers[:0], e.newSerial()
 	for _, a := range q.asks {
 		for _, set := range a.answers(&scratch) {

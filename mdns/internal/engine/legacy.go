@@ -43,7 +43,7 @@ func (ln *lane) answerLegacy(query *medium.Packet, m *dnswire.Message) {
 		return
 	}
 	flags, found := responseFlags, false
-	var scratch [3]*rrset
+	var scratch [maxSets]*rrset
 	for _, a := range asks {
 		for _, set := range a.answers(&scratch) {
 			if !set.live() {
@@ -68,8 +68,10 @@ func (ln *lane) answerLegacy(query *medium.Packet, m *dnswire.Message) {
 // spelling returns the name of q as the asker wrote it, which is mostly a
 // string that we have already.
 func (l *link) spelling(q *dnswire.Question) string {
-	if c := l.claims[string(q.Key)]; c != nil && c.name.wire == string(q.Name) {
-		return c.name.wire
+	if c := l.claims[string(q.Key)]; c != nil {
+		if set := c.set(q.Type); set != nil && set.name == string(q.Name) {
+			return set.name
+		}
 	}
 	return string(q.Name)
 }

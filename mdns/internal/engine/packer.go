@@ -84,8 +84,8 @@ func (p *packer) spill(set *rrset) {
 func (p *packer) offerFor(set *rrset) {
 	c := set.owner
 	switch {
-	case c == nil || c.name.kind == reverseName:
-	case set.typ == dnssd.TypePTR:
+	case c == nil:
+	case !set.unique():
 		p.offer(c.set(dnssd.TypeSRV))
 		p.offer(c.set(dnssd.TypeTXT))
 		// With all its PTR records at hand, no browser takes the service for a

@@ -163,7 +163,7 @@ func (ln *lane) receiveProbe(c *claim, q *dnswire.Question, p *medium.Packet, m 
 // defend answers a probe for a name that is ours, at once (§6, §8.1). It leaves
 // what goes by unicast in the engine's answers.
 func (ln *lane) defend(c *claim, q *dnswire.Question, p *medium.Packet) {
-	var scratch [3]*rrset
+	var scratch [maxSets]*rrset
 	unicast := ln.wantsUnicast(q, p)
 	for _, set := range c.appendAnswers(scratch[:0], q.Type) {
 		if unicast {

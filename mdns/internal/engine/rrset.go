@@ -18,6 +18,7 @@ type rrset struct {
 	list    *list  // nil for unique records
 	name    string // in wire form
 	members []member
+	first   [1]member // the memory of members while there is only one
 	ttl     uint32
 	typ     dnssd.RecordType
 
@@ -46,6 +47,7 @@ type slot struct {
 
 func newRRSet(owner *claim, name string, r dnssd.Record) *rrset {
 	set := &rrset{owner: owner, name: name, typ: r.Type, ttl: uint32(r.TTL / time.Second)}
+	set.members = set.first[:0]
 	set.add(r.Data)
 	for i := range set.slots {
 		set.slots[i] = slot{set: set, sent: longAgo}
