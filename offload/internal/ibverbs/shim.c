@@ -2,6 +2,7 @@
 
 #include "shim.h"
 
+#include <poll.h>
 #include <string.h>
 
 enum { BATCH = 64 };
@@ -79,11 +80,17 @@ int nk_poll(struct ibv_cq *cq, struct nk_completion *out, int n)
 	return n;
 }
 
-int nk_take_cq_event(struct ibv_comp_channel *channel)
+int nk_wait_cq_event(struct ibv_comp_channel *channel, int stop)
 {
+	struct pollfd fds[] = {{stop, POLLIN, 0}, {channel->fd, POLLIN, 0}};
 	struct ibv_cq *cq;
 	void *unused;
 
+	while (poll(fds, 2, -1) < 0)
+		if (errno != EINTR)
+			return errno;
+	if (fds[0].revents)
+		return ECANCELED;
 	if (ibv_get_cq_event(channel, &cq, &unused))
 		return errno;
 	ibv_ack_cq_events(cq, 1);

@@ -35,7 +35,10 @@ int nk_post_send(struct ibv_qp *qp, const struct nk_send *wrs, int n);
 int nk_post_recv(struct ibv_srq *srq, const struct nk_recv *wrs, int n);
 // nk_poll returns the number of completions, or a negative value.
 int nk_poll(struct ibv_cq *cq, struct nk_completion *out, int n);
-int nk_take_cq_event(struct ibv_comp_channel *channel);
+
+// nk_wait_cq_event waits for one event of channel and takes it. It gives
+// ECANCELED once the descriptor stop is readable.
+int nk_wait_cq_event(struct ibv_comp_channel *channel, int stop);
 
 struct ibv_context *nk_open(const char *name);
 struct ibv_mr *nk_register(struct ibv_pd *pd, void *addr, size_t len, int access);

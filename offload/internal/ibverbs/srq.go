@@ -12,10 +12,15 @@ package ibverbs
 import "C"
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"net"
+	"os"
 	"syscall"
 	"unsafe"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
 )
@@ -29,7 +34,7 @@ var (
 
 type srq struct {
 	channel *C.struct_ibv_comp_channel
-	events  *source
+	stop    int // an eventfd
 	cq      *C.struct_ibv_cq
 	srq     *C.struct_ibv_srq
 }
@@ -43,7 +48,11 @@ func (d *device) CreateSRQ(attr verbs.SRQAttr) (verbs.SRQ, error) {
 		return nil, fmt.Errorf("%d completion entries are needed, and the device allows %d: %w",
 			attr.Completions, d.attr.max_cqe, syscall.EINVAL)
 	}
-	s := new(srq)
+	stop, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
+		return nil, os.NewSyscallError("eventfd", err)
+	}
+	s := &srq{stop: stop}
 	if err := s.create(d, attr); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -53,9 +62,6 @@ func (d *device) CreateSRQ(attr verbs.SRQAttr) (verbs.SRQ, error) {
 func (s *srq) create(d *device, attr verbs.SRQAttr) (err error) {
 	if s.channel, err = C.ibv_create_comp_channel(d.context); s.channel == nil {
 		return failure("ibv_create_comp_channel", err)
-	}
-	if s.events, err = newSource(s.channel.fd, func() C.int { return C.nk_take_cq_event(s.channel) }); err != nil {
-		return err
 	}
 	vector := d.vectors.Add(1) % uint32(max(d.context.num_comp_vectors, 1))
 	if s.cq, err = C.ibv_create_cq(d.context, C.int(attr.Completions), nil, s.channel, C.int(vector)); s.cq == nil {
@@ -90,14 +96,25 @@ func (s *srq) Poll(wc []verbs.Completion) (int, error) {
 	return int(n), nil
 }
 
-func (s *srq) Arm() error  { return check("ibv_req_notify_cq", C.ibv_req_notify_cq(s.cq, 0)) }
-func (s *srq) Wait() error { return s.events.next() }
-func (s *srq) Shutdown()   { s.events.close() }
+func (s *srq) Arm() error { return check("ibv_req_notify_cq", C.ibv_req_notify_cq(s.cq, 0)) }
+
+// Wait blocks a thread rather than park in Go's poller. It is on the path of
+// every I/O, and parking would cost more system calls and wake the runtime's
+// monitor thread each time.
+func (s *srq) Wait() error {
+	rc := C.nk_wait_cq_event(s.channel, C.int(s.stop))
+	if rc == C.ECANCELED {
+		return net.ErrClosed
+	}
+	return check("ibv_get_cq_event", rc)
+}
+
+func (s *srq) Shutdown() {
+	_, _ = unix.Write(s.stop, binary.NativeEndian.AppendUint64(nil, 1)) // it cannot be full
+}
 
 func (s *srq) Close() error {
-	if s.events != nil {
-		s.events.close()
-	}
+	defer unix.Close(s.stop)
 	if s.srq != nil {
 		if err := check("ibv_destroy_srq", C.ibv_destroy_srq(s.srq)); err != nil {
 			return err
