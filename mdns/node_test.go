@@ -164,6 +164,9 @@ func TestBadInputFailsAtTheCall(t *testing.T) {
 		n := r.listen(h, mdns.Config{Links: []string{"eth0"}, MaxServices: 1})
 		after := r.browse(n, query)
 		for want, change := range map[string]func(*dnssd.Service){
+			"lists the service types": func(s *dnssd.Service) {
+				s.Instance, s.Type = "_services", dnssd.Type{Name: "dns-sd", Protocol: dnssd.UDP}
+			},
 			"port 0":                   func(s *dnssd.Service) { s.Port = 0 },
 			"domain example.com.":      func(s *dnssd.Service) { s.Domain = dnssd.MustParseName("example.com") },
 			"host box.example.com.":    func(s *dnssd.Service) { s.Host = dnssd.MustParseName("box.example.com") },

@@ -52,6 +52,7 @@ func BenchmarkQueries(b *testing.B) {
 			r := newRig(b)
 			p, _ := r.start(name, services)
 			r.pin(os.Getpid(), 1)
+			r.answers = name != "echo"
 			all = append(all, running{r, name, p})
 		}
 		for range 3 * *rounds {
@@ -106,8 +107,14 @@ func (r *rig) answerCost(p *lab.Process, services int) float64 {
 			_, err := c.WriteToUDP(q, group)
 			require.NoError(r.b, err)
 		}
-		_, err := c.Read(buf)
+		n, err := c.Read(buf)
 		require.NoError(r.b, err, p.Output())
+		if answered == 0 && r.answers {
+			var m dns.Msg
+			_ = m.Unpack(buf[:n]) // python-zeroconf's NSEC is malformed, but follows the answers
+			require.NotEmpty(r.b, m.Answer)
+			require.IsType(r.b, &dns.SRV{}, m.Answer[0])
+		}
 	}
 	return (cpuTime(p.Pid()) - cpu).Seconds() * 1e6 / float64(answered)
 }

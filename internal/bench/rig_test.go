@@ -27,10 +27,11 @@ import (
 type rig struct {
 	b                 *testing.B
 	responder, driver *lab.Host
+	answers           bool // the responder speaks DNS, and does not just echo
 }
 
 func newRig(b *testing.B) *rig {
-	r := &rig{b, lab.NewHost(b, "responder"), lab.NewHost(b, "driver")}
+	r := &rig{b: b, responder: lab.NewHost(b, "responder"), driver: lab.NewHost(b, "driver")}
 	lab.Wire(r.responder.Link("eth0", responderAddr+"/24"), r.driver.Link("eth0", driverAddr+"/24"))
 	for _, h := range []*lab.Host{r.responder, r.driver} {
 		h.Sh("echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; ip route add 224.0.0.0/4 dev eth0")

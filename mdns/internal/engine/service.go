@@ -48,6 +48,9 @@ func (e *Engine) complete(s dnssd.Service) (_ dnssd.Service, err error) {
 	} else if s.Host, err = HostName(s.Host); err != nil {
 		return s, err
 	}
+	if name, _ := s.Name(); name.Equal(enumeration) {
+		return s, fmt.Errorf("%w service %v: that name lists the service types (RFC 6763 §9)", dnssd.ErrInvalid, name)
+	}
 	return s.Clone(), s.Validate()
 }
 
