@@ -13,6 +13,8 @@ import (
 // lacks an SRV record or an address.
 var ErrUnresolved = errors.New("unresolved instance")
 
+var errNotListed = fmt.Errorf("%w: no PTR record lists an instance", ErrUnresolved)
+
 // InstanceOf returns the canonical name of the instance that a PTR record
 // lists. All the PTR records of one instance, under its type and its subtypes,
 // give the same name. It reports false if ptr lists no instance of its type.
@@ -68,7 +70,7 @@ func Resolve(ptrs []Record, lookup func(Name, RecordType) []Record) (Service, er
 	// The usual name is shorter than one under a subtype, and is tried first.
 	slices.SortFunc(names, func(a, b Name) int { return cmp.Compare(len(a.wire), len(b.wire)) })
 
-	err := fmt.Errorf("%w: no PTR record lists an instance", ErrUnresolved)
+	err := errNotListed
 	for _, name := range names {
 		if err = s.resolve(name, lookup); err == nil {
 			return s, nil
