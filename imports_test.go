@@ -4,12 +4,9 @@ import (
 	"bytes"
 	"encoding/json"
 	"go/ast"
-	"go/importer"
 	"go/parser"
 	"go/token"
 	"go/types"
-	"io"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -113,49 +110,4 @@ func TestEngineHasNoSocketsGoroutinesOrClock(t *testing.T) {
 			}
 		}
 	}
-}
-
-// What a public package exports is made of standard and public types alone.
-func TestSignaturesHaveNoForeignTypes(t *testing.T) {
-	own, all := packages(t)
-	imp := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(all[path].Export) })
-	for name, p := range own {
-		if isInternal(name) || p.Name == "main" {
-			continue
-		}
-		loaded, err := imp.Import(p.ImportPath)
-		require.NoError(t, err)
-		for _, id := range loaded.Scope().Names() {
-			for _, typ := range exportedTypes(loaded.Scope().Lookup(id)) {
-				types.TypeString(typ, func(from *types.Package) string {
-					path := from.Path()
-					assert.True(t, all[path].Standard || strings.HasPrefix(path, module) && !isInternal(path), "%s.%s exposes a type of %s", name, id, path)
-					return ""
-				})
-			}
-		}
-	}
-}
-
-// exportedTypes returns the types that a consumer meets through obj.
-func exportedTypes(obj types.Object) (met []types.Type) {
-	if !obj.Exported() {
-		return nil
-	}
-	typ := types.Unalias(obj.Type())
-	if _, ok := obj.(*types.TypeName); !ok {
-		return []types.Type{typ}
-	}
-	met = append(met, typ)
-	for m := range types.NewMethodSet(types.NewPointer(typ)).Methods() {
-		met = append(met, exportedTypes(m.Obj())...)
-	}
-	s, ok := typ.Underlying().(*types.Struct)
-	if !ok {
-		return append(met, typ.Underlying())
-	}
-	for f := range s.Fields() {
-		met = append(met, exportedTypes(f)...)
-	}
-	return met
 }

@@ -21,7 +21,7 @@ const retryUpdate = time.Second
 // An Advertisement keeps one controller known and follows its peers. It is safe
 // for concurrent use.
 type Advertisement struct {
-	cfg     Config
+	cfg     AdvertiseConfig
 	outlets []*outlet
 	peers   *watch.Map[ID, Event]
 	cancel  context.CancelFunc
@@ -63,7 +63,7 @@ type outlet struct {
 // c needs an Instance and a Port. Its Pull and Unlisted are ignored, as they
 // follow from cfg. A zero Host means a label that is stable for this machine and
 // instance. What [Controller.Service] or a publisher refuses fails here.
-func Advertise(ctx context.Context, c Controller, cfg Config) (*Advertisement, error) {
+func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Advertisement, error) {
 	c, err := cfg.complete(c)
 	if err != nil {
 		return nil, err

@@ -31,7 +31,7 @@ type node interface {
 }
 
 // advertise advertises c on the nodes, as well as on what cfg names.
-func advertise(t *testing.T, c nvmeof.Controller, cfg nvmeof.Config, nodes ...node) *nvmeof.Advertisement {
+func advertise(t *testing.T, c nvmeof.Controller, cfg nvmeof.AdvertiseConfig, nodes ...node) *nvmeof.Advertisement {
 	t.Helper()
 	for _, n := range nodes {
 		cfg.Publishers, cfg.Browsers = append(cfg.Publishers, n), append(cfg.Browsers, n)
@@ -77,10 +77,10 @@ func TestDDCWithoutRegistrationIgnoresCDCs(t *testing.T) {
 		n := fakesd.New()
 		c := theDDC
 		c.Pull = true // only a Registration asks for a pull
-		d := advertise(t, c, nvmeof.Config{}, n.Node("a=192.0.2.1"))
+		d := advertise(t, c, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.1"))
 		assert.Equal(t, []string{"ddc"}, n.Listed("a"))
 
-		advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.2"))
+		advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
 		assert.Empty(t, record(t, d)())
 		assert.Equal(t, []string{"cdc", "ddc"}, n.Listed("a"))
 		assert.Equal(t, []string{"cdc"}, n.Under("_cdc", "a"))
@@ -91,7 +91,7 @@ func TestDDCWithoutRegistrationIgnoresCDCs(t *testing.T) {
 func TestDDCLooksBeforeItLists(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := fakesd.New()
-		d := advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"))
+		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"))
 		start := time.Now()
 		pass(1249 * time.Millisecond)
 		assert.Empty(t, n.Listed("a"))
@@ -103,10 +103,10 @@ func TestDDCLooksBeforeItLists(t *testing.T) {
 }
 
 func TestDDCYieldsOnEachLink(t *testing.T) {
-	for reg, pulls := range map[nvmeof.Registration][]string{nvmeof.Push: nil, nvmeof.Pull: {"ddc"}} {
+	for reg, pulls := range map[nvmeof.RegistrationMode][]string{nvmeof.Push: nil, nvmeof.Pull: {"ddc"}} {
 		synctest.Test(t, func(t *testing.T) {
 			n := fakesd.New()
-			d := advertise(t, theDDC, nvmeof.Config{Registration: reg}, n.Node("a=192.0.2.1", "b=198.51.100.1"))
+			d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: reg}, n.Node("a=192.0.2.1", "b=198.51.100.1"))
 			take := record(t, d)
 			check := func(onA ...string) {
 				t.Helper()
@@ -119,12 +119,12 @@ func TestDDCYieldsOnEachLink(t *testing.T) {
 			pass(2 * time.Second)
 			check("ddc")
 
-			first := advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.2"))
+			first := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
 			assert.Equal(t, []string{"added cdc cdc@a"}, take())
 			assert.Equal(t, []string{"a"}, d.Yielded())
 			check("cdc")
 
-			second := advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.3"))
+			second := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.3"))
 			assert.Equal(t, []string{"added cdc cdc (2)@a"}, take())
 			require.NoError(t, first.Close())
 			assert.Equal(t, []string{"removed cdc cdc@a"}, take())
@@ -140,19 +140,19 @@ func TestDDCYieldsOnEachLink(t *testing.T) {
 
 func TestDDCStaysListed(t *testing.T) {
 	for name, tt := range map[string]struct {
-		cfg   nvmeof.Config
+		cfg   nvmeof.AdvertiseConfig
 		link  string
 		peers []string
 	}{
-		"when told to":         {nvmeof.Config{StayListed: true}, "a", []string{"added cdc cdc@a"}},
-		"for a CDC in DNS":     {nvmeof.Config{}, "", []string{"added cdc cdc@"}},
-		"for a refused CDC":    {nvmeof.Config{Accept: func(nvmeof.Event) bool { return false }}, "a", nil},
-		"for a CDC outside it": {nvmeof.Config{Links: []string{"a"}}, "b", nil},
+		"when told to":         {nvmeof.AdvertiseConfig{StayListed: true}, "a", []string{"added cdc cdc@a"}},
+		"for a CDC in DNS":     {nvmeof.AdvertiseConfig{}, "", []string{"added cdc cdc@"}},
+		"for a refused CDC":    {nvmeof.AdvertiseConfig{Accept: func(nvmeof.Event) bool { return false }}, "a", nil},
+		"for a CDC outside it": {nvmeof.AdvertiseConfig{Links: []string{"a"}}, "b", nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				n := fakesd.New()
-				advertise(t, theCDC, nvmeof.Config{}, n.Node(tt.link+"=192.0.2.2"))
+				advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node(tt.link+"=192.0.2.2"))
 				tt.cfg.Registration = nvmeof.Push
 				d := advertise(t, theDDC, tt.cfg, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
 				pass(2 * time.Second)
@@ -168,8 +168,8 @@ func TestDDCStaysListed(t *testing.T) {
 func TestDDCYieldsInMulticastOnly(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := fakesd.New()
-		advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.2"))
-		advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"), n.Node("=192.0.2.1"))
+		advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
+		advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"), n.Node("=192.0.2.1"))
 		pass(2 * time.Second)
 		assert.Equal(t, []string{"cdc"}, n.Listed("a"))
 		assert.Equal(t, []string{"ddc"}, n.Listed(""))
@@ -183,9 +183,9 @@ func TestCDCReportsPulls(t *testing.T) {
 	}{{want: []string{"added ddc ddc@a"}}, {ddcOff: true}, {cdcOff: true}} {
 		synctest.Test(t, func(t *testing.T) {
 			n := fakesd.New()
-			c := advertise(t, theCDC, nvmeof.Config{NoPullSubtype: tt.cdcOff}, n.Node("a=192.0.2.2"))
-			advertise(t, nvmeof.Controller{Instance: "pusher", Port: 1}, nvmeof.Config{Registration: nvmeof.Push}, n.Node("a=192.0.2.3"))
-			advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Pull, NoPullSubtype: tt.ddcOff}, n.Node("a=192.0.2.1"))
+			c := advertise(t, theCDC, nvmeof.AdvertiseConfig{NoPullSubtype: tt.cdcOff}, n.Node("a=192.0.2.2"))
+			advertise(t, nvmeof.Controller{Instance: "pusher", Port: 1}, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.Node("a=192.0.2.3"))
+			advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Pull, NoPullSubtype: tt.ddcOff}, n.Node("a=192.0.2.1"))
 			pass(time.Minute)
 			assert.Equal(t, tt.want, record(t, c)())
 		})
@@ -195,7 +195,7 @@ func TestCDCReportsPulls(t *testing.T) {
 func TestCDCReportsOtherCDCsButNotItself(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := fakesd.New()
-		c := advertise(t, theCDC, nvmeof.Config{}, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
+		c := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
 		take := record(t, c)
 		pass(time.Minute)
 		assert.Empty(t, take())
@@ -208,11 +208,11 @@ func TestCDCReportsOtherCDCsButNotItself(t *testing.T) {
 
 		other := theCDC
 		other.NQN = ""
-		advertise(t, other, nvmeof.Config{}, n.Node("b=198.51.100.2"))
+		advertise(t, other, nvmeof.AdvertiseConfig{}, n.Node("b=198.51.100.2"))
 		assert.Equal(t, []string{"added cdc cdc@b"}, take())
 
 		// A clone of the machine has the same name, NQN and port.
-		clone := advertise(t, renamed, nvmeof.Config{}, n.Node("a=192.0.2.3"))
+		clone := advertise(t, renamed, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.3"))
 		pass(3 * time.Second)
 		assert.Equal(t, []string{"added cdc new name (2)@a"}, take())
 		assert.Equal(t, []string{"added cdc new name@a"}, record(t, clone)())
@@ -250,7 +250,7 @@ func TestFailingPublisherHoldsUpNoOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := fakesd.New()
 		server := &flaky{Publisher: n.Node("=192.0.2.1")}
-		d := advertise(t, theDDC, nvmeof.Config{Registration: nvmeof.Push, Publishers: []dnssd.Publisher{server}}, n.Node("a=192.0.2.1"))
+		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push, Publishers: []dnssd.Publisher{server}}, n.Node("a=192.0.2.1"))
 		take := record(t, d)
 		server.down.Store(true)
 		ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
@@ -273,21 +273,21 @@ func TestAdvertiseRefuses(t *testing.T) {
 	n := fakesd.New()
 	down := &flaky{}
 	down.down.Store(true)
-	cfg := nvmeof.Config{Publishers: []dnssd.Publisher{n.Node("a=192.0.2.1"), down}}
+	cfg := nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{n.Node("a=192.0.2.1"), down}}
 	_, err := nvmeof.Advertise(t.Context(), theDDC, cfg)
 	assert.ErrorIs(t, err, errDown)
 	assert.Empty(t, n.Listed("a"), "what was published is withdrawn")
 
 	_, err = nvmeof.Advertise(t.Context(), nvmeof.Controller{Instance: "a"}, cfg)
 	assert.ErrorIs(t, err, dnssd.ErrInvalid)
-	_, err = nvmeof.Advertise(t.Context(), theCDC, nvmeof.Config{Registration: nvmeof.Push})
+	_, err = nvmeof.Advertise(t.Context(), theCDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push})
 	assert.ErrorContains(t, err, "only a DDC registers")
 }
 
 func TestUpdateAndClose(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := fakesd.New()
-		d := advertise(t, theDDC, nvmeof.Config{}, n.Node("a=192.0.2.1"))
+		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.1"))
 		take := record(t, d)
 		assert.ErrorIs(t, d.Update(t.Context(), theCDC), dnssd.ErrInvalid)
 		assert.ErrorIs(t, d.Update(t.Context(), nvmeof.Controller{Instance: "b"}), dnssd.ErrInvalid)
@@ -305,11 +305,11 @@ func TestUpdateAndClose(t *testing.T) {
 }
 
 func TestRegistrationText(t *testing.T) {
-	for text, want := range map[string]nvmeof.Registration{"none": nvmeof.NoRegistration, "push": nvmeof.Push, "pull": nvmeof.Pull} {
-		var r nvmeof.Registration
+	for text, want := range map[string]nvmeof.RegistrationMode{"none": nvmeof.NoRegistration, "push": nvmeof.Push, "pull": nvmeof.Pull} {
+		var r nvmeof.RegistrationMode
 		require.NoError(t, r.UnmarshalText([]byte(text)))
 		assert.Equal(t, want, r)
 		assert.Equal(t, text, r.String())
 	}
-	assert.ErrorContains(t, new(nvmeof.Registration).UnmarshalText([]byte("shove")), "none, push or pull")
+	assert.ErrorContains(t, new(nvmeof.RegistrationMode).UnmarshalText([]byte("shove")), "none, push or pull")
 }

@@ -12,20 +12,20 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// A Registration is the way in which a DDC's subsystems get into a CDC.
-type Registration uint8
+// A RegistrationMode is the way in which a DDC's subsystems get into a CDC.
+type RegistrationMode uint8
 
 // The ways to register.
 const (
-	NoRegistration Registration = iota // "none": the DDC ignores CDCs
-	Push                               // "push": the DDC sends its entries to each CDC
-	Pull                               // "pull": the DDC asks each CDC to read its log
+	NoRegistration RegistrationMode = iota // "none": the DDC ignores CDCs
+	Push                                   // "push": the DDC sends its entries to each CDC
+	Pull                                   // "pull": the DDC asks each CDC to read its log
 )
 
 var registrations = []string{"none", "push", "pull"}
 
 // String returns the text form.
-func (r Registration) String() string {
+func (r RegistrationMode) String() string {
 	if r > Pull {
 		return fmt.Sprintf("registration(%d)", uint8(r))
 	}
@@ -33,15 +33,15 @@ func (r Registration) String() string {
 }
 
 // MarshalText implements [encoding.TextMarshaler].
-func (r Registration) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
+func (r RegistrationMode) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
-func (r *Registration) UnmarshalText(text []byte) error {
+func (r *RegistrationMode) UnmarshalText(text []byte) error {
 	i := slices.Index(registrations, string(text))
 	if i < 0 {
 		return fmt.Errorf("%w registration %q: must be none, push or pull", dnssd.ErrInvalid, text)
 	}
-	*r = Registration(i)
+	*r = RegistrationMode(i)
 	return nil
 }
 
@@ -50,8 +50,8 @@ func (r *Registration) UnmarshalText(text []byte) error {
 // (RFC 6762 §5.2, §6).
 const defaultLook = 1250 * time.Millisecond
 
-// Config says where and how [Advertise] makes a controller known.
-type Config struct {
+// AdvertiseConfig says where and how [Advertise] makes a controller known.
+type AdvertiseConfig struct {
 	// Publishers carry the advertisement, such as an mdns.Node and a DNS server.
 	// With none, the controller only looks for its peers.
 	Publishers []dnssd.Publisher
@@ -65,7 +65,7 @@ type Config struct {
 	Links []string
 
 	// Registration is how a DDC registers. It must be zero for a CDC.
-	Registration Registration
+	Registration RegistrationMode
 
 	// StayListed keeps a DDC that registers visible to hosts even where there
 	// is a CDC (A.3.1 c).
@@ -91,12 +91,12 @@ type Config struct {
 }
 
 // yields reports whether the controller is a DDC that gives way to CDCs.
-func (cfg Config) yields() bool {
+func (cfg AdvertiseConfig) yields() bool {
 	return cfg.Registration != NoRegistration && !cfg.StayListed && len(cfg.Browsers) > 0
 }
 
 // peers returns what a controller asks for: A.3.3 for a DDC, A.4.3 for a CDC.
-func (cfg Config) peers(role fabrics.Role) Selection {
+func (cfg AdvertiseConfig) peers(role fabrics.Role) Selection {
 	switch {
 	case role == fabrics.CDC && !cfg.NoPullSubtype:
 		return CDCs | Pulls
@@ -108,7 +108,7 @@ func (cfg Config) peers(role fabrics.Role) Selection {
 
 // complete returns c with its defaults and with what cfg decides, or the reason
 // why it cannot be advertised.
-func (cfg Config) complete(c Controller) (Controller, error) {
+func (cfg AdvertiseConfig) complete(c Controller) (Controller, error) {
 	c = c.Clone()
 	c.Role, c.Transport = cmp.Or(c.Role, fabrics.DDC), cmp.Or(c.Transport, fabrics.TCP)
 	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)

@@ -37,7 +37,7 @@ func ExampleAdvertise() {
 		log.Fatal(err)
 	}
 	defer node.Close()
-	ad, err := nvmeof.Advertise(ctx, nvmeof.Controller{Instance: "SN42-Array", Port: 8009}, nvmeof.Config{
+	ad, err := nvmeof.Advertise(ctx, nvmeof.Controller{Instance: "SN42-Array", Port: 8009}, nvmeof.AdvertiseConfig{
 		Publishers:   []dnssd.Publisher{node},
 		Browsers:     []dnssd.Browser{node},
 		Registration: nvmeof.Push,

@@ -49,12 +49,12 @@ func TestControllersProbeBeforeTheyAnswer(t *testing.T) {
 			lan := net.NewLAN()
 			host, _ := plug(t, net, 9, lan)
 			first, _ := plug(t, net, 1, lan)
-			advertise(t, c, nvmeof.Config{}, first)
+			advertise(t, c, nvmeof.AdvertiseConfig{}, first)
 			assert.Empty(t, events(t, host, 749*time.Millisecond))
 			assert.Len(t, events(t, host, 300*time.Millisecond), 1)
 
 			second, _ := plug(t, net, 2, lan)
-			won, err := advertise(t, c, nvmeof.Config{}, second).Wait(t.Context())
+			won, err := advertise(t, c, nvmeof.AdvertiseConfig{}, second).Wait(t.Context())
 			require.NoError(t, err)
 			assert.Equal(t, c.Instance+" (2)", won.Instance)
 			assert.Len(t, events(t, host, time.Minute), 2)
@@ -63,19 +63,19 @@ func TestControllersProbeBeforeTheyAnswer(t *testing.T) {
 }
 
 func TestYieldingOverMulticast(t *testing.T) {
-	for _, reg := range []nvmeof.Registration{nvmeof.Push, nvmeof.Pull} {
+	for _, reg := range []nvmeof.RegistrationMode{nvmeof.Push, nvmeof.Pull} {
 		synctest.Test(t, func(t *testing.T) {
 			net := simnet.New()
 			a, b := net.NewLAN(), net.NewLAN()
 			host, _ := plug(t, net, 9, a, b)
 			cdcNode, _ := plug(t, net, 1, a)
-			cdc := advertise(t, theCDC, nvmeof.Config{}, cdcNode)
+			cdc := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, cdcNode)
 			take := record(t, cdc)
 			pass(time.Minute)
 
 			// The DDC is never listed on the CDC's link, not even after a link transition.
 			ddcNode, machine := plug(t, net, 7, a, b)
-			advertise(t, theDDC, nvmeof.Config{Registration: reg}, ddcNode)
+			advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: reg}, ddcNode)
 			apart := []string{"added cdc eth0 [10.0.0.1]", "added ddc eth1 [10.0.1.7]"}
 			assert.Equal(t, apart, events(t, host, time.Minute))
 			if reg == nvmeof.Pull {
@@ -100,7 +100,7 @@ func TestCDCsThatClashAlertOfEachOtherOnly(t *testing.T) {
 		var takes []func() []string
 		for n := range 2 {
 			node, _ := plug(t, net, n+1, lan, lan) // two ports on one LAN
-			takes = append(takes, record(t, advertise(t, theCDC, nvmeof.Config{}, node)))
+			takes = append(takes, record(t, advertise(t, theCDC, nvmeof.AdvertiseConfig{}, node)))
 			pass(time.Minute)
 		}
 		assert.ElementsMatch(t, []string{"added cdc cdc (2)@eth0", "added cdc cdc (2)@eth1"}, takes[0]())

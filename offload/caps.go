@@ -104,6 +104,8 @@ func nativeCaps(c verbs.NVMfCaps) Caps {
 // SRQConfig describes an [SRQ]. Sizes are in bytes. A zero field takes its
 // default, brought within the device's [Caps].
 type SRQConfig struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	// Ops is one of Caps.Ops. The default is the largest.
 	Ops Ops
 	// MaxNamespaces limits the maps. The default is Caps.MaxNamespaces.

@@ -38,6 +38,8 @@ func (p Provider) String() string {
 
 // Config configures a [Device].
 type Config struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	// Provider is Native unless set.
 	Provider Provider
 	// Logger receives failures of queue pairs and back ends. If nil, nothing is logged.

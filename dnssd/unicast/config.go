@@ -108,7 +108,7 @@ func (cfg *Config) complete() (err error) {
 			return err
 		}
 	}
-	cfg.Owner = cmp.Or(cfg.Owner, fmt.Sprintf("%x", identity.UUID("dns owner\x00"+strings.ToLower(cfg.Host))))
+	cfg.Owner = cmp.Or(cfg.Owner, identity.Machine()+strings.ToLower(cfg.Host))
 	cfg.TTL = cmp.Or(cfg.TTL, 30*time.Second)
 	cfg.MinPoll = cmp.Or(cfg.MinPoll, min(5*time.Second, cmp.Or(cfg.MaxPoll, time.Hour)))
 	cfg.MaxPoll = cmp.Or(cfg.MaxPoll, max(time.Minute, cfg.MinPoll))

@@ -3,8 +3,8 @@
 //
 // A [Client] browses by polling (RFC 6763) and publishes with dynamic updates
 // (RFC 2136), signed with a [Key] (RFC 8945). It implements [dnssd.Browser],
-// [dnssd.Publisher] and [dnssd.Reconfirmer]. To use it together with multicast
-// DNS, see [dnssd.MultiBrowser] and [dnssd.MultiPublisher].
+// [dnssd.Publisher] and [dnssd.Reconfirmer]. To browse it together with multicast
+// DNS, see [dnssd.MultiBrowser].
 //
 // # Ownership
 //

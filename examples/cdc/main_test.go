@@ -63,7 +63,7 @@ func TestAlertsAndKeepsState(t *testing.T) {
 	require.NoError(t, err)
 	defer node.Close()
 	other, err := nvmeof.Advertise(t.Context(), nvmeof.Controller{Instance: "\u009b2J\u202e", Role: fabrics.CDC, Port: 8009},
-		nvmeof.Config{Publishers: []dnssd.Publisher{node}})
+		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}})
 	require.NoError(t, err)
 	defer other.Close()
 

@@ -48,7 +48,7 @@ func TestRegisters(t *testing.T) {
 			defer node.Close()
 			c, err := cdc.Start(t.Context(), cdc.Config{
 				Controller: nvmeof.Controller{Instance: "\u009b2J\u202e", Addrs: []netip.Addr{netip.MustParseAddr("127.0.0.1")}},
-				Advertise:  nvmeof.Config{Publishers: []dnssd.Publisher{node}}, Listeners: []net.Listener{listen(t)},
+				Advertise:  nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}}, Listeners: []net.Listener{listen(t)},
 			})
 			require.NoError(t, err)
 			defer c.Close()

@@ -102,7 +102,7 @@ func TestLog(t *testing.T) {
 	require.NoError(t, err)
 	entry := fabrics.Entry{NQN: "nqn.2026-01.org.example:vol1", Transport: fabrics.TCP, Addr: netip.MustParseAddrPort("192.0.2.7:4420")}
 	d, err := ddc.Start(t.Context(), ddc.Config{
-		Advertise: nvmeof.Config{Publishers: []dnssd.Publisher{node}},
+		Advertise: nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}},
 		Listeners: []net.Listener{l}, Exports: []ddc.Export{{Entry: entry, Hosts: []fabrics.NQN{"me"}}},
 	})
 	require.NoError(t, err)

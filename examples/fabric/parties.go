@@ -66,13 +66,13 @@ func (f *fabric) node(ctx context.Context) (*mdns.Node, error) {
 }
 
 // plugIn gives a controller its name, its multicast DNS node and its TCP port.
-func (f *fabric) plugIn(ctx context.Context, party string) (c nvmeof.Controller, ad nvmeof.Config, _ []net.Listener, err error) {
+func (f *fabric) plugIn(ctx context.Context, party string) (c nvmeof.Controller, ad nvmeof.AdvertiseConfig, _ []net.Listener, err error) {
 	node, err := f.node(ctx)
 	if err != nil {
 		return c, ad, nil, err
 	}
 	c = nvmeof.Controller{Instance: party + "-" + f.tag, NQN: f.nqn(party), Addrs: []netip.Addr{loopback}}
-	ad = nvmeof.Config{Publishers: []dnssd.Publisher{node}, Browsers: []dnssd.Browser{node}}
+	ad = nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}, Browsers: []dnssd.Browser{node}}
 	ad.Accept = func(ev nvmeof.Event) bool {
 		_, ours := f.party(ev.Controller.NQN)
 		return ours
@@ -81,7 +81,7 @@ func (f *fabric) plugIn(ctx context.Context, party string) (c nvmeof.Controller,
 	return c, ad, []net.Listener{l}, err
 }
 
-func (f *fabric) startDDC(ctx context.Context, r nvmeof.Registration, subsystem fabrics.NQN, port uint16) (d *ddc.DDC, err error) {
+func (f *fabric) startDDC(ctx context.Context, r nvmeof.RegistrationMode, subsystem fabrics.NQN, port uint16) (d *ddc.DDC, err error) {
 	addr := netip.AddrPortFrom(loopback, port)
 	cfg := ddc.Config{Exports: []ddc.Export{{Entry: fabrics.Entry{NQN: subsystem, Transport: fabrics.TCP, Addr: addr}}}, Logger: f.logger}
 	if cfg.Controller, cfg.Advertise, cfg.Listeners, err = f.plugIn(ctx, r.String()+"-ddc"); err != nil {

@@ -22,6 +22,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
 	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 )
 
@@ -34,7 +35,7 @@ func main() {
 		return
 	}
 	fmt.Fprintln(os.Stderr, err)
-	if errors.Is(err, host.ErrInvalid) || errors.Is(err, dnssd.ErrInvalid) {
+	if errors.Is(err, fabrics.ErrInvalid) || errors.Is(err, dnssd.ErrInvalid) {
 		os.Exit(2)
 	}
 	os.Exit(1)
@@ -62,7 +63,7 @@ func run(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 		defer node.Close()
 		s.view.Browsers = append(s.view.Browsers, node)
 	}
-	view, err := host.Discover(ctx, s.view)
+	view, err := host.Start(ctx, s.view)
 	if err != nil {
 		return err
 	}

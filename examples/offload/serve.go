@@ -106,7 +106,7 @@ func (s server) serve(ctx context.Context, w io.Writer) (err error) {
 			Transport: entry.Transport,
 			Addrs:     []netip.Addr{entry.Addr.Addr()},
 			Port:      entry.Addr.Port(),
-		}, nvmeof.Config{Publishers: []dnssd.Publisher{node}, Logger: s.Logger})
+		}, nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}, Logger: s.Logger})
 		if err != nil {
 			return err
 		}

@@ -1,21 +1,23 @@
-// Package identity derives default names that are stable across restarts and
-// differ between machines and between instances on one machine.
+// Package identity tells this machine from others, for default names that are
+// stable across restarts. Peers store those names, so no result may ever change.
 package identity
 
 import (
 	"crypto/hmac"
 	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
 	"os"
 	"strings"
 )
 
-// UUID returns a version 8 UUID (RFC 9562 §5.8) for an instance on this machine.
-func UUID(instance string) [16]byte { return uuid(machine(), instance) }
+// Machine returns text that stands for this machine. It is derived from the
+// machine's id, or else its name, and discloses neither, as machine-id(5) asks.
+func Machine() string { return conceal(machineID()) }
 
 // HostLabel returns a legal host name (RFC 1123 §2.1) for an instance on this
 // machine. It is never the machine's own name, which another responder may hold.
-func HostLabel(instance string) string { return hostLabel(Hostname(), UUID(instance)) }
+func HostLabel(instance string) string { return hostLabel(Hostname(), Machine(), instance) }
 
 // Hostname returns the first label of the machine's name, or "host".
 func Hostname() string {
@@ -26,8 +28,7 @@ func Hostname() string {
 	return name
 }
 
-// machine returns the machine's id, or else its name.
-func machine() string {
+func machineID() string {
 	for _, path := range []string{"/etc/machine-id", "/var/lib/dbus/machine-id", "/etc/hostid"} {
 		b, _ := os.ReadFile(path)
 		if id := strings.TrimSpace(string(b)); id != "" && id != "uninitialized" {
@@ -38,17 +39,13 @@ func machine() string {
 	return name
 }
 
-// uuid keys a hash with the machine's id, which is thus not disclosed.
-func uuid(machine, instance string) [16]byte {
-	mac := hmac.New(sha256.New, []byte(machine))
-	mac.Write([]byte("nvmfkit\x00" + instance))
-	id := [16]byte(mac.Sum(nil))
-	id[6] = id[6]&0x0f | 0x80
-	id[8] = id[8]&0x3f | 0x80
-	return id
+func conceal(id string) string {
+	mac := hmac.New(sha256.New, []byte(id))
+	mac.Write([]byte("nvmfkit"))
+	return hex.EncodeToString(mac.Sum(nil))
 }
 
-func hostLabel(hostname string, id [16]byte) string {
+func hostLabel(hostname, machine, instance string) string {
 	words := strings.FieldsFunc(strings.ToLower(hostname), func(r rune) bool {
 		return (r < 'a' || r > 'z') && (r < '0' || r > '9')
 	})
@@ -56,5 +53,6 @@ func hostLabel(hostname string, id [16]byte) string {
 	if stem = strings.TrimRight(stem[:min(len(stem), 40)], "-"); stem == "" {
 		stem = "host"
 	}
-	return fmt.Sprintf("%s-%x", stem, id[:4])
+	sum := sha256.Sum256([]byte(machine + instance))
+	return fmt.Sprintf("%s-%x", stem, sum[:4])
 }

@@ -16,7 +16,7 @@ type LogHeader struct {
 	Generation uint64
 	Records    uint64
 	Format     uint16
-	Flags      uint8  // the bits of the LSP that were honoured
+	Flags      uint8  // the bits of the LSP that were honored
 	Length     uint32 // of the whole log; 0 if not reported
 }
 

@@ -58,7 +58,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	}
 	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: c.nqn, Role: fabrics.CDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Connect: c.connect, Disconnect: func(p nvmetcp.Peer) { r.connect(p.Host.NQN, -1) },
+		Admit: c.connect, Disconnect: func(p nvmetcp.Peer) { r.connect(p.Host.NQN, -1) },
 		Register: c.register, Kickstart: c.kickstart, Filter: r.filter, HostFilter: r.hostFilter,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
@@ -190,12 +190,12 @@ func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 }
 
 // Refresh tells the hosts to read the logs again. Call it when the answers of
-// [Config.View] or [Config.HostView] have changed.
+// [Config.Filter] or [Config.HostFilter] have changed.
 func (c *CDC) Refresh() { c.server.Refresh() }
 
 // Stats describes a CDC at one moment.
 type Stats struct {
-	Server  nvmetcp.Stats
+	Server  nvmetcp.ServerStats
 	Entries int // subsystem entries in all records
 	Hosts   int // host entries in all records
 	Pulls   int // DDCs that are being pulled or tried

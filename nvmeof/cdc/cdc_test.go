@@ -32,7 +32,7 @@ func TestRegisterUpdateDeregister(t *testing.T) {
 		a := f.register("a", "a1", "a2")
 		ev, err, _ := next()
 		require.NoError(f, err)
-		assert.Equal(f, nvmetcp.LogChanged, ev)
+		assert.Equal(f, nvmetcp.LogChanged, ev.Kind)
 		f.register("b", "b1")
 		assert.Equal(f, "a1 a2 b1", f.log("host"))
 
@@ -187,7 +187,7 @@ func TestAccessHooks(t *testing.T) {
 			AllowRegister: func(_ context.Context, p nvmetcp.Peer, r nvmetcp.Registration) error {
 				return map[bool]error{true: nvmetcp.ErrDenied}[len(r.Entries) > 0 && p.Host.NQN != prefix+"a"]
 			},
-			View: func(p nvmetcp.Peer) func(fabrics.Entry) bool {
+			Filter: func(p nvmetcp.Peer) func(fabrics.Entry) bool {
 				if open.Load() {
 					return nil
 				}
@@ -212,7 +212,7 @@ func TestAccessHooks(t *testing.T) {
 		open.Store(true)
 		c.Refresh()
 		for ev, err := range h1.Watch(f.Context()) {
-			if require.NoError(f, err); ev == nvmetcp.LogChanged {
+			if require.NoError(f, err); ev.Kind == nvmetcp.LogChanged {
 				break
 			}
 		}
@@ -222,7 +222,7 @@ func TestAccessHooks(t *testing.T) {
 
 func TestHostView(t *testing.T) {
 	simulate(t, func(f *fabric) {
-		f.start(cdc.Config{HostView: func(p nvmetcp.Peer) func(fabrics.HostEntry) bool {
+		f.start(cdc.Config{HostFilter: func(p nvmetcp.Peer) func(fabrics.HostEntry) bool {
 			return func(fabrics.HostEntry) bool { return p.Host.NQN == prefix+"admin" }
 		}})
 		require.NoError(f, f.registerHost(f.connect("h1"), "h1"))
@@ -261,7 +261,7 @@ func TestAlertsOfAnotherCDC(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		c := f.start(cdc.Config{})
 		other, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "other", Role: fabrics.CDC, Port: 8009},
-			nvmeof.Config{Publishers: []dnssd.Publisher{f.sd.Node("a=192.0.2.2")}})
+			nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("a=192.0.2.2")}})
 		require.NoError(f, err)
 		defer other.Close()
 		ctx, cancel := context.WithTimeout(f.Context(), time.Minute)
@@ -280,7 +280,7 @@ func TestStartRefuses(t *testing.T) {
 	for want, cfg := range map[string]cdc.Config{
 		"64 bytes":         {Controller: nvmeof.Controller{Instance: strings.Repeat("x", 64)}},
 		"speaks TCP":       {Controller: nvmeof.Controller{Transport: fabrics.RoCE}},
-		"only a DDC":       {Advertise: nvmeof.Config{Registration: nvmeof.Push}},
+		"only a DDC":       {Advertise: nvmeof.AdvertiseConfig{Registration: nvmeof.Push}},
 		"not be negative":  {MaxPulls: -1},
 		"raise MaxEntries": {MaxEntries: 1, Store: newStore(cdc.Record{NQN: "a", Entries: volumes("a1", "a2")})},
 		`record of "a"`:    {Store: newStore(cdc.Record{NQN: "a", Entries: []fabrics.Entry{{}}})},

@@ -30,7 +30,7 @@ type Config struct {
 
 	// Advertise says where to advertise, and where to look for DDCs that ask for
 	// a pull and for other CDCs.
-	Advertise nvmeof.Config
+	Advertise nvmeof.AdvertiseConfig
 
 	// Listeners are served, and closed by Close or by a Start that fails. The
 	// default is Controller.Port at each of Controller.Addrs, or at every address.
@@ -58,15 +58,15 @@ type Config struct {
 	// [PullRequest.Nearby].
 	AllowPull func(PullRequest) bool
 
-	// View returns the test that an entry must pass to be shown to a peer. It is
-	// called each time that the peer starts to read the log. A nil View or a nil
+	// Filter returns the test that an entry must pass to be shown to a peer. It is
+	// called each time that the peer starts to read the log. A nil Filter or a nil
 	// test shows all, and a peer always sees what it registered itself. Call
 	// [CDC.Refresh] when the answers change.
-	View func(nvmetcp.Peer) func(fabrics.Entry) bool
+	Filter func(nvmetcp.Peer) func(fabrics.Entry) bool
 
-	// HostView is View for the log of registered hosts. If it is nil and View is
+	// HostFilter is Filter for the log of registered hosts. If it is nil and Filter is
 	// not, a peer sees only itself there.
-	HostView func(nvmetcp.Peer) func(fabrics.HostEntry) bool
+	HostFilter func(nvmetcp.Peer) func(fabrics.HostEntry) bool
 
 	// MaxEntries is the most subsystem entries in all records together, and also
 	// the most host entries. The default is 50,000.

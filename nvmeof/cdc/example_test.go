@@ -24,7 +24,7 @@ func Example() {
 	}
 	c, err := cdc.Start(ctx, cdc.Config{
 		Listeners: []net.Listener{l},
-		View: func(p nvmetcp.Peer) func(fabrics.Entry) bool {
+		Filter: func(p nvmetcp.Peer) func(fabrics.Entry) bool {
 			return func(e fabrics.Entry) bool { return e.NQN == zones[p.Host.NQN] }
 		},
 	})

@@ -70,10 +70,10 @@ func merge(ddcs []state, size int) []fabrics.Entry {
 // filter is the server's Filter. A request for all entries is no reason to grant
 // them, since anyone can make it.
 func (r *registry) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Entry) bool {
-	if r.cfg.View == nil {
+	if r.cfg.Filter == nil {
 		return nil
 	}
-	visible := r.cfg.View(p)
+	visible := r.cfg.Filter(p)
 	own := r.record(p.Host.NQN).Entries
 	if visible == nil || len(own) == 0 {
 		return visible
@@ -90,11 +90,11 @@ func (r *registry) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Ent
 // hostFilter is the server's HostFilter.
 func (r *registry) hostFilter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.HostEntry) bool {
 	own := func(h fabrics.HostEntry) bool { return h.Host.NQN == p.Host.NQN }
-	if r.cfg.HostView == nil && r.cfg.View != nil {
+	if r.cfg.HostFilter == nil && r.cfg.Filter != nil {
 		return own
 	}
-	if r.cfg.HostView != nil {
-		if visible := r.cfg.HostView(p); visible != nil {
+	if r.cfg.HostFilter != nil {
+		if visible := r.cfg.HostFilter(p); visible != nil {
 			return func(h fabrics.HostEntry) bool { return own(h) || visible(h) }
 		}
 	}

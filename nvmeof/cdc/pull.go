@@ -173,7 +173,7 @@ type source struct {
 
 func (s source) follow(ctx context.Context, read func() error) error {
 	for ev, err := range s.client.Watch(ctx) {
-		if err == nil && ev == nvmetcp.LogChanged {
+		if err == nil && ev.Kind == nvmetcp.LogChanged {
 			err = read()
 		}
 		if err != nil {

@@ -41,7 +41,7 @@ func (f *fabric) kickstart(from, addr string, entries int) error {
 // askForPull advertises _ddcpull from a node, given as "link=address".
 func (f *fabric) askForPull(node string) *nvmeof.Advertisement {
 	a, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "a", Port: 8009},
-		nvmeof.Config{Publishers: []dnssd.Publisher{f.sd.Node(node)}, Registration: nvmeof.Pull})
+		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node(node)}, Registration: nvmeof.Pull})
 	require.NoError(f, err)
 	f.Cleanup(func() { a.Close() })
 	return a

@@ -51,7 +51,7 @@ func hear(tb testing.TB, hosts []*nvmetcp.Client) {
 	for _, host := range hosts {
 		wg.Go(func() {
 			for ev, err := range host.Watch(ctx) {
-				if !assert.NoError(tb, err) || ev == nvmetcp.LogChanged {
+				if !assert.NoError(tb, err) || ev.Kind == nvmetcp.LogChanged {
 					return
 				}
 			}

@@ -34,7 +34,7 @@ type Config struct {
 
 	// Advertise says where to advertise and to look for CDCs, and by its
 	// Registration how to register with them.
-	Advertise nvmeof.Config
+	Advertise nvmeof.AdvertiseConfig
 
 	// Exports is what the DDC offers at first. Give them here and not in a later
 	// call: hosts and CDCs that are waiting take an empty log for the truth.
@@ -45,7 +45,7 @@ type Config struct {
 	// advertisement then has the well-known NQN unless Controller gives another,
 	// and Exports are for registering only. A CDC that follows _ddcpull reads that
 	// controller itself, where neither Exports nor [DDC.Deregister] has a say;
-	// [nvmeof.Config.NoPullSubtype] prevents it.
+	// [nvmeof.AdvertiseConfig.NoPullSubtype] prevents it.
 	External bool
 
 	// Listeners are served, and closed by Close or by a Start that fails. The

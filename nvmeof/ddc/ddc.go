@@ -79,7 +79,7 @@ func (d *DDC) start(ctx context.Context) error {
 	d.client = nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn), Role: fabrics.DDC, DialContext: cfg.DialContext}
 	d.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: nqn, Role: fabrics.DDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Connect: d.connect, Disconnect: d.disconnect, Filter: d.filter, Register: d.guests.register, HostFilter: ownOnly,
+		Admit: d.connect, Disconnect: d.disconnect, Filter: d.filter, Register: d.guests.register, HostFilter: ownOnly,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
 	if err != nil {
@@ -204,7 +204,7 @@ func (d *DDC) followCDCs() {
 
 // Stats describes a DDC at one moment.
 type Stats struct {
-	Server     nvmetcp.Stats
+	Server     nvmetcp.ServerStats
 	CDCs       int      // as [DDC.Watch] counts them
 	Registered int      // those of them that have our entries
 	Yielded    []string // the links on which the DDC has given way to a CDC

@@ -38,7 +38,7 @@ func TestServesAndNotifies(t *testing.T) {
 		require.NoError(f, d.SetExports(volumes("v2")))
 		ev, err, _ := next()
 		require.NoError(f, err)
-		assert.Equal(f, nvmetcp.LogChanged, ev)
+		assert.Equal(f, nvmetcp.LogChanged, ev.Kind)
 		assert.Equal(f, "v2", f.log(ddcA))
 	})
 }
@@ -226,7 +226,7 @@ func TestExternalController(t *testing.T) {
 		exports[0].Entry.Transport = fabrics.RoCE
 		f.start(ddc.Config{
 			Controller: nvmeof.Controller{Transport: fabrics.RoCE, Port: 4420}, Exports: exports,
-			Advertise: nvmeof.Config{StayListed: true},
+			Advertise: nvmeof.AdvertiseConfig{StayListed: true},
 		})
 		ad := f.advertised()
 		assert.Equal(f, fabrics.RoCE, ad.Transport)

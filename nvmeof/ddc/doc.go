@@ -15,7 +15,7 @@
 // An NQN is a claim and not proof: there is no TLS and no in-band authentication.
 // [Export.Hosts] decides what a host is shown, and only the subsystem can decide
 // what it may use. Anyone on a link can pose as a CDC, be given the DDC's entries
-// and make it yield; [nvmeof.Config.Accept] says which CDCs count.
+// and make it yield; [nvmeof.AdvertiseConfig.Accept] says which CDCs count.
 //
 // Kickstart has been run only against this module.
 //

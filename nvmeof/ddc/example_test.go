@@ -33,7 +33,7 @@ func Example() {
 	defer central.Close()
 
 	d, err := ddc.Start(ctx, ddc.Config{
-		Advertise: nvmeof.Config{Registration: nvmeof.Push},
+		Advertise: nvmeof.AdvertiseConfig{Registration: nvmeof.Push},
 		CDCs:      []netip.AddrPort{netip.MustParseAddrPort(listeners[0].Addr().String())},
 		Listeners: loopback(),
 		Exports: []ddc.Export{{Entry: fabrics.Entry{

@@ -38,16 +38,16 @@ type fabric struct {
 	*testing.T
 	tcp          faketcp.Network
 	sd           *fakesd.Network
-	registration nvmeof.Registration
+	registration nvmeof.RegistrationMode
 }
 
-func simulate(t *testing.T, r nvmeof.Registration, test func(f *fabric)) {
+func simulate(t *testing.T, r nvmeof.RegistrationMode, test func(f *fabric)) {
 	synctest.Test(t, func(t *testing.T) { test(&fabric{T: t, sd: fakesd.New(), registration: r}) })
 }
 
 // bothWays runs a test for push and for pull.
 func bothWays(t *testing.T, test func(f *fabric)) {
-	for _, r := range []nvmeof.Registration{nvmeof.Push, nvmeof.Pull} {
+	for _, r := range []nvmeof.RegistrationMode{nvmeof.Push, nvmeof.Pull} {
 		t.Run(r.String(), func(t *testing.T) { simulate(t, r, test) })
 	}
 }

@@ -27,7 +27,7 @@ import (
 // listens there.
 func (f *fabric) advertiseCDC(place string) *nvmeof.Advertisement {
 	a, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "cdc", Role: fabrics.CDC, Port: 8009},
-		nvmeof.Config{Publishers: []dnssd.Publisher{f.sd.Node(place)}})
+		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node(place)}})
 	require.NoError(f, err)
 	f.Cleanup(func() { a.Close() })
 	return a
@@ -225,7 +225,7 @@ func TestDeadCDCIsReconfirmed(t *testing.T) {
 		c := f.startCDC(cdc.Config{}, "none="+cdcA)
 		f.advertiseCDC("a=" + cdcA)
 		b := &reconfirmer{Browser: f.sd.Node("a=" + ddcA)}
-		f.start(ddc.Config{Advertise: nvmeof.Config{Browsers: []dnssd.Browser{b}}})
+		f.start(ddc.Config{Advertise: nvmeof.AdvertiseConfig{Browsers: []dnssd.Browser{b}}})
 		pass(time.Minute)
 		assert.Zero(f, b.calls.Load())
 		require.NoError(f, c.Close())

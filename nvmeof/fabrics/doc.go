@@ -6,6 +6,6 @@
 // can be carried and shown safely, because targets named "target-1" exist;
 // [NQN.Validate] holds a name that we choose ourselves to the specification.
 //
-// Only IP transports are modelled. Section and figure numbers refer to the NVM
+// Only IP transports are modeled. Section and figure numbers refer to the NVM
 // Express Base Specification, revision 2.1.
 package fabrics

@@ -14,7 +14,7 @@ func ExampleParseNQN() {
 	fmt.Println(name.Validate())
 	// Output:
 	// target-1 <nil>
-	// fabrics: invalid NQN "target-1": must look like "nqn.2026-01.org.example:name"
+	// invalid NQN "target-1": must look like "nqn.2026-01.org.example:name"
 }
 
 func ExampleEntry_Validate() {
@@ -24,5 +24,5 @@ func ExampleEntry_Validate() {
 		Addr:      netip.MustParseAddrPort("0.0.0.0:4420"),
 	}
 	fmt.Println(e.Validate())
-	// Output: fabrics: invalid address "0.0.0.0": must be a unicast address that a peer can reach (entry for "nqn.2026-01.org.example:vol1")
+	// Output: invalid address "0.0.0.0": must be a unicast address that a peer can reach (entry for "nqn.2026-01.org.example:vol1")
 }

@@ -89,7 +89,7 @@ func TestTransport(t *testing.T) {
 		assert.True(t, got.IsValid())
 	}
 	_, err := ParseTransport("")
-	assert.EqualError(t, err, `fabrics: invalid transport "": must be one of tcp, roce, iwarp, rdma`)
+	assert.EqualError(t, err, `invalid transport "": must be one of tcp, roce, iwarp, rdma`)
 	_, err = Transport(0).MarshalText()
 	assert.ErrorIs(t, err, ErrInvalid)
 	assert.Equal(t, "transport(9)", Transport(9).String())

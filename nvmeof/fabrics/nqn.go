@@ -22,8 +22,10 @@ const MaxNQNLen = 223
 
 const uuidPrefix = "nqn.2014-08.org.nvmexpress:uuid:"
 
-// ErrInvalid is wrapped by every error that this package returns.
-var ErrInvalid = errors.New("fabrics: invalid")
+// ErrInvalid is wrapped by the error for an NVMe-oF value or setting that breaks
+// a rule, here and in the packages that build on this one. The error's text gives
+// the value and the rule.
+var ErrInvalid = errors.New("invalid")
 
 // NewNQN returns a random name in the UUID form.
 func NewNQN() NQN { return NewUUID().NQN() }

@@ -3,7 +3,6 @@ package host
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -16,10 +15,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
-
-// ErrInvalid is wrapped by the error for a bad setting, and for a value that
-// cannot safely be given to the kernel.
-var ErrInvalid = errors.New("host: invalid")
 
 // Config configures a [View]. The zero value gives one that stays empty.
 type Config struct {
@@ -89,14 +84,14 @@ func ParseAddress(s string) (Address, error) {
 	var err error
 	if transport, rest, ok := strings.Cut(s, "@"); ok {
 		if a.Transport, err = fabrics.ParseTransport(transport); err != nil {
-			return Address{}, fmt.Errorf("%w address: %w", ErrInvalid, err)
+			return Address{}, err
 		}
 		s = rest
 	}
 	if ip, err := netip.ParseAddr(s); err == nil {
 		a.Addr = netip.AddrPortFrom(ip, 0)
 	} else if a.Addr, err = netip.ParseAddrPort(s); err != nil {
-		return Address{}, fmt.Errorf("%w address %q: must be an IP address, with or without a port", ErrInvalid, s)
+		return Address{}, fmt.Errorf("%w address %q: must be an IP address, with or without a port", fabrics.ErrInvalid, s)
 	}
 	return a, nil
 }
@@ -104,10 +99,10 @@ func ParseAddress(s string) (Address, error) {
 // resolve returns a checked copy of c with its defaults filled in.
 func (c Config) resolve() (Config, error) {
 	if c.PollInterval < 0 || c.MaxSources < 0 {
-		return c, fmt.Errorf("%w configuration: PollInterval and MaxSources must not be negative", ErrInvalid)
+		return c, fmt.Errorf("%w configuration: PollInterval and MaxSources must not be negative", fabrics.ErrInvalid)
 	}
 	if slices.Contains(c.Browsers, nil) {
-		return c, fmt.Errorf("%w configuration: a browser is nil", ErrInvalid)
+		return c, fmt.Errorf("%w configuration: a browser is nil", fabrics.ErrInvalid)
 	}
 	c.PollInterval = cmp.Or(c.PollInterval, 30*time.Second)
 	c.Linger = cmp.Or(c.Linger, 5*time.Minute)
@@ -123,7 +118,7 @@ func (c Config) resolve() (Config, error) {
 		a.Addr = netip.AddrPortFrom(a.Addr.Addr().Unmap(), cmp.Or(a.Addr.Port(), port))
 		e := fabrics.Entry{Kind: fabrics.Referral, NQN: a.NQN, Transport: a.Transport, Addr: a.Addr}
 		if err := e.Validate(); err != nil {
-			return c, fmt.Errorf("%w static address: %w", ErrInvalid, err)
+			return c, fmt.Errorf("static address: %w", err)
 		}
 		c.Static[i] = a
 	}
@@ -134,7 +129,7 @@ func (c Config) resolve() (Config, error) {
 	}
 	c.Host = complete(c.Host)
 	if _, err = fabrics.ParseNQN(string(c.Host.NQN)); err != nil {
-		return c, fmt.Errorf("%w host name: %w", ErrInvalid, err)
+		return c, fmt.Errorf("host name: %w", err)
 	}
 	return c, nil
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 // ConnectConfig configures a [Connector]. Its functions are called from one
@@ -108,10 +109,10 @@ type Connector struct {
 // root wraps [errors.ErrUnsupported].
 func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error) {
 	if cfg.Allow == nil {
-		return nil, fmt.Errorf("%w configuration: Allow is required, since anyone can advertise a subsystem", ErrInvalid)
+		return nil, fmt.Errorf("%w configuration: Allow is required, since anyone can advertise a subsystem", fabrics.ErrInvalid)
 	}
 	if cfg.PruneDelay < 0 {
-		return nil, fmt.Errorf("%w prune delay %v: must not be negative", ErrInvalid, cfg.PruneDelay)
+		return nil, fmt.Errorf("%w prune delay %v: must not be negative", fabrics.ErrInvalid, cfg.PruneDelay)
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err

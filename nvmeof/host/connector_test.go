@@ -129,7 +129,7 @@ func TestNeverConnectsUnsafely(t *testing.T) {
 		entry fabrics.Entry
 		want  error
 	}{
-		"comma":    {volume(vol1+",duplicate_connect", port1), ErrInvalid},
+		"comma":    {volume(vol1+",duplicate_connect", port1), fabrics.ErrInvalid},
 		"TLS":      {entry(func(e *fabrics.Entry) { e.SecureChannel = fabrics.Required }), ErrInsecure},
 		"RDMA":     {entry(func(e *fabrics.Entry) { e.SecureChannel, e.Transport = fabrics.Required, fabrics.RoCE }), ErrInsecure},
 		"auth":     {entry(func(e *fabrics.Entry) { e.Authentication = fabrics.AuthRequired }), ErrInsecure},
@@ -286,7 +286,7 @@ func TestConnectRefuses(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		v := f.view(Config{})
 		_, err := Connect(t.Context(), v, ConnectConfig{})
-		require.ErrorIs(t, err, ErrInvalid)
+		require.ErrorIs(t, err, fabrics.ErrInvalid)
 		f.kernel.checkErr = errors.ErrUnsupported
 		_, err = Connect(t.Context(), v, ConnectConfig{Allow: AllowNQNs("*")})
 		require.ErrorIs(t, err, errors.ErrUnsupported)

@@ -7,4 +7,7 @@
 // allows. Nothing in discovery is authenticated, so there is no default policy.
 // Connections belong to the kernel: they stay when an advertisement vanishes,
 // when a discovery controller fails and when the program ends.
+//
+// The error for a bad setting, or for a value that cannot safely be given to the
+// kernel, wraps [fabrics.ErrInvalid].
 package host

@@ -14,12 +14,12 @@ import (
 
 // List what a discovery controller offers. Config.Browsers would find the
 // controller without an address.
-func ExampleDiscover() {
+func ExampleStart() {
 	array, addr := startArray()
 	defer array.Close()
 
 	ctx := context.Background()
-	view, err := host.Discover(ctx, host.Config{
+	view, err := host.Start(ctx, host.Config{
 		Static: []host.Address{{Addr: addr}},
 		Host:   fabrics.HostFor("nqn.2026-01.org.example:host1"),
 	})
@@ -39,7 +39,7 @@ func ExampleDiscover() {
 // Connect one vendor's volumes, on the storage network only.
 func ExampleConnect() {
 	ctx := context.Background()
-	view, err := host.Discover(ctx, host.Config{
+	view, err := host.Start(ctx, host.Config{
 		Static: []host.Address{{Addr: netip.MustParseAddrPort("192.0.2.7:8009")}},
 	})
 	if err != nil {

@@ -26,7 +26,7 @@ func readIdentity(root fs.FS) (h fabrics.Host, err error) {
 	}
 	if h == (fabrics.Host{}) {
 		if h.ID, _ = firstLine(root, "sys/class/dmi/id/product_uuid", fabrics.ParseUUID); h.ID.IsZero() {
-			h.ID = identity.UUID("host")
+			h.ID = fabrics.DeriveUUID(identity.Machine(), "host")
 		}
 	}
 	return complete(h), nil

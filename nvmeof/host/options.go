@@ -18,6 +18,8 @@ var ErrInsecure = errors.New("the subsystem demands security that is not configu
 // Options are the kernel's settings for one connection. Zero leaves the
 // kernel's default, except where stated. Times are rounded up to seconds.
 type Options struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	IOQueues    int // nr_io_queues; by default one a processor
 	WriteQueues int // nr_write_queues: further queues, for writes
 	PollQueues  int // nr_poll_queues: further queues, for polled I/O
@@ -67,7 +69,7 @@ func (o Options) encode(h fabrics.Host, p PathID) (string, error) {
 	l.number("nr_write_queues", o.WriteQueues)
 	l.number("nr_poll_queues", o.PollQueues)
 	if o.QueueSize != 0 && (o.QueueSize < 16 || o.QueueSize > 1024) {
-		return "", fmt.Errorf("%w queue size %d: must be from 16 to 1024", ErrInvalid, o.QueueSize)
+		return "", fmt.Errorf("%w queue size %d: must be from 16 to 1024", fabrics.ErrInvalid, o.QueueSize)
 	}
 	l.number("queue_size", o.QueueSize)
 	l.seconds("keep_alive_tmo", o.KeepAlive)
@@ -116,21 +118,21 @@ func (l *optionList) flag(item string, on bool) {
 func (l *optionList) text(key, value string) {
 	if strings.ContainsFunc(value, func(r rune) bool { return r == ',' || unicode.IsControl(r) }) {
 		// The value is left out because it may be a secret.
-		l.err = fmt.Errorf("%w %s: a comma or control character would add kernel options", ErrInvalid, key)
+		l.err = fmt.Errorf("%w %s: a comma or control character would add kernel options", fabrics.ErrInvalid, key)
 	}
 	l.flag(key+"="+value, value != "")
 }
 
 func (l *optionList) number(key string, n int) {
 	if n < 0 || n > 1<<30 {
-		l.err = fmt.Errorf("%w %s %d: out of range", ErrInvalid, key, n)
+		l.err = fmt.Errorf("%w %s %d: out of range", fabrics.ErrInvalid, key, n)
 	}
 	l.flag(fmt.Sprintf("%s=%d", key, n), n != 0)
 }
 
 func (l *optionList) seconds(key string, d time.Duration) {
 	if d < 0 || d > 1<<30*time.Second {
-		l.err = fmt.Errorf("%w %s %v: out of range", ErrInvalid, key, d)
+		l.err = fmt.Errorf("%w %s %v: out of range", fabrics.ErrInvalid, key, d)
 		return
 	}
 	l.number(key, int((d+time.Second-1)/time.Second))

@@ -34,7 +34,7 @@ func TestOptions(t *testing.T) {
 
 	for _, o := range []Options{{IOQueues: -1}, {QueueSize: 8}, {KeepAlive: -1}, {LossTimeout: forever}, {HostSecret: "secret,tls"}} {
 		_, err := o.encode(me, tcp)
-		require.ErrorIs(t, err, ErrInvalid)
+		require.ErrorIs(t, err, fabrics.ErrInvalid)
 		require.NotContains(t, err.Error(), "secret,")
 	}
 }
@@ -50,7 +50,7 @@ func FuzzOptions(f *testing.F) {
 		addr := netip.AddrPortFrom(netip.MustParseAddr("fe80::1").WithZone(zone), 4420)
 		got, err := Options{}.encode(fabrics.Host{NQN: fabrics.NQN("h" + host)}, PathID{fabrics.NQN("n" + nqn), endpointOf(fabrics.TCP, addr)})
 		if err != nil {
-			require.ErrorIs(t, err, ErrInvalid)
+			require.ErrorIs(t, err, fabrics.ErrInvalid)
 			return
 		}
 		require.Equal(t, 6, strings.Count(got, ","))
@@ -82,7 +82,7 @@ func TestParseAddress(t *testing.T) {
 	}
 	for _, text := range []string{"", "array.example", "fc@192.0.2.7", "192.0.2.7:99999"} {
 		_, err := ParseAddress(text)
-		require.ErrorIs(t, err, ErrInvalid, text)
+		require.ErrorIs(t, err, fabrics.ErrInvalid, text)
 	}
 }
 

@@ -97,7 +97,7 @@ func (c *tcpController) wait(ctx context.Context) error {
 		return ctx.Err()
 	}
 	for ev, err := range c.client.Watch(ctx) {
-		if err != nil || ev == nvmetcp.LogChanged {
+		if err != nil || ev.Kind == nvmetcp.LogChanged {
 			return err
 		}
 	}

@@ -55,9 +55,9 @@ type Stats struct {
 	Failures  uint64 // attempts that failed and connections that were lost
 }
 
-// Discover starts a view, which runs until it is closed; ctx bounds this call
+// Start starts a view, which runs until it is closed; ctx bounds this call
 // only. It does not wait for any controller.
-func Discover(ctx context.Context, cfg Config) (*View, error) {
+func Start(ctx context.Context, cfg Config) (*View, error) {
 	return discover(ctx, cfg, systemKernel())
 }
 

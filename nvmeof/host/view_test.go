@@ -344,7 +344,7 @@ func TestBadConfig(t *testing.T) {
 		{Static: static("0.0.0.0:8009")},
 		{Host: fabrics.Host{NQN: "two\nlines"}},
 	} {
-		_, err := Discover(t.Context(), cfg)
-		require.ErrorIs(t, err, ErrInvalid)
+		_, err := Start(t.Context(), cfg)
+		require.ErrorIs(t, err, fabrics.ErrInvalid)
 	}
 }

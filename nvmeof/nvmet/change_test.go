@@ -164,7 +164,7 @@ func TestIdentitiesAreStable(t *testing.T) {
 	require.NotEqual(t, one[0], two[0])
 	require.NotEqual(t, one[1], two[1])
 
-	target.machine[0]++
+	target.machine = "another"
 	elsewhere := identity(vol1)
 	require.NotEqual(t, one[0], elsewhere[0])
 	require.NotEqual(t, one[1], elsewhere[1], "a host would take two machines' disks for one")
@@ -203,7 +203,7 @@ func TestBadInput(t *testing.T) {
 			func() error { return target.Withdraw(1, name) },
 			func() error { _, err := target.OffloadStatus(name); return err },
 		} {
-			refused(t, m, ErrInvalid, "name", do)
+			refused(t, m, fabrics.ErrInvalid, "invalid", do)
 		}
 	}
 	for text, s := range map[string]Subsystem{
@@ -217,7 +217,7 @@ func TestBadInput(t *testing.T) {
 		"buffered": {NQN: vol2, Offload: true, Namespaces: []Namespace{{ID: 1, Device: "/dev/nvme0n1", Buffered: true}}},
 		"timeout":  {NQN: vol2, Namespaces: []Namespace{{ID: 1, Device: "/dev/sda", OffloadTimeout: time.Second}}},
 	} {
-		refused(t, m, ErrInvalid, text, func() error { return target.AddSubsystem(s) })
+		refused(t, m, fabrics.ErrInvalid, text, func() error { return target.AddSubsystem(s) })
 	}
 	addr := netip.MustParseAddrPort("192.0.2.1:4420")
 	for text, p := range map[string]Port{
@@ -227,9 +227,9 @@ func TestBadInput(t *testing.T) {
 		"at least 256": {Transport: fabrics.RoCE, Addr: addr, Offload: PortOffload{SRQSize: 255}},
 		"power of two": {Transport: fabrics.RoCE, Addr: addr, Offload: PortOffload{QueueSize: 1000}},
 	} {
-		refused(t, m, ErrInvalid, text, func() error { return target.AddPort(p) })
+		refused(t, m, fabrics.ErrInvalid, text, func() error { return target.AddPort(p) })
 	}
-	refused(t, m, ErrInvalid, "open to any host", func() error { return target.AddHost(vol1, hostA) })
+	refused(t, m, fabrics.ErrInvalid, "open to any host", func() error { return target.AddHost(vol1, hostA) })
 	refused(t, m, fs.ErrNotExist, "", func() error { return target.AddNamespace(vol1, Namespace{ID: 2, Device: "/dev/none"}) })
 }
 

@@ -65,14 +65,14 @@ func (t *Target) RemoveNamespace(nqn fabrics.NQN, id uint32) error {
 func (c *change) checkNamespace(ns Namespace, offload bool) {
 	switch us := ns.OffloadTimeout.Microseconds(); {
 	case ns.ID == 0 || ns.ID == math.MaxUint32:
-		c.failf("%w namespace ID %d: must be from 1 to %d", ErrInvalid, ns.ID, uint32(math.MaxUint32-1))
+		c.failf("%w namespace ID %d: must be from 1 to %d", fabrics.ErrInvalid, ns.ID, uint32(math.MaxUint32-1))
 	case !path.IsAbs(ns.Device) || strings.ContainsFunc(ns.Device, unicode.IsControl):
-		c.failf("%w device %q: must be an absolute path without control characters", ErrInvalid, ns.Device)
+		c.failf("%w device %q: must be an absolute path without control characters", fabrics.ErrInvalid, ns.Device)
 	case ns.OffloadTimeout != 0 && (!offload || us < 1 || us > math.MaxUint32):
-		c.failf("%w offload timeout %v: must be from 1µs to 71m, in an offloaded subsystem", ErrInvalid, ns.OffloadTimeout)
+		c.failf("%w offload timeout %v: must be from 1µs to 71m, in an offloaded subsystem", fabrics.ErrInvalid, ns.OffloadTimeout)
 	case offload && ns.Buffered:
 		// The driver would open even a block device as a regular file.
-		c.failf("%w device %q for offload: it must not be buffered", ErrInvalid, ns.Device)
+		c.failf("%w device %q for offload: it must not be buffered", fabrics.ErrInvalid, ns.Device)
 	case offload:
 		c.guardDevice(ns.Device)
 	default:

@@ -56,11 +56,11 @@ type PortOffload struct {
 func (o PortOffload) validate() error {
 	switch {
 	case o.Queues < 0:
-		return fmt.Errorf("%w offload queue count %d: must not be negative", ErrInvalid, o.Queues)
+		return fmt.Errorf("%w offload queue count %d: must not be negative", fabrics.ErrInvalid, o.Queues)
 	case o.SRQSize != 0 && o.SRQSize < 256:
-		return fmt.Errorf("%w offload SRQ size %d: must be at least 256", ErrInvalid, o.SRQSize)
+		return fmt.Errorf("%w offload SRQ size %d: must be at least 256", fabrics.ErrInvalid, o.SRQSize)
 	case o.QueueSize < 0 || o.QueueSize&(o.QueueSize-1) != 0:
-		return fmt.Errorf("%w offload queue size %d: must be a power of two", ErrInvalid, o.QueueSize)
+		return fmt.Errorf("%w offload queue size %d: must be a power of two", fabrics.ErrInvalid, o.QueueSize)
 	}
 	return nil
 }
@@ -95,16 +95,16 @@ func (c *change) guardDevice(file string) {
 	default:
 		return
 	}
-	c.failf("%w device %q for offload: %s", ErrInvalid, file, reason)
+	c.failf("%w device %q for offload: %s", fabrics.ErrInvalid, file, reason)
 }
 
 // guardPort needs an RDMA listener that is bound to one device.
 func (c *change) guardPort(transport fabrics.Transport, ip netip.Addr) {
 	switch {
 	case !transport.IsRDMA():
-		c.failf("%w port for offload: its transport must be RDMA", ErrInvalid)
+		c.failf("%w port for offload: its transport must be RDMA", fabrics.ErrInvalid)
 	case !ip.IsValid() || ip.WithZone("").IsUnspecified():
-		c.failf("%w address %q for offload: give the adapter's own, not a wildcard", ErrInvalid, ip)
+		c.failf("%w address %q for offload: give the adapter's own, not a wildcard", fabrics.ErrInvalid, ip)
 	}
 }
 
@@ -113,10 +113,10 @@ func (c *change) guardPort(transport fabrics.Transport, ip netip.Addr) {
 func (c *change) guardNamespaces(nqn fabrics.NQN) {
 	for _, dir := range c.children(subsystemDir(nqn), "namespaces") {
 		if !c.flag(dir, "enable") {
-			c.failf("%w subsystem %q for offload: namespace %s is disabled; enable or remove it", ErrInvalid, nqn, path.Base(dir))
+			c.failf("%w subsystem %q for offload: namespace %s is disabled; enable or remove it", fabrics.ErrInvalid, nqn, path.Base(dir))
 		}
 		if c.flag(dir, "buffered_io") {
-			c.failf("%w subsystem %q for offload: namespace %s is buffered", ErrInvalid, nqn, path.Base(dir))
+			c.failf("%w subsystem %q for offload: namespace %s is buffered", fabrics.ErrInvalid, nqn, path.Base(dir))
 		}
 		c.guardDevice(c.text(dir, "device_path"))
 	}
@@ -126,6 +126,6 @@ func (c *change) guardNamespaces(nqn fabrics.NQN) {
 // namespace is for a moment as it comes or goes.
 func (c *change) guardLiveOffload(nqn fabrics.NQN) {
 	if c.offloaded(nqn) && len(c.publications(nqn)) > 0 {
-		c.failf("%w change to the namespaces of %q: withdraw an offloaded subsystem from its ports first", ErrInvalid, nqn)
+		c.failf("%w change to the namespaces of %q: withdraw an offloaded subsystem from its ports first", fabrics.ErrInvalid, nqn)
 	}
 }

@@ -62,8 +62,8 @@ func TestOffloadGuardsDevices(t *testing.T) {
 		"/dev/nvme1n1":               "PCIe",
 		"/dev/nvme2n1":               "no queue",
 	} {
-		refused(t, m, ErrInvalid, text, func() error { return target.AddSubsystem(offloaded(device)) })
-		refused(t, m, ErrInvalid, text, func() error { return target.AddNamespace(vol2, Namespace{ID: 1, Device: device}) })
+		refused(t, m, fabrics.ErrInvalid, text, func() error { return target.AddSubsystem(offloaded(device)) })
+		refused(t, m, fabrics.ErrInvalid, text, func() error { return target.AddNamespace(vol2, Namespace{ID: 1, Device: device}) })
 	}
 }
 
@@ -72,14 +72,14 @@ func TestOffloadGuardsPorts(t *testing.T) {
 	require.NoError(t, target.AddSubsystem(offloaded("/dev/nvme0n1")))
 	require.NoError(t, target.AddSubsystem(subsystem(vol2)))
 	for _, addr := range []string{"0.0.0.0:4420", "[::]:4420", "[::ffff:0.0.0.0]:4420", "[::%eth0]:4420"} {
-		refused(t, m, ErrInvalid, "wildcard", func() error { return target.AddPort(port(1, fabrics.RoCE, addr, vol1)) })
+		refused(t, m, fabrics.ErrInvalid, "wildcard", func() error { return target.AddPort(port(1, fabrics.RoCE, addr, vol1)) })
 		require.NoError(t, target.AddPort(port(1, fabrics.RoCE, addr)))
-		refused(t, m, ErrInvalid, "wildcard", func() error { return target.Publish(1, vol1) })
+		refused(t, m, fabrics.ErrInvalid, "wildcard", func() error { return target.Publish(1, vol1) })
 		require.NoError(t, target.RemovePort(1))
 	}
-	refused(t, m, ErrInvalid, "RDMA", func() error { return target.AddPort(port(1, fabrics.TCP, "192.0.2.1:4420", vol1)) })
+	refused(t, m, fabrics.ErrInvalid, "RDMA", func() error { return target.AddPort(port(1, fabrics.TCP, "192.0.2.1:4420", vol1)) })
 	require.NoError(t, target.AddPort(port(1, fabrics.RoCE, "192.0.2.1:4420", vol2)))
-	refused(t, m, ErrInvalid, "cannot share", func() error { return target.Publish(1, vol1) })
+	refused(t, m, fabrics.ErrInvalid, "cannot share", func() error { return target.Publish(1, vol1) })
 
 	m.noNIC = true
 	require.ErrorContains(t, target.AddPort(port(2, fabrics.RoCE, "192.0.2.2:4420", vol1)), "the adapter lacks offload")
@@ -91,15 +91,15 @@ func TestOffloadGuardsNamespaces(t *testing.T) {
 	require.NoError(t, target.AddSubsystem(offloaded("/dev/nvme0n1")))
 	require.NoError(t, target.AddPort(port(1, fabrics.RoCE, "192.0.2.1:4420", vol1)))
 	second := Namespace{ID: 2, Device: "/dev/nvme0n1"}
-	refused(t, m, ErrInvalid, "withdraw", func() error { return target.AddNamespace(vol1, second) })
-	refused(t, m, ErrInvalid, "withdraw", func() error { return target.RemoveNamespace(vol1, 1) })
+	refused(t, m, fabrics.ErrInvalid, "withdraw", func() error { return target.AddNamespace(vol1, second) })
+	refused(t, m, fabrics.ErrInvalid, "withdraw", func() error { return target.RemoveNamespace(vol1, 1) })
 	require.NoError(t, target.Withdraw(1, vol1))
 	require.NoError(t, target.AddNamespace(vol1, second))
 
 	m.put(namespaceDir(vol1, 2), "enable=0")
-	refused(t, m, ErrInvalid, "namespace 2 is disabled", func() error { return target.Publish(1, vol1) })
+	refused(t, m, fabrics.ErrInvalid, "namespace 2 is disabled", func() error { return target.Publish(1, vol1) })
 	m.put(namespaceDir(vol1, 2), "enable=1", "device_path=/dev/nvme0n1p1")
-	refused(t, m, ErrInvalid, "partition", func() error { return target.Publish(1, vol1) })
+	refused(t, m, fabrics.ErrInvalid, "partition", func() error { return target.Publish(1, vol1) })
 }
 
 func TestOffloadNamesWhatIsMissing(t *testing.T) {

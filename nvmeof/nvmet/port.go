@@ -42,11 +42,11 @@ func (p Port) validate() error {
 	ip := p.Addr.Addr()
 	switch {
 	case !p.Transport.IsValid():
-		return fmt.Errorf("%w port %d: it needs a transport", ErrInvalid, p.ID)
+		return fmt.Errorf("%w port %d: it needs a transport", fabrics.ErrInvalid, p.ID)
 	case !ip.IsValid() || ip.IsMulticast() || strings.ContainsFunc(ip.Zone(), unicode.IsControl):
-		return fmt.Errorf("%w address %q: must be a local or wildcard one", ErrInvalid, p.Addr)
+		return fmt.Errorf("%w address %q: must be a local or wildcard one", fabrics.ErrInvalid, p.Addr)
 	case p.InlineDataSize < 0:
-		return fmt.Errorf("%w inline data size %d: must not be negative", ErrInvalid, p.InlineDataSize)
+		return fmt.Errorf("%w inline data size %d: must not be negative", fabrics.ErrInvalid, p.InlineDataSize)
 	}
 	err := p.Offload.validate()
 	for _, nqn := range p.Subsystems {
@@ -135,7 +135,7 @@ func (c *change) publish(id uint16, nqn fabrics.NQN) {
 	// Only NVIDIA's driver has two kinds, and it keeps each port to one.
 	if c.t.exists(path.Join(subsystemDir(nqn), "attr_offload")) {
 		if others := c.list(dir, "subsystems"); len(others) > 0 && c.offloaded(fabrics.NQN(others[0])) != offloaded {
-			c.failf("%w port %d for %q: it has %q, and offloaded and plain subsystems cannot share a port", ErrInvalid, id, nqn, others[0])
+			c.failf("%w port %d for %q: it has %q, and offloaded and plain subsystems cannot share a port", fabrics.ErrInvalid, id, nqn, others[0])
 		}
 	}
 	link := path.Join(dir, "subsystems", string(nqn))

@@ -41,7 +41,7 @@ type Subsystem struct {
 
 func (s Subsystem) validate() error {
 	if s.AnyHost && len(s.Hosts) > 0 {
-		return fmt.Errorf("%w subsystem %q: set AnyHost or Hosts, not both", ErrInvalid, s.NQN)
+		return fmt.Errorf("%w subsystem %q: set AnyHost or Hosts, not both", fabrics.ErrInvalid, s.NQN)
 	}
 	err := cmp.Or(checkNewName(s.NQN), checkASCII("serial", s.Serial, 20), checkASCII("model", s.Model, 40))
 	for _, host := range s.Hosts {
@@ -52,7 +52,7 @@ func (s Subsystem) validate() error {
 
 func checkASCII(what, s string, limit int) error {
 	if len(s) > limit || strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' }) {
-		return fmt.Errorf("%w %s %q: must be at most %d printable ASCII characters", ErrInvalid, what, s, limit)
+		return fmt.Errorf("%w %s %q: must be at most %d printable ASCII characters", fabrics.ErrInvalid, what, s, limit)
 	}
 	return nil
 }
@@ -117,7 +117,7 @@ func (t *Target) AddHost(nqn, host fabrics.NQN) error {
 	}
 	return t.change(func(c *change) {
 		if c.needOwn(subsystemDir(nqn)); c.flag(subsystemDir(nqn), "attr_allow_any_host") {
-			c.failf("%w host %q: subsystem %q is open to any host", ErrInvalid, host, nqn)
+			c.failf("%w host %q: subsystem %q is open to any host", fabrics.ErrInvalid, host, nqn)
 		}
 		c.addHost(nqn, host)
 	})

@@ -52,10 +52,10 @@ func namespaceDir(n fabrics.NQN, id uint32) string {
 // Linux host could not put in its connection options.
 func checkName(n fabrics.NQN) error {
 	if _, err := fabrics.ParseNQN(string(n)); err != nil {
-		return fmt.Errorf("%w name: %w", ErrInvalid, err)
+		return err
 	}
 	if strings.ContainsAny(string(n), "/,") || n == "." || n == ".." {
-		return fmt.Errorf("%w name %q: must be a file name, without a slash or comma", ErrInvalid, n)
+		return fmt.Errorf("%w name %q: must be a file name, without a slash or comma", fabrics.ErrInvalid, n)
 	}
 	return nil
 }
@@ -63,10 +63,10 @@ func checkName(n fabrics.NQN) error {
 // checkNewName is checkName for a subsystem that we create.
 func checkNewName(n fabrics.NQN) error {
 	if err := n.Validate(); err != nil {
-		return fmt.Errorf("%w name: %w", ErrInvalid, err)
+		return err
 	}
 	if n == fabrics.DiscoveryNQN {
-		return fmt.Errorf("%w name %q: it is reserved for discovery", ErrInvalid, n)
+		return fmt.Errorf("%w name %q: it is reserved for discovery", fabrics.ErrInvalid, n)
 	}
 	return checkName(n)
 }

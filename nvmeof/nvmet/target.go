@@ -14,15 +14,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-var (
-	// ErrInvalid means that a request was refused before anything changed,
-	// because of a bad or unsafe value.
-	ErrInvalid = errors.New("nvmet: invalid")
-
-	// ErrNotOwned means that a request was refused before anything changed,
-	// because it would touch something that this Target did not make.
-	ErrNotOwned = errors.New("nvmet: made by someone else")
-)
+// ErrNotOwned means that a request was refused before anything changed, because
+// it would touch something that this Target did not make.
+var ErrNotOwned = errors.New("made by someone else")
 
 // Config configures a [Target]. The zero value works.
 type Config struct {
@@ -51,7 +45,7 @@ type Config struct {
 // for concurrent use.
 type Target struct {
 	sys     system
-	machine fabrics.UUID
+	machine string
 	links   []string
 	poll    time.Duration
 	log     *slog.Logger
@@ -72,11 +66,11 @@ func Open(cfg Config) (*Target, error) {
 
 func open(sys system, cfg Config) (*Target, error) {
 	if cfg.PollInterval < 0 {
-		return nil, fmt.Errorf("%w poll interval %v: must not be negative", ErrInvalid, cfg.PollInterval)
+		return nil, fmt.Errorf("%w poll interval %v: must not be negative", fabrics.ErrInvalid, cfg.PollInterval)
 	}
 	t := &Target{
 		sys:     sys,
-		machine: identity.UUID("nvmet"),
+		machine: identity.Machine(),
 		links:   slices.Clone(cfg.Links),
 		poll:    cmp.Or(cfg.PollInterval, time.Second),
 		log:     cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
@@ -99,7 +93,7 @@ func open(sys system, cfg Config) (*Target, error) {
 
 // derive returns an identity that is stable on this machine and unlike any other's.
 func (t *Target) derive(parts ...string) fabrics.UUID {
-	return fabrics.DeriveUUID(append([]string{t.machine.String()}, parts...)...)
+	return fabrics.DeriveUUID(append([]string{t.machine, "nvmet"}, parts...)...)
 }
 
 func (t *Target) exists(name string) bool {

@@ -12,9 +12,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// A Controller is what a discovery controller says about itself. Its text is
+// A ControllerInfo is what a discovery controller says about itself. Its text is
 // safe to print.
-type Controller struct {
+type ControllerInfo struct {
 	// NQN is the subsystem's unique name if it has one, even if the well-known
 	// one was asked for.
 	NQN  fabrics.NQN
@@ -30,7 +30,7 @@ type Controller struct {
 
 // A Client is a connection to a discovery controller. It does not reconnect.
 //
-// Its methods are safe for concurrent use. Cancelling one abandons that call
+// Its methods are safe for concurrent use. Canceling one abandons that call
 // and leaves the connection usable.
 type Client struct {
 	cfg   ClientConfig
@@ -38,7 +38,7 @@ type Client struct {
 	queue *queue
 
 	// Fixed once Dial has returned.
-	controller  Controller
+	controller  ControllerInfo
 	maxTransfer int
 	logs        map[nvme.LogID]uint8 // the supported logs and their LSP bits
 
@@ -159,7 +159,7 @@ func (c *Client) identify(ctx context.Context) error {
 	if id.Role > fabrics.CDC {
 		id.Role = fabrics.NoRole
 	}
-	c.controller = Controller{
+	c.controller = ControllerInfo{
 		NQN: nqn, Role: id.Role, ID: c.controller.ID,
 		Model: id.Model, Serial: id.Serial, Firmware: id.Firmware,
 	}
@@ -172,12 +172,12 @@ func (c *Client) identify(ctx context.Context) error {
 }
 
 // Controller returns what the controller said about itself.
-func (c *Client) Controller() Controller { return c.controller }
+func (c *Client) Controller() ControllerInfo { return c.controller }
 
 // LocalAddr returns our end of the connection.
 func (c *Client) LocalAddr() netip.AddrPort { return addrPort(c.queue.conn.LocalAddr()) }
 
-// RemoteAddr returns the address that was dialled.
+// RemoteAddr returns the address that was dialed.
 func (c *Client) RemoteAddr() netip.AddrPort { return c.addr }
 
 // Register performs r, whatever its task, and returns once the controller has

@@ -45,7 +45,7 @@ func TestReadLog(t *testing.T) {
 func TestEitherNameReachesOneController(t *testing.T) {
 	r := newRig(t, ServerConfig{NQN: testNQN, Role: fabrics.CDC, Model: "Array\x1b[2J", Serial: "S1"})
 	for i, name := range []fabrics.NQN{"", testNQN} {
-		assert.Equal(t, Controller{
+		assert.Equal(t, ControllerInfo{
 			NQN: testNQN, Role: fabrics.CDC, ID: uint16(i + 1), Persistent: true,
 			Model: "Array?[2J", Serial: "S1", Firmware: "1",
 		}, r.dial(ClientConfig{NQN: name}).Controller())
@@ -114,15 +114,15 @@ func TestEveryChangeIsHeard(t *testing.T) {
 			require.NoError(t, r.SetEntries(volumes(10+i)))
 			require.NoError(t, r.SetEntries(volumes(i)))
 			time.Sleep(time.Hour) // nobody is watching, and only keep-alives flow
-			assert.Equal(t, []Event{LogChanged}, pending(t, c))
+			assert.Equal(t, []Event{{LogChanged}}, pending(t, c))
 			assert.Equal(t, volumes(i), entriesOf(t, c, LogOptions{}))
 			require.NoError(t, r.SetEntries(volumes(i)))
 			assert.Empty(t, pending(t, c))
 		}
 		require.NoError(t, r.SetHostEntries([]fabrics.HostEntry{hostEntry()}))
-		assert.Equal(t, []Event{HostLogChanged}, pending(t, c))
+		assert.Equal(t, []Event{{HostLogChanged}}, pending(t, c))
 		r.Refresh()
-		assert.ElementsMatch(t, []Event{LogChanged, HostLogChanged}, pending(t, c))
+		assert.ElementsMatch(t, []Event{{LogChanged}, {HostLogChanged}}, pending(t, c))
 	})
 }
 
@@ -254,7 +254,7 @@ func TestControllerWithoutPersistence(t *testing.T) {
 		return refuse
 	}}
 	c := f.dial(t)
-	assert.Equal(t, Controller{NQN: fabrics.DiscoveryNQN, ID: 1}, c.Controller())
+	assert.Equal(t, ControllerInfo{NQN: fabrics.DiscoveryNQN, ID: 1}, c.Controller())
 	assert.Equal(t, volumes(9), entriesOf(t, c, LogOptions{All: true, PortLocal: true}))
 	_, err := c.ReadHostLog(t.Context(), LogOptions{})
 	assert.ErrorIs(t, err, errors.ErrUnsupported)

@@ -74,12 +74,12 @@ func (c ClientConfig) complete() (ClientConfig, error) {
 		return c, err
 	}
 	if c.Timeout < 0 || c.MaxLogSize < 0 {
-		return c, fmt.Errorf("nvmetcp: Timeout (%v) and MaxLogSize (%d) must not be negative", c.Timeout, c.MaxLogSize)
+		return c, fmt.Errorf("nvmetcp: %w configuration: Timeout (%v) and MaxLogSize (%d) must not be negative", fabrics.ErrInvalid, c.Timeout, c.MaxLogSize)
 	}
 	if c.KeepAlive = cmp.Or(c.KeepAlive, 30*time.Second); c.KeepAlive < 0 {
 		c.KeepAlive = 0
 	} else if c.KeepAlive < time.Millisecond || c.KeepAlive.Milliseconds() > math.MaxUint32 {
-		return c, fmt.Errorf("nvmetcp: KeepAlive (%v) must be between 1 ms and 49 days", c.KeepAlive)
+		return c, fmt.Errorf("nvmetcp: %w configuration: KeepAlive (%v) must be between 1 ms and 49 days", fabrics.ErrInvalid, c.KeepAlive)
 	}
 	c.Timeout = cmp.Or(c.Timeout, defaultTimeout)
 	c.MaxLogSize = cmp.Or(c.MaxLogSize, nvme.DefaultMaxLog)

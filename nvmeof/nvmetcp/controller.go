@@ -91,7 +91,7 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 
 	s.peer.Host, s.peer.ControllerID = params.Host, s.id
 	s.peer.Discovery, s.peer.Persistent = cmd.Discovery, cmd.KeepAlive > 0
-	if admit := s.srv.cfg.Connect; admit != nil {
+	if admit := s.srv.cfg.Admit; admit != nil {
 		ctx, cancel := s.hookContext()
 		defer cancel()
 		if err := admit(ctx, s.peer); errors.Is(err, ErrNoResources) {

@@ -54,7 +54,7 @@ func Example() {
 		if err != nil {
 			log.Fatal(err)
 		}
-		fmt.Println(event, page.Entries[0].NQN, page.Entries[0].Addr)
+		fmt.Println(event.Kind, page.Entries[0].NQN, page.Entries[0].Addr)
 		break
 	}
 	// Output: log changed nqn.2026-01.org.example:vol1 192.0.2.7:4420

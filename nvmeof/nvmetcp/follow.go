@@ -37,7 +37,7 @@ func (c *Client) WatchLog(ctx context.Context, opts LogOptions) iter.Seq2[Log, e
 				yield(Log{}, err)
 				return
 			}
-			if ev == LogChanged && !read() {
+			if ev.Kind == LogChanged && !read() {
 				return
 			}
 		}

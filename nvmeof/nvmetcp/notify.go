@@ -85,7 +85,7 @@ func (s *session) awaitEvent(sqe *nvme.SQE) error {
 	return nil
 }
 
-func (s *session) isMasked(event Event) bool {
+func (s *session) isMasked(event notice) bool {
 	s.events.mu.Lock()
 	defer s.events.mu.Unlock()
 	return s.events.masked&notices[event].mask != 0
@@ -93,7 +93,7 @@ func (s *session) isMasked(event Event) bool {
 
 // rearm allows the next event for a log, whose header the peer last read at the
 // given generation.
-func (s *session) rearm(event Event, generation uint64) {
+func (s *session) rearm(event notice, generation uint64) {
 	s.updateEvents(func(e *eventState) {
 		e.masked &^= notices[event].mask
 		e.known[event] = max(e.known[event], generation)

@@ -103,7 +103,7 @@ func TestMalformedPDU(t *testing.T) {
 				assert.Equal(t, c.pdu[:len(blamed)], blamed)
 				assert.Equal(t, volumes(1), entriesOf(t, bystander, LogOptions{}))
 				synctest.Wait()
-				assert.Equal(t, Stats{Conns: 1, Accepted: 2, Broken: 1}, r.Stats())
+				assert.Equal(t, ServerStats{Conns: 1, Accepted: 2, Broken: 1}, r.Stats())
 			})
 		})
 	}

@@ -11,7 +11,7 @@ import (
 )
 
 // LogOptions is what a reader asks of a discovery log. A controller need not
-// honour them.
+// honor them.
 type LogOptions struct {
 	// PortLocal asks only for the entries of the port that is connected (PLEO).
 	// It does not apply to the host log.
@@ -108,7 +108,7 @@ func readLog[E any](ctx context.Context, c *Client, id nvme.LogID, lsp uint8, pa
 	if err != nil {
 		return log, fmt.Errorf("nvmetcp: read log %02Xh of %v: %w", uint8(id), c.addr, err)
 	}
-	c.changes.markRead(eventOf(id), heard)
+	c.changes.markRead(noticeOf(id), heard)
 	return log, nil
 }
 

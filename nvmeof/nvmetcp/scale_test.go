@@ -33,9 +33,9 @@ func TestThousandHostsHearOfAChange(t *testing.T) {
 		require.NoError(t, r.SetEntries(entries))
 		synctest.Wait()
 		for _, c := range clients {
-			require.Equal(t, eventCounts{LogChanged: 1}, c.changes.heard())
+			require.Equal(t, eventCounts{logNotice: 1}, c.changes.heard())
 		}
-		assert.Equal(t, Stats{Conns: manyHosts, Accepted: manyHosts, Events: manyHosts}, r.Stats())
+		assert.Equal(t, ServerStats{Conns: manyHosts, Accepted: manyHosts, Events: manyHosts}, r.Stats())
 		assert.True(t, slices.EqualFunc(entries, entriesOf(t, clients[manyHosts-1], LogOptions{}), fabrics.Entry.Equal))
 	})
 }

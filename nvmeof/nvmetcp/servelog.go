@@ -83,7 +83,7 @@ func serveLog[E any](s *session, sqe *nvme.SQE, cmd nvme.GetLog, snap *snapshot[
 	if cmd.ID == nvme.LogDiscovery && cmd.LSP&nvme.LSPExtended != 0 {
 		encode = snap.extended
 	}
-	enc, event := encode(), eventOf(cmd.ID)
+	enc, event := encode(), noticeOf(cmd.ID)
 	v := &s.views[event]
 
 	if cmd.Offset == 0 || v.header.Generation != snap.generation || v.lsp != cmd.LSP {

@@ -37,11 +37,11 @@ type Server struct {
 	listeners map[*net.Listener]struct{}
 	sessions  map[uint16]*session // by controller ID
 	lastID    uint16
-	stats     Stats
+	stats     ServerStats
 }
 
-// Stats counts what a [Server] has done since it was made.
-type Stats struct {
+// ServerStats counts what a [Server] has done since it was made.
+type ServerStats struct {
 	Conns    int    // connections open now
 	Accepted uint64 // connections taken on
 	Refused  uint64 // connections closed at once because of MaxConns
@@ -98,7 +98,7 @@ func (s *Server) Refresh() {
 }
 
 func (s *Server) generations() eventCounts {
-	return eventCounts{LogChanged: s.entries.load().generation, HostLogChanged: s.hosts.load().generation}
+	return eventCounts{logNotice: s.entries.load().generation, hostLogNotice: s.hosts.load().generation}
 }
 
 func (s *Server) notify() {
@@ -188,7 +188,7 @@ func (s *Server) start(conn net.Conn) {
 }
 
 // Stats returns the counters.
-func (s *Server) Stats() Stats {
+func (s *Server) Stats() ServerStats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	stats := s.stats

@@ -54,7 +54,7 @@ func TestGenerationOutlivesARestart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		before := newRig(t, ServerConfig{}, volumes(1)...).generations()
 		time.Sleep(time.Millisecond)
-		assert.Greater(t, newRig(t, ServerConfig{}, volumes(2)...).generations()[LogChanged], before[LogChanged])
+		assert.Greater(t, newRig(t, ServerConfig{}, volumes(2)...).generations()[logNotice], before[logNotice])
 	})
 }
 
@@ -63,7 +63,7 @@ func TestConnectHooks(t *testing.T) {
 		var verdict error
 		came, went := make(chan Peer, 9), make(chan Peer, 9)
 		r := newRig(t, ServerConfig{
-			Connect:    func(_ context.Context, p Peer) error { came <- p; return verdict },
+			Admit:      func(_ context.Context, p Peer) error { came <- p; return verdict },
 			Disconnect: func(p Peer) { went <- p },
 		})
 		c := r.dial(ClientConfig{Host: fabrics.Host{NQN: testHost.NQN}, Role: fabrics.DDC})
@@ -320,7 +320,7 @@ func TestHostThatNeverClearsRAE(t *testing.T) {
 			result, _ := h.ok(nvme.NewSQE(nvme.OpAsyncEvent), nil)
 			require.EqualValues(t, nvme.EventDiscovery, result)
 			for i := range uint64(1 + n) {
-				require.True(t, r.sessions[1].isMasked(LogChanged))
+				require.True(t, r.sessions[1].isMasked(logNotice))
 				h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: i * 1024, Len: 1024, Retain: true}), nil)
 			}
 		}
@@ -335,7 +335,7 @@ func TestMaxConns(t *testing.T) {
 		assert.EqualValues(t, []uint16{0xffef, 1}, []uint16{first.Controller().ID, second.Controller().ID})
 		_, err := r.tryDial(ClientConfig{})
 		assert.Error(t, err)
-		assert.Equal(t, Stats{Conns: 2, Accepted: 2, Refused: 1}, r.Stats())
+		assert.Equal(t, ServerStats{Conns: 2, Accepted: 2, Refused: 1}, r.Stats())
 		first.Close()
 		synctest.Wait()
 		r.dial(ClientConfig{})

@@ -3,7 +3,6 @@ package nvmetcp
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -46,9 +45,9 @@ type ServerConfig struct {
 	// from NQN, and "1".
 	Model, Serial, Firmware string
 
-	// Connect decides whether to admit a peer. Any error refuses it: as busy
+	// Admit decides whether a peer may connect. Any error refuses it: as busy
 	// for [ErrNoResources], and otherwise as not allowed. Nil admits everyone.
-	Connect func(context.Context, Peer) error
+	Admit func(context.Context, Peer) error
 
 	// Disconnect is called once for each admitted peer, when its connection has
 	// ended for any reason, Close included. A peer that reconnects may be
@@ -64,7 +63,7 @@ type ServerConfig struct {
 
 	// Kickstart is called with each well-formed request for a pull, which is
 	// granted if it returns nil. The addresses are the peer's to choose: check
-	// them before dialling. The hook should leave the pull to another goroutine,
+	// them before dialing. The hook should leave the pull to another goroutine,
 	// which can wait for the context: it also ends once the peer has had the
 	// answer, and with it our NQN. If the hook is nil, kickstart is not
 	// supported; otherwise NQN must be a unique one.
@@ -116,13 +115,13 @@ func (c ServerConfig) complete() (ServerConfig, error) {
 	}
 	switch {
 	case c.Kickstart != nil && c.NQN == fabrics.DiscoveryNQN:
-		return c, errors.New("nvmetcp: Kickstart needs a unique NQN, by which the DDC will know the pull")
+		return c, fmt.Errorf("nvmetcp: %w configuration: Kickstart needs a unique NQN, by which the DDC will know the pull", fabrics.ErrInvalid)
 	case c.MaxConns < 0 || c.MaxConns > nvme.MaxControllerID:
-		return c, fmt.Errorf("nvmetcp: MaxConns (%d) must be 0 to %d", c.MaxConns, nvme.MaxControllerID)
+		return c, fmt.Errorf("nvmetcp: %w configuration: MaxConns (%d) must be 0 to %d", fabrics.ErrInvalid, c.MaxConns, nvme.MaxControllerID)
 	case c.MaxEntries < 0 || c.MaxEntries > 500_000:
-		return c, fmt.Errorf("nvmetcp: MaxEntries (%d) must be 0 to 500000", c.MaxEntries)
+		return c, fmt.Errorf("nvmetcp: %w configuration: MaxEntries (%d) must be 0 to 500000", fabrics.ErrInvalid, c.MaxEntries)
 	case c.Timeout < 0 || c.IdleTimeout < 0:
-		return c, fmt.Errorf("nvmetcp: Timeout (%v) and IdleTimeout (%v) must not be negative", c.Timeout, c.IdleTimeout)
+		return c, fmt.Errorf("nvmetcp: %w configuration: Timeout (%v) and IdleTimeout (%v) must not be negative", fabrics.ErrInvalid, c.Timeout, c.IdleTimeout)
 	}
 	serial := fabrics.DeriveUUID("serial", string(c.NQN))
 	c.Model = cmp.Or(c.Model, "nvmfkit")

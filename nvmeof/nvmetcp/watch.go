@@ -12,41 +12,57 @@ import (
 )
 
 // An Event is a controller's notice that a log has changed.
-type Event uint8
-
-// The events. More may be added.
-const (
-	LogChanged     Event = iota // call [Client.ReadLog]
-	HostLogChanged              // call [Client.ReadHostLog]
-)
-
-// String describes the event.
-func (e Event) String() string {
-	if int(e) >= len(notices) {
-		return fmt.Sprintf("event(%d)", uint8(e))
-	}
-	return notices[e].name
+type Event struct {
+	Kind EventKind
 }
 
-// notices gives the wire form of each Event.
+// An EventKind says what an [Event] reports.
+type EventKind uint8
+
+// The kinds of event. More may be added.
+const (
+	LogChanged     EventKind = iota + 1 // call [Client.ReadLog]
+	HostLogChanged                      // call [Client.ReadHostLog]
+)
+
+// String describes the kind in a few words.
+func (k EventKind) String() string {
+	switch k {
+	case LogChanged:
+		return "log changed"
+	case HostLogChanged:
+		return "host log changed"
+	}
+	return fmt.Sprintf("event(%d)", uint8(k))
+}
+
+// A notice is an index into notices.
+type notice uint8
+
+const (
+	logNotice notice = iota
+	hostLogNotice
+)
+
+// notices gives the wire form of each kind of event.
 var notices = [...]struct {
-	name  string
+	kind  EventKind
 	event nvme.Event
 	mask  nvme.EventMask
 }{
-	LogChanged:     {"log changed", nvme.EventDiscovery, nvme.MaskDiscovery},
-	HostLogChanged: {"host log changed", nvme.EventHostDiscovery, nvme.MaskHostDiscovery},
+	logNotice:     {LogChanged, nvme.EventDiscovery, nvme.MaskDiscovery},
+	hostLogNotice: {HostLogChanged, nvme.EventHostDiscovery, nvme.MaskHostDiscovery},
 }
 
-// eventOf returns the event that concerns a discovery log.
-func eventOf(id nvme.LogID) Event {
+// noticeOf returns the notice that concerns a discovery log.
+func noticeOf(id nvme.LogID) notice {
 	if id == nvme.LogHostDiscovery {
-		return HostLogChanged
+		return hostLogNotice
 	}
-	return LogChanged
+	return logNotice
 }
 
-// eventCounts holds a number for each Event.
+// eventCounts holds a number for each notice.
 type eventCounts [len(notices)]uint64
 
 // changes counts a client's events, so that a watcher can be slow or late and
@@ -60,7 +76,7 @@ type changes struct {
 	wake  chan struct{} // closed by the next event; nil if nobody waits
 }
 
-func (c *changes) add(e Event) {
+func (c *changes) add(e notice) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.total[e]++
@@ -76,7 +92,7 @@ func (c *changes) heard() eventCounts {
 	return c.total
 }
 
-func (c *changes) markRead(e Event, heard eventCounts) {
+func (c *changes) markRead(e notice, heard eventCounts) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.read[e] = max(c.read[e], heard[e])
@@ -84,12 +100,12 @@ func (c *changes) markRead(e Event, heard eventCounts) {
 
 // next takes an event that is not yet counted in seen. If there is none, it
 // returns a channel that is closed when there may be.
-func (c *changes) next(seen *eventCounts, last Event) (Event, <-chan struct{}) {
+func (c *changes) next(seen *eventCounts, last notice) (notice, <-chan struct{}) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for i := range Event(len(notices)) {
+	for i := range notice(len(notices)) {
 		// In turn, so that a busy log cannot hide the other.
-		if e := (last + 1 + i) % Event(len(notices)); seen[e] < c.total[e] {
+		if e := (last + 1 + i) % notice(len(notices)); seen[e] < c.total[e] {
 			seen[e] = c.total[e]
 			return e, nil
 		}
@@ -105,24 +121,24 @@ func (c *changes) next(seen *eventCounts, last Event) (Event, <-chan struct{}) {
 // been read, so one event may stand for many changes.
 //
 // The sequence ends silently when ctx is done, and otherwise with an error: that
-// of [Client.Err], or [errors.ErrUnsupported] unless [Controller.Persistent].
+// of [Client.Err], or [errors.ErrUnsupported] unless [ControllerInfo.Persistent].
 func (c *Client) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		if !c.controller.Persistent {
-			yield(0, fmt.Errorf("nvmetcp: the connection to %v has no change events: %w", c.addr, errors.ErrUnsupported))
+			yield(Event{}, fmt.Errorf("nvmetcp: the connection to %v has no change events: %w", c.addr, errors.ErrUnsupported))
 			return
 		}
 		c.changes.mu.Lock()
 		seen := c.changes.read
 		c.changes.mu.Unlock()
-		for e := HostLogChanged; ctx.Err() == nil; {
+		for e := hostLogNotice; ctx.Err() == nil; {
 			if err := c.Err(); err != nil {
-				yield(0, err)
+				yield(Event{}, err)
 				return
 			}
 			var wake <-chan struct{}
 			if e, wake = c.changes.next(&seen, e); wake == nil {
-				if !yield(e, nil) {
+				if !yield(Event{notices[e].kind}, nil) {
 					return
 				}
 				continue
@@ -174,11 +190,11 @@ func (c *Client) keepAlive() {
 	}
 }
 
-// listen keeps one Asynchronous Event Request outstanding. A connection that
+// listen keeps one Asynchronous notice Request outstanding. A connection that
 // can no longer report changes is ended, or its watchers would wait for ever.
 func (c *Client) listen() {
 	for {
-		cmd := &command{name: "Asynchronous Event Request", sqe: nvme.NewSQE(nvme.OpAsyncEvent), untimed: true}
+		cmd := &command{name: "Asynchronous notice Request", sqe: nvme.NewSQE(nvme.OpAsyncEvent), untimed: true}
 		result, err := c.queue.await(cmd)
 		if err != nil {
 			c.queue.fail(err)
@@ -186,7 +202,7 @@ func (c *Client) listen() {
 		}
 		for e, n := range notices {
 			if uint16(result) == uint16(n.event) { // the type and information
-				c.changes.add(Event(e))
+				c.changes.add(notice(e))
 			}
 		}
 	}

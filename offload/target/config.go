@@ -65,7 +65,7 @@ const (
 // resolve fills in the defaults and checks the result.
 func (c Config) resolve(dev *offload.Device) (Config, error) {
 	if c.NQN == "" {
-		c.NQN = fabrics.UUID(identity.UUID("target " + dev.Name())).NQN()
+		c.NQN = fabrics.DeriveUUID(identity.Machine(), "target", dev.Name()).NQN()
 	}
 	serial := fabrics.DeriveUUID("serial", string(c.NQN))
 	c.Serial = cmp.Or(c.Serial, fmt.Sprintf("%x", serial[:10]))

@@ -10,7 +10,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload"
 )
 
-// A queue is a host's connection: one NVMe queue pair. Cancelling it closes it.
+// A queue is a host's connection: one NVMe queue pair. Canceling it closes it.
 type queue struct {
 	t      *Target
 	qp     *offload.QP

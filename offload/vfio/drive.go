@@ -18,6 +18,8 @@ import (
 
 // Config holds the options of [Open]. The zero value works.
 type Config struct {
+	_ [0]func() // not comparable, so that it can gain any field
+
 	// MaxQueues is the number of I/O queue pairs to ask the drive for, at most
 	// 1024. The default is 16. A target uses two.
 	MaxQueues int

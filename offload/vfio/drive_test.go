@@ -179,7 +179,7 @@ func TestOpenFails(t *testing.T) {
 		"gone":        {faults{gone: true}, 0, time.Hour, syscall.ENODEV},
 		"wedged":      {faults{wedged: true}, 0, time.Hour, os.ErrDeadlineExceeded},
 		"mute":        {faults{mute: true}, 0, time.Hour, os.ErrDeadlineExceeded},
-		"cancelled":   {faults{mute: true}, 0, time.Second, context.DeadlineExceeded},
+		"canceled":    {faults{mute: true}, 0, time.Second, context.DeadlineExceeded},
 		"refuses":     {faults{refuse: true}, 0, time.Hour, nvme.StatusInternal},
 		"command set": {faults{}, capNVM >> 32, time.Hour, errors.ErrUnsupported},
 		"page size":   {faults{}, 1 << 16, time.Hour, errors.ErrUnsupported},

@@ -106,7 +106,7 @@ func testConnector(t *testing.T, r *rig) {
 
 	ctx, cancel := context.WithTimeout(t.Context(), lab.Patience)
 	defer cancel()
-	view, err := host.Discover(ctx, host.Config{Host: me, Static: []host.Address{
+	view, err := host.Start(ctx, host.Config{Host: me, Static: []host.Address{
 		{Addr: netip.MustParseAddrPort("192.0.2.1:4420")},
 		{Addr: netip.MustParseAddrPort("192.0.2.1:4421")},
 	}})
@@ -168,7 +168,7 @@ func testConnector(t *testing.T, r *rig) {
 // With polling out of the picture, only the kernel's events can bring news.
 func testEventsOverRoCE(t *testing.T, r *rig) {
 	r.volume("first", rocePort)
-	view, err := host.Discover(t.Context(), host.Config{
+	view, err := host.Start(t.Context(), host.Config{
 		Host:         me,
 		Static:       []host.Address{{Transport: fabrics.RoCE, Addr: netip.MustParseAddrPort("192.0.2.1:0")}},
 		PollInterval: time.Hour,

@@ -27,7 +27,7 @@ type Process struct {
 	out    bytes.Buffer // standard output and error, interleaved
 	stdout bytes.Buffer
 	read   int           // how much of out Expect has consumed
-	grew   chan struct{} // signalled when out grows
+	grew   chan struct{} // signaled when out grows
 }
 
 // stream feeds one of a process's outputs into its buffers.
@@ -160,7 +160,7 @@ func (p *Process) scan(re *regexp.Regexp) (string, bool) {
 func (p *Process) Signal(sig os.Signal) {
 	p.t.Helper()
 	if err := p.cmd.Process.Signal(sig); err != nil {
-		p.t.Fatalf("lab: signalling %s: %v", p.name, err)
+		p.t.Fatalf("lab: signaling %s: %v", p.name, err)
 	}
 }
 

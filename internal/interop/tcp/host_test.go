@@ -31,7 +31,7 @@ type controller struct {
 	role  fabrics.Role
 	addr  netip.AddrPort
 	grow  func([]fabrics.Entry) // to these entries, which include all before
-	stats func() nvmetcp.Stats
+	stats func() nvmetcp.ServerStats
 }
 
 func startCDC(t *testing.T) controller {
@@ -45,7 +45,7 @@ func startCDC(t *testing.T) controller {
 		grow: func(entries []fabrics.Entry) {
 			require.NoError(t, registrant.Register(t.Context(), nvmetcp.Registration{Entries: entries}))
 		},
-		stats: func() nvmetcp.Stats { return c.Stats().Server },
+		stats: func() nvmetcp.ServerStats { return c.Stats().Server },
 	}
 }
 
@@ -63,7 +63,7 @@ func startDDC(t *testing.T) controller {
 			}
 			require.NoError(t, d.SetExports(exports))
 		},
-		stats: func() nvmetcp.Stats { return d.Stats().Server },
+		stats: func() nvmetcp.ServerStats { return d.Stats().Server },
 	}
 }
 

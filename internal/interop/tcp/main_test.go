@@ -83,7 +83,7 @@ func awaitChange(t *testing.T, c *nvmetcp.Client) {
 	defer cancel()
 	for e, err := range c.Watch(ctx) {
 		require.NoError(t, err)
-		if e == nvmetcp.LogChanged {
+		if e.Kind == nvmetcp.LogChanged {
 			return
 		}
 	}

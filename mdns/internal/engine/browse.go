@@ -179,7 +179,7 @@ func (in *instance) shareAddrs(host dnssd.Name, addrs []netip.Addr) []netip.Addr
 	return t.addrs
 }
 
-// Zoned returns an address that was heard on a link in a form that can be dialled.
+// Zoned returns an address that was heard on a link in a form that can be dialed.
 func Zoned(a netip.Addr, link string) netip.Addr {
 	if a.IsLinkLocalUnicast() {
 		return a.WithZone(link) // which leaves IPv4 as it is

@@ -16,7 +16,7 @@ import (
 
 // A Store is a [cdc.Store] in a file, which it holds locked. It is safe for
 // concurrent use, and changes that come together share one wait for the disk.
-// A change that has begun is not cancelled by its context.
+// A change that has begun is not canceled by its context.
 type Store struct {
 	db   *bbolt.DB
 	turn chan struct{} // held throughout a transaction

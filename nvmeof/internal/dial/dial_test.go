@@ -19,7 +19,7 @@ const (
 	refuses = iota + 1
 	silent
 	works
-	slow // works after a second, even if cancelled
+	slow // works after a second, even if canceled
 )
 
 var errRefused = errors.New("refused")

@@ -40,11 +40,8 @@ func Complete(c *nvmeof.Controller, listeners []net.Listener) (fabrics.NQN, erro
 	if c.NQN != "" && c.NQN != fabrics.DiscoveryNQN {
 		return c.NQN, nil
 	}
-	kind := c.Role.String()
-	if c.Transport != fabrics.TCP { // it can have the name and port number of one for TCP
-		kind += "/" + c.Transport.String()
-	}
-	return fabrics.UUID(identity.UUID(kind + " " + c.Instance)).NQN(), nil
+	// A controller for RDMA can have the name and port number of one for TCP.
+	return fabrics.DeriveUUID(identity.Machine(), c.Role.String(), c.Transport.String(), c.Instance).NQN(), nil
 }
 
 // AddrOf returns the address of a listener. The IP address of a wildcard is zero.
