@@ -1,0 +1,76 @@
+// Package exampletest runs an example as a process of its own, for the tests of
+// its flags and exit codes.
+package exampletest
+
+import (
+	"context"
+	"net"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+)
+
+const asProgram = "NVMFKIT_RUN_EXAMPLE"
+
+// Main is an example's TestMain. In a process that [Run] started, it calls main.
+func Main(m *testing.M, main func()) {
+	if os.Getenv(asProgram) != "" {
+		main()
+		os.Exit(0)
+	}
+	goleak.VerifyTestMain(m)
+}
+
+// Run runs the example to its end, and returns its exit code and all that it
+// printed. The network is the real one, so args must keep it on [Loopback].
+func Run(t *testing.T, args ...string) (code int, output string) {
+	t.Helper()
+	self, err := os.Executable()
+	require.NoError(t, err)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, self, args...)
+	cmd.Env = append(os.Environ(), asProgram+"=1", "GORACE=atexit_sleep_ms=0")
+	out, err := cmd.CombinedOutput()
+	require.NotNil(t, cmd.ProcessState, "%v", err)
+	return cmd.ProcessState.ExitCode(), string(out)
+}
+
+// An Exit is how a command line ends: with Code, having printed Text.
+type Exit struct {
+	Args string
+	Code int
+	Text string
+}
+
+// CheckExits runs the example with base and then the Args of each case. A failure
+// other than a bad flag must take one line, and no output may hold an escape.
+func CheckExits(t *testing.T, base string, cases []Exit) {
+	t.Helper()
+	for _, c := range cases {
+		code, out := Run(t, strings.Fields(base+" "+c.Args)...)
+		assert.Equal(t, c.Code, code, "%q: %s", c.Args, out)
+		assert.Contains(t, out, c.Text, "%q", c.Args)
+		assert.NotContains(t, out, "\x1b", "%q", c.Args)
+		if c.Code == 1 {
+			assert.Equal(t, 1, strings.Count(out, "\n"), "%q: %s", c.Args, out)
+		}
+	}
+}
+
+// Loopback returns the name of the loopback interface.
+func Loopback(t *testing.T) string {
+	t.Helper()
+	links, err := net.Interfaces()
+	require.NoError(t, err)
+	i := slices.IndexFunc(links, func(l net.Interface) bool { return l.Flags&net.FlagLoopback != 0 })
+	require.GreaterOrEqual(t, i, 0, "no loopback interface")
+	return links[i].Name
+}
