@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
 )
@@ -54,7 +55,7 @@ const maxTimeout = math.MaxUint16 * time.Millisecond
 func (c *BackendConfig) spans() []Span { return []Span{c.SQ, c.CQ, c.SQDoorbell, c.CQDoorbell} }
 
 func (c *BackendConfig) check(srq SRQConfig, p Provider) error {
-	sq, cq := srq.QueueDepth*ring.SQESize, srq.QueueDepth*ring.CQESize
+	sq, cq := srq.QueueDepth*nvme.SQESize, srq.QueueDepth*nvme.CQESize
 	for i, part := range []struct {
 		name        string
 		size, align int

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
 )
 
@@ -73,8 +73,8 @@ func softwareCaps() Caps {
 		MaxIOSize:         8 << 20, // the largest power of two that a keyed SGL can describe
 		MinQueueDepth:     2,
 		MaxQueueDepth:     4096,
-		MinCapsuleSize:    ring.SQESize,
-		MaxCapsuleSize:    ring.SQESize + 16<<10,
+		MinCapsuleSize:    nvme.SQESize,
+		MaxCapsuleSize:    nvme.SQESize + 16<<10,
 		MaxDataOffset:     4096,
 	}
 }
@@ -89,7 +89,7 @@ func nativeCaps(c verbs.NVMfCaps) Caps {
 		MaxIOSize:         fit(c.MaxIOSize, 1),
 		MinQueueDepth:     int(c.MinQueueDepth),
 		MaxQueueDepth:     int(c.MaxQueueDepth),
-		MinCapsuleSize:    max(fit(c.MinIOCCSZ, capsuleUnit), ring.SQESize),
+		MinCapsuleSize:    max(fit(c.MinIOCCSZ, capsuleUnit), nvme.SQESize),
 		MaxCapsuleSize:    fit(c.MaxIOCCSZ, capsuleUnit),
 		MaxDataOffset:     int(c.MaxICDOFF) * capsuleUnit,
 	}
@@ -140,7 +140,7 @@ func (c SRQConfig) resolve(caps Caps) (SRQConfig, error) {
 	c.MaxNamespaces = cmp.Or(c.MaxNamespaces, caps.MaxNamespaces)
 	c.PageSize = cmp.Or(c.PageSize, minPageSize)
 	c.CapsuleSize = cmp.Or(c.CapsuleSize,
-		min(max(ring.SQESize+c.DataOffset+defaultCapsuleData, caps.MinCapsuleSize), caps.MaxCapsuleSize))
+		min(max(nvme.SQESize+c.DataOffset+defaultCapsuleData, caps.MinCapsuleSize), caps.MaxCapsuleSize))
 	c.MaxIOSize = cmp.Or(c.MaxIOSize, min(1<<20, caps.MaxIOSize&^(c.PageSize-1)))
 	c.QueueDepth = cmp.Or(c.QueueDepth, min(max(128, caps.MinQueueDepth), caps.MaxQueueDepth))
 	c.MaxQPs = cmp.Or(c.MaxQPs, 128)
@@ -155,7 +155,7 @@ func (c SRQConfig) resolve(caps Caps) (SRQConfig, error) {
 		limit{"MaxNamespaces", c.MaxNamespaces, 1, caps.MaxNamespaces, 1},
 		limit{"PageSize", c.PageSize, minPageSize, maxPageSize, 1},
 		limit{"DataOffset", c.DataOffset, 0, caps.MaxDataOffset, capsuleUnit},
-		limit{"CapsuleSize", c.CapsuleSize, max(caps.MinCapsuleSize, ring.SQESize+c.DataOffset), caps.MaxCapsuleSize, capsuleUnit},
+		limit{"CapsuleSize", c.CapsuleSize, max(caps.MinCapsuleSize, nvme.SQESize+c.DataOffset), caps.MaxCapsuleSize, capsuleUnit},
 		limit{"MaxIOSize", c.MaxIOSize, c.PageSize, caps.MaxIOSize, c.PageSize},
 		limit{"QueueDepth", c.QueueDepth, caps.MinQueueDepth, caps.MaxQueueDepth, 1},
 		limit{"MaxQPs", c.MaxQPs, 1, maxQueuePairs, 1},

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
 )
 
@@ -92,7 +92,7 @@ func (d *Device) plainSRQ() (_ *SRQ, err error) {
 	d.plainMu.Lock()
 	defer d.plainMu.Unlock()
 	if d.plain == nil {
-		d.plain, err = d.newSRQ(SRQConfig{CapsuleSize: ring.SQESize + 8<<10, MaxQPs: 1024}, plainSizing)
+		d.plain, err = d.newSRQ(SRQConfig{CapsuleSize: nvme.SQESize + 8<<10, MaxQPs: 1024}, plainSizing)
 	}
 	return d.plain, err
 }

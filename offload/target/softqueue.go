@@ -8,8 +8,8 @@ import (
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
-	"github.com/nvmfkit/nvmfkit/internal/nvme/serial"
 	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 )
 
 // A softQueue is the target's own queue pair on a drive.
@@ -17,7 +17,7 @@ type softQueue struct {
 	// turn is held for the length of a host's command. It is a channel because
 	// that serves waiters in order: a retry cannot overtake its original.
 	turn chan struct{}
-	ring serial.Queue
+	ring ring.Serial
 	stop func() error
 
 	memory *offload.Memory // a page for the PRP list, then the buffer
@@ -45,7 +45,7 @@ func newSoftQueue(d Drive, srq offload.SRQConfig) (*softQueue, error) {
 	}
 	q := &softQueue{
 		turn: make(chan struct{}, 1),
-		ring: serial.Queue{
+		ring: ring.Serial{
 			SQ: cfg.SQ.Bytes(), CQ: cfg.CQ.Bytes(),
 			SQDoorbell: cfg.SQDoorbell.Bytes(), CQDoorbell: cfg.CQDoorbell.Bytes(),
 			Tail: cfg.SQTail, Head: cfg.CQHead,
@@ -59,22 +59,14 @@ func newSoftQueue(d Drive, srq offload.SRQConfig) (*softQueue, error) {
 	if q.bus, err = cfg.MapDMA(memory.Span(0, page+size)); err != nil {
 		return nil, errors.Join(err, q.close())
 	}
-	for i := 1; i < size/page; i++ {
-		le.PutUint64(memory.Bytes()[8*(i-1):], q.bus+uint64((1+i)*page))
-	}
 	return q, nil
 }
 
 // do runs a command whose data is the first n bytes of the buffer. The caller
 // has the turn.
 func (q *softQueue) do(ctx context.Context, sqe nvme.SQE, n int) (nvme.Status, error) {
-	switch first := q.bus + uint64(q.page); {
-	case n > 2*q.page:
-		sqe.SetPRPs(first, q.bus)
-	case n > q.page:
-		sqe.SetPRPs(first, first+uint64(q.page))
-	case n > 0:
-		sqe.SetPRPs(first, 0)
+	if data := q.bus + uint64(q.page); n > 0 {
+		sqe.SetPRPs(data, ring.BuildPRPs(data, n, q.page, q.memory.Bytes()[:q.page], q.bus))
 	}
 	cqe, err := q.ring.Do(ctx, sqe)
 	return cqe.Status(), err

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
-	"github.com/nvmfkit/nvmfkit/internal/nvme/serial"
 	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 )
 
 // Registers (§3.1.4).
@@ -95,7 +95,7 @@ func (d *Drive) enable(ctx context.Context) error {
 	if d.page, d.pageBus, err = d.alloc(&d.adminGrant, nvme.IdentifySize); err != nil {
 		return err
 	}
-	d.admin = serial.Queue{
+	d.admin = ring.Serial{
 		SQ: r.sq.Bytes(), CQ: r.cq.Bytes(),
 		SQDoorbell: r.sqDoorbell.Bytes(), CQDoorbell: r.cqDoorbell.Bytes(),
 	}

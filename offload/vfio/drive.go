@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
-	"github.com/nvmfkit/nvmfkit/internal/nvme/serial"
 	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 )
 
 // Config holds the options of [Open]. The zero value works.
@@ -57,7 +57,7 @@ type Drive struct {
 
 	mu         sync.Mutex // held for the length of an admin command
 	space      addressSpace
-	admin      serial.Queue
+	admin      ring.Serial
 	adminGrant grant
 	page       offload.Span // receives the data of admin commands
 	pageBus    uint64

@@ -1,5 +1,5 @@
-// Package ring holds the mechanics of a PCIe NVMe queue pair that the software
-// provider and the software drive share: doorbells, phase tags and PRP lists.
+// Package ring holds the mechanics of a PCIe NVMe queue pair that its hosts and
+// the software drive share: doorbells, phase tags and PRP lists.
 package ring
 
 import (
@@ -9,12 +9,8 @@ import (
 	"unsafe"
 )
 
-// The sizes of a submission entry, a completion entry and a doorbell.
-const (
-	SQESize      = 64
-	CQESize      = 16
-	DoorbellSize = 4
-)
+// DoorbellSize is the size of a doorbell register.
+const DoorbellSize = 4
 
 // A Word is a little-endian 32-bit word that a device also accesses. A Store
 // publishes the writes before it, and a Load comes before the reads after it.

@@ -5,10 +5,12 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 )
 
 func TestResultLayout(t *testing.T) {
-	cqe := make([]byte, CQESize)
+	cqe := make([]byte, nvme.CQESize)
 	r := Result{CID: 0x1234, Status: 0x4080, Phase: true}
 	r.Store(cqe)
 	require.Equal(t, []byte{0x34, 0x12, 0x01, 0x81}, cqe[12:])

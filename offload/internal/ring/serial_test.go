@@ -1,4 +1,4 @@
-package serial
+package ring
 
 import (
 	"context"
@@ -10,11 +10,11 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 )
 
-// newQueue returns a queue whose drive completes each command at once, with
+// newSerial returns a queue whose drive completes each command at once, with
 // dword 10 as the result and skew added to the identifier.
-func newQueue(skew uint16) *Queue {
+func newSerial(skew uint16) *Serial {
 	const depth = 3
-	q := &Queue{
+	q := &Serial{
 		SQ: make([]byte, depth*nvme.SQESize), CQ: make([]byte, depth*nvme.CQESize),
 		SQDoorbell: make([]byte, 4, 8), CQDoorbell: make([]byte, 4, 8),
 	}
@@ -31,8 +31,8 @@ func newQueue(skew uint16) *Queue {
 	return q
 }
 
-func TestWrapsAndStaleEntries(t *testing.T) {
-	q := newQueue(0)
+func TestSerialWrapsAndStaleEntries(t *testing.T) {
+	q := newSerial(0)
 	var sqe nvme.SQE
 	for i := range 10 {
 		sqe.SetCDW(10, uint32(i))
@@ -51,11 +51,11 @@ func TestWrapsAndStaleEntries(t *testing.T) {
 	assert.ErrorIs(t, err, context.Canceled, "the drive may still have the last command")
 }
 
-func TestBadDrive(t *testing.T) {
-	_, err := newQueue(1).Do(t.Context(), nvme.SQE{})
+func TestSerialWithABadDrive(t *testing.T) {
+	_, err := newSerial(1).Do(t.Context(), nvme.SQE{})
 	assert.ErrorContains(t, err, "completed command 2")
 
-	q, interrupt := newQueue(0), make(chan struct{})
+	q, interrupt := newSerial(0), make(chan struct{})
 	close(interrupt)
 	q.Notify, q.Interrupt = nil, interrupt
 	_, err = q.Do(t.Context(), nvme.SQE{})

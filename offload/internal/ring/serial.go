@@ -1,17 +1,10 @@
-// Package serial is the host's end of a PCIe NVMe queue pair that runs one
-// command at a time: enough for an admin queue, and for the rare I/O commands
-// that a target handles itself.
-package serial
+package ring
 
 import (
 	"context"
-	"encoding/binary"
 	"fmt"
-	"runtime"
-	"sync/atomic"
 	"syscall"
 	"time"
-	"unsafe"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 )
@@ -19,9 +12,11 @@ import (
 // ErrGone is the error of a command whose queue's Interrupt was closed.
 var ErrGone = fmt.Errorf("the drive is gone: %w", syscall.EIO)
 
-// A Queue is a queue pair whose rings have equal depths and start out empty,
-// with the completion ring zeroed. It is not safe for concurrent use.
-type Queue struct {
+// A Serial is the host's end of a queue pair that runs one command at a time:
+// enough for an admin queue, and for the rare I/O commands that a target handles
+// itself. Its rings have equal depths and start out empty, with the completion
+// ring zeroed. It is not safe for concurrent use.
+type Serial struct {
 	SQ, CQ                 []byte
 	SQDoorbell, CQDoorbell []byte
 	Tail, Head             int
@@ -36,7 +31,7 @@ type Queue struct {
 // Do runs a command and returns its completion, whatever the status. After an
 // error the drive may still be working on it: the queue is useless from then
 // on, and the command's memory must be left alone until the queue is deleted.
-func (q *Queue) Do(ctx context.Context, sqe nvme.SQE) (nvme.CQE, error) {
+func (q *Serial) Do(ctx context.Context, sqe nvme.SQE) (nvme.CQE, error) {
 	if q.err != nil {
 		return nvme.CQE{}, q.err
 	}
@@ -65,7 +60,7 @@ func (q *Queue) Do(ctx context.Context, sqe nvme.SQE) (nvme.CQE, error) {
 
 // await waits for the drive to fill entry. It polls too, because an interrupt
 // is optional.
-func (q *Queue) await(ctx context.Context, entry []byte) error {
+func (q *Serial) await(ctx context.Context, entry []byte) error {
 	for pause := 50 * time.Microsecond; !q.filled(entry); pause = min(2*pause, 50*time.Millisecond) {
 		select {
 		case _, open := <-q.Interrupt:
@@ -83,33 +78,11 @@ func (q *Queue) await(ctx context.Context, entry []byte) error {
 	return nil
 }
 
-// filled reads the phase tag, ahead of every later read of the entry.
-func (q *Queue) filled(entry []byte) bool {
-	var last [4]byte
-	binary.NativeEndian.PutUint32(last[:], atomic.LoadUint32(word(entry[12:])))
-	return (last[2]&1 != 0) != q.wrapped
-}
+func (q *Serial) filled(entry []byte) bool { return LoadResult(entry).Phase != q.wrapped }
 
-// ring writes a doorbell with one 32-bit store, after every earlier write.
-func (q *Queue) ring(doorbell []byte, index int) {
-	var b [4]byte
-	binary.LittleEndian.PutUint32(b[:], uint32(index))
-	store(word(doorbell), binary.NativeEndian.Uint32(b[:]))
+func (q *Serial) ring(doorbell []byte, index int) {
+	WordAt(doorbell).Store(uint32(index))
 	if q.Notify != nil {
 		q.Notify()
 	}
 }
-
-// store is a releasing store. On x86 every store is one, and an atomic store is
-// an exchange, which would also read the write-only register.
-//
-//go:noinline
-func store(p *uint32, v uint32) {
-	if runtime.GOARCH == "amd64" || runtime.GOARCH == "386" {
-		*p = v
-	} else {
-		atomic.StoreUint32(p, v)
-	}
-}
-
-func word(b []byte) *uint32 { return (*uint32)(unsafe.Pointer((*[4]byte)(b))) }
