@@ -26,7 +26,8 @@ type Config struct {
 	// none. The default is the machine's name with a suffix that is the same
 	// after a restart. Do not use the machine's bare name if another responder,
 	// such as Avahi, holds it. The node answers for the name only while such a
-	// service is published, or with Reverse.
+	// service is published, or with Reverse. Package nvmeof gives every
+	// controller a Host of its own, so set the controller's too.
 	Host string
 
 	// Reverse makes the node answer reverse queries for the machine's addresses
@@ -58,12 +59,11 @@ func (c Config) engineConfig() (engine.Config, error) {
 		err = dnssd.Service{Instance: "-", Type: dnssd.Type{Name: "x"}, Port: 1, Host: host}.Validate()
 	}
 	return engine.Config{
-		Host:        host,
-		Reverse:     c.Reverse,
-		MaxServices: cmp.Or(c.MaxServices, 1<<16),
-		CacheSize:   cmp.Or(c.MaxCacheBytes, 256<<20),
-		Logger:      cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
-		Rand:        rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		Host:      host,
+		Reverse:   c.Reverse,
+		CacheSize: cmp.Or(c.MaxCacheBytes, 256<<20),
+		Logger:    cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
+		Rand:      rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}, err
 }
 

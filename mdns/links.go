@@ -15,12 +15,16 @@ import (
 // not have, or that the node was not configured to use.
 var ErrUnknownLink = errors.New("unknown link")
 
+// maxGone bounds the names of former interfaces that are remembered.
+const maxGone = 256
+
 // A linkSet decides which of the machine's interfaces a node uses.
 type linkSet struct {
 	named        []string
 	allowMissing bool
 
 	all     []netmon.Link
+	gone    []string            // the latest interfaces to have gone, oldest first
 	joined  map[int]engine.Link // by index
 	joinErr error               // the last failure to join a group
 }
@@ -38,22 +42,53 @@ func (s *linkSet) wants(l netmon.Link) bool {
 	return l.Multicast && !l.Loopback
 }
 
+// setAll takes the machine's interfaces.
+func (s *linkSet) setAll(all []netmon.Link) {
+	present := make(map[string]bool, len(all))
+	for _, l := range all {
+		present[l.Name] = true
+	}
+	for _, l := range s.all {
+		if !present[l.Name] {
+			s.gone = append(s.gone, l.Name)
+		}
+	}
+	s.all, s.gone = all, s.gone[max(0, len(s.gone)-maxGone):]
+}
+
+func (s *linkSet) index(name string) int {
+	return slices.IndexFunc(s.all, func(l netmon.Link) bool { return l.Name == name })
+}
+
 // check reports the first of names that the node can never use.
 func (s *linkSet) check(names []string) error {
 	for _, name := range names {
-		i := slices.IndexFunc(s.all, func(l netmon.Link) bool { return l.Name == name })
-		switch {
+		switch i := s.index(name); {
 		case i < 0 && !s.allowMissing:
-			have := make([]string, len(s.all))
-			for i, l := range s.all {
-				have[i] = l.Name
-			}
-			return fmt.Errorf("%w %q: this machine's interfaces are %q", ErrUnknownLink, name, have)
+			return s.missing(name)
 		case i >= 0 && !s.wants(s.all[i]), len(s.named) > 0 && !slices.Contains(s.named, name):
 			return fmt.Errorf("%w %q: the node does not use it; name it in Config.Links", ErrUnknownLink, name)
 		}
 	}
 	return nil
+}
+
+// checkKnown reports the first of names that the machine neither has nor had lately.
+func (s *linkSet) checkKnown(names []string) error {
+	for _, name := range names {
+		if s.index(name) < 0 && !s.allowMissing && !slices.Contains(s.gone, name) {
+			return s.missing(name)
+		}
+	}
+	return nil
+}
+
+func (s *linkSet) missing(name string) error {
+	have := make([]string, len(s.all))
+	for i, l := range s.all {
+		have[i] = l.Name
+	}
+	return fmt.Errorf("%w %q: this machine's interfaces are %q", ErrUnknownLink, name, have)
 }
 
 // checkStart reports why a node that has just seen the interfaces cannot work.
@@ -102,7 +137,8 @@ func (n *Node) setLinks(all []netmon.Link) {
 		kept[index] = old.Families
 	}
 
-	s.all, s.joined = all, make(map[int]engine.Link)
+	s.setAll(all)
+	s.joined = make(map[int]engine.Link)
 	var usable []engine.Link
 	for _, l := range wanted {
 		for f := range medium.Family(medium.Families) {

@@ -1,6 +1,7 @@
 package mdns
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -21,11 +22,12 @@ var errClosed = fmt.Errorf("mdns: %w", net.ErrClosed)
 
 // A Node is a responder and a querier. It is safe for concurrent use.
 type Node struct {
-	medium medium.Medium
-	log    *slog.Logger
-	origin time.Time
-	done   chan struct{} // closed when Close begins
-	close  func() error
+	medium      medium.Medium
+	maxServices int
+	log         *slog.Logger
+	origin      time.Time
+	done        chan struct{} // closed when Close begins
+	close       func() error
 
 	mu       sync.Mutex
 	engine   *engine.Engine
@@ -71,7 +73,7 @@ func listen(ctx context.Context, cfg Config) (*Node, error) {
 		}
 	}
 	n := &Node{
-		medium: m, log: ec.Logger, origin: time.Now(), done: make(chan struct{}),
+		medium: m, maxServices: cmp.Or(cfg.MaxServices, 1<<16), log: ec.Logger, origin: time.Now(), done: make(chan struct{}),
 		timerAt: engine.Never, warnedAt: -warnInterval,
 		feeds: make(map[*feed.Feed[engine.ID, dnssd.Service]]struct{}),
 		links: linkSet{named: slices.Clone(cfg.Links), allowMissing: cfg.AllowMissingLinks},

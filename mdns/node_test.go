@@ -172,6 +172,7 @@ func TestBadInputFailsAtTheCall(t *testing.T) {
 			"host box.example.com.":    func(s *dnssd.Service) { s.Host = dnssd.MustParseName("box.example.com") },
 			`"eth8": this machine`:     func(s *dnssd.Service) { s.Addrs = []netip.Addr{netip.MustParseAddr("fe80::1%eth8")} },
 			`"eth9": this machine`:     func(s *dnssd.Service) { s.Links = []string{"eth9"} },
+			`"eth7": this machine`:     func(s *dnssd.Service) { s.UnlistedOn = []string{"eth0", "eth7"} },
 			`"eth1": the node does no`: func(s *dnssd.Service) { s.Links = []string{"eth1"} },
 		} {
 			bad := service("bad")
@@ -217,6 +218,38 @@ func TestLinksComeAndGo(t *testing.T) {
 		time.Sleep(time.Minute)
 		h.Detach("eth5")
 		assert.Equal(r, []string{"removed web eth0 [192.0.2.55]"}, there(2*time.Minute))
+	})
+}
+
+// A DDC unlists itself where it hears a CDC, whatever has become of that link.
+func TestUnlistedOnLinkThatIsNotInUse(t *testing.T) {
+	simulate(t, func(r *rig) {
+		h := r.host()
+		for i := 1; i <= 3; i++ {
+			h.Attach(fmt.Sprint("eth", i), r.net.NewLAN(), fmt.Sprintf("198.51.100.%d/24", i))
+		}
+		s := service("web")
+		s.UnlistedOn = []string{"eth1"}
+		p := r.publish(r.listen(h, mdns.Config{Links: []string{"eth0", "eth1", "eth2"}}), s)
+		detach := func(name string) {
+			h.Detach(name)
+			synctest.Wait()
+		}
+		detach("eth1")
+		for range 300 { // until the node has forgotten eth1
+			h.Attach("veth", r.lan)
+			synctest.Wait()
+			detach("veth")
+		}
+		detach("eth2")
+		s.Port, s.UnlistedOn = 81, []string{"eth1", "eth2", "eth3"}
+		require.NoError(r, p.Update(r.Context(), s))
+		assert.Equal(r, []string{"added web eth0 [192.0.2.1]"}, r.browse(r.node("b"), query)(2*time.Second))
+
+		s.UnlistedOn = nil
+		require.NoError(r, p.Update(r.Context(), s))
+		s.UnlistedOn = []string{"eth1"}
+		require.ErrorIs(r, p.Update(r.Context(), s), mdns.ErrUnknownLink)
 	})
 }
 

@@ -2,6 +2,7 @@ package mdns
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"net"
@@ -13,7 +14,7 @@ import (
 )
 
 // ErrTooManyServices is wrapped by the error for a service past [Config.MaxServices].
-var ErrTooManyServices = engine.ErrTooManyServices
+var ErrTooManyServices = errors.New("too many services")
 
 // Publish implements [dnssd.Publisher]. It returns at once, while the service
 // probes for its names; [dnssd.Wait] waits for them. Services that are published
@@ -23,6 +24,11 @@ var ErrTooManyServices = engine.ErrTooManyServices
 // The Domain of s must be zero or "local", and its Host in that domain. With
 // Addrs, the node answers for that host as its proxy. An update may give the
 // names that were first asked for or those that were won; either keeps the latter.
+//
+// A name in Links or UnlistedOn that is not an interface's is [ErrUnknownLink].
+// An update may keep one whose interface has gone. UnlistedOn, which often
+// follows what was heard, may also name one that has just gone or that only
+// another node uses.
 func (n *Node) Publish(ctx context.Context, s dnssd.Service) (dnssd.Publication, error) {
 	p := &publication{node: n}
 	if err := p.Update(ctx, s); err != nil {
@@ -47,16 +53,14 @@ func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 		} else if p.closed {
 			return net.ErrClosed
 		}
-		added := linksOf(s)
-		if p.service != nil { // an interface that it had already may be unplugged by now
-			had := linksOf(p.service.Current())
-			added = slices.DeleteFunc(added, func(l string) bool { return slices.Contains(had, l) })
-		}
-		if err := n.links.check(added); err != nil {
+		if err := p.checkLinks(s); err != nil {
 			return err
 		}
 		if p.service != nil {
 			return p.service.Update(now, s)
+		}
+		if n.engine.Stats().Services >= n.maxServices {
+			return fmt.Errorf("%w: the limit is %d; raise Config.MaxServices", ErrTooManyServices, n.maxServices)
 		}
 		p.service, err = n.engine.Publish(now, s, p.wake)
 		return err
@@ -65,6 +69,23 @@ func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 		return fmt.Errorf("mdns: %w", err)
 	}
 	return nil
+}
+
+// checkLinks checks the links that s names anew. One that the service had
+// already may be unplugged by now.
+func (p *publication) checkLinks(s dnssd.Service) error {
+	var old dnssd.Service
+	if p.service != nil {
+		old = p.service.Current()
+	}
+	if err := p.node.links.check(without(linksOf(s), linksOf(old))); err != nil {
+		return err
+	}
+	return p.node.links.checkKnown(without(s.UnlistedOn, old.UnlistedOn))
+}
+
+func without(names, drop []string) []string {
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(drop, name) })
 }
 
 // linksOf returns the links that s needs: those that it names, and the zones of

@@ -30,11 +30,10 @@ var local = dnssd.MustParseName("local")
 
 // Config configures an engine. Every field is needed.
 type Config struct {
-	Host        dnssd.Name // for services that name no host; see [HostName]
-	Reverse     bool       // answer reverse queries for own addresses with Host
-	Exclusive   bool       // unicast replies reach us, so we may ask for them (§15.1)
-	CacheSize   int        // in bytes
-	MaxServices int
+	Host      dnssd.Name // for services that name no host; see [HostName]
+	Reverse   bool       // answer reverse queries for own addresses with Host
+	Exclusive bool       // unicast replies reach us, so we may ask for them (§15.1)
+	CacheSize int        // in bytes
 
 	Rand   *rand.Rand
 	Logger *slog.Logger

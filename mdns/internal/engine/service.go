@@ -1,16 +1,12 @@
 package engine
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 )
-
-// ErrTooManyServices is the error for a service past Config.MaxServices.
-var ErrTooManyServices = errors.New("too many services")
 
 // A Service is a published service.
 type Service struct {
@@ -57,9 +53,6 @@ func (e *Engine) complete(s dnssd.Service) (_ dnssd.Service, err error) {
 // Publish starts to claim the names of a service. It calls notify whenever
 // [Service.Won] becomes true, or stays so for other names.
 func (e *Engine) Publish(now Time, want dnssd.Service, notify func()) (*Service, error) {
-	if e.services.len() >= e.cfg.MaxServices {
-		return nil, fmt.Errorf("%w: the limit is %d; raise Config.MaxServices", ErrTooManyServices, e.cfg.MaxServices)
-	}
 	s := &Service{e: e, notify: notify}
 	if err := s.Update(now, want); err != nil {
 		return nil, err

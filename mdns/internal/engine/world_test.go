@@ -64,7 +64,7 @@ func newWorld(seed uint64) *world {
 func (w *world) addNode(name string, configure func(*Config)) *node {
 	n := &node{w: w, id: len(w.nodes), name: name}
 	cfg := Config{
-		Host: dnssd.MustParseName(name + ".local"), Exclusive: true, CacheSize: 256 << 20, MaxServices: 1 << 16,
+		Host: dnssd.MustParseName(name + ".local"), Exclusive: true, CacheSize: 256 << 20,
 		Rand:   rand.New(rand.NewPCG(w.seed, uint64(n.id))),
 		Logger: slog.New(slog.DiscardHandler),
 		Send:   n.send,
