@@ -46,8 +46,8 @@ func ExampleTarget_Watch() {
 			log.Print(err)
 			continue
 		}
-		for _, e := range exports.Public() {
-			fmt.Println(e.NQN, e.Transport, e.Addr)
+		for _, e := range exports {
+			fmt.Println(e.Entry.NQN, e.Entry.Transport, e.Entry.Addr, e.AnyHost, e.Hosts)
 		}
 	}
 }

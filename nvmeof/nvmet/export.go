@@ -29,41 +29,17 @@ func (e Export) clone() Export {
 	return e
 }
 
-// Exports is everything that the target serves, in a stable order.
-type Exports []Export
-
-// For returns the entries that the kernel would show to a host.
-func (x Exports) For(host fabrics.NQN) []fabrics.Entry {
-	return x.entries(func(e Export) bool { return e.AnyHost || slices.Contains(e.Hosts, host) })
-}
-
-// Public returns the entries that are open to every host. Only these can go to
-// a CDC without showing a host what it may not use.
-func (x Exports) Public() []fabrics.Entry {
-	return x.entries(func(e Export) bool { return e.AnyHost })
-}
-
-func (x Exports) entries(keep func(Export) bool) []fabrics.Entry {
-	var entries []fabrics.Entry
-	for _, e := range x {
-		if keep(e) {
-			entries = append(entries, e.Entry.Clone())
-		}
-	}
-	return entries
-}
-
 // Exports reads the subsystems and enabled referrals of every TCP and RDMA
-// port. A wildcard address becomes the addresses of [Config.Links]; a
-// link-local one is used only where its link has no other. Every entry passes
-// [fabrics.Entry.Validate]: what cannot is left out.
-func (t *Target) Exports() (Exports, error) {
+// port, in a stable order. A wildcard address becomes the addresses of
+// [Config.Links]; a link-local one is used only where its link has no other.
+// Every entry passes [fabrics.Entry.Validate]: what cannot is left out.
+func (t *Target) Exports() ([]Export, error) {
 	ports, err := t.sys.list(portsDir)
 	if err != nil {
 		return nil, explain(err)
 	}
 	r := &reader{sys: t.sys}
-	var all Exports
+	var all []Export
 	for _, id := range ports {
 		all = append(all, t.portExports(r, id)...)
 	}
@@ -73,7 +49,7 @@ func (t *Target) Exports() (Exports, error) {
 	return slices.DeleteFunc(all, func(e Export) bool { return e.Entry.Validate() != nil }), nil
 }
 
-func (t *Target) portExports(r *reader, id string) Exports {
+func (t *Target) portExports(r *reader, id string) []Export {
 	dir := path.Join(portsDir, id)
 	subsystems := r.list(dir, "subsystems")
 	port := r.entry(dir, id)
@@ -81,7 +57,7 @@ func (t *Target) portExports(r *reader, id string) Exports {
 		return nil // The port listens only while it has a subsystem.
 	}
 	addrs := t.expand(r, port)
-	var exports Exports
+	var exports []Export
 	for _, name := range subsystems {
 		e := Export{Entry: port, AnyHost: r.flag(subsystemsDir, name, "attr_allow_any_host")}
 		e.Entry.NQN = fabrics.NQN(name)
@@ -153,11 +129,11 @@ func (t *Target) expand(r *reader, port fabrics.Entry) []netip.Addr {
 // Watch yields [Target.Exports] at once, and again whenever a poll finds them
 // changed, until ctx is done. A failure to read is yielded once, with nil
 // exports, and is not fatal: keep the last value until the next one comes.
-func (t *Target) Watch(ctx context.Context) iter.Seq2[Exports, error] {
-	return func(yield func(Exports, error) bool) {
+func (t *Target) Watch(ctx context.Context) iter.Seq2[[]Export, error] {
+	return func(yield func([]Export, error) bool) {
 		tick := time.NewTicker(t.poll)
 		defer tick.Stop()
-		var last Exports
+		var last []Export
 		var lastErr error
 		for first := true; ctx.Err() == nil; first = false {
 			now, err := t.Exports()

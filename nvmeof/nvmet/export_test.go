@@ -36,14 +36,11 @@ func TestExports(t *testing.T) {
 	exports, err := target.Exports()
 	require.NoError(t, err)
 	at := netip.MustParseAddrPort
-	public := []fabrics.Entry{
-		{NQN: vol1, Transport: fabrics.TCP, Addr: at("192.0.2.1:4420"), PortID: 1, SecureChannel: fabrics.Required, Security: fabrics.TLS13},
-		{Kind: fabrics.Referral, NQN: fabrics.DiscoveryNQN, Transport: fabrics.TCP, Addr: at("192.0.2.9:8009"), PortID: 9},
-	}
-	require.Len(t, exports, 3)
-	require.Equal(t, public, exports.Public())
-	require.Equal(t, public, exports.For(hostB))
-	require.Equal(t, append(public, fabrics.Entry{NQN: vol2, Transport: fabrics.RDMA, Addr: at("[fe80::1]:4421"), PortID: 2}), exports.For(hostA))
+	require.Equal(t, []Export{
+		{AnyHost: true, Entry: fabrics.Entry{NQN: vol1, Transport: fabrics.TCP, Addr: at("192.0.2.1:4420"), PortID: 1, SecureChannel: fabrics.Required, Security: fabrics.TLS13}},
+		{AnyHost: true, Entry: fabrics.Entry{Kind: fabrics.Referral, NQN: fabrics.DiscoveryNQN, Transport: fabrics.TCP, Addr: at("192.0.2.9:8009"), PortID: 9}},
+		{Hosts: []fabrics.NQN{hostA}, Entry: fabrics.Entry{NQN: vol2, Transport: fabrics.RDMA, Addr: at("[fe80::1]:4421"), PortID: 2}},
+	}, exports)
 }
 
 func TestWildcards(t *testing.T) {
@@ -76,7 +73,7 @@ func TestWatch(t *testing.T) {
 		defer cancel()
 		next, stop := iter.Pull2(target.Watch(ctx))
 		defer stop()
-		expect := func(n int, want error) Exports {
+		expect := func(n int, want error) []Export {
 			t.Helper()
 			exports, err, ok := next()
 			require.True(t, ok)

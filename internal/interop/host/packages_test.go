@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -52,14 +53,18 @@ func testExportsMatchKernel(t *testing.T, r *rig) {
 	}
 	exports, err := r.target.Exports()
 	require.NoError(t, err)
-	for _, e := range exports.For(me.NQN) {
-		if e.PortID == tcpPort {
+	public := 0
+	for _, x := range exports {
+		if x.AnyHost {
+			public++
+		}
+		if e := x.Entry; e.PortID == tcpPort && (x.AnyHost || slices.Contains(x.Hosts, me.NQN)) {
 			got = append(got, fmt.Sprint(e.NQN, " ", e.Transport, " ", e.Addr, " ", e.PortID))
 		}
 	}
 	require.Len(t, want, 2)
 	require.ElementsMatch(t, want, got)
-	require.Len(t, exports.Public(), 2)
+	require.Equal(t, 2, public)
 }
 
 func testTargetChanges(t *testing.T, r *rig) {
