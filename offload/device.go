@@ -48,7 +48,6 @@ type Config struct {
 
 // A Device is an open RDMA device.
 type Device struct {
-	name   string
 	info   DeviceInfo
 	hw     verbs.Device
 	native verbs.Native // nil for the software provider
@@ -96,7 +95,6 @@ func Open(name string, cfg Config) (*Device, error) {
 func newDevice(info DeviceInfo, hw verbs.Device, cfg Config) (*Device, error) {
 	name := info.Name
 	d := &Device{
-		name:      info.Name,
 		info:      info,
 		hw:        hw,
 		log:       cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)).With("device", name),
@@ -127,7 +125,7 @@ func newDevice(info DeviceInfo, hw verbs.Device, cfg Config) (*Device, error) {
 }
 
 // Name returns the device's name.
-func (d *Device) Name() string { return d.name }
+func (d *Device) Name() string { return d.info.Name }
 
 // Info describes the device as it was when it was opened.
 func (d *Device) Info() DeviceInfo { return d.info.clone() }
@@ -145,30 +143,6 @@ func (d *Device) Caps() Caps {
 	caps := d.caps
 	caps.Ops = slices.Clone(caps.Ops)
 	return caps
-}
-
-// DeviceStats counts the objects that exist on a device, including those that
-// the provider made for its own use. The first queue pair without an SRQ adds
-// an SRQ and a region that last until the device is closed.
-type DeviceStats struct {
-	Regions   int
-	SRQs      int
-	Backends  int
-	QPs       int //nolint:revive // queue pairs, not queries a second
-	Listeners int
-}
-
-// Stats returns the current counts.
-func (d *Device) Stats() DeviceStats {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return DeviceStats{
-		Regions:   len(d.regions),
-		SRQs:      len(d.srqs),
-		Backends:  d.backends,
-		QPs:       len(d.qps),
-		Listeners: len(d.listeners),
-	}
 }
 
 // Close closes the device and everything made from it. If a drive cannot be
@@ -205,7 +179,7 @@ func (d *Device) enter() error {
 	d.life.RLock()
 	if d.closed {
 		d.life.RUnlock()
-		return errorf(net.ErrClosed, "device %q is closed", d.name)
+		return errorf(net.ErrClosed, "device %q is closed", d.info.Name)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package offload
 
 import (
+	"errors"
 	"slices"
 	"sync"
 	"syscall"
@@ -24,8 +25,8 @@ type driveQueue struct {
 	ringCQ         bool     // the CQ doorbell is behind
 	fresh          []uint16 // the slots filled since the last startClocks
 
-	stagingAddr uint64 // as the drive sees it
-	lists       []byte // a PRP list for each slot
+	stagingAddr uint64  // as the drive sees it
+	lists       *Memory // a PRP list for each slot
 	listAddr    uint64
 	listSize    int
 
@@ -53,7 +54,7 @@ type slot struct {
 	since time.Time // zero until the drive has had its chance to complete at once
 }
 
-func newDriveQueue(b *Backend) (*driveQueue, error) {
+func newDriveQueue(b *Backend) (_ *driveQueue, err error) {
 	srq, cfg := &b.srq.cfg, &b.cfg
 	d := &driveQueue{
 		Backend:  b,
@@ -75,18 +76,14 @@ func newDriveQueue(b *Backend) (*driveQueue, error) {
 	}
 
 	size := (len(d.slots)*d.listSize + srq.PageSize - 1) &^ (srq.PageSize - 1)
-	lists, err := Alloc(size)
+	if d.lists, err = Alloc(size); err != nil {
+		return nil, err
+	}
+	if d.stagingAddr, err = d.mapDMA("staging", srq.Staging.span); err == nil {
+		d.listAddr, err = d.mapDMA("the PRP lists", d.lists.Span(0, size))
+	}
 	if err != nil {
-		return nil, err
-	}
-	defer lists.Close()
-	b.hold(lists)
-	d.lists = lists.b
-	if d.stagingAddr, err = d.mapDMA("staging", srq.Staging.span); err != nil {
-		return nil, err
-	}
-	if d.listAddr, err = d.mapDMA("the PRP lists", lists.Span(0, size)); err != nil {
-		return nil, err
+		return nil, errors.Join(err, d.lists.Close())
 	}
 
 	d.timer = time.NewTimer(cfg.Timeout)
@@ -186,7 +183,7 @@ func (d *driveQueue) submit(t *task) {
 	if t.pages > 0 {
 		page, list := d.srq.cfg.PageSize, int(id)*d.listSize
 		prp1 = d.stagingAddr + uint64(t.page)*uint64(page)
-		prp2 = ring.BuildPRPs(prp1, int(t.sgl.Len), page, d.lists[list:][:d.listSize], d.listAddr+uint64(list))
+		prp2 = ring.BuildPRPs(prp1, int(t.sgl.Len), page, d.lists.b[list:][:d.listSize], d.listAddr+uint64(list))
 	}
 	sqe := t.sqe
 	sqe.SetCID(id)

@@ -1,11 +1,11 @@
 package offload
 
 import (
+	"fmt"
 	"runtime"
-	"syscall"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 )
 
 // A drive without an interrupt is polled pollSpins times in a row, and then
@@ -50,7 +50,7 @@ func (d *driveQueue) watch() {
 
 		s.mu.Lock()
 		if !connected {
-			d.fail(PCIError, errorf(syscall.EIO, "the drive is gone"))
+			d.fail(PCIError, fmt.Errorf("offload: %w", ring.ErrGone))
 		}
 		found := d.reap()
 		if expired {
@@ -90,82 +90,4 @@ func (d *driveQueue) checkTimeout() {
 	default:
 		d.timer.Reset(d.cfg.Timeout - oldest)
 	}
-}
-
-// sift offers take each task that has not reached the drive.
-func (d *driveQueue) sift(take func(*task) bool) {
-	d.blocked.sift(take)
-	d.staged.sift(take)
-	d.waiting.sift(take)
-}
-
-// failUnmapped answers the tasks whose namespace has gone while they waited.
-func (d *driveQueue) failUnmapped() {
-	d.sift(func(t *task) bool {
-		gone := t.ns.gone
-		if gone {
-			d.failUnknown(t)
-		}
-		return gone
-	})
-}
-
-func (d *driveQueue) failUnknown(t *task) {
-	t.qp.stats.UnknownNamespace++
-	d.srq.respond(t, nvme.StatusInvalidNamespace|nvme.DNR)
-}
-
-// failAll answers every task, now that the drive has been stopped. The status
-// lets the host retry, perhaps on another path.
-func (d *driveQueue) failAll() {
-	d.fenced = true
-	status := nvme.StatusAbortQueueDeleted
-	if d.failed {
-		status = nvme.StatusInternal
-	}
-	for id, slot := range d.slots {
-		if slot.task != nil {
-			d.vacate(uint16(id), status, 0)
-		}
-	}
-	d.sift(func(t *task) bool {
-		d.srq.respond(t, status)
-		return true
-	})
-}
-
-// abandon drops the tasks of qp, which has stopped. Its writes at the drive
-// cannot be recalled: they become orphans.
-func (d *driveQueue) abandon(qp *QP) {
-	d.sift(func(t *task) bool {
-		mine := t.qp == qp
-		if mine {
-			d.srq.release(t)
-		}
-		return mine
-	})
-	for _, slot := range d.slots {
-		if t := slot.task; t != nil && t.qp == qp && t.isWrite() {
-			d.orphans++
-		}
-	}
-}
-
-// overlapsOrphan reports whether t must wait. A host that has reconnected
-// repeats its writes and then moves on; an orphan must not land after that.
-func (d *driveQueue) overlapsOrphan(t *task) bool {
-	if t.sqe.Opcode() == nvme.OpFlush {
-		return false
-	}
-	lba, n := t.sqe.Blocks()
-	for _, slot := range d.slots {
-		o := slot.task
-		if o == nil || o.qp.err == nil || !o.isWrite() || o.ns.BackendID != t.ns.BackendID {
-			continue
-		}
-		if first, m := o.sqe.Blocks(); lba-first < uint64(m) || first-lba < uint64(n) {
-			return true
-		}
-	}
-	return false
 }

@@ -32,7 +32,7 @@ func (d *Device) Listen(addr netip.AddrPort) (*Listener, error) {
 	}
 	hw, err := d.hw.Listen(netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port()))
 	if err != nil {
-		return nil, errorf(err, "listen at %v on %q", addr, d.name)
+		return nil, errorf(err, "listen at %v on %q", addr, d.info.Name)
 	}
 	l := &Listener{dev: d, hw: hw}
 	l.close = sync.OnceValue(func() error {

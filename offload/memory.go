@@ -1,7 +1,6 @@
 package offload
 
 import (
-	"fmt"
 	"net"
 	"os"
 	"slices"
@@ -136,9 +135,4 @@ func (s Span) unclaim() {
 	m.claims = slices.DeleteFunc(m.claims, func(t Span) bool { return t == s })
 	m.mu.Unlock()
 	m.release()
-}
-
-// errorf wraps err with the package's name and a description.
-func errorf(err error, format string, args ...any) error {
-	return fmt.Errorf("offload: %s: %w", fmt.Sprintf(format, args...), err)
 }

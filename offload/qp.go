@@ -104,13 +104,6 @@ func (s *SRQ) attach(qp *QP, req verbs.Request, private []byte) (err error) {
 // RemoteAddr returns the host's address.
 func (qp *QP) RemoteAddr() netip.AddrPort { return qp.remote }
 
-// Stats returns the queue pair's counters.
-func (qp *QP) Stats() Stats {
-	qp.srq.mu.Lock()
-	defer qp.srq.mu.Unlock()
-	return qp.stats
-}
-
 // EnableOffload lets the provider serve the SRQ's operations from now on. Call
 // it once the Connect command has been checked, and before responding to that:
 // the provider itself does not look for Connect. The error is [syscall.EINVAL]
@@ -252,6 +245,8 @@ func (qp *QP) stop(err error) {
 		s.release(qp.ready.pop())
 	}
 	for _, b := range s.backends {
-		b.abandon(qp)
+		if b.drive != nil {
+			b.drive.abandon(qp)
+		}
 	}
 }

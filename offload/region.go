@@ -52,7 +52,7 @@ func (d *Device) register(s Span) (*Region, error) {
 		case errors.Is(err, syscall.ENOMEM):
 			err = fmt.Errorf("%w (is ulimit -l high enough?)", err)
 		}
-		return nil, errorf(err, "register %d bytes with %q", s.Len, d.name)
+		return nil, errorf(err, "register %d bytes with %q", s.Len, d.info.Name)
 	}
 	r := &Region{dev: d, span: s, mr: mr, lkey: mr.LKey()}
 	track(d, d.regions, r)

@@ -2,7 +2,6 @@ package offload
 
 import (
 	"errors"
-	"math/bits"
 	"net"
 	"slices"
 	"sync"
@@ -136,62 +135,9 @@ func (d *Device) newSRQ(cfg SRQConfig, size sizing) (_ *SRQ, err error) {
 
 func (s *SRQ) isNVMf() bool { return s.cfg.Staging != nil }
 
-func (c SRQConfig) nativeAttr() *verbs.NVMfAttr {
-	return &verbs.NVMfAttr{
-		Ops:           uint32(c.Ops),
-		MaxNamespaces: uint32(c.MaxNamespaces),
-		LogPageSize:   uint8(bits.TrailingZeros(uint(c.PageSize / minPageSize))),
-		IOCCSZ:        uint32(c.CapsuleSize / capsuleUnit),
-		ICDOFF:        uint16(c.DataOffset / capsuleUnit),
-		MaxIOSize:     uint32(c.MaxIOSize),
-		QueueDepth:    uint16(c.QueueDepth),
-		Staging:       c.Staging.sg(),
-	}
-}
-
 // Config returns the SRQ's configuration, with the defaults filled in. Staging
 // stays nil if the SRQ allocated its own.
 func (s *SRQ) Config() SRQConfig { return s.resolved }
-
-// Stats counts commands. The proposal has no counters, so with the native
-// provider all but Passed stay zero.
-type Stats struct {
-	// Reads, Writes and Flushes count the offloaded commands that succeeded.
-	Reads, Writes, Flushes uint64
-	ReadBytes, WriteBytes  uint64
-	// InCapsuleWrites counts the Writes whose data came with the command.
-	InCapsuleWrites uint64
-	// Errors counts the offloaded commands that failed. BackendErrors and
-	// UnknownNamespace count those that a drive failed, and those whose
-	// namespace was not mapped.
-	Errors, BackendErrors, UnknownNamespace uint64
-	// Passed counts the commands that were left to [QP.Receive].
-	Passed uint64
-}
-
-func (s *Stats) add(t Stats) {
-	s.Reads += t.Reads
-	s.Writes += t.Writes
-	s.Flushes += t.Flushes
-	s.ReadBytes += t.ReadBytes
-	s.WriteBytes += t.WriteBytes
-	s.InCapsuleWrites += t.InCapsuleWrites
-	s.Errors += t.Errors
-	s.BackendErrors += t.BackendErrors
-	s.UnknownNamespace += t.UnknownNamespace
-	s.Passed += t.Passed
-}
-
-// Stats returns the sums over all queue pairs that the SRQ has ever had.
-func (s *SRQ) Stats() Stats {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	sum := s.retired
-	for _, qp := range s.qps {
-		sum.add(qp.stats)
-	}
-	return sum
-}
 
 // Close destroys the SRQ, after it has unmapped the namespaces and removed the
 // back ends that are left. It fails with [syscall.EBUSY] while the SRQ has
