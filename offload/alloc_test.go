@@ -16,19 +16,25 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload/softdrive"
 )
 
+// openBare returns a device, its transport, and another transport for a host.
+func openBare() (dev *offload.Device, its, host verbs.Device) {
+	if *deviceFlag == "" {
+		network := new(memverbs.Network)
+		its, host = network.Open(), network.Open()
+	} else {
+		its, host = must(ibverbs.Open(*deviceFlag)), must(ibverbs.Open(*deviceFlag))
+	}
+	cfg := offload.Config{Provider: offload.Software}
+	bridge.Put(&cfg, its)
+	return must(offload.Open("target", cfg)), its, host
+}
+
 // newLoad returns a function that runs the commands together and waits for
 // them. Its host is made of bare verbs and allocates nothing, so all that is
 // counted is the provider's, the transport's and the drive's.
 func newLoad(t testing.TB, ops []nvme.Opcode, types []nvme.SGLType) func() {
 	const size, stride = 4096, 8192
-	network := new(memverbs.Network)
-	open := func() verbs.Device {
-		if *deviceFlag == "" {
-			return network.Open()
-		}
-		return must(ibverbs.Open(*deviceFlag))
-	}
-	dev := must(bridge.Open("target", open(), offload.Config{Provider: offload.Software})).(*offload.Device)
+	dev, _, hw := openBare()
 	srq := must(dev.CreateSRQ(offload.SRQConfig{MaxIOSize: 16 << 10, MaxQPs: 1}))
 	drive := must(softdrive.New(softdrive.Config{
 		Namespaces: []softdrive.Namespace{{ID: backID, Medium: softdrive.NewMemory(mediumSize), Size: mediumSize}},
@@ -41,7 +47,7 @@ func newLoad(t testing.TB, ops []nvme.Opcode, types []nvme.SGLType) func() {
 		enabled <- must(must(listener.Next(t.Context())).Accept(offload.QPConfig{SRQ: srq})).EnableOffload()
 	}()
 
-	n, hw := len(ops), open()
+	n := len(ops)
 	mem := must(offload.Alloc(n * stride))
 	mr := must(hw.Register(mem.Bytes(), true))
 	cq := must(hw.CreateSRQ(verbs.SRQAttr{Receives: n, Completions: 2 * n}))

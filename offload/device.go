@@ -39,12 +39,16 @@ func (p Provider) String() string {
 // Config configures a [Device].
 type Config struct {
 	_ [0]func() // not comparable, so that it can gain any field
+	transport
 
 	// Provider is Native unless set.
 	Provider Provider
 	// Logger receives failures of queue pairs and back ends. If nil, nothing is logged.
 	Logger *slog.Logger
 }
+
+// transport is empty, except for the devices of package offloadtest.
+type transport = bridge.Slot
 
 // A Device is an open RDMA device.
 type Device struct {
@@ -73,17 +77,14 @@ type Device struct {
 	backends  int
 }
 
-func init() {
-	bridge.Open = func(name string, hw verbs.Device, cfg any) (any, error) {
-		return newDevice(DeviceInfo{Name: name}, hw, cfg.(Config))
-	}
-}
-
 // Open opens the RDMA device with the given name, such as "mlx5_0".
 //
 // The error is [errors.ErrUnsupported] if the build lacks the tag ibverbs, or
 // if the provider is [Native] and the library or the device cannot offload.
 func Open(name string, cfg Config) (*Device, error) {
+	if hw := bridge.Get(&cfg); hw != nil {
+		return newDevice(DeviceInfo{Name: name}, hw, cfg)
+	}
 	hw, err := ibverbs.Open(name)
 	if err != nil {
 		return nil, errorf(err, "open %q", name)

@@ -40,8 +40,8 @@ type Fabric struct {
 func NewFabric() *Fabric {
 	network := new(memverbs.Network)
 	return newFabric(network.Open(), func(cfg offload.Config) (*offload.Device, error) {
-		dev, err := bridge.Open("memory", network.Open(), cfg)
-		return dev.(*offload.Device), err
+		bridge.Put(&cfg, network.Open())
+		return offload.Open("memory", cfg)
 	})
 }
 
