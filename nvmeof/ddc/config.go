@@ -8,11 +8,11 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -39,6 +39,12 @@ type Config struct {
 	// Exports is what the DDC offers at first. Give them here and not in a later
 	// call: hosts and CDCs that are waiting take an empty log for the truth.
 	Exports []Export
+
+	// Target makes the DDC stand for the Linux kernel target: it offers what that
+	// serves as well as Exports, and follows its changes. A subsystem that is not
+	// open to any host is restricted to those that it allows. If the kernel is
+	// listening where the DDC would by default, the DDC is External.
+	Target *nvmet.Target
 
 	// External says that something else serves the discovery controller at
 	// Controller.Port. A Controller.Transport other than TCP implies it. The
@@ -90,11 +96,11 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 		cfg.DialContext = new(net.Dialer).DialContext
 	}
 	if len(cfg.CDCs) > 0 && cfg.Advertise.Registration == nvmeof.NoRegistration {
-		return "", fmt.Errorf("%w CDC %v: registering with it needs push or pull", dnssd.ErrInvalid, cfg.CDCs[0])
+		return "", fmt.Errorf("%w CDC %v: registering with it needs push or pull", fabrics.ErrInvalid, cfg.CDCs[0])
 	}
 	for i, a := range cfg.CDCs {
 		if !a.IsValid() || a.Port() == 0 || i == MaxCDCs {
-			return "", fmt.Errorf("%w CDC %v: give up to %d, each with an address and a port", dnssd.ErrInvalid, a, MaxCDCs)
+			return "", fmt.Errorf("%w CDC %v: give up to %d, each with an address and a port", fabrics.ErrInvalid, a, MaxCDCs)
 		}
 	}
 	c := &cfg.Controller

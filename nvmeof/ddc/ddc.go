@@ -36,7 +36,8 @@ type DDC struct {
 	wg     sync.WaitGroup
 	close  func() error
 
-	setting sync.Mutex // orders the calls of SetExports and Deregister
+	setting     sync.Mutex // orders the changes to catalog and withdrawn
+	own, kernel []Export   // the catalog's two parts: the caller's and the Target's
 
 	mu        sync.Mutex
 	catalog   *catalog
@@ -50,7 +51,8 @@ type DDC struct {
 }
 
 // Start listens and then advertises; ctx bounds this call only. It returns before
-// the advertisement can be found, for which see [DDC.Wait].
+// the advertisement can be found, for which see [DDC.Wait]. The error for a bad
+// cfg wraps [dnssd.ErrInvalid] or [fabrics.ErrInvalid].
 func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d := &DDC{
 		cfg: cfg, links: endpoint.Links{Fixed: cfg.links}, events: watch.NewMap[nvmeof.ID](Event.equal),
@@ -72,6 +74,9 @@ func Start(ctx context.Context, cfg Config) (*DDC, error) {
 
 func (d *DDC) start(ctx context.Context) error {
 	cfg := &d.cfg
+	if err := d.readKernel(); err != nil {
+		return err
+	}
 	nqn, err := cfg.complete()
 	if err != nil {
 		return err
@@ -107,6 +112,9 @@ func (d *DDC) start(ctx context.Context) error {
 	}
 	d.wg.Go(d.followCDCs)
 	d.wg.Go(d.look)
+	if cfg.Target != nil {
+		d.wg.Go(d.followKernel)
+	}
 	return nil
 }
 
@@ -122,28 +130,35 @@ func (d *DDC) report(err error) {
 	d.events.Report(fmt.Errorf("ddc: %w", err))
 }
 
-// SetExports replaces what the DDC offers with a copy of exports. It notifies the
+// SetExports replaces [Config.Exports] with a copy of exports. It notifies the
 // connected hosts and starts to bring the CDCs up to date, and waits for neither.
 // An entry that is not valid, or more than MaxEntries, leaves all as it was.
 func (d *DDC) SetExports(exports []Export) error {
-	next, err := newCatalog(exports)
+	d.setting.Lock()
+	defer d.setting.Unlock()
+	return d.setCatalog(exports, d.kernel, false)
+}
+
+// setCatalog replaces the catalog, and withdrawn. The caller holds d.setting.
+func (d *DDC) setCatalog(own, kernel []Export, withdrawn bool) error {
+	if d.ctx.Err() != nil {
+		return net.ErrClosed
+	}
+	next, err := newCatalog(slices.Concat(own, kernel))
 	if err != nil {
 		return err
 	}
 	if len(next.entries) > d.cfg.MaxEntries {
 		return fmt.Errorf("%w: %d entries, and MaxEntries is %d", nvmetcp.ErrNoResources, len(next.entries), d.cfg.MaxEntries)
 	}
-	d.setting.Lock()
-	defer d.setting.Unlock()
-	if d.ctx.Err() != nil {
-		return net.ErrClosed
-	}
+	d.own, d.kernel = next.exports[:len(own)], kernel
+
 	// The rules go first, so that no entry is ever served without its own.
 	d.mu.Lock()
 	old := d.catalog
-	same := !d.withdrawn && slices.EqualFunc(old.exports, next.exports, Export.equal)
+	same := d.withdrawn == withdrawn && slices.EqualFunc(old.exports, next.exports, Export.equal)
 	if !same {
-		d.catalog, d.previous, d.withdrawn = next, old, false
+		d.catalog, d.previous, d.withdrawn = next, old, withdrawn
 		d.notify()
 	}
 	d.mu.Unlock()
@@ -181,8 +196,9 @@ func (e Event) equal(o Event) bool {
 // neither advertised nor connected. A slow reader holds up nobody: changes to one
 // CDC coalesce.
 //
-// An error comes with a zero Event. It is a failure to advertise, browse or
-// listen, and only [net.ErrClosed] from Close ends the sequence.
+// An error comes with a zero Event. It is a failure to advertise, browse,
+// listen or follow [Config.Target], and only [net.ErrClosed] from Close ends the
+// sequence.
 func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return watch.Watch(ctx, d.events, func(c feed.Change[nvmeof.ID, Event]) Event {
 		ev := c.Value

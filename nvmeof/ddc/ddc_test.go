@@ -17,7 +17,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -132,12 +131,6 @@ func TestRestrictedExports(t *testing.T) {
 			assert.Equal(f, want, f.log(cdcA))
 		})
 	}
-}
-
-func TestKernelExports(t *testing.T) {
-	entry, hosts := volumes("v1")[0].Entry, []fabrics.NQN{"h1"}
-	assert.Equal(t, []ddc.Export{{Entry: entry}, {Restricted: true, Hosts: hosts}, {Restricted: true}},
-		ddc.KernelExports(nvmet.Exports{{Entry: entry, AnyHost: true, Hosts: hosts}, {Hosts: hosts}, {}}))
 }
 
 func TestAdmit(t *testing.T) {

@@ -4,8 +4,9 @@
 // [Start] listens, serves the discovery log over NVMe/TCP, advertises the
 // controller as TP8009 requires, and keeps it registered with every centralized
 // discovery controller (CDC) that appears, by push or by pull. [DDC.SetExports]
-// changes what it offers. With [Config.External] it advertises a discovery
-// controller that something else serves, and still does the registering.
+// changes what it offers, or [Config.Target] has the Linux kernel target decide.
+// With [Config.External] it advertises a discovery controller that something else
+// serves, and still does the registering.
 //
 // Closing a DDC does not de-register it, because its volumes may still be served
 // and hosts disconnect storage that leaves a log. [DDC.Deregister] does.

@@ -1,20 +1,58 @@
 package ddc
 
 import (
+	"cmp"
+	"fmt"
+	"net/netip"
 	"slices"
 
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 )
 
-// KernelExports returns the exports of a DDC that stands for the Linux kernel
-// target, given what [nvmet.Target.Exports] or [nvmet.Target.Watch] reports. A
-// subsystem that does not allow any host is restricted to those that it names,
-// which may be none.
-func KernelExports(served nvmet.Exports) []Export {
+// readKernel takes the first reading of [Config.Target], before anything is served.
+func (d *DDC) readKernel() error {
+	if d.cfg.Target == nil {
+		return nil
+	}
+	served, err := d.cfg.Target.Exports()
+	if err != nil {
+		return err
+	}
+	d.kernel = kernelExports(served)
+	d.cfg.External = d.cfg.External || slices.ContainsFunc(served, d.cfg.takesOurPort)
+	return nil
+}
+
+// takesOurPort reports whether the kernel serves x where the DDC would listen.
+// Each of the kernel's ports has a discovery controller.
+func (cfg *Config) takesOurPort(x nvmet.Export) bool {
+	c, e := cfg.Controller, x.Entry
+	return len(cfg.Listeners) == 0 && e.Kind == fabrics.Subsystem && e.Transport == fabrics.TCP &&
+		e.Addr.Port() == cmp.Or(c.Port, fabrics.DiscoveryPort) &&
+		(len(c.Addrs) == 0 || slices.ContainsFunc(c.Addrs, func(a netip.Addr) bool { return a.WithZone("").Unmap() == e.Addr.Addr() }))
+}
+
+// followKernel offers each new state of the kernel target. After a failure the
+// last one stands, and none undoes [DDC.Deregister].
+func (d *DDC) followKernel() {
+	for served, err := range d.cfg.Target.Watch(d.ctx) {
+		if err == nil {
+			d.setting.Lock()
+			err = d.setCatalog(d.own, kernelExports(served), d.withdrawn)
+			d.setting.Unlock()
+		}
+		if err != nil && d.ctx.Err() == nil {
+			d.report(fmt.Errorf("following the kernel target: %w", err))
+		}
+	}
+}
+
+func kernelExports(served []nvmet.Export) []Export {
 	exports := make([]Export, len(served))
 	for i, x := range served {
-		if exports[i].Entry = x.Entry.Clone(); !x.AnyHost {
-			exports[i].Restricted, exports[i].Hosts = true, slices.Clone(x.Hosts)
+		if exports[i].Entry = x.Entry; !x.AnyHost {
+			exports[i].Restricted, exports[i].Hosts = true, x.Hosts
 		}
 	}
 	return exports
