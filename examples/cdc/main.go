@@ -11,11 +11,13 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"log"
 	"log/slog"
+	"net/netip"
 	"os"
 	"os/signal"
-	"sync"
 	"syscall"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
@@ -25,33 +27,73 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
+type settings struct {
+	cdc    cdc.Config
+	dns    unicast.Config
+	state  string
+	noMDNS bool
+}
+
 func main() {
+	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
-	stop()
-	os.Exit(code)
+	defer stop()
+	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) {
+		usage("%v", err)
+	} else if err != nil && !errors.Is(err, context.Canceled) {
+		log.Fatal(err)
+	}
 }
 
-func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	s, err := parseFlags(args, stderr)
-	if errors.Is(err, flag.ErrHelp) {
-		return 0
-	} else if err != nil {
-		return 2
-	}
-	if s.verbose {
-		s.cdc.Logger = slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
-	}
-	if err = serve(ctx, s, stdout, stderr); err == nil || errors.Is(err, context.Canceled) {
-		return 0
-	}
-	if fmt.Fprintln(stderr, err); errors.Is(err, dnssd.ErrInvalid) {
-		return 2
-	}
-	return 1
+func usage(format string, args ...any) {
+	log.Printf(format, args...)
+	os.Exit(2)
 }
 
-func serve(ctx context.Context, s settings, stdout, stderr io.Writer) error {
+func parseFlags(args []string) (s settings) {
+	c := &s.cdc.Controller
+	f := flag.NewFlagSet("cdc", flag.ExitOnError)
+	f.StringVar(&s.state, "state", "", "keep the registrations in `FILE` (default: in memory, lost on exit)")
+	f.DurationVar(&s.cdc.Retention, "retention", 24*time.Hour, "how long to keep what a silent host or DDC registered; below zero is for ever")
+	f.BoolVar(&s.cdc.Advertise.NoPullSubtype, "no-ddcpull", false, "pull only after a kickstart")
+	f.StringVar(&c.Instance, "name", "", "`INSTANCE` name (default: from the machine's name)")
+	f.StringVar((*string)(&c.NQN), "nqn", "", "unique discovery `NQN` (default: from the machine's id and -name)")
+	f.TextVar(&c.Host, "host", dnssd.Name{}, "host `LABEL` to advertise; without one it is made from the machine's name")
+	port := f.Uint("port", fabrics.DiscoveryPort, "TCP port to listen on")
+	f.Func("addr", "listen at and advertise only this `IP` (repeatable; default: all)", func(v string) error {
+		a, err := netip.ParseAddr(v)
+		c.Addrs = append(c.Addrs, a)
+		return err
+	})
+	f.BoolVar(&s.noMDNS, "no-mdns", false, "do not use mDNS")
+	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.dns.Links))
+	f.Func("dns", "also publish through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers))
+	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
+	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
+	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
+	verbose := f.Bool("v", false, "log to standard error")
+	switch _ = f.Parse(args); {
+	case f.NArg() > 0:
+		usage("unexpected argument %q", f.Arg(0))
+	case *port == 0 || *port > 65535:
+		usage("invalid port %d: it must be 1 to 65535", *port)
+	case s.cdc.Retention == 0:
+		usage("-retention must not be zero, or hosts would drop storage at each hiccup")
+	case s.dns.Domain.IsZero() && (s.dns.KeyFile != "" || len(s.dns.Servers) > 0):
+		usage("-dns and -key need -domain")
+	case *verbose:
+		s.cdc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	}
+	c.Port, s.dns.Logger = uint16(*port), s.cdc.Logger
+	s.dns.Host, _ = c.Host.Cut()
+	return s
+}
+
+func appendTo(list *[]string) func(string) error {
+	return func(v string) error { *list = append(*list, v); return nil }
+}
+
+func run(ctx context.Context, s settings, out io.Writer) error {
 	if s.state != "" {
 		store, err := boltstore.Open(s.state)
 		if err != nil {
@@ -69,7 +111,7 @@ func serve(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 		defer node.Close()
 		ad.Publishers, ad.Browsers = append(ad.Publishers, node), append(ad.Browsers, node)
 	}
-	if s.dns.Logger = s.cdc.Logger; !s.dns.Domain.IsZero() {
+	if !s.dns.Domain.IsZero() {
 		client, err := unicast.New(s.dns)
 		if err != nil {
 			return err
@@ -81,30 +123,27 @@ func serve(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 	if err != nil {
 		return err
 	}
-
-	var wg sync.WaitGroup
-	wg.Go(func() {
+	go func() {
 		if won, err := c.Wait(ctx); err == nil {
-			fmt.Fprintf(stdout, "advertising cdc %q on port %d as %s\n", won.Instance, won.Port, won.NQN)
+			fmt.Fprintf(out, "advertising cdc %q on port %d as %s\n", won.Instance, won.Port, won.NQN)
 		}
-	})
-	wg.Go(func() {
+	}()
+	go func() {
 		for ev, err := range c.Peers(ctx) {
-			if err != nil {
-				fmt.Fprintln(stderr, err)
-			} else if peer := ev.Controller; peer.Role == fabrics.CDC {
-				fmt.Fprintf(stdout, "alert: another CDC %v: %q on %q at %v\n", ev.Kind, peer.Instance, ev.Link, peer.AddrPorts())
+			if peer := ev.Controller; err != nil {
+				log.Print(err)
+			} else if peer.Role == fabrics.CDC {
+				fmt.Fprintf(out, "alert: another CDC %v: %q on %q at %v\n", ev.Kind, peer.Instance, ev.Link, peer.AddrPorts())
 			}
 		}
-	})
+	}()
 	for ev, err := range c.Watch(ctx) {
 		if r := ev.Record; err != nil {
-			fmt.Fprintln(stderr, err)
+			log.Print(err)
 		} else {
-			fmt.Fprintf(stdout, "record %v: %q subsystems=%d hosts=%d pulled=%t connected=%t\n",
+			fmt.Fprintf(out, "record %v: %q subsystems=%d hosts=%d pulled=%t connected=%t\n",
 				ev.Kind, r.NQN, len(r.Entries), len(r.Hosts), r.Pull.Addr.IsValid(), ev.Connected)
 		}
 	}
-	wg.Wait()
 	return c.Close()
 }

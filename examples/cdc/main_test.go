@@ -14,9 +14,9 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 	"github.com/nvmfkit/nvmfkit/internal/simnet"
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
@@ -24,13 +24,12 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 // start runs the program on a free port of loopback until stop is called. Each
 // call of expect reads on until it has seen all of some lines.
 func start(ctx context.Context, t *testing.T, args ...string) (addr netip.AddrPort, expect func(...string), stop func()) {
-	s, err := parseFlags(args, io.Discard)
-	require.NoError(t, err)
+	s := parseFlags(args)
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	s.cdc.Listeners = []net.Listener{l}
@@ -38,7 +37,7 @@ func start(ctx context.Context, t *testing.T, args ...string) (addr netip.AddrPo
 	r, w := io.Pipe()
 	go func() {
 		defer w.Close()
-		assert.NoError(t, serve(ctx, s, w, w))
+		assert.NoError(t, run(ctx, s, w))
 	}()
 	out := bufio.NewScanner(r)
 	expect = func(want ...string) {
@@ -95,32 +94,24 @@ func TestExitCodes(t *testing.T) {
 	_, taken, _ := net.SplitHostPort(l.Addr().String())
 	t.Chdir(t.TempDir())
 	require.NoError(t, os.WriteFile("notes.txt", []byte("not a state file\n"), 0o600))
-	sim := simnet.New()
-	machine := sim.NewHost()
-	machine.Attach("eth1", sim.NewLAN(), "192.0.2.1/24")
-	for _, tt := range []struct {
-		args string
-		code int
-		text string
-	}{
-		{"-h", 0, "-state FILE"},
-		{"-bogus", 2, "not defined"},
-		{"extra", 2, `"extra"`},
-		{"-v -port 0", 2, "port 0"},
-		{"-retention 0", 2, "-retention"},
-		{"-name a\x1b[2J", 2, `"a\x1b[2J"`},
-		{"-nqn a\x1b[2J", 2, `"a\x1b[2J"`},
-		{"-key file", 2, "-domain"},
-		{"-dns 127.0.0.1:53 -domain example.org -key nonesuch", 1, "nonesuch"},
-		{"-state notes.txt", 1, `"notes.txt": damaged`},
-		{"-state no/such/file", 1, "no/such/file"},
-		{"-iface nonesuch", 1, `"nonesuch"`},
-		{"-addr 127.0.0.1 -port " + taken, 1, taken},
-	} {
-		var out strings.Builder
-		assert.Equal(t, tt.code, run(machine.Context(t.Context()), strings.Fields(tt.args), &out, &out), tt.args)
-		assert.Contains(t, out.String(), tt.text, tt.args)
-		assert.NotContains(t, out.String(), "\x1b", tt.args)
-		assert.True(t, tt.code != 1 || strings.Count(out.String(), "\n") == 1, tt.args)
-	}
+	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
+		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "extra", Code: 2, Text: `"extra"`},
+		{Args: "-v -port 0", Code: 2, Text: "port 0"},
+		{Args: "-retention 0", Code: 2, Text: "-retention"},
+		{Args: "-name a\x1b[2J", Code: 2, Text: `"a\x1b[2J"`},
+		{Args: "-nqn a\x1b[2J", Code: 2, Text: `"a\x1b[2J"`},
+		{Args: "-key file", Code: 2, Text: "-domain"},
+		{Args: "-dns 127.0.0.1:53 -domain example.org -key nonesuch", Code: 1, Text: "nonesuch"},
+		{Args: "-state notes.txt", Code: 1, Text: `"notes.txt": damaged`},
+		{Args: "-state no/such/file", Code: 1, Text: "no/such/file"},
+		{Args: "-iface nonesuch", Code: 1, Text: `"nonesuch"`},
+		{Args: "-addr 127.0.0.1 -port " + taken, Code: 1, Text: taken},
+	})
+}
+
+func TestFlags(t *testing.T) {
+	exampletest.CheckFlags(t, "-addr IP, -dns HOST:PORT, -dns-local, -domain ZONE, -host LABEL, -iface NAME, "+
+		"-key FILE, -name INSTANCE, -no-ddcpull, -no-mdns, -nqn NQN, -port uint, -retention duration, -state FILE, "+
+		"-v")
 }

@@ -13,46 +13,109 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"log"
 	"log/slog"
+	"net/netip"
 	"os"
 	"os/signal"
-	"sync"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
 	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 )
 
+type settings struct {
+	ddc                       ddc.Config
+	dns                       unicast.Config
+	deregister, nvmet, noMDNS bool
+}
+
 func main() {
+	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
-	stop()
-	os.Exit(code)
+	defer stop()
+	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) {
+		usage("%v", err)
+	} else if err != nil && !errors.Is(err, context.Canceled) {
+		log.Fatal(err)
+	}
 }
 
-func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	s, err := parseFlags(args, stderr)
-	if errors.Is(err, flag.ErrHelp) {
-		return 0
-	} else if err != nil {
-		return 2
-	}
-	if s.verbose {
-		s.ddc.Logger = slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
-	}
-	if err = serve(ctx, s, stdout, stderr); err == nil || errors.Is(err, context.Canceled) {
-		return 0
-	}
-	if fmt.Fprintln(stderr, err); errors.Is(err, dnssd.ErrInvalid) {
-		return 2
-	}
-	return 1
+func usage(format string, args ...any) {
+	log.Printf(format, args...)
+	os.Exit(2)
 }
 
-func serve(ctx context.Context, s settings, stdout, stderr io.Writer) error {
+func parseFlags(args []string) (s settings) {
+	c := &s.ddc.Controller
+	f := flag.NewFlagSet("ddc", flag.ExitOnError)
+	f.StringVar(&c.Instance, "name", "", "`INSTANCE` name (default: from the machine's name)")
+	f.TextVar(&c.Host, "host", dnssd.Name{}, "host `LABEL` to advertise; without one it is made from the machine's name")
+	port := f.Uint("port", fabrics.DiscoveryPort, "port of the discovery controller")
+	f.StringVar((*string)(&c.NQN), "nqn", "", "unique discovery `NQN` (default: from the machine's id and -name)")
+	f.TextVar(&c.Transport, "transport", fabrics.TCP, "`tcp|roce|iwarp`; for the last two, something else serves -port")
+	f.BoolVar(&s.ddc.External, "external", false, "something else serves -port over TCP")
+	f.TextVar(&s.ddc.Advertise.Registration, "register", nvmeof.NoRegistration, "how to register with CDCs: `none|push|pull`")
+	f.BoolVar(&s.ddc.Advertise.StayListed, "stay-listed", false, "do not yield to CDCs")
+	f.BoolVar(&s.ddc.Advertise.NoPullSubtype, "no-ddcpull", false, "ask for pulls by kickstart alone")
+	f.BoolVar(&s.deregister, "deregister", false, "de-register on exit, after which hosts disconnect the subsystems")
+	f.Func("cdc", "also register with the CDC at `IP:PORT` (repeatable)", appendTo(&s.ddc.CDCs, netip.ParseAddrPort))
+	f.Func("subsystem", "offer the subsystem `NQN@IP:PORT` over -transport (repeatable)", appendTo(&s.ddc.Exports, parseSubsystem))
+	f.BoolVar(&s.nvmet, "nvmet", false, "offer what the Linux kernel target serves")
+	f.Func("addr", "listen at and advertise only this `IP` (repeatable; default: all)", appendTo(&c.Addrs, netip.ParseAddr))
+	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.dns.Links, asIs))
+	f.BoolVar(&s.noMDNS, "no-mdns", false, "do not use mDNS")
+	f.Func("dns", "also publish through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers, asIs))
+	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
+	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
+	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
+	verbose := f.Bool("v", false, "log to standard error")
+	switch _ = f.Parse(args); {
+	case f.NArg() > 0:
+		usage("unexpected argument %q", f.Arg(0))
+	case *port == 0 || *port > 65535:
+		usage("invalid port %d: it must be 1 to 65535", *port)
+	case s.dns.Domain.IsZero() && (s.dns.KeyFile != "" || len(s.dns.Servers) > 0):
+		usage("-dns and -key need -domain")
+	case *verbose:
+		s.ddc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	}
+	c.Port, s.dns.Logger = uint16(*port), s.ddc.Logger
+	s.dns.Host, _ = c.Host.Cut()
+	for i := range s.ddc.Exports {
+		s.ddc.Exports[i].Entry.Transport = c.Transport
+	}
+	return s
+}
+
+func appendTo[T any](list *[]T, parse func(string) (T, error)) func(string) error {
+	return func(text string) error {
+		v, err := parse(text)
+		*list = append(*list, v)
+		return err
+	}
+}
+
+func asIs(text string) (string, error) { return text, nil }
+
+func parseSubsystem(text string) (x ddc.Export, err error) {
+	at := strings.LastIndex(text, "@")
+	if at < 0 {
+		return x, errors.New("it must be NQN@IP:PORT")
+	}
+	x.Entry = fabrics.Entry{NQN: fabrics.NQN(text[:at]), Transport: fabrics.TCP}
+	x.Entry.Addr, err = netip.ParseAddrPort(text[at+1:])
+	return x, cmp.Or(err, x.Entry.NQN.Validate(), x.Entry.Validate())
+}
+
+func run(ctx context.Context, s settings, out io.Writer) (err error) {
 	ad := &s.ddc.Advertise
 	if !s.noMDNS {
 		node, err := mdns.Listen(ctx, mdns.Config{Links: s.dns.Links, Logger: s.ddc.Logger})
@@ -62,7 +125,7 @@ func serve(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 		defer node.Close()
 		ad.Publishers, ad.Browsers = append(ad.Publishers, node), append(ad.Browsers, node)
 	}
-	if s.dns.Logger = s.ddc.Logger; !s.dns.Domain.IsZero() {
+	if !s.dns.Domain.IsZero() {
 		client, err := unicast.New(s.dns)
 		if err != nil {
 			return err
@@ -70,41 +133,34 @@ func serve(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 		defer client.Close()
 		ad.Publishers, ad.Browsers = append(ad.Publishers, client), append(ad.Browsers, client)
 	}
-	var target *kernelTarget
 	if s.nvmet {
-		var err error
-		if target, err = openTarget(&s.ddc, s.dns.Links); err != nil {
+		if s.ddc.Target, err = nvmet.Open(nvmet.Config{Links: s.dns.Links, Logger: s.ddc.Logger}); err != nil {
 			return err
 		}
 	}
 	d, err := ddc.Start(ctx, s.ddc)
-	if err != nil {
+	if errors.Is(err, fabrics.ErrInvalid) {
+		usage("%v", err)
+	} else if err != nil {
 		return err
 	}
-	defer d.Close()
-
-	var wg sync.WaitGroup
-	wg.Go(func() {
+	go func() {
 		if c, err := d.Wait(ctx); err == nil {
-			fmt.Fprintf(stdout, "advertising ddc %q on port %d over %v as %s\n", c.Instance, c.Port, c.Transport, c.NQN)
+			fmt.Fprintf(out, "advertising ddc %q on port %d over %v as %s\n", c.Instance, c.Port, c.Transport, c.NQN)
 		}
-	})
-	if s.nvmet {
-		wg.Go(func() { target.follow(ctx, d, stderr) })
-	}
+	}()
 	for ev, err := range d.Watch(ctx) {
 		switch {
 		case err != nil:
-			fmt.Fprintln(stderr, err)
+			log.Print(err)
 		case ev.Kind == dnssd.Removed:
-			fmt.Fprintf(stdout, "cdc %q on %q: gone\n", ev.CDC.Instance, ev.Link)
+			fmt.Fprintf(out, "cdc %q on %q: gone\n", ev.CDC.Instance, ev.Link)
 		case ev.Registered:
-			fmt.Fprintf(stdout, "cdc %q on %q: registered by %v\n", ev.CDC.Instance, ev.Link, ad.Registration)
+			fmt.Fprintf(out, "cdc %q on %q: registered by %v\n", ev.CDC.Instance, ev.Link, ad.Registration)
 		case ev.Err != nil:
-			fmt.Fprintf(stdout, "cdc %q on %q: not registered: %v\n", ev.CDC.Instance, ev.Link, ev.Err)
+			fmt.Fprintf(out, "cdc %q on %q: not registered: %v\n", ev.CDC.Instance, ev.Link, ev.Err)
 		}
 	}
-	wg.Wait()
 	if s.deregister {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 		defer cancel()

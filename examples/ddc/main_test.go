@@ -13,16 +13,16 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 	"github.com/nvmfkit/nvmfkit/internal/simnet"
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 const vol1 = "nqn.2026-01.org.example:vol1"
 
@@ -59,7 +59,7 @@ func TestRegisters(t *testing.T) {
 			go func() {
 				defer w.Close()
 				args := flags + " -name port1 -host box -port 4420 -nqn " + vol1 + "-discovery -transport roce -iface eth1 -addr 127.0.0.1 -subsystem " + vol1 + "@192.0.2.7:4420"
-				assert.Zero(t, run(ctx, strings.Fields(args), w, w))
+				assert.NoError(t, run(ctx, parseFlags(strings.Fields(args)), w))
 			}()
 			out := bufio.NewScanner(r)
 			var lines []string
@@ -84,41 +84,33 @@ func TestRegisters(t *testing.T) {
 
 func TestExitCodes(t *testing.T) {
 	_, taken, _ := net.SplitHostPort(listen(t).Addr().String())
-	sim := simnet.New()
-	machine := sim.NewHost()
-	machine.Attach("eth1", sim.NewLAN(), "192.0.2.7/24")
-	for args, want := range map[string]struct {
-		code int
-		text string
-	}{
-		"-h":                               {0, "-nvmet"},
-		"-bogus":                           {2, "not defined"},
-		"extra":                            {2, `"extra"`},
-		"-v -port 0":                       {2, "port 0"},
-		"-port 65536":                      {2, "port 65536"},
-		"-name " + strings.Repeat("x", 64): {2, "64 bytes"},
-		"-name a\x1b[2J":                   {2, `"a\x1b[2J"`},
-		"-nqn a\x1b[2J":                    {2, `"a\x1b[2J"`},
-		"-nqn target-1":                    {2, `"target-1"`},
-		"-transport fc":                    {2, `"fc"`},
-		"-transport rdma":                  {2, "tcp, roce or iwarp"},
-		"-register shove":                  {2, "none, push or pull"},
-		"-subsystem " + vol1:               {2, "NQN@IP:PORT"},
-		"-subsystem a\x1b@192.0.2.7:4420":  {2, "control characters"},
-		"-subsystem " + vol1 + "@[::]:1":   {2, "unicast"},
-		"-cdc 127.0.0.1:8009":              {2, "push or pull"},
-		"-dns 127.0.0.1:53":                {2, "-domain"},
-		"-key file":                        {2, "-domain"},
-		"-iface nonesuch":                  {1, `"nonesuch"`},
-		"-addr 127.0.0.1 -port " + taken:   {1, taken},
-		"-dns 127.0.0.1:53 -domain example.org -key nonesuch": {1, "nonesuch"},
-	} {
-		var out strings.Builder
-		assert.Equal(t, want.code, run(machine.Context(t.Context()), strings.Fields(args), &out, &out), args)
-		assert.Contains(t, out.String(), want.text, args)
-		assert.NotContains(t, out.String(), "\x1b", args)
-		if want.code == 1 {
-			assert.Equal(t, 1, strings.Count(out.String(), "\n"), args)
-		}
-	}
+	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
+		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "extra", Code: 2, Text: `"extra"`},
+		{Args: "-v -port 0", Code: 2, Text: "port 0"},
+		{Args: "-port 65536", Code: 2, Text: "port 65536"},
+		{Args: "-name " + strings.Repeat("x", 64), Code: 2, Text: "64 bytes"},
+		{Args: "-name a\x1b[2J", Code: 2, Text: `"a\x1b[2J"`},
+		{Args: "-nqn a\x1b[2J", Code: 2, Text: `"a\x1b[2J"`},
+		{Args: "-nqn target-1", Code: 2, Text: `"target-1"`},
+		{Args: "-transport fc", Code: 2, Text: `"fc"`},
+		{Args: "-transport rdma", Code: 2, Text: "tcp, roce or iwarp"},
+		{Args: "-register shove", Code: 2, Text: "none, push or pull"},
+		{Args: "-subsystem " + vol1, Code: 2, Text: "NQN@IP:PORT"},
+		{Args: "-subsystem a\x1b@192.0.2.7:4420", Code: 2, Text: "control characters"},
+		{Args: "-subsystem " + vol1 + "@[::]:1", Code: 2, Text: "unicast"},
+		{Args: "-cdc 127.0.0.1:8009", Code: 2, Text: "push or pull"},
+		{Args: "-dns 127.0.0.1:53", Code: 2, Text: "-domain"},
+		{Args: "-key file", Code: 2, Text: "-domain"},
+		{Args: "-iface nonesuch", Code: 1, Text: `"nonesuch"`},
+		{Args: "-addr 127.0.0.1 -port " + taken, Code: 1, Text: taken},
+		{Args: "-dns 127.0.0.1:53 -domain example.org -key nonesuch", Code: 1, Text: "nonesuch"},
+	})
+}
+
+func TestFlags(t *testing.T) {
+	exampletest.CheckFlags(t, "-addr IP, -cdc IP:PORT, -deregister, -dns HOST:PORT, -dns-local, -domain ZONE, "+
+		"-external, -host LABEL, -iface NAME, -key FILE, -name INSTANCE, -no-ddcpull, -no-mdns, -nqn NQN, "+
+		"-nvmet, -port uint, -register none|push|pull, -stay-listed, -subsystem NQN@IP:PORT, -transport tcp|roce|iwarp, "+
+		"-v")
 }

@@ -8,84 +8,87 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
+	"log"
 	"log/slog"
 	"math"
 	"os"
 	"os/signal"
+	"slices"
+	"strconv"
+	"sync"
 	"syscall"
+	"text/tabwriter"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 type settings struct {
-	timeout                   time.Duration
-	watch, json, log, verbose bool
-	mdns                      mdns.Config
-	dns                       unicast.Config
-	client                    nvmetcp.ClientConfig
+	timeout          time.Duration
+	watch, json, log bool
+	mdns             mdns.Config
+	dns              unicast.Config
+	client           nvmetcp.ClientConfig
 }
 
 func main() {
+	log.SetFlags(0)
+	log.SetPrefix("discover: ")
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
-	stop()
-	os.Exit(code)
+	defer stop()
+	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) {
+		usage(err.Error())
+	} else if err != nil && !errors.Is(err, context.Canceled) {
+		log.Fatal(err)
+	}
 }
 
-func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	var s settings
-	flags := flag.NewFlagSet("discover", flag.ContinueOnError)
-	flags.SetOutput(stderr)
-	flags.DurationVar(&s.timeout, "timeout", 2*time.Second, "how long to look; with -watch, for ever unless this is given")
-	flags.BoolVar(&s.watch, "watch", false, "print each change as it happens")
-	flags.BoolVar(&s.json, "json", false, "print one JSON object a line")
-	flags.BoolVar(&s.log, "log", false, "also read the discovery log of each controller that speaks TCP")
-	flags.StringVar((*string)(&s.client.Host.NQN), "hostnqn", "", "read logs as the host with this `NQN` (default: a random one)")
-	flags.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))
-	flags.Func("dns", "ask the DNS server at `HOST:PORT` instead of using mDNS", appendTo(&s.dns.Servers))
-	flags.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
-	flags.BoolVar(&s.verbose, "v", false, "log to standard error")
-	if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
-		return 0
-	} else if err != nil {
-		return 2
-	} else if flags.NArg() > 0 || s.timeout <= 0 {
-		fmt.Fprintln(stderr, "discover: it takes no arguments, and -timeout must be above zero")
-		return 2
+func usage(problem string) {
+	log.Print(problem)
+	os.Exit(2)
+}
+
+func parseFlags(args []string) (s settings) {
+	f := flag.NewFlagSet("discover", flag.ExitOnError)
+	f.DurationVar(&s.timeout, "timeout", 2*time.Second, "how long to look; with -watch, for ever unless this is given")
+	f.BoolVar(&s.watch, "watch", false, "print each change as it happens")
+	f.BoolVar(&s.json, "json", false, "print one JSON object a line")
+	f.BoolVar(&s.log, "log", false, "also read the discovery log of each controller that speaks TCP")
+	f.StringVar((*string)(&s.client.Host.NQN), "hostnqn", "", "read logs as the host with this `NQN` (default: a random one)")
+	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))
+	f.Func("dns", "ask the DNS server at `HOST:PORT` instead of using mDNS", appendTo(&s.dns.Servers))
+	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
+	verbose := f.Bool("v", false, "log to standard error")
+	if _ = f.Parse(args); f.NArg() > 0 || s.timeout <= 0 {
+		usage("it takes no arguments, and -timeout must be above zero")
 	}
 	timed := !s.watch
-	flags.Visit(func(f *flag.Flag) { timed = timed || f.Name == "timeout" })
-	if !timed {
+	if f.Visit(func(f *flag.Flag) { timed = timed || f.Name == "timeout" }); !timed {
 		s.timeout = math.MaxInt64
 	}
-	if s.verbose {
-		logger := slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	if *verbose {
+		logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 		s.mdns.Logger, s.dns.Logger, s.client.Logger = logger, logger, logger
 	}
-	err := discover(ctx, s, newPrinter(s, stdout, stderr))
-	if err == nil {
-		return 0
-	}
-	if fmt.Fprintln(stderr, "discover:", err); errors.Is(err, dnssd.ErrInvalid) {
-		return 2
-	}
-	return 1
+	s.client.Timeout, s.client.KeepAlive = 2*time.Second, -1
+	return s
 }
 
 func appendTo(list *[]string) func(string) error {
-	return func(s string) error { *list = append(*list, s); return nil }
+	return func(v string) error { *list = append(*list, v); return nil }
 }
 
-func discover(ctx context.Context, s settings, p *printer) (err error) {
+func run(ctx context.Context, s settings, out io.Writer) (err error) {
 	var browser interface {
 		dnssd.Browser
 		io.Closer
@@ -99,24 +102,27 @@ func discover(ctx context.Context, s settings, p *printer) (err error) {
 		return err
 	}
 	defer browser.Close()
-
 	looking, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	events := nvmeof.Discover(looking, browser, nvmeof.Query{})
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	if !s.json {
+		fmt.Fprintf(table, row, "EVENT", "ROLE", "TRANSPORT", "INTERFACE", "INSTANCE", "NQN", "ADDRESSES")
+	}
 	if s.watch {
 		for ev, err := range events {
 			if err != nil {
-				p.warn(err)
-			} else if err := p.print(ctx, ev); err != nil {
+				log.Print(err)
+			} else if err := s.show(ctx, table, ev); err != nil {
 				return err
 			}
 		}
-		return p.print(ctx) // the header, if nothing came
+		return table.Flush()
 	}
 	var failure error
 	found := nvmeof.Collect(events, func(err error) {
 		if errors.Is(err, nvmeof.ErrUnusable) {
-			p.warn(err)
+			log.Print(err)
 		} else {
 			failure = err
 		}
@@ -124,7 +130,61 @@ func discover(ctx context.Context, s settings, p *printer) (err error) {
 	if failure != nil && len(found) == 0 {
 		return failure
 	} else if failure != nil {
-		p.warn(failure)
+		log.Print(failure)
 	}
-	return p.print(ctx, found...)
+	return s.show(ctx, table, found...)
+}
+
+// The least widths keep the lines of -watch under each other.
+const row = "%-7v\t%-8v\t%-9v\t%-9v\t%-32v\t%-68v\t%v\n"
+
+// show prints events, with their logs if those are wanted.
+func (s settings) show(ctx context.Context, table *tabwriter.Writer, events ...nvmeof.Event) error {
+	reports := make([]nvmeof.Report, len(events))
+	var readers sync.WaitGroup
+	slots := make(chan struct{}, 32)
+	for i, ev := range events {
+		if reports[i].Event = ev; s.log && ev.Kind != dnssd.Removed && ev.Controller.Transport == fabrics.TCP {
+			slots <- struct{}{}
+			readers.Go(func() { reports[i].Entries = s.readLog(ctx, ev.Controller); <-slots })
+		}
+	}
+	readers.Wait()
+	for _, r := range reports {
+		if s.json {
+			if err := json.NewEncoder(table).Encode(r); err != nil {
+				return err
+			}
+			continue
+		}
+		c, role := r.Event.Controller, r.Event.Controller.Role.String()
+		if c.Pull {
+			role += ",pull"
+		}
+		fmt.Fprintf(table, row, r.Event.Kind, role, c.Transport, text(r.Event.Link), text(c.Instance), text(c.NQN), inner(fmt.Sprint(c.AddrPorts())))
+		for _, e := range r.Entries {
+			fmt.Fprintf(table, row, "", "", e.Transport, "", "  "+e.Kind.String(), text(e.NQN), e.Addr)
+		}
+	}
+	return table.Flush()
+}
+
+// text escapes what a terminal or a table would not show as it is.
+func text[S ~string](s S) string { return inner(strconv.Quote(string(s))) }
+
+func inner(s string) string { return s[1 : len(s)-1] }
+
+// readLog returns the subsystems and referrals of c, or nil if it could not.
+func (s settings) readLog(ctx context.Context, c nvmeof.Controller) []fabrics.Entry {
+	var page nvmetcp.Log
+	client, err := nvmetcp.DialAny(ctx, c.AddrPorts(), s.client)
+	if err == nil {
+		defer client.Close()
+		page, err = client.ReadLog(ctx, nvmetcp.LogOptions{})
+	}
+	if err != nil {
+		log.Printf("log of %q: %v", c.Instance, err)
+		return nil
+	}
+	return slices.DeleteFunc(append([]fabrics.Entry{}, page.Entries...), func(e fabrics.Entry) bool { return e.Kind == fabrics.CurrentDiscovery })
 }

@@ -4,19 +4,22 @@ import (
 	"bufio"
 	"context"
 	"io"
+	"log"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
+	"text/tabwriter"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 	"github.com/nvmfkit/nvmfkit/internal/simnet"
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
@@ -25,7 +28,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/txtrecord"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 // simulate gives a test a LAN. Its ctx puts the program there, as eth1, and
 // publish puts services there from another machine.
@@ -48,6 +51,13 @@ func simulate(t *testing.T, test func(t *testing.T, ctx context.Context, publish
 	})
 }
 
+func captureLog(t *testing.T) *strings.Builder {
+	var b strings.Builder
+	log.SetOutput(&b)
+	t.Cleanup(func() { log.SetOutput(os.Stderr) })
+	return &b
+}
+
 const rest = `"transport":"tcp","nqn":"nqn.2014-08.org.nvmexpress.discovery","addrs":["192.0.2.7:8009","[fe80::7%eth1]:8009"],"interface":"eth1"}` + "\n"
 
 func TestFinalState(t *testing.T) {
@@ -59,16 +69,17 @@ func TestFinalState(t *testing.T) {
 		time.Sleep(10 * time.Second)
 		time.AfterFunc(500*time.Millisecond, func() { brief.Close() })
 
-		var stdout, stderr strings.Builder
+		var stdout strings.Builder
+		stderr := captureLog(t)
 		start := time.Now()
-		require.Zero(t, run(ctx, []string{"-json"}, &stdout, &stderr))
+		require.NoError(t, run(ctx, parseFlags([]string{"-json"}), &stdout))
 		assert.Equal(t, 2*time.Second, time.Since(start))
 		assert.Equal(t, `{"event":"added","instance":"array","role":"ddc","pull":true,`+rest+
 			`{"event":"added","instance":"central","role":"cdc","pull":false,`+rest, stdout.String())
 		assert.Contains(t, stderr.String(), `"carrier-pigeon"`)
 
 		stdout.Reset()
-		require.Zero(t, run(ctx, strings.Fields("-timeout 1s -iface eth1"), &stdout, &stderr))
+		require.NoError(t, run(ctx, parseFlags(strings.Fields("-timeout 1s -iface eth1")), &stdout))
 		lines := slices.Collect(strings.Lines(stdout.String()))
 		require.Len(t, lines, 3)
 		assert.Equal(t, strings.Fields("added ddc,pull tcp eth1 array nqn.2014-08.org.nvmexpress.discovery 192.0.2.7:8009 [fe80::7%eth1]:8009"), strings.Fields(lines[1]))
@@ -83,7 +94,7 @@ func TestWatch(t *testing.T) {
 		ctx, interrupt := context.WithTimeout(ctx, time.Hour)
 		defer interrupt()
 		var stdout strings.Builder
-		require.Zero(t, run(ctx, []string{"-watch", "-json"}, &stdout, io.Discard))
+		require.NoError(t, run(ctx, parseFlags([]string{"-watch", "-json"}), &stdout))
 		const array = `"instance":"array","role":"ddc","pull":false,` + rest
 		assert.Equal(t, `{"event":"added",`+array+`{"event":"removed",`+array, stdout.String())
 	})
@@ -113,7 +124,7 @@ func TestLog(t *testing.T) {
 	r, w := io.Pipe()
 	go func() {
 		defer w.Close()
-		assert.Zero(t, run(ctx, strings.Fields("-watch -timeout 1m -json -log -hostnqn me"), w, w))
+		assert.NoError(t, run(ctx, parseFlags(strings.Fields("-watch -timeout 1m -json -log -hostnqn me")), w))
 	}()
 	line, err := bufio.NewReader(r).ReadString('\n')
 	assert.NoError(t, err)
@@ -128,37 +139,28 @@ func TestHostileTextIsHarmless(t *testing.T) {
 		Instance: hostile, NQN: hostile, Role: fabrics.DDC, Transport: fabrics.TCP,
 		Addrs: []netip.Addr{netip.MustParseAddr("192.0.2.7")}, Port: 8009,
 	}}
-	for json, lines := range map[bool]int{false: 3, true: 2} {
-		var out strings.Builder
-		p := newPrinter(settings{json: json, log: true}, &out, &out)
-		p.client.DialContext = func(context.Context, string, string) (net.Conn, error) { return nil, io.EOF }
-		require.NoError(t, p.print(t.Context(), ev))
+	for _, json := range []bool{false, true} {
+		out, s := captureLog(t), settings{json: json, log: true}
+		s.client.DialContext = func(context.Context, string, string) (net.Conn, error) { return nil, io.EOF }
+		require.NoError(t, s.show(t.Context(), tabwriter.NewWriter(out, 0, 0, 2, ' ', 0), ev))
 		assert.Regexp(t, "^[ -~\n\ufffd]*$", out.String())
-		assert.Equal(t, lines, strings.Count(out.String(), "\n"), out.String())
+		assert.Equal(t, 2, strings.Count(out.String(), "\n"), out.String())
 	}
 }
 
 func TestExitCodes(t *testing.T) {
-	for args, want := range map[string]struct {
-		code int
-		text string
-	}{
-		"-h":                 {0, "-domain ZONE"},
-		"-v":                 {0, "INSTANCE"},
-		"-watch -timeout 1s": {0, "INSTANCE"},
-		"-bogus":             {2, "not defined"},
-		"extra":              {2, "no arguments"},
-		"-timeout 0":         {2, "above zero"},
-		"-dns 127.0.0.1:53":  {2, "omain"},
-		"-iface nonesuch":    {1, `"nonesuch"`},
-	} {
-		simulate(t, func(t *testing.T, ctx context.Context, _ func(string, string, ...string) dnssd.Publication) {
-			var out strings.Builder
-			assert.Equal(t, want.code, run(ctx, strings.Fields(args), &out, &out), args)
-			assert.Contains(t, out.String(), want.text, args)
-			if want.code == 1 {
-				assert.Equal(t, 1, strings.Count(out.String(), "\n"), args)
-			}
-		})
-	}
+	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
+		{Args: "-v -timeout 10ms", Code: 0, Text: "INSTANCE"},
+		{Args: "-watch -timeout 10ms", Code: 0, Text: "INSTANCE"},
+		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "extra", Code: 2, Text: "no arguments"},
+		{Args: "-timeout 0", Code: 2, Text: "above zero"},
+		{Args: "-dns 127.0.0.1:53", Code: 2, Text: "omain"},
+		{Args: "-iface nonesuch", Code: 1, Text: `"nonesuch"`},
+	})
+}
+
+func TestFlags(t *testing.T) {
+	exampletest.CheckFlags(t, "-dns HOST:PORT, -domain ZONE, -hostnqn NQN, -iface NAME, -json, -log, -timeout duration, "+
+		"-v, -watch")
 }

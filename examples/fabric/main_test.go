@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"regexp"
 	"slices"
 	"strings"
@@ -9,23 +8,23 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
+
+	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 // Two stories run at once, so each has strangers on its link, a CDC among them.
 func TestStory(t *testing.T) {
 	for range 2 {
 		t.Run("", func(t *testing.T) {
 			t.Parallel()
-			var stdout, stderr strings.Builder
-			require.Zero(t, run(t.Context(), nil, &stdout, &stderr), stderr.String())
-			assert.Empty(t, stderr.String())
+			code, output := exampletest.Run(t)
+			require.Zero(t, code, output)
 
 			varying := regexp.MustCompile(`(?m)^ *[\d.]+s +|-\w{6}"|"|\[127\.0\.0\.1:\d+\]`)
 			var lines []string
-			for line := range strings.Lines(varying.ReplaceAllString(stdout.String(), "")) {
+			for line := range strings.Lines(varying.ReplaceAllString(output, "")) {
 				lines = append(lines, strings.Join(strings.Fields(line), " "))
 			}
 			const pushed, pulled = "subsystem nqn.2026-01.org.example:pushed at 127.0.0.1:4420", "subsystem nqn.2026-01.org.example:pulled at 127.0.0.1:4421"
@@ -40,7 +39,7 @@ func TestStory(t *testing.T) {
 				{"read cdc cdc: " + pushed, "read cdc cdc: " + pulled},
 				{"removed cdc cdc"},
 			}
-			require.Len(t, lines, len(slices.Concat(steps...)), stdout.String())
+			require.Len(t, lines, len(slices.Concat(steps...)), output)
 			for _, step := range steps {
 				assert.ElementsMatch(t, step, lines[:len(step)])
 				lines = lines[len(step):]
@@ -50,11 +49,12 @@ func TestStory(t *testing.T) {
 }
 
 func TestExitCodes(t *testing.T) {
-	interrupted, cancel := context.WithCancel(t.Context())
-	cancel()
-	for args, want := range map[string]int{"": 0, "-v": 0, "-h": 0, "-bogus": 2, "extra": 2} {
-		var stdout, stderr strings.Builder
-		assert.Equal(t, want, run(interrupted, strings.Fields(args), &stdout, &stderr), args)
-		assert.Empty(t, stdout.String())
-	}
+	exampletest.CheckExits(t, "", []exampletest.Exit{
+		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "-v extra", Code: 2, Text: `"extra"`},
+	})
+}
+
+func TestFlags(t *testing.T) {
+	exampletest.CheckFlags(t, "-v")
 }

@@ -9,14 +9,14 @@ package main
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
-	"iter"
+	"log"
 	"log/slog"
 	"os"
 	"os/signal"
-	"strings"
-	"sync"
+	"slices"
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -26,27 +26,72 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 )
 
-func main() {
-	s := parseFlags()
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	err := run(ctx, s, os.Stdout, os.Stderr)
-	if err == nil || ctx.Err() != nil {
-		return
-	}
-	fmt.Fprintln(os.Stderr, err)
-	if errors.Is(err, fabrics.ErrInvalid) || errors.Is(err, dnssd.ErrInvalid) {
-		os.Exit(2)
-	}
-	os.Exit(1)
+type settings struct {
+	mdns           mdns.Config
+	dns            unicast.Config
+	view           host.Config
+	connect        host.ConnectConfig
+	dryRun, noMDNS bool
 }
 
-func run(ctx context.Context, s settings, stdout, stderr io.Writer) error {
-	var logger *slog.Logger
-	if s.verbose {
-		logger = slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+func main() {
+	log.SetFlags(0)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
+		usage("%v", err)
+	} else if err != nil && ctx.Err() == nil {
+		log.Fatal(err)
 	}
-	s.view.Logger, s.dns.Logger = logger, logger
+}
+
+func usage(format string, args ...any) {
+	log.Printf(format, args...)
+	os.Exit(2)
+}
+
+func parseFlags(args []string) (s settings) {
+	var patterns []string
+	var options host.Options
+	f := flag.NewFlagSet("host", flag.ExitOnError)
+	f.Func("allow", "connect subsystems whose NQN matches `PATTERN`, where * is any text (required, repeatable)", appendTo(&patterns))
+	f.BoolVar(&s.dryRun, "dry-run", false, "list the subsystems, and connect none")
+	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))
+	f.BoolVar(&s.noMDNS, "no-mdns", false, "do not use mDNS")
+	f.Func("dns", "also browse through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers))
+	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
+	f.Func("static", "also use the discovery controller at `[TRANSPORT@]IP[:PORT]` (repeatable)", func(v string) error {
+		a, err := host.ParseAddress(v)
+		s.view.Static = append(s.view.Static, a)
+		return err
+	})
+	f.StringVar((*string)(&s.view.Host.NQN), "hostnqn", "", "this host's `NQN` (default: from /etc/nvme)")
+	f.BoolVar(&s.connect.Prune, "prune", false, "disconnect what this run connected, once no log has listed it for 2 minutes")
+	f.IntVar(&options.IOQueues, "io-queues", 0, "I/O queues of a connection (default: one a processor)")
+	f.BoolVar(&options.HeaderDigest, "header-digest", false, "check headers with CRC-32C over TCP")
+	f.BoolVar(&options.DataDigest, "data-digest", false, "check data with CRC-32C over TCP")
+	verbose := f.Bool("v", false, "log to standard error")
+	switch _ = f.Parse(args); {
+	case f.NArg() > 0:
+		usage("unexpected argument %q", f.Arg(0))
+	case len(patterns) == 0 || slices.Contains(patterns, ""):
+		usage("-allow is required, since anyone can advertise a subsystem, and must not be empty; -allow '*' accepts all")
+	case options.IOQueues < 0:
+		usage("-io-queues must not be negative")
+	case *verbose:
+		logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+		s.mdns.Logger, s.dns.Logger, s.view.Logger, s.connect.Logger = logger, logger, logger, logger
+	}
+	s.connect.Allow = host.AllowNQNs(patterns...)
+	s.connect.Options = func(host.Path) host.Options { return options }
+	return s
+}
+
+func appendTo(list *[]string) func(string) error {
+	return func(v string) error { *list = append(*list, v); return nil }
+}
+
+func run(ctx context.Context, s settings, out io.Writer) error {
 	if len(s.dns.Servers) > 0 || !s.dns.Domain.IsZero() {
 		client, err := unicast.New(s.dns)
 		if err != nil {
@@ -56,7 +101,7 @@ func run(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 		s.view.Browsers = append(s.view.Browsers, client)
 	}
 	if !s.noMDNS {
-		node, err := mdns.Listen(ctx, mdns.Config{Links: s.links, Logger: logger})
+		node, err := mdns.Listen(ctx, s.mdns)
 		if err != nil {
 			return err
 		}
@@ -68,70 +113,38 @@ func run(ctx context.Context, s settings, stdout, stderr io.Writer) error {
 		return err
 	}
 	defer view.Close()
-
-	allow := host.AllowNQNs(s.allow...)
-	var printing sync.WaitGroup
 	if !s.dryRun {
-		connector, err := host.Connect(ctx, view, host.ConnectConfig{
-			Allow:   allow,
-			Options: func(host.Path) host.Options { return s.options },
-			Prune:   s.prune,
-			Logger:  logger,
-		})
+		connector, err := host.Connect(ctx, view, s.connect)
 		if err != nil {
 			return err
 		}
 		defer connector.Close()
-		printing.Go(func() { show(stdout, stderr, connector.Watch(ctx), describeConnection) })
+		go func() {
+			for ev, err := range connector.Watch(ctx) {
+				if err != nil {
+					log.Print(err)
+				} else if ev.Kind == dnssd.Removed {
+					fmt.Fprintf(out, "connection removed: %v: %s gone\n", ev.Connection.Path, ev.Connection.Controller)
+				} else {
+					fmt.Fprintf(out, "connection %v: %v\n", ev.Kind, ev.Connection)
+				}
+			}
+		}()
 	}
-	fmt.Fprintf(stdout, "host %q\n", view.Host().NQN)
-	show(stdout, stderr, view.Watch(ctx), func(ev host.Event) string { return describePath(ev, allow(ev.Path)) })
-	printing.Wait()
-	return nil
-}
-
-func show[E any](stdout, stderr io.Writer, events iter.Seq2[E, error], describe func(E) string) {
-	for ev, err := range events {
+	fmt.Fprintf(out, "host %q\n", view.Host().NQN)
+	for ev, err := range view.Watch(ctx) {
 		if err != nil {
-			fmt.Fprintln(stderr, err)
+			log.Print(err)
 			continue
 		}
-		fmt.Fprintln(stdout, describe(ev))
-	}
-}
-
-func describePath(ev host.Event, allowed bool) string {
-	verdict := "not allowed"
-	if allowed {
-		verdict = "allowed"
-	}
-	if ev.Path.Stale() {
-		verdict += ", stale"
-	}
-	var from []string
-	for _, s := range ev.Path.Sources {
-		from = append(from, s.Addr.String())
-		if s.Withdrawn {
-			from[len(from)-1] += " (withdrawn)"
+		verdict := "not allowed"
+		if s.connect.Allow(ev.Path) {
+			verdict = "allowed"
 		}
+		if ev.Path.Stale() {
+			verdict += ", stale"
+		}
+		fmt.Fprintf(out, "path %v: %v: %s, from %v\n", ev.Kind, ev.Path, verdict, ev.Path.Sources)
 	}
-	return fmt.Sprintf("path %v: %v: %s, from %s", ev.Kind, ev.Path, verdict, strings.Join(from, " and "))
-}
-
-func describeConnection(ev host.ConnectionEvent) string {
-	c := ev.Connection
-	state := []string{c.Controller, "live"}
-	switch {
-	case ev.Kind == dnssd.Removed:
-		state[1], c.Devices = "gone", nil
-	case !c.Live:
-		state[1] = "reconnecting"
-	}
-	if c.Adopted {
-		state = append(state, "adopted")
-	}
-	if !c.Listed {
-		state = append(state, "unlisted")
-	}
-	return fmt.Sprintf("connection %v: %v: %s", ev.Kind, c.Path, strings.Join(append(state, c.Devices...), " "))
+	return nil
 }

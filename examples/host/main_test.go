@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"log"
+	"log/slog"
 	"net"
 	"net/netip"
 	"strings"
@@ -16,11 +18,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
+
+func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 const (
 	escapes     = "\x1b[2J\r\n\a\u009b\u202e"
@@ -94,7 +99,13 @@ func TestNamesAreHarmless(t *testing.T) {
 		s.Instance += escapes
 		found = append(found, s)
 	}
-	s := settings{allow: []string{"*"}, dryRun: true, noMDNS: true, verbose: true, view: host.Config{
+	var out terminal
+	defer log.SetOutput(log.Writer())
+	log.SetOutput(&out)
+	log.SetFlags(0)
+	s := parseFlags(strings.Fields("-allow * -dry-run -no-mdns"))
+	s.view = host.Config{
+		Logger:   slog.New(slog.NewTextHandler(&out, &slog.HandlerOptions{Level: slog.LevelDebug})),
 		Browsers: []dnssd.Browser{found},
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
 			if address != l.Addr().String() {
@@ -102,13 +113,12 @@ func TestNamesAreHarmless(t *testing.T) {
 			}
 			return new(net.Dialer).DialContext(ctx, network, address)
 		},
-	}}
+	}
 
-	var out terminal
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	done := make(chan error, 1)
-	go func() { done <- run(ctx, s, &out, &out) }()
+	go func() { done <- run(ctx, s, &out) }()
 	for _, want := range []string{"path added", "log entries skipped", "\n" + `host: discovery controller "down\x1b[2J\r\n\a\u009b\u202e"`} {
 		require.Eventually(t, func() bool { return strings.Contains(out.String(), want) }, time.Minute, time.Millisecond, "%q in %q", want, &out)
 	}
@@ -118,4 +128,23 @@ func TestNamesAreHarmless(t *testing.T) {
 		require.Regexp(t, `^(host|path|time=)`, line)
 		require.False(t, strings.ContainsFunc(line[:len(line)-1], func(r rune) bool { return !unicode.IsPrint(r) }), "%q", line)
 	}
+}
+
+func TestExitCodes(t *testing.T) {
+	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
+		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "-dry-run", Code: 2, Text: "-allow is required"},
+		{Args: "-dry-run -allow=", Code: 2, Text: "must not be empty"},
+		{Args: "-dry-run -allow * extra", Code: 2, Text: `"extra"`},
+		{Args: "-dry-run -allow * -io-queues -1", Code: 2, Text: "-io-queues"},
+		{Args: "-dry-run -allow * -static array.example.org", Code: 2, Text: "IP address"},
+		{Args: "-dry-run -allow * -v -dns 127.0.0.1:53", Code: 2, Text: "without a domain"},
+		{Args: "-dry-run -allow * -hostnqn a\x1b[2J", Code: 2, Text: `"a\x1b[2J"`},
+		{Args: "-dry-run -allow * -iface nonesuch", Code: 1, Text: `"nonesuch"`},
+	})
+}
+
+func TestFlags(t *testing.T) {
+	exampletest.CheckFlags(t, "-allow PATTERN, -data-digest, -dns HOST:PORT, -domain ZONE, -dry-run, -header-digest, "+
+		"-hostnqn NQN, -iface NAME, -io-queues int, -no-mdns, -prune, -static [TRANSPORT@]IP[:PORT], -v")
 }

@@ -9,33 +9,20 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
+	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func loopback(t *testing.T) string {
-	ifaces, err := net.Interfaces()
-	require.NoError(t, err)
-	for _, iface := range ifaces {
-		if iface.Flags&net.FlagLoopback != 0 {
-			return iface.Name
-		}
-	}
-	require.FailNow(t, "no loopback interface")
-	return ""
-}
+func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 func writeList(t *testing.T, text string) string {
 	path := filepath.Join(t.TempDir(), "list.json")
@@ -47,35 +34,27 @@ func TestFailures(t *testing.T) {
 	busy, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	defer busy.Close()
-	lo := loopback(t)
-	for _, c := range []struct {
-		args string
-		code int
-		want string
-	}{
-		{"", 2, "give -from"},
-		{"-serve 127.0.0.1:0", 2, "go together"},
-		{"-serve 127.0.0.1 -zone example.org", 2, "give HOST:PORT"},
-		{"-serve 127.0.0.1:0 -zone local", 2, "delegated to the proxy"},
-		{"-serve 127.0.0.1:0 -zone example.org -ns ns.example.org", 2, "outside the proxy's zones"},
-		{"-serve 127.0.0.1:0 -zone example.org -rate 0", 2, "give 1 or more"},
-		{"-dns 127.0.0.1:1", 2, "without a domain"},
-		{"-from-iface " + lo, 2, "other interfaces"},
-		{"-from list -dns 127.0.0.1:1", 2, "run a proxy for each"},
-		{"-from list extra", 2, "unexpected argument"},
-		{"-from-iface nosuch0", 1, "nosuch0"},
-		{"-from nosuch.json", 1, "nosuch.json"},
-		{"-from " + writeList(t, "\r\n{\"instance\":\"a\"}\r\n"), 1, "line 2"},
-		{"-from " + writeList(t, `{"instance":"a","addrs":["0.0.0.0:1"]}`), 1, "line 1"},
-		{"-zone example.org -serve " + busy.Addr().String(), 1, busy.Addr().String()},
-	} {
-		var stderr strings.Builder
-		assert.Equal(t, c.code, exitCode(t.Context(), strings.Fields("-iface "+lo+" "+c.args), io.Discard, &stderr), c.args)
-		assert.Regexp(t, "^proxy: .*"+regexp.QuoteMeta(c.want)+".*\n$", stderr.String())
-	}
-	for args, want := range map[string]int{"-h": 0, "-nosuch": 2, "-zone a..b": 2, "-clients 192.0.2.1": 2} {
-		assert.Equal(t, want, exitCode(t.Context(), strings.Fields("-iface "+lo+" "+args), io.Discard, io.Discard), args)
-	}
+	lo := exampletest.Loopback(t)
+	exampletest.CheckExits(t, "-iface "+lo, []exampletest.Exit{
+		{Args: "", Code: 2, Text: "give -from"},
+		{Args: "-serve 127.0.0.1:0", Code: 2, Text: "go together"},
+		{Args: "-serve 127.0.0.1 -zone example.org", Code: 2, Text: "give HOST:PORT"},
+		{Args: "-serve 127.0.0.1:0 -zone local", Code: 2, Text: "delegated to the proxy"},
+		{Args: "-serve 127.0.0.1:0 -zone example.org -ns ns.example.org", Code: 2, Text: "outside the proxy's zones"},
+		{Args: "-serve 127.0.0.1:0 -zone example.org -rate 0", Code: 2, Text: "give 1 or more"},
+		{Args: "-dns 127.0.0.1:1", Code: 2, Text: "without a domain"},
+		{Args: "-from-iface " + lo, Code: 2, Text: "other interfaces"},
+		{Args: "-from list -dns 127.0.0.1:1", Code: 2, Text: "run a proxy for each"},
+		{Args: "-from list extra", Code: 2, Text: "unexpected argument"},
+		{Args: "-from-iface nosuch0", Code: 1, Text: "nosuch0"},
+		{Args: "-from nosuch.json", Code: 1, Text: "nosuch.json"},
+		{Args: "-from " + writeList(t, "\r\n{\"instance\":\"a\"}\r\n"), Code: 1, Text: "line 2"},
+		{Args: "-from " + writeList(t, `{"instance":"a","addrs":["0.0.0.0:1"]}`), Code: 1, Text: "line 1"},
+		{Args: "-zone example.org -serve " + busy.Addr().String(), Code: 1, Text: busy.Addr().String()},
+		{Args: "-nosuch", Code: 2, Text: "not defined"},
+		{Args: "-zone a..b", Code: 2, Text: "a..b"},
+		{Args: "-clients 192.0.2.1", Code: 2, Text: "192.0.2.1"},
+	})
 }
 
 // TestListToDNS has one proxy answer for a list on loopback and serve that link.
@@ -85,11 +64,11 @@ func TestListToDNS(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	stdout, w := io.Pipe()
-	code := make(chan int)
+	done := make(chan error)
 	go func() {
-		c := exitCode(ctx, []string{"-iface", loopback(t), "-from", list, "-serve", "127.0.0.1:0", "-zone", "example.org", "-rate", "1000"}, w, io.Discard)
+		err := run(ctx, parseFlags([]string{"-iface", exampletest.Loopback(t), "-from", list, "-serve", "127.0.0.1:0", "-zone", "example.org", "-rate", "1000"}), w)
 		w.Close()
-		code <- c
+		done <- err
 	}()
 	line, err := bufio.NewReader(stdout).ReadString('\n')
 	require.NoError(t, err)
@@ -105,5 +84,10 @@ func TestListToDNS(t *testing.T) {
 	}
 	assert.Equal(t, "[127.0.0.1:1]", fmt.Sprint(found.AddrPorts()))
 	cancel()
-	assert.Equal(t, 0, <-code)
+	assert.NoError(t, <-done)
+}
+
+func TestFlags(t *testing.T) {
+	exampletest.CheckFlags(t, "-clients PREFIX, -dns HOST:PORT, -domain ZONE, -from FILE, -from-iface NAME, "+
+		"-iface NAME, -ns NAME, -rate queries, -serve HOST:PORT, -v, -zone ZONE")
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -63,6 +64,19 @@ func CheckExits(t *testing.T, base string, cases []Exit) {
 			assert.Equal(t, 1, strings.Count(out, "\n"), "%q: %s", c.Args, out)
 		}
 	}
+}
+
+// CheckFlags holds the example to its flags, on which scripts depend. They are
+// given in order, as "-name" or "-name VALUE", with commas between them.
+func CheckFlags(t *testing.T, want string) {
+	t.Helper()
+	code, out := Run(t, "-h")
+	assert.Zero(t, code)
+	var got []string
+	for _, m := range regexp.MustCompile(`(?m)^  (-[^\t\r\n]+)`).FindAllStringSubmatch(out, -1) {
+		got = append(got, m[1])
+	}
+	assert.Equal(t, want, strings.Join(got, ", "))
 }
 
 // Loopback returns the name of the loopback interface.
