@@ -4,6 +4,7 @@ package exampletest
 
 import (
 	"context"
+	"flag"
 	"net"
 	"os"
 	"os/exec"
@@ -23,6 +24,7 @@ const asProgram = "NVMFKIT_RUN_EXAMPLE"
 // Main is an example's TestMain. In a process that [Run] started, it calls main.
 func Main(m *testing.M, main func()) {
 	if os.Getenv(asProgram) != "" {
+		flag.CommandLine = flag.NewFlagSet(os.Args[0], flag.ExitOnError) // without those of package testing
 		main()
 		os.Exit(0)
 	}
