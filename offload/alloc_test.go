@@ -1,65 +1,24 @@
 package offload_test
 
 import (
-	"net/netip"
 	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
-	"github.com/nvmfkit/nvmfkit/offload"
-	"github.com/nvmfkit/nvmfkit/offload/internal/bridge"
-	"github.com/nvmfkit/nvmfkit/offload/internal/ibverbs"
-	"github.com/nvmfkit/nvmfkit/offload/internal/memverbs"
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
-	"github.com/nvmfkit/nvmfkit/offload/softdrive"
 )
-
-// openBare returns a device, its transport, and another transport for a host.
-func openBare() (dev *offload.Device, its, host verbs.Device) {
-	if *deviceFlag == "" {
-		network := new(memverbs.Network)
-		its, host = network.Open(), network.Open()
-	} else {
-		its, host = must(ibverbs.Open(*deviceFlag)), must(ibverbs.Open(*deviceFlag))
-	}
-	cfg := offload.Config{Provider: offload.Software}
-	bridge.Put(&cfg, its)
-	return must(offload.Open("target", cfg)), its, host
-}
 
 // newLoad returns a function that runs the commands together and waits for
 // them. Its host is made of bare verbs and allocates nothing, so all that is
 // counted is the provider's, the transport's and the drive's.
 func newLoad(t testing.TB, ops []nvme.Opcode, types []nvme.SGLType) func() {
 	const size, stride = 4096, 8192
-	dev, _, hw := openBare()
-	srq := must(dev.CreateSRQ(offload.SRQConfig{MaxIOSize: 16 << 10, MaxQPs: 1}))
-	drive := must(softdrive.New(softdrive.Config{
-		Namespaces: []softdrive.Namespace{{ID: backID, Medium: softdrive.NewMemory(mediumSize), Size: mediumSize}},
-	}))
-	backend := must(srq.AddBackend(must(drive.CreateQueue(srq.Config().QueueDepth))))
-	check(backend.Map(offload.Namespace{ID: frontID, BackendID: backID, BlockSize: blockSize}))
-	listener := must(dev.Listen(netip.AddrPortFrom(netip.MustParseAddr(*addrFlag), 0)))
-	enabled := make(chan error)
-	go func() {
-		enabled <- must(must(listener.Next(t.Context())).Accept(offload.QPConfig{SRQ: srq})).EnableOffload()
-	}()
-
 	n := len(ops)
-	mem := must(offload.Alloc(n * stride))
-	mr := must(hw.Register(mem.Bytes(), true))
-	cq := must(hw.CreateSRQ(verbs.SRQAttr{Receives: n, Completions: 2 * n}))
-	qp, _, err := hw.Dial(t.Context(), listener.Addr(), verbs.QPAttr{SRQ: cq, Sends: n, Failed: func(error) {}})
-	require.NoError(t, err)
-	require.NoError(t, <-enabled)
-	t.Cleanup(func() {
-		require.Zero(t, srq.Stats().Errors)
-		for _, f := range []func() error{dev.Close, qp.Close, cq.Close, mr.Close, hw.Close, mem.Close} {
-			require.NoError(t, f())
-		}
-	})
+	h := newBare(t, n, n*stride)
+	mem, mr, cq, qp := h.mem, h.mr, h.cq, h.qp
+	t.Cleanup(func() { require.Zero(t, h.srq.Stats().Errors) })
 
 	sends, recvs, wcs := make([]verbs.SendWR, n), make([]verbs.RecvWR, n), make([]verbs.Completion, 2*n)
 	for i, op := range ops {

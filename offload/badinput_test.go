@@ -144,7 +144,7 @@ func TestUnmapWithCommandsInFlight(t *testing.T) {
 		l.requirePassed(command(0x09, nil))
 
 		require.NoError(r, b.Unmap(frontID))
-		require.EqualValues(r, nvme.StatusInvalidNamespace|nvme.DNR, r.wait(waiting).Status)
+		require.EqualValues(r, nvme.StatusInvalidNamespace, r.wait(waiting).Status)
 		r.requirePending(begun)
 		drive.complete(sqe.CID(), nvme.StatusSuccess)
 		require.Zero(r, r.wait(begun).Status)

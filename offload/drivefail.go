@@ -22,19 +22,27 @@ func (d *driveQueue) failUnmapped() {
 	})
 }
 
+// failUnknown answers a task whose namespace has gone since it arrived. The host
+// may retry: the owner unmaps also when it is the first to see the drive fail.
 func (d *driveQueue) failUnknown(t *task) {
 	t.qp.stats.UnknownNamespace++
-	d.srq.respond(t, nvme.StatusInvalidNamespace|nvme.DNR)
+	d.srq.respond(t, nvme.StatusInvalidNamespace)
 }
 
-// failAll answers every task, now that the drive has been stopped. The status
-// lets the host retry, perhaps on another path.
+// endStatus is the status of the tasks of a drive that has been stopped. It lets
+// the host retry.
+func (d *driveQueue) endStatus() nvme.Status {
+	if d.failed {
+		return nvme.StatusInternal
+	}
+	return nvme.StatusAbortQueueDeleted
+}
+
+// failAll answers every task, now that the drive has been stopped, but for the
+// writes that are being fetched. Those are answered as their data arrives.
 func (d *driveQueue) failAll() {
 	d.fenced = true
-	status := nvme.StatusAbortQueueDeleted
-	if d.failed {
-		status = nvme.StatusInternal
-	}
+	status := d.endStatus()
 	for id, slot := range d.slots {
 		if slot.task != nil {
 			d.vacate(uint16(id), status, 0)

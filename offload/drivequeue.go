@@ -165,7 +165,9 @@ func (d *driveQueue) fetched(t *task) {
 	switch {
 	case t.qp.err != nil:
 		d.srq.release(t)
-	case t.ns.gone && (d.running() || d.fenced):
+	case d.fenced:
+		d.srq.respond(t, d.endStatus())
+	case t.ns.gone && d.running():
 		d.failUnknown(t)
 	default:
 		d.staged.push(t)

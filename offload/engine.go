@@ -99,6 +99,8 @@ func (s *SRQ) complete(qp *QP, wc verbs.Completion) {
 		close(qp.drained)
 	case wc.Status != verbs.Success:
 		qp.fail(wc.Status)
+	case wc.Written: // the buffer holds an older capsule, perhaps another host's
+		qp.fail(fmt.Errorf("an RDMA WRITE with immediate data is no capsule: %w", syscall.EPROTO))
 	case wc.ID >= idReceive:
 		if qp.err == nil {
 			s.receive(qp, s.capsule(int(wc.ID - idReceive))[:wc.Len])

@@ -187,6 +187,6 @@ func (m *model) finish(op operation, mayFail bool) {
 			copy(want, op.Data)
 		}
 	default:
-		require.Equal(m, nvme.StatusInvalidNamespace|nvme.DNR, status)
+		require.Equal(m, nvme.StatusInvalidNamespace, status.Code())
 	}
 }

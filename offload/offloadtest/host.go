@@ -250,7 +250,7 @@ func (h *Host) complete(wc verbs.Completion) error {
 	cqe := nvme.CQE(h.responses.b[wc.ID*nvme.CQESize:])
 	call := h.calls[cqe.CID()]
 	switch {
-	case wc.Len != nvme.CQESize || call == nil:
+	case wc.Len != nvme.CQESize || wc.Written || call == nil:
 		return fmt.Errorf("a response of %d bytes, to command %d, was not expected", wc.Len, cqe.CID())
 	case wc.Invalidated != 0 && (call.window == nil || wc.Invalidated != call.window.RKey()):
 		return fmt.Errorf("the response to command %d invalidated another's key", cqe.CID())

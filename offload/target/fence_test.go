@@ -182,3 +182,21 @@ func TestEverythingAtOnce(t *testing.T) {
 		assert.Zero(t, doomed.Stats().Queues+steady.Stats().Queues)
 	})
 }
+
+// The target's own queue may be the first to time out, while the provider still
+// takes the drive for sound.
+func TestWaitingWriteOfAFailedDriveMayBeRetried(t *testing.T) {
+	simulate(t, target.Config{SRQ: offload.SRQConfig{QueueDepth: 2}}, func(t *testing.T, r *rig) {
+		_, io := r.host(alice).Connect()
+		r.disk.drive.Stall()
+		start(t, io, offloadtest.Flush(nvme.AllNamespaces))
+		time.Sleep(time.Second)
+		write := offloadtest.Write(1, 0, 1, random(1, 512))
+		for _, call := range []*offloadtest.Call{start(t, io, write), start(t, io, write)} { // the drive has room for one
+			response, err := call.Wait(t.Context())
+			require.NoError(t, err)
+			assert.NotZero(t, response.Status)
+			assert.Equal(t, nvme.Status(response.Status).Code(), nvme.Status(response.Status), "without Do Not Retry")
+		}
+	})
+}

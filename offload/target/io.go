@@ -82,7 +82,7 @@ func (q *queue) readOrWrite(cmd command, ns *namespace) (reply, error) {
 		// The host may have taken long over the data, and the namespace's last
 		// flush may be over.
 		if q.t.lookup(ns.ID) != ns {
-			return nvme.StatusInvalidNamespace | nvme.DNR
+			return nvme.StatusInvalidNamespace
 		}
 		buffer := b.soft.buffer[:len(b.soft.buffer)/ns.blockSize*ns.blockSize]
 		for done := 0; done < len(data); done += len(buffer) {

@@ -16,7 +16,7 @@ static int min(int a, int b) { return a < b ? a : b; }
 int nk_post_send(struct ibv_qp *qp, const struct nk_send *wrs, int n)
 {
 	static const enum ibv_wr_opcode opcodes[] = {
-		IBV_WR_SEND, IBV_WR_SEND_WITH_INV, IBV_WR_RDMA_WRITE, IBV_WR_RDMA_READ,
+		IBV_WR_SEND, IBV_WR_SEND_WITH_INV, IBV_WR_RDMA_WRITE, IBV_WR_RDMA_READ, IBV_WR_RDMA_WRITE_WITH_IMM,
 	};
 	struct ibv_send_wr chain[BATCH], *bad;
 	struct ibv_sge sges[BATCH];
@@ -70,11 +70,9 @@ int nk_poll(struct ibv_cq *cq, struct nk_completion *out, int n)
 	for (int i = 0; i < n; i++) {
 		const struct ibv_wc *wc = &wcs[i];
 		bool invalidated = wc->status == IBV_WC_SUCCESS && wc->wc_flags & WITH_INV;
-		// An RDMA WRITE with immediate data takes a receive buffer and has a
-		// length, but leaves in the buffer an older message, perhaps another's.
-		uint32_t len = wc->opcode == IBV_WC_RECV_RDMA_WITH_IMM ? 0 : wc->byte_len;
 		out[i] = (struct nk_completion){
-			wc->wr_id, wc->qp_num, len, invalidated ? wc->invalidated_rkey : 0, wc->status,
+			wc->wr_id, wc->qp_num, wc->byte_len, invalidated ? wc->invalidated_rkey : 0, wc->status,
+			wc->opcode == IBV_WC_RECV_RDMA_WITH_IMM,
 		};
 	}
 	return n;

@@ -29,6 +29,7 @@ struct nk_recv {
 struct nk_completion {
 	uint64_t id;
 	uint32_t qp, len, invalidated, status;
+	bool written;
 };
 
 int nk_post_send(struct ibv_qp *qp, const struct nk_send *wrs, int n);

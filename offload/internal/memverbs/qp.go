@@ -47,7 +47,7 @@ func (q *qp) run() {
 	for q.sends.n > 0 {
 		wr, status := q.sends.front(), verbs.Flushed
 		if !q.broken {
-			if to := q.peer.srq; wr.Op <= verbs.SendInvalidate && !q.peer.broken && to.receives.n == 0 {
+			if to := q.peer.srq; wr.Op != verbs.Write && wr.Op != verbs.Read && !q.peer.broken && to.receives.n == 0 {
 				if !q.blocked {
 					q.blocked = true
 					to.blocked = append(to.blocked, q)
@@ -84,10 +84,13 @@ func (q *qp) execute(wr *verbs.SendWR) verbs.Status {
 	case !ok:
 		q.peer.fail(verbs.RemoteAccess)
 		return verbs.RemoteAccess
-	case wr.Op == verbs.Write:
-		copy(remote, local)
-	default:
+	case wr.Op == verbs.Read:
 		copy(local, remote)
+	default:
+		copy(remote, local)
+	}
+	if to := q.peer.srq; wr.Op == verbs.WriteImmediate {
+		to.complete(verbs.Completion{ID: to.receives.pop().ID, QP: q.peer.num, Len: wr.Len, Written: true})
 	}
 	return verbs.Success
 }

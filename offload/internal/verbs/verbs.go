@@ -109,6 +109,7 @@ const (
 	SendInvalidate
 	Write
 	Read
+	WriteImmediate // NVMe has no use for it, but a peer may send it
 )
 
 // InlineSize is the length of a message that is sent from the work request itself.
@@ -145,6 +146,7 @@ type Completion struct {
 	Len         uint32
 	Invalidated uint32 // the key that the sender invalidated, or 0
 	Status      Status
+	Written     bool // a WriteImmediate took the receive buffer, and left it as it was
 }
 
 // A Status is an enum ibv_wc_status.
