@@ -31,7 +31,13 @@ func (c *controller) serveAdmin() error {
 			return err
 		}
 		c.t.adminCommands.Add(1)
-		timer.Reset(c.patience()) // any command shows that the host lives
+		patience := c.patience() // any command shows that the host lives
+		if cmd.IsFabrics(nvme.FabricsPropertySet) {
+			// In a reset or a shutdown the host waits for the drives, first to
+			// finish its commands and then to flush, and sends no Keep Alive (§3.9).
+			patience += 2 * c.t.cfg.Timeout
+		}
+		timer.Reset(patience)
 		r, held := c.execute(cmd)
 		if held {
 			continue
@@ -58,7 +64,9 @@ func (c *controller) patience() time.Duration {
 
 // acceptsKeepAlive reports whether the host may have that timeout. RDMA does not
 // notice an idle host that has vanished, so an I/O controller needs the timer (§3.9).
-func (c *controller) acceptsKeepAlive(timeout time.Duration) bool { return timeout > 0 || c.discovery }
+func (c *controller) acceptsKeepAlive(timeout time.Duration) bool {
+	return timeout <= c.t.cfg.MaxKeepAlive && (timeout > 0 || c.discovery)
+}
 
 // execute runs an admin command, or holds it to be answered later.
 func (c *controller) execute(cmd command) (r reply, held bool) {

@@ -300,3 +300,16 @@ func TestDiscovery(t *testing.T) {
 		assert.False(t, ended(known))
 	})
 }
+
+func TestSlowShutdownOutlastsTheKeepAliveTimeout(t *testing.T) {
+	simulate(t, target.Config{}, func(t *testing.T, r *rig) {
+		h := r.host(alice)
+		h.KeepAlive = 5 * time.Second
+		admin, _ := h.Connect()
+		r.disk.set(10*time.Second, nil)
+		admin.Must(setCC(enabled|nvme.CCShutdown), nil)
+		assert.True(t, nvme.CSTS(admin.Must(nvme.PropertyGet(nvme.PropCSTS), nil)).ShutdownDone())
+		time.Sleep(6 * time.Second)
+		assert.True(t, ended(admin), "the usual timeout holds again")
+	})
+}

@@ -37,6 +37,10 @@ type Config struct {
 	// failed, from 1 ms to a minute. The default of 15 seconds lets the target
 	// act before a Linux host gives up, at 30.
 	Timeout time.Duration
+	// MaxKeepAlive is the longest keep-alive timeout that a host may ask for, and
+	// so bounds how long one that has vanished keeps its controller. A longer one
+	// gets Keep Alive Timeout Invalid (§3.9). The default is 10 minutes.
+	MaxKeepAlive time.Duration
 
 	// MaxControllers limits the connected I/O controllers, and separately the
 	// discovery controllers. A host has one for each path. The default is 256.
@@ -72,6 +76,7 @@ func (c Config) resolve(dev *offload.Device) (Config, error) {
 	c.Model = cmp.Or(c.Model, "nvmfkit")
 	c.SRQ.MaxIOSize = cmp.Or(c.SRQ.MaxIOSize, min(max(128<<10, c.SRQ.PageSize), dev.Caps().MaxIOSize))
 	c.Timeout = cmp.Or(c.Timeout, 15*time.Second)
+	c.MaxKeepAlive = cmp.Or(c.MaxKeepAlive, 10*time.Minute)
 	c.MaxControllers = cmp.Or(c.MaxControllers, 256)
 	c.MaxQueues = cmp.Or(c.MaxQueues, 8)
 	c.QueueDepth = cmp.Or(c.QueueDepth, 128)
@@ -96,6 +101,8 @@ func (c Config) resolve(dev *offload.Device) (Config, error) {
 		fault = fmt.Sprintf("SRQ.MaxIOSize is %d, below %d", c.SRQ.MaxIOSize, 2*minPage)
 	case c.Timeout < time.Millisecond || c.Timeout > time.Minute:
 		fault = fmt.Sprintf("Timeout is %v, outside 1ms to 1m", c.Timeout)
+	case c.MaxKeepAlive < time.Millisecond:
+		fault = fmt.Sprintf("MaxKeepAlive is %v, below 1ms", c.MaxKeepAlive)
 	case c.MaxControllers < 0:
 		fault = fmt.Sprintf("MaxControllers is %d", c.MaxControllers)
 	case c.MaxQueues < 0 || c.MaxQueues > 0xffff:

@@ -2,6 +2,8 @@ package target_test
 
 import (
 	"errors"
+	"math"
+	"net/netip"
 	"os"
 	"syscall"
 	"testing"
@@ -196,6 +198,33 @@ func TestHostVanishes(t *testing.T) {
 		assert.ErrorIs(t, got[0].Err, os.ErrDeadlineExceeded)
 		assert.Equal(t, before, r.dev.Stats())
 		works(t, other, 1)
+	})
+}
+
+func TestKeepAliveIsBounded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const most = 10 * time.Minute // the default
+		fabric := offloadtest.NewFabric()
+		tgt, err := target.New(openDevice(t, fabric), target.Config{AnyHost: true})
+		require.NoError(t, err)
+		defer tgt.Close()
+		entry, err := tgt.Listen(netip.MustParseAddrPort("192.0.2.1:4420"))
+		require.NoError(t, err)
+		for _, nqn := range []fabrics.NQN{entry.NQN, fabrics.DiscoveryNQN} {
+			h := rdmatest.Host{T: t, Fabric: fabric, Addr: entry.Addr, Identity: fabrics.HostFor(alice), Subsystem: nqn, KeepAlive: most}
+			fields, data := h.Fields(0, nvme.DynamicController)
+			fields.KeepAlive += time.Millisecond
+			_, status := h.Dial(0).Try(fields.SQE(), data.Marshal())
+			assert.Equal(t, nvme.StatusKeepAliveInvalid, status)
+
+			admin, _ := h.Admin()
+			_, status = admin.Try(nvme.SetFeature(nvme.FeatureKeepAlive, math.MaxUint32), nil)
+			assert.Equal(t, nvme.StatusKeepAliveInvalid, status)
+			time.Sleep(most)
+			assert.False(t, ended(admin))
+			time.Sleep(time.Second)
+			assert.True(t, ended(admin))
+		}
 	})
 }
 

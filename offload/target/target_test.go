@@ -1,6 +1,7 @@
 package target_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -53,6 +54,7 @@ func simulate(t *testing.T, cfg target.Config, f func(*testing.T, *rig)) {
 		r := &rig{t: t, fabric: offloadtest.NewFabric()}
 		r.dev = openDevice(t, r.fabric)
 		cfg.NQN = subsystem
+		cfg.MaxKeepAlive = cmp.Or(cfg.MaxKeepAlive, rdmatest.KeepAlive)
 		if !cfg.AnyHost {
 			cfg.Hosts = []fabrics.NQN{alice, bob}
 		}
@@ -230,6 +232,7 @@ func TestBadConfig(t *testing.T) {
 		"MaxIOSize":      {SRQ: offload.SRQConfig{MaxIOSize: 4096}},
 		"PageSize":       {SRQ: offload.SRQConfig{PageSize: 5000}},
 		"Timeout":        {Timeout: time.Hour},
+		"MaxKeepAlive":   {MaxKeepAlive: -1},
 		"MaxControllers": {MaxControllers: -1},
 		"MaxQueues":      {MaxQueues: 1 << 16},
 		"QueueDepth":     {QueueDepth: 1},

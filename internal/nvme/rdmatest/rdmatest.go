@@ -17,6 +17,10 @@ import (
 // Depth is the number of entries in every queue.
 const Depth = 32
 
+// KeepAlive is a timeout that no test outlasts, since a [Host] sends no Keep
+// Alive. The target must be set to allow it.
+const KeepAlive = 24 * time.Hour
+
 // Request returns the private data of a connection request.
 func Request(qid uint16, depth int) []byte {
 	b := make([]byte, 32)
@@ -33,7 +37,7 @@ type Host struct {
 	Addr      netip.AddrPort
 	Identity  fabrics.Host
 	Subsystem fabrics.NQN
-	KeepAlive time.Duration // the default is a day, or none for discovery
+	KeepAlive time.Duration // the default is [KeepAlive], or none for discovery
 }
 
 // A Queue is a connection, which ends with the test.
@@ -54,7 +58,7 @@ func (h Host) Dial(qid uint16) Queue {
 // Fields returns a good Connect command for a queue of a controller.
 func (h Host) Fields(qid, controller uint16) (nvme.Connect, nvme.ConnectData) {
 	if h.KeepAlive == 0 && h.Subsystem != fabrics.DiscoveryNQN {
-		h.KeepAlive = 24 * time.Hour
+		h.KeepAlive = KeepAlive
 	}
 	return nvme.Connect{QID: qid, SQSize: Depth - 1, KeepAlive: h.KeepAlive},
 		nvme.ConnectData{Host: h.Identity, Subsystem: h.Subsystem, ControllerID: controller}
