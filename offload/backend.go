@@ -30,8 +30,9 @@ type Backend struct {
 }
 
 // AddBackend gives the SRQ a drive's queue pair. The error is [syscall.EINVAL]
-// for a wrong length, alignment or value, [syscall.EBUSY] if a ring or doorbell
-// overlaps another, or staging, and [syscall.ENOMEM] past a limit in [Caps].
+// for a wrong length, alignment or value, or if the staging is another drive's
+// memory; [syscall.EBUSY] if a ring or doorbell overlaps another, or staging; and
+// [syscall.ENOMEM] past a limit in [Caps].
 func (s *SRQ) AddBackend(cfg BackendConfig) (*Backend, error) {
 	s.control.Lock()
 	defer s.control.Unlock()

@@ -25,6 +25,11 @@ type BackendConfig struct {
 	// Timeout is how long the drive may take over one command, from 1 ms to
 	// 65.535 s. The default is 30 s.
 	Timeout time.Duration
+	// CMB is the drive's controller memory buffer, if it has one in use. An SRQ
+	// whose staging comes from [MapFile] takes only the back ends that name that
+	// memory here. When a drive is reset or closed its buffer loses its contents,
+	// which would corrupt the I/O of any other drive without an error.
+	CMB *Memory
 
 	// MapDMA makes s contiguous for the drive and returns its bus address, a
 	// multiple of the page size. The software provider requires it, and calls it
@@ -69,9 +74,11 @@ func (c *BackendConfig) check(srq SRQConfig, p Provider) error {
 			return errorf(syscall.EINVAL, "%s has %d bytes, and needs %d at depth %d", part.name, span.Len, part.size, srq.QueueDepth)
 		}
 	}
-	switch {
+	switch staging := srq.Staging.span.Memory; {
 	case c.Timeout < time.Millisecond || c.Timeout > maxTimeout:
 		return errorf(syscall.EINVAL, "Timeout is %v, outside 1ms to %v", c.Timeout, maxTimeout)
+	case staging.device && staging != c.CMB:
+		return errorf(syscall.EINVAL, "the staging is device memory, but not this drive's CMB; serve the drive from an SRQ with other staging")
 	case c.Stop == nil:
 		return errorf(syscall.EINVAL, "the back end has no Stop function")
 	case c.MapDMA == nil && p == Software:

@@ -38,6 +38,7 @@ type SRQConfig struct {
 	// Staging is the memory through which data passes. It starts at a multiple
 	// of PageSize, holds at least MaxIOSize, and belongs to the SRQ until that
 	// is closed. If nil, the SRQ allocates 32 times MaxIOSize, up to 128 MiB.
+	// Memory from [MapFile] serves one drive only: see [BackendConfig.CMB].
 	Staging *Region
 }
 

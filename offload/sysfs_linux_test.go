@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/softdrive"
 )
 
 // fakeSysfs points rdmamap at a tree whose devices have the given files.
@@ -78,8 +79,16 @@ func TestMappedFileAsStaging(t *testing.T) {
 		require.ErrorIs(r, err, syscall.EINVAL)
 		m := must(offload.MapFile(f, 64<<10, 64<<10))
 		staging := must(r.dev.Register(m.Span(4096, 4096)))
-		s := r.subsystem(offload.SRQConfig{Staging: staging, MaxIOSize: 4096})
+		s := r.subsystem(offload.SRQConfig{Staging: staging, MaxIOSize: 4096}, func(c *offload.BackendConfig) { c.CMB = m })
 		require.NoError(r, errors.Join(m.Close(), staging.Close()))
+
+		other := r.queue(s.srq, r.drive(softdrive.NewMemory(mediumSize)))
+		defer other.Stop()
+		for _, other.CMB = range []*offload.Memory{nil, alloc(r.T, 4096)} {
+			_, err = s.srq.AddBackend(other)
+			require.ErrorIs(r, err, syscall.EINVAL)
+			require.ErrorContains(r, err, "not this drive's CMB")
+		}
 
 		s.write(frontID, 0, pattern(1, 4096))
 		got := make([]byte, 4096)

@@ -22,9 +22,9 @@ const (
 // buffer, and data passes between the RDMA device and the drive without
 // touching host memory. The memory belongs to the drive: do not close it.
 //
-// Stage only this drive's data there. Close, and a fence that has to disable the
-// drive, leave the buffer's contents undefined, which would corrupt the I/O of
-// any other drive of the SRQ without an error.
+// Such an SRQ takes only queues of this drive, created after the call to CMB.
+// Close, and a fence that has to disable the drive, leave the buffer's contents
+// undefined, so no other drive's data may pass through it.
 //
 // CMB returns [errors.ErrUnsupported], with the reason, if the drive has no
 // buffer that holds the data of both reads and writes, or is older than NVMe

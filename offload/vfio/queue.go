@@ -52,6 +52,7 @@ func (d *Drive) CreateQueue(depth int) (offload.BackendConfig, error) {
 	}
 	return offload.BackendConfig{
 		SQ: r.sq, CQ: r.cq, SQDoorbell: r.sqDoorbell, CQDoorbell: r.cqDoorbell,
+		CMB:       d.cmb.Memory,
 		Interrupt: q.interrupt,
 		MapDMA: func(s offload.Span) (uint64, error) {
 			d.mu.Lock()

@@ -44,7 +44,7 @@ func inMemory(t *testing.T, cfg target.Config, staging *offload.Span, ns target.
 		cfg.SRQ.Staging, err = dev.Register(*staging)
 		require.NoError(t, err)
 	}
-	cfg.AnyHost = true
+	cfg.AnyHost, cfg.MaxKeepAlive = true, rdmatest.KeepAlive
 	tgt, err := target.New(dev, cfg)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, tgt.Close()) })
@@ -139,10 +139,12 @@ func testDriveCMB(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, 4<<20, cmb.Len)
 
-	_, io := inMemory(t, target.Config{}, &cmb, target.Namespace{ID: 1, Drive: d})
+	tgt, io := inMemory(t, target.Config{}, &cmb, target.Namespace{ID: 1, Drive: d})
 	data := random(1, 16<<10)
 	roundTrip(t, io, 1, 512, data)
 	assert.True(t, bytes.Contains(cmb.Bytes()[:64<<10], data[:4096]), "the data passed through the buffer")
+	other := target.Namespace{ID: 2, Drive: openDrive(t, metaDrive, vfio.Config{}), DriveID: 2}
+	assert.ErrorContains(t, tgt.AddNamespace(other), "not this drive's CMB")
 
 	_, err = openDevice(t).Register(cmb)
 	assert.ErrorIs(t, err, errors.ErrUnsupported)
