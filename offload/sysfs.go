@@ -144,5 +144,6 @@ func (d DeviceInfo) Counters(port int) (map[string]uint64, error) {
 	for _, c := range slices.Concat(driver, standard) {
 		counters[c.Name] = c.Value
 	}
+	delete(counters, "lifespan") // a setting, which the kernel keeps among them
 	return counters, nil
 }

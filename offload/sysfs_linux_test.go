@@ -42,7 +42,7 @@ func fakeSysfs(t *testing.T, devices map[string]map[string]string) {
 
 func TestDevices(t *testing.T) {
 	fakeSysfs(t, map[string]map[string]string{
-		"siw0": {"node_type": "4: RNIC", "ports/1/gid_attrs/ndevs/0": "lo", "ports/1/gid_attrs/ndevs/1": "", "ports/1/hw_counters/sent": "5"},
+		"siw0": {"node_type": "4: RNIC", "ports/1/gid_attrs/ndevs/0": "lo", "ports/1/gid_attrs/ndevs/1": "", "ports/1/hw_counters/sent": "5", "ports/1/hw_counters/lifespan": "10"},
 		"ib0":  {"node_type": "1: CA", "ports/10/counters/errors": "3", "ports/2/state": "", "device/net/ibp1s0/mtu": ""},
 	})
 	devices, err := offload.Devices()
