@@ -38,7 +38,7 @@ func Example() {
 	check(backend.Map(offload.Namespace{ID: 1, BackendID: 7, BlockSize: 512}))
 
 	listener := must(dev.Listen(netip.MustParseAddrPort("192.0.2.1:4420")))
-	hosts := make(chan *offloadtest.Host)
+	hosts := make(chan *offloadtest.Queue)
 	go func() { hosts <- must(fabric.Dial(ctx, listener.Addr(), nil)) }()
 	qp := must(must(listener.Next(ctx)).Accept(offload.QPConfig{SRQ: srq, QueueID: 1}))
 	host := <-hosts

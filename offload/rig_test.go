@@ -165,7 +165,7 @@ func (r *rig) serve(s *offload.SRQ, cfg offload.BackendConfig, id uint32) *offlo
 }
 
 type dialed struct {
-	host *offloadtest.Host
+	host *offloadtest.Queue
 	err  error
 }
 
@@ -185,7 +185,7 @@ func (r *rig) request(private []byte) (*offload.ConnRequest, <-chan dialed) {
 // A link is both ends of a connection.
 type link struct {
 	*rig
-	host *offloadtest.Host
+	host *offloadtest.Queue
 	qp   *offload.QP
 }
 

@@ -42,7 +42,7 @@ func demo(ctx context.Context, w io.Writer, logger *slog.Logger) error {
 	fmt.Fprintf(w, "in memory, %v provider (the CPU does the adapter's part): NSID 1 is the drive's NSID 7\n", dev.Provider())
 
 	listener := must(dev.Listen(netip.MustParseAddrPort("192.0.2.1:4420")))
-	hosts := make(chan *offloadtest.Host)
+	hosts := make(chan *offloadtest.Queue)
 	go func() { hosts <- must(fabric.Dial(ctx, listener.Addr(), nil)) }()
 	qp := must(must(listener.Next(ctx)).Accept(offload.QPConfig{SRQ: srq, QueueID: 1}))
 	host := <-hosts

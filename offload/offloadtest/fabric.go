@@ -1,5 +1,5 @@
 // Package offloadtest provides a fabric and a host for testing code that uses
-// package offload.
+// package offload, or a target made with package target.
 //
 // The fabric of [NewFabric] lives in memory. It needs no RDMA device, cgo or
 // privileges, works under package testing/synctest, and checks keys, bounds and
@@ -31,8 +31,8 @@ type Fabric struct {
 	life   sync.RWMutex // held shared by Dial
 	closed chan struct{}
 
-	mu    sync.Mutex
-	hosts map[*Host]struct{}
+	mu     sync.Mutex
+	queues map[*Queue]struct{}
 }
 
 // NewFabric returns a fabric in memory. Any address is valid on it, and nothing
@@ -56,7 +56,7 @@ func OpenFabric(device string) (*Fabric, error) {
 }
 
 func newFabric(hw verbs.Device, open func(offload.Config) (*offload.Device, error)) *Fabric {
-	f := &Fabric{open: open, hw: hw, closed: make(chan struct{}), hosts: make(map[*Host]struct{})}
+	f := &Fabric{open: open, hw: hw, closed: make(chan struct{}), queues: make(map[*Queue]struct{})}
 	f.close = sync.OnceValue(f.shutDown)
 	return f
 }
@@ -65,7 +65,7 @@ func newFabric(hw verbs.Device, open func(offload.Config) (*offload.Device, erro
 // as on any device that cannot offload, the provider must be [offload.Software].
 func (f *Fabric) Open(cfg offload.Config) (*offload.Device, error) { return f.open(cfg) }
 
-// Close closes the fabric's hosts, and ends the calls of Dial in progress.
+// Close closes the fabric's queues, and ends the calls of Dial in progress.
 func (f *Fabric) Close() error { return f.close() }
 
 func (f *Fabric) shutDown() error {
@@ -73,21 +73,13 @@ func (f *Fabric) shutDown() error {
 	f.life.Lock()
 	defer f.life.Unlock()
 	f.mu.Lock()
-	hosts := slices.Collect(maps.Keys(f.hosts))
+	queues := slices.Collect(maps.Keys(f.queues))
 	f.mu.Unlock()
 	var errs []error
-	for _, h := range hosts {
-		errs = append(errs, h.Close())
+	for _, q := range queues {
+		errs = append(errs, q.Close())
 	}
 	return errors.Join(append(errs, f.hw.Close())...)
 }
-
-// A RejectError reports that the target refused a connection.
-type RejectError struct {
-	// PrivateData is what the target sent. A real fabric pads it with zeros.
-	PrivateData []byte
-}
-
-func (*RejectError) Error() string { return "offloadtest: the target rejected the connection" }
 
 var errClosed = fmt.Errorf("offloadtest: %w", net.ErrClosed)

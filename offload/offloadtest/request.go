@@ -24,14 +24,15 @@ const (
 	AsGiven
 )
 
-// A Request is a command for a [Host] to send.
+// A Request is a command for a [Queue] to send.
 type Request struct {
 	// SQE is the command. The host fills in its identifier and data pointer.
 	SQE [64]byte
 	// Data is sent or filled, as the opcode says: under 16 MiB, and at most
 	// 32 KiB in a capsule. It belongs to the host until the call has ended.
 	Data []byte
-	SGL  SGL
+	// SGL is Keyed unless set.
+	SGL SGL
 }
 
 // Read returns a request to read blocks into data.
@@ -63,7 +64,7 @@ type Response struct {
 	Invalidated bool // the target invalidated the request's key
 }
 
-// A Call is a request in flight.
+// A Call is a request in flight. It is safe for concurrent use.
 type Call struct {
 	data     []byte // to fill
 	buf      *buffer

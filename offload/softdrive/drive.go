@@ -46,6 +46,7 @@ type namespace struct {
 
 // Config configures a [Drive].
 type Config struct {
+	// Namespaces are fixed for the life of the drive.
 	Namespaces []Namespace
 	// PageSize is the unit of PRP entries: a power of two from 4 KiB, the
 	// default, to 1 MiB.
@@ -60,6 +61,7 @@ type Drive struct {
 	namespaces map[uint32]namespace
 	pageSize   int
 	workers    int
+	closeFile  func() error // nil unless the drive comes from Open
 
 	stalled                atomic.Bool
 	reads, writes, flushes atomic.Uint64
@@ -107,6 +109,10 @@ func powerOfTwo(n, least, most int) bool { return least <= n && n <= most && n&(
 func invalid(format string, args ...any) error {
 	return fmt.Errorf("softdrive: %s: %w", fmt.Sprintf(format, args...), syscall.EINVAL)
 }
+
+// Namespaces returns the identifiers of the drive's namespaces, in order. It
+// does not fail.
+func (d *Drive) Namespaces() ([]uint32, error) { return slices.Sorted(maps.Keys(d.namespaces)), nil }
 
 // Volume describes a namespace. The error is [syscall.ENOENT] if there is none.
 func (d *Drive) Volume(nsid uint32) (offload.Volume, error) {
@@ -160,6 +166,7 @@ func (d *Drive) Unplug() {
 }
 
 // Close is like Unplug, but returns only when the media are no longer in use.
+// It closes the file of [Open], and may be called more than once.
 func (d *Drive) Close() error {
 	queues := d.liveQueues(fmt.Errorf("softdrive: the drive is closed: %w", net.ErrClosed))
 	for _, q := range queues {
@@ -167,6 +174,9 @@ func (d *Drive) Close() error {
 	}
 	for _, q := range queues {
 		q.workers.Wait()
+	}
+	if d.closeFile != nil {
+		return d.closeFile()
 	}
 	return nil
 }

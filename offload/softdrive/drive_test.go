@@ -242,3 +242,24 @@ func TestReadFromMemoryCompletesAtTheDoorbell(t *testing.T) {
 	d.submit(d.command(nvme.OpRead, 0, 8, 0, 0))
 	require.True(t, ring.LoadResult(d.queue.CQ.Bytes()).Phase)
 }
+
+func TestOpen(t *testing.T) {
+	t.Chdir(t.TempDir())
+	_, err := softdrive.Open("disk", softdrive.Config{})
+	require.ErrorIs(t, err, os.ErrNotExist)
+	require.NoError(t, os.WriteFile("disk", make([]byte, 511), 0o600))
+	_, err = softdrive.Open("disk", softdrive.Config{})
+	require.ErrorIs(t, err, syscall.EINVAL)
+
+	require.NoError(t, os.Truncate("disk", 1025))
+	other := softdrive.Namespace{ID: 5, Medium: softdrive.NewMemory(512), Size: 512}
+	d, err := softdrive.Open("disk", softdrive.Config{Namespaces: []softdrive.Namespace{other}})
+	require.NoError(t, err)
+	ids, _ := d.Namespaces()
+	assert.Equal(t, []uint32{1, 5}, ids)
+	v, err := d.Volume(1)
+	require.NoError(t, err)
+	path, _ := filepath.Abs("disk")
+	assert.Equal(t, offload.Volume{Size: 1024, BlockSize: 512, PageSize: page, Identity: path}, v)
+	assert.NoError(t, errors.Join(d.Close(), d.Close()))
+}

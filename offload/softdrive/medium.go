@@ -35,7 +35,8 @@ func (s *syncer) sync() bool {
 	return !s.failed
 }
 
-// Memory is a [Medium] of fixed size that lasts as long as the process.
+// Memory is a [Medium] of fixed size that lasts as long as the process. It is
+// safe for concurrent use.
 type Memory struct {
 	mu sync.RWMutex
 	b  []byte

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/offload"
 )
 
@@ -22,8 +23,6 @@ const (
 	rejectRecvSize  rejection = 5
 	rejectResources rejection = 6
 )
-
-const privateDataSize = 32 // of a request and of an accept
 
 // admit answers a request of the RDMA connection manager.
 func (t *Target) admit(req *offload.ConnRequest) {
@@ -69,26 +68,26 @@ func (t *Target) evict(admin bool) bool {
 
 func (t *Target) parseRequest(b []byte) (offload.QPConfig, rejection, error) {
 	var cfg offload.QPConfig
-	if len(b) < privateDataSize {
-		return cfg, rejectLength, fmt.Errorf("the request has %d bytes of private data, not %d", len(b), privateDataSize)
+	if len(b) < nvme.RDMAPrivateDataSize {
+		return cfg, rejectLength, fmt.Errorf("the request has %d bytes of private data, not %d", len(b), nvme.RDMAPrivateDataSize)
 	}
-	format, receives := le.Uint16(b), le.Uint16(b[4:])
-	cfg.QueueID, cfg.Depth = le.Uint16(b[2:]), int(le.Uint16(b[6:]))+1
+	req := nvme.ParseRDMARequest((*[nvme.RDMAPrivateDataSize]byte)(b))
+	cfg.QueueID, cfg.Depth = req.QID, int(req.SQSize)+1
 	limit := adminDepth
 	if cfg.QueueID != 0 {
 		cfg.SRQ, limit = t.srq, t.cfg.QueueDepth
 	}
 	switch {
-	case format != 0:
-		return cfg, rejectFormat, fmt.Errorf("the request has format %d", format)
+	case req.Format != 0:
+		return cfg, rejectFormat, fmt.Errorf("the request has format %d", req.Format)
 	case int(cfg.QueueID) > t.cfg.MaxQueues:
 		return cfg, rejectQueueID, fmt.Errorf("queue %d is past the limit of %d", cfg.QueueID, t.cfg.MaxQueues)
 	case cfg.Depth < 2 || cfg.Depth > limit:
 		return cfg, rejectSendSize, fmt.Errorf("queue %d has %d entries, outside 2 to %d", cfg.QueueID, cfg.Depth, limit)
-	case receives == 0:
+	case req.Receives == 0:
 		return cfg, rejectRecvSize, fmt.Errorf("queue %d has no room for a response", cfg.QueueID)
 	}
-	cfg.PrivateData = make([]byte, privateDataSize)
+	cfg.PrivateData = make([]byte, nvme.RDMAPrivateDataSize)
 	le.PutUint16(cfg.PrivateData[2:], uint16(cfg.Depth))
 	return cfg, 0, nil
 }

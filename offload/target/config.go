@@ -21,7 +21,8 @@ type Config struct {
 	// machine and the name of the device.
 	NQN fabrics.NQN
 	// Serial and Model are shown to hosts: printable ASCII of at most 20 and 40
-	// bytes. The default serial number is derived from NQN.
+	// bytes. The default serial number is derived from NQN, and the default
+	// model is "nvmfkit".
 	Serial, Model string
 
 	// Hosts lists the hosts that may discover the subsystem and connect to it.
@@ -29,9 +30,14 @@ type Config struct {
 	// AnyHost admits every host instead.
 	AnyHost bool
 
-	// SRQ configures the offloaded path. Here MaxIOSize is at least 8 KiB, and
-	// defaults to 128 KiB so that most drives accept it. MaxQPs limits the I/O
-	// queues of all hosts together. Linux hosts need a DataOffset of 0.
+	// Drives are served from the start: all their namespaces, numbered from 1 in
+	// order. To choose which, or their IDs, use [Target.AddNamespace] instead.
+	Drives []Drive
+
+	// SRQ configures the offloaded path. Here MaxIOSize is at least 8 KiB. It
+	// defaults to the most that Drives accept, up to 1 MiB, and PageSize to theirs.
+	// Without Drives it defaults to 128 KiB, which most drives accept. MaxQPs limits
+	// the I/O queues of all hosts together. Linux hosts need a DataOffset of 0.
 	SRQ offload.SRQConfig
 	// Timeout is how long a drive may take over a command before it counts as
 	// failed, from 1 ms to a minute. The default of 15 seconds lets the target
@@ -45,8 +51,8 @@ type Config struct {
 	// MaxControllers limits the connected I/O controllers, and separately the
 	// discovery controllers. A host has one for each path. The default is 256.
 	MaxControllers int
-	// MaxQueues limits the I/O queues of one controller. The default is 8. A
-	// controller is granted fewer when SRQ.MaxQPs runs short.
+	// MaxQueues limits the I/O queues of one controller, at most 65,535. The
+	// default is 8. A controller is granted fewer when SRQ.MaxQPs runs short.
 	MaxQueues int
 	// QueueDepth is the most entries that a host's I/O queue may have, from 2 to
 	// 1024. The default is 128.

@@ -73,7 +73,7 @@ func (q *queue) connectAdmin(fields nvme.Connect, data nvme.ConnectData) (*contr
 	case !c.discovery && !t.allowed(c.host.NQN):
 		return nil, refusef(failure(nvme.StatusConnectHost), "host %q is not allowed", c.host.NQN)
 	case !c.acceptsKeepAlive(fields.KeepAlive):
-		return nil, refusef(failure(nvme.StatusKeepAliveInvalid), 
+		return nil, refusef(failure(nvme.StatusKeepAliveInvalid),
 			"host %q asks for a keep-alive timeout of %v, outside 1ms to %v (MaxKeepAlive)", c.host.NQN, fields.KeepAlive, t.cfg.MaxKeepAlive)
 	case !c.subsystem().add(c, t.cfg.MaxControllers):
 		return nil, refusef(reply{status: nvme.StatusConnectBusy}, "no room for another controller")

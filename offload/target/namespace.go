@@ -12,19 +12,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload"
 )
 
-// A Drive is an NVMe drive whose admin queue someone else runs, such as a
-// softdrive.Drive or a vfio.Drive. Drives are told apart with ==.
-//
-// A target takes two queue pairs from each drive: one for the provider, and one
-// of depth 2 for the commands that are not offloaded. It needs MapDMA on both.
-// Their memory must stay mapped until their Stop.
-type Drive interface {
-	// Volume describes one of the drive's namespaces.
-	Volume(nsid uint32) (offload.Volume, error)
-	// CreateQueue creates an empty I/O queue pair with rings of depth entries.
-	CreateQueue(depth int) (offload.BackendConfig, error)
-}
-
 // MaxNamespaceID is the highest identifier that a namespace may have.
 const MaxNamespaceID = 1024
 

@@ -52,11 +52,15 @@ type Target struct {
 	closed        bool
 }
 
-// New returns a target on dev with no namespace and no address. The caller
-// keeps dev, and closes it after the target.
+// New returns a target on dev, which no host can reach until [Target.Listen]. The
+// caller keeps dev and the drives, and closes them after the target. The error is
+// [syscall.EINVAL] for a bad setting, or [fabrics.ErrInvalid] for a bad NQN.
 func New(dev *offload.Device, cfg Config) (*Target, error) {
-	cfg, err := cfg.resolve(dev)
+	namespaces, err := cfg.survey(dev.Caps())
 	if err != nil {
+		return nil, err
+	}
+	if cfg, err = cfg.resolve(dev); err != nil {
 		return nil, err
 	}
 	hosts, err := hostSet(cfg.Hosts)
@@ -83,6 +87,11 @@ func New(dev *offload.Device, cfg Config) (*Target, error) {
 	}
 	t.ctx, t.cancel = context.WithCancelCause(context.Background())
 	t.close = sync.OnceValue(t.shutDown)
+	for _, ns := range namespaces {
+		if err := t.AddNamespace(ns); err != nil {
+			return nil, errors.Join(err, t.Close())
+		}
+	}
 	return t, nil
 }
 

@@ -264,6 +264,32 @@ func TestZeroConfigIsStableAndAdmitsNobody(t *testing.T) {
 	assert.Equal(t, names[0], names[1])
 }
 
+func TestDrivesSetTheNamespacesAndSizes(t *testing.T) {
+	fabric := offloadtest.NewFabric()
+	dev, plain := openDevice(t, fabric), newDisk(t).drive
+	odd := func(f func(*offload.Volume)) *oddDrive { return &oddDrive{Drive: newDisk(t).drive, volume: f} }
+	for maxIOSize, second := range map[int]target.Drive{
+		1 << 20:  newDisk(t).drive,
+		64 << 10: odd(func(v *offload.Volume) { v.MaxIOSize = 64 << 10 }),
+	} {
+		tgt, err := target.New(dev, target.Config{AnyHost: true, MaxKeepAlive: rdmatest.KeepAlive, Drives: []target.Drive{plain, second}})
+		require.NoError(t, err)
+		entry, err := tgt.Listen(netip.MustParseAddrPort("192.0.2.1:4420"))
+		require.NoError(t, err)
+		admin, io := rdmatest.Host{T: t, Fabric: fabric, Addr: entry.Addr, Identity: fabrics.HostFor(alice), Subsystem: entry.NQN}.Connect()
+		assert.Equal(t, maxIOSize, 4096<<nvme.ParseController(identify(admin, nvme.CNSController, 0)).MDTS)
+		assert.Equal(t, []uint32{1, 2, 3, 4}, nvme.ParseNamespaceList(identify(admin, nvme.CNSActiveNamespaces, 0)))
+		works(t, io, 4) // the second drive's namespace 42
+		require.NoError(t, tgt.Close())
+	}
+
+	for _, second := range []target.Drive{nil, odd(func(v *offload.Volume) { v.PageSize = 8192 })} {
+		_, err := target.New(dev, target.Config{Drives: []target.Drive{plain, second}})
+		assert.ErrorIs(t, err, syscall.EINVAL)
+		assert.Zero(t, plain.Stats().Queues)
+	}
+}
+
 func TestClose(t *testing.T) {
 	simulate(t, target.Config{}, func(t *testing.T, r *rig) {
 		admin, io := r.host(alice).Connect()

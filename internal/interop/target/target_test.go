@@ -151,6 +151,8 @@ func testFileSystem(t *testing.T) {
 	c := connect(t, subsystemNQN, s.port)
 	h.Run("mkfs.ext4", "-q", "-b", "4096", "-O", "has_journal", c.disk(frontID))
 	require.NoError(t, unix.Mount(c.disk(frontID), dir, "ext4", 0, ""))
+	_, err := softdrive.Open(c.disk(frontID), softdrive.Config{})
+	require.ErrorIs(t, err, unix.EBUSY, "a mounted device is not served")
 	files := 0
 	for ; ; files++ {
 		name, data := content(files)
@@ -164,6 +166,12 @@ func testFileSystem(t *testing.T) {
 	c.disconnect()
 
 	disk := connect(t, subsystemNQN, s.port).disk(frontID)
+	drive, err := softdrive.Open(disk, softdrive.Config{})
+	require.NoError(t, err)
+	v, err := drive.Volume(1)
+	require.NoError(t, err)
+	assert.EqualValues(t, 12<<20, v.Size)
+	require.NoError(t, drive.Close())
 	h.Run("e2fsck", "-f", "-n", disk)
 	require.NoError(t, unix.Mount(disk, dir, "ext4", unix.MS_RDONLY, ""))
 	defer func() { assert.NoError(t, unix.Unmount(dir, 0)) }()

@@ -1,8 +1,8 @@
-// Package rdmatest is enough of an NVMe over RDMA host to test a target with.
+// Package rdmatest is an NVMe over RDMA host that takes each step of a connection
+// apart, so that a test can get any of them wrong.
 package rdmatest
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"testing"
 	"time"
@@ -23,11 +23,7 @@ const KeepAlive = 24 * time.Hour
 
 // Request returns the private data of a connection request.
 func Request(qid uint16, depth int) []byte {
-	b := make([]byte, 32)
-	binary.LittleEndian.PutUint16(b[2:], qid)
-	binary.LittleEndian.PutUint16(b[4:], uint16(depth))
-	binary.LittleEndian.PutUint16(b[6:], uint16(depth-1))
-	return b
+	return nvme.RDMARequest{QID: qid, Receives: uint16(depth), SQSize: uint16(depth - 1)}.Marshal()
 }
 
 // A Host connects to one subsystem at one address.
@@ -42,7 +38,7 @@ type Host struct {
 
 // A Queue is a connection, which ends with the test.
 type Queue struct {
-	*offloadtest.Host
+	*offloadtest.Queue
 	t testing.TB
 }
 

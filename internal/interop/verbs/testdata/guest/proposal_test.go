@@ -75,13 +75,13 @@ func (r *rig) queue(number int) offload.BackendConfig {
 	}
 }
 
-func (r *rig) connect(srq *offload.SRQ) (*offload.QP, *offloadtest.Host) {
+func (r *rig) connect(srq *offload.SRQ) (*offload.QP, *offloadtest.Queue) {
 	fabric, err := offloadtest.OpenFabric(device)
 	require.NoError(r, err)
 	r.Cleanup(func() { require.NoError(r, fabric.Close()) })
 	l, err := r.dev.Listen(netip.AddrPortFrom(addr, 0))
 	require.NoError(r, err)
-	hosts := make(chan *offloadtest.Host, 1)
+	hosts := make(chan *offloadtest.Queue, 1)
 	go func() {
 		h, _ := fabric.Dial(r.Context(), l.Addr(), nil)
 		hosts <- h
