@@ -14,10 +14,13 @@ import (
 // stagger is the head start of each address over the next (RFC 8305 §5).
 const stagger = 250 * time.Millisecond
 
+// maxRacing bounds the sockets that one advertisement can make us hold.
+const maxRacing = 16
+
 // Race calls try for each address in order, starting the next when one fails or
-// is slow, and returns the first success. It waits for the others, which it
-// cancels, and gives any that succeed anyway to discard. The error of a race that
-// nobody wins wraps them all, on one line.
+// is slow, with at most 16 at once, and returns the first success. It waits for
+// the others, which it cancels, and gives any that succeed anyway to discard. The
+// error of a race that nobody wins wraps them all, on one line.
 func Race[T any](ctx context.Context, addrs []netip.AddrPort, try func(context.Context, netip.AddrPort) (T, error), discard func(T)) (winner T, err error) {
 	if len(addrs) == 0 {
 		return winner, errors.New("no address to dial")
@@ -32,7 +35,7 @@ func Race[T any](ctx context.Context, addrs []netip.AddrPort, try func(context.C
 	won := false
 	for running := 0; len(addrs) > 0 || running > 0; {
 		var next <-chan time.Time
-		if len(addrs) > 0 {
+		if len(addrs) > 0 && running < maxRacing {
 			addr := addrs[0]
 			go func() {
 				value, err := try(ctx, addr)

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -35,6 +37,23 @@ func try(ctx context.Context, a netip.AddrPort) (uint16, error) {
 		time.Sleep(time.Second)
 	}
 	return a.Port(), nil
+}
+
+func TestRaceHoldsFewSockets(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var started atomic.Int32
+		addrs := slices.Repeat([]netip.AddrPort{netip.AddrPortFrom(netip.IPv6Loopback(), silent)}, 100)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		_, err := dial.Race(ctx, addrs, func(ctx context.Context, a netip.AddrPort) (uint16, error) {
+			if ctx.Err() == nil {
+				started.Add(1)
+			}
+			return try(ctx, a)
+		}, nil)
+		assert.ErrorIs(t, err, context.DeadlineExceeded)
+		assert.EqualValues(t, 16, started.Load())
+	})
 }
 
 func TestRace(t *testing.T) {
