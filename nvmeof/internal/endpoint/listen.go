@@ -1,0 +1,63 @@
+package endpoint
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// AddrOf returns the address of a listener. The IP address of a wildcard is zero.
+func AddrOf(l net.Listener) netip.AddrPort {
+	a, _ := netip.ParseAddrPort(l.Addr().String())
+	if a.Addr().IsUnspecified() {
+		return netip.AddrPortFrom(netip.Addr{}, a.Port())
+	}
+	return a
+}
+
+// Listen listens on port at each of addrs, or at every address if there are none.
+func Listen(ctx context.Context, addrs []netip.Addr, port uint16) ([]net.Listener, error) {
+	var names []string
+	for _, a := range addrs {
+		if a.Unmap().Is4() || !a.IsLinkLocalUnicast() {
+			a = a.WithZone("") // it only says where to advertise
+		}
+		names = append(names, netip.AddrPortFrom(a, port).String())
+	}
+	if len(addrs) == 0 {
+		names = []string{fmt.Sprint(":", port)}
+	}
+	var listeners []net.Listener
+	for _, name := range names {
+		l, err := new(net.ListenConfig).Listen(ctx, "tcp", name)
+		if err != nil {
+			Close(listeners)
+			return nil, err
+		}
+		listeners = append(listeners, l)
+	}
+	return listeners, nil
+}
+
+// Close closes listeners that will not be served.
+func Close(listeners []net.Listener) {
+	for _, l := range listeners {
+		l.Close()
+	}
+}
+
+// Serve runs s on each listener in wg, and reports one that fails.
+func Serve(wg *sync.WaitGroup, s *nvmetcp.Server, listeners []net.Listener, report func(error)) {
+	for _, l := range listeners {
+		wg.Go(func() {
+			if err := s.Serve(l); !errors.Is(err, net.ErrClosed) {
+				report(fmt.Errorf("no longer listening on %v: %w", l.Addr(), err))
+			}
+		})
+	}
+}
