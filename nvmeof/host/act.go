@@ -93,7 +93,7 @@ func (c *Connector) fail(t *target, err error) {
 }
 
 func (c *Connector) raise(t *target, err error) {
-	if c.conns.raise(subject{path: t.ID()}, err) {
+	if c.conns.raise(subject{topic: pathFault, path: t.ID()}, err) {
 		c.cfg.Logger.Warn("connector", "err", err)
 	}
 }

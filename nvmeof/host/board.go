@@ -18,12 +18,25 @@ type board[V any] struct {
 	*watch.Map[subject, notice[V]]
 }
 
-// A subject is a path's value or, if it is a fault, what the fault is about.
+// A subject is what a notice is about.
 type subject struct {
-	fault  bool
-	path   PathID
-	source sourceID
+	topic   topic
+	path    PathID
+	source  *source
+	browser int
 }
+
+// A topic is a kind of subject. All but the first are faults.
+type topic uint8
+
+const (
+	pathValue   topic = iota
+	pathFault         // of a path's connection
+	outage            // of a source
+	pathLimit         // of a source
+	sourceLimit       // of the view
+	browseEnded       // of a browser
+)
 
 type notice[V any] struct {
 	value V
@@ -43,21 +56,15 @@ func (b board[V]) set(id PathID, v V) { b.Set(subject{path: id}, notice[V]{value
 func (b board[V]) delete(id PathID)   { b.Delete(subject{path: id}) }
 
 // raise posts a fault, and reports whether it is news.
-func (b board[V]) raise(about subject, err error) bool {
-	about.fault = true
-	return b.Set(about, notice[V]{fault: err})
-}
+func (b board[V]) raise(about subject, err error) bool { return b.Set(about, notice[V]{fault: err}) }
 
-func (b board[V]) clear(about subject) {
-	about.fault = true
-	b.Delete(about)
-}
+func (b board[V]) clear(about subject) { b.Delete(about) }
 
 // values returns the values, sorted by path.
 func (b board[V]) values() (all []V) {
 	notices := b.Snapshot()
 	for _, s := range slices.SortedFunc(maps.Keys(notices), func(a, b subject) int { return a.path.compare(b.path) }) {
-		if !s.fault {
+		if s.topic == pathValue {
 			all = append(all, notices[s].value)
 		}
 	}
@@ -72,7 +79,7 @@ func events[V, E any](ctx context.Context, b board[V], event func(dnssd.EventKin
 			var e E
 			switch {
 			case err != nil:
-			case !c.Key.fault:
+			case c.Key.topic == pathValue:
 				e = event(c.Kind, c.Value.value)
 			case c.Kind == dnssd.Removed:
 				continue

@@ -34,7 +34,8 @@ type Config struct {
 	Static []Address
 
 	// Host is the identity for discovery and for I/O. One half follows from the
-	// other. The default is [LocalIdentity].
+	// other. The default is [LocalIdentity]. A recent Linux refuses to connect
+	// with an NQN that it knows under another ID, or the reverse.
 	Host fabrics.Host
 
 	// NoRegister keeps the host from registering with the TCP controllers that
@@ -53,12 +54,19 @@ type Config struct {
 	// negative value means not at all.
 	Linger time.Duration
 
-	// MaxSources bounds the controllers that are followed. Static ones come
-	// first, then advertised ones by age, then referrals. The default is 256.
+	// MaxSources bounds the controllers that are followed. The default is 256.
+	// See [View] for which take precedence.
 	MaxSources int
 
-	// DialContext makes the TCP connections to discovery controllers. The
-	// default is that of a zero [net.Dialer].
+	// MaxPaths bounds the log entries that are kept, and so the paths. An entry
+	// counts once for each [Source] that lists it, and up to 12 times if it has
+	// many attributes. A log that does not fit is left out whole, and its
+	// controller counts as out of reach. The default is 65,536. A path takes about
+	// 1.3 KiB of heap, and 3 KiB with a Connector and one reader.
+	MaxPaths int
+
+	// DialContext makes the TCP connections to discovery controllers, from
+	// several goroutines at once. The default is that of a zero [net.Dialer].
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of controllers and their failures. Nil is silent.
@@ -98,8 +106,8 @@ func ParseAddress(s string) (Address, error) {
 
 // resolve returns a checked copy of c with its defaults filled in.
 func (c Config) resolve() (Config, error) {
-	if c.PollInterval < 0 || c.MaxSources < 0 {
-		return c, fmt.Errorf("%w configuration: PollInterval and MaxSources must not be negative", fabrics.ErrInvalid)
+	if c.PollInterval < 0 || c.MaxSources < 0 || c.MaxPaths < 0 {
+		return c, fmt.Errorf("%w configuration: PollInterval, MaxSources and MaxPaths must not be negative", fabrics.ErrInvalid)
 	}
 	if slices.Contains(c.Browsers, nil) {
 		return c, fmt.Errorf("%w configuration: a browser is nil", fabrics.ErrInvalid)
@@ -107,6 +115,10 @@ func (c Config) resolve() (Config, error) {
 	c.PollInterval = cmp.Or(c.PollInterval, 30*time.Second)
 	c.Linger = cmp.Or(c.Linger, 5*time.Minute)
 	c.MaxSources = cmp.Or(c.MaxSources, 256)
+	c.MaxPaths = cmp.Or(c.MaxPaths, 1<<16)
+	if c.DialContext == nil {
+		c.DialContext = new(net.Dialer).DialContext
+	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Links, c.Static = slices.Clone(c.Links), slices.Clone(c.Static)
 	for i, a := range c.Static {
@@ -115,7 +127,7 @@ func (c Config) resolve() (Config, error) {
 		if a.Transport.IsRDMA() {
 			port = fabrics.IOPort
 		}
-		a.Addr = netip.AddrPortFrom(a.Addr.Addr().Unmap(), cmp.Or(a.Addr.Port(), port))
+		a.Addr = netip.AddrPortFrom(nameZone(a.Addr.Addr().Unmap()), cmp.Or(a.Addr.Port(), port))
 		e := fabrics.Entry{Kind: fabrics.Referral, NQN: a.NQN, Transport: a.Transport, Addr: a.Addr}
 		if err := e.Validate(); err != nil {
 			return c, fmt.Errorf("static address: %w", err)

@@ -150,8 +150,7 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 //
 // An error comes with a zero event. It says why a path is not connected, not
 // secure or not pruned: once for each reason, also to a reader who starts later.
-// Only [net.ErrClosed], once
-// the Connector has stopped, ends the sequence.
+// Only [net.ErrClosed], once the Connector has stopped, ends the sequence.
 func (c *Connector) Watch(ctx context.Context) iter.Seq2[ConnectionEvent, error] {
 	return events(ctx, c.conns, func(kind dnssd.EventKind, conn Connection) ConnectionEvent {
 		return ConnectionEvent{kind, conn.clone()}

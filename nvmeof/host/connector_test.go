@@ -2,7 +2,9 @@ package host
 
 import (
 	"errors"
+	"fmt"
 	"net"
+	"net/netip"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -96,6 +98,38 @@ func TestFollowsTheKernel(t *testing.T) {
 		k.do(func() { k.scanErr = nil })
 		pass(maxRetry)
 		require.Len(t, k.connected(), 1)
+	})
+}
+
+// Sysfs is read with a zone by name, and only on a link-local address.
+func TestZonesMatchThoseOfTheKernel(t *testing.T) {
+	links, err := net.Interfaces()
+	require.NoError(t, err)
+	link := links[0]
+	cfg, err := Config{Host: me, Static: static(fmt.Sprintf("[fe80::1%%%d]:8009", link.Index))}.resolve()
+	require.NoError(t, err)
+	require.Equal(t, link.Name, cfg.Static[0].Addr.Addr().Zone())
+	require.Equal(t, endpointOf(fabrics.RDMA, at("[2001:db8::1]:4420")), endpointOf(fabrics.RoCE, at("[2001:db8::1%eth0]:4420")))
+
+	for given, shown := range map[string]string{
+		fmt.Sprint("fe80::2%", link.Index): "fe80::2%" + link.Name,
+		"2001:db8::2%eth0":                 "2001:db8::2",
+	} {
+		path := target{listed: true, allowed: true, options: Options{LocalAddr: netip.MustParseAddr(given)}}
+		path.pair([]kernelController{{serial: 1, local: netip.MustParseAddr(shown)}})
+		require.NotNil(t, path.conn, given)
+	}
+}
+
+func TestConnectionHasCurrentSources(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		s := f.serve(ddcA, volume(vol1, port1))
+		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{})
+		pass(time.Second)
+		require.False(t, c.Connections()[0].Path.Stale())
+		s.Close()
+		pass(time.Second)
+		require.True(t, c.Connections()[0].Path.Stale())
 	})
 }
 

@@ -30,7 +30,7 @@ func TestSysfs(t *testing.T) {
 	put("sys/class/nvme/nvme1", map[string]string{"transport": "tcp"}) // being deleted
 	put("sys/class/nvme/nvme2", map[string]string{
 		"transport": "tcp", "subsysnqn": vol1, "hostnqn": string(me.NQN), "state": "live", "delete_controller": "",
-		"address":   "traddr=2001:DB8:0:0::01,trsvcid=4420,host_iface=eth0,src_addr=2001:db8::2",
+		"address":   "traddr=2001:DB8:0:0::01,trsvcid=0x1144,host_iface=eth0,src_addr=2001:db8::2",
 		"nvme7c2n1": "", "nvme7c2n2": "", "ng2n1": "", "tls_key": "0badcafe",
 	})
 	all, err = k.controllers()
@@ -61,7 +61,7 @@ func TestIdle(t *testing.T) {
 	require.NoError(t, os.Mkdir(k.path("dev"), 0o755))
 	require.NoError(t, os.WriteFile(k.path("dev/nvme0n1"), nil, 0o600))
 	fd := k.path("proc/42/fd/3")
-	for file, want := range map[string]error{"/dev/nvme0n1": unix.EBUSY, "/dev/nvme0n1p2": unix.EBUSY, "/dev/nvme0n10": nil} {
+	for file, want := range map[string]error{"/dev/nvme0n1": unix.EBUSY, "/dev/nvme0n1p2": unix.EBUSY, "/dev/ng0n1": unix.EBUSY, "/dev/nvme0n10": nil} {
 		require.NoError(t, os.Symlink(file, fd))
 		require.ErrorIs(t, k.idle("/dev/nvme0n1"), want, file)
 		require.NoError(t, os.Remove(fd))

@@ -4,11 +4,11 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // maxDepth is the longest chain of referrals that is followed.
@@ -20,100 +20,120 @@ type listing struct {
 	by []sourceID
 }
 
-// A candidate is a controller that should be followed if there is room.
-type candidate struct {
-	id    sourceID
-	lead  lead
-	depth int
+// A merger holds what one merge has found so far.
+type merger struct {
+	listed  map[PathID]listing
+	current map[sourceID]time.Time
+	room    int                // what is left of Config.MaxPaths
+	ranks   map[*session]int64 // of the first source of each
+	kept    map[*session]bool  // those whose log has room
+	refused map[*source]lead   // those for whose log there is none
 }
 
 // merge derives the sources and paths afresh from the static addresses, the
 // adverts and the logs. Since it walks outwards from the first two, a ring of
-// referrals cannot keep itself alive. It returns the time until it is due again.
+// referrals cannot keep itself alive, and since it goes in order of precedence,
+// only the last are left without room. It returns the time until it is due again.
 func (v *View) merge(ctx context.Context) time.Duration {
+	m := &merger{
+		listed: make(map[PathID]listing), current: make(map[sourceID]time.Time), room: v.cfg.MaxPaths,
+		ranks: make(map[*session]int64), kept: make(map[*session]bool), refused: make(map[*source]lead),
+	}
 	v.mu.Lock()
 	queue, due := v.roots()
-	listed, current := make(map[PathID]listing), make(map[sourceID]time.Time)
-	crowded := false
-	for i := 0; i < len(queue); i++ {
-		c := queue[i]
-		if _, seen := current[c.id]; seen {
-			continue
-		}
-		if crowded = len(current) == v.cfg.MaxSources; crowded {
-			break
-		}
+	for c, ok := queue.take(); ok; c, ok = queue.take() {
 		s := v.follow(ctx, c)
+		m.admit(s)
 		from := s.describe()
-		if current[c.id] = (time.Time{}); from.Reachable {
-			current[c.id] = s.session.began
+		if m.current[c.id] = (time.Time{}); from.Reachable {
+			m.current[c.id] = s.session.began
 		}
-		for _, e := range s.entries() {
+		for e := range s.entries() {
 			switch {
 			case e.Kind == fabrics.Subsystem && e.NQN != fabrics.DiscoveryNQN:
-				list(listed, e, from, c.id)
+				m.list(e, from, c.id)
 			case e.Kind == fabrics.Referral && !v.cfg.NoReferrals && c.depth < maxDepth && followable(e, from):
-				queue = append(queue, direct(Referred, Address{e.Transport, e.Addr, e.NQN}, from, c.depth+1))
+				queue.add(v.referral(c, Address{e.Transport, e.Addr, e.NQN}))
 			}
 		}
 	}
 	for id, s := range v.sources {
-		if _, ok := current[id]; !ok {
+		_, stays := m.current[id]
+		if _, refused := m.refused[s]; !refused {
+			v.paths.clear(subject{topic: pathLimit, source: s})
+		}
+		if stays && s.session != nil && !m.kept[s.session] {
+			s.session.log, s.session.dropped = nil, true
+		}
+		if !stays {
 			s.cancel()
 			delete(v.sources, id)
 		}
 	}
 	before := v.listed
-	v.listed, v.current = listed, current
+	v.listed, v.current = m.listed, m.current
 	v.mu.Unlock()
 
-	for _, id := range slices.SortedFunc(maps.Keys(listed), PathID.compare) {
-		v.paths.set(id, listed[id].Path)
+	for _, id := range slices.SortedFunc(maps.Keys(m.listed), PathID.compare) {
+		v.paths.set(id, m.listed[id].Path)
 	}
 	for id := range before {
-		if _, ok := listed[id]; !ok {
+		if _, ok := m.listed[id]; !ok {
 			v.paths.delete(id)
 		}
 	}
-	if !crowded {
-		v.paths.clear(subject{})
+	for s, l := range m.refused {
+		v.raise(subject{topic: pathLimit, source: s}, fmt.Errorf("host: discovery controller %v: %w: its log is left out, to keep within %d paths; raise MaxPaths, or refuse strangers in Accept",
+			l, nvmetcp.ErrNoResources, v.cfg.MaxPaths))
+	}
+	if queue.crowded {
+		v.raise(subject{topic: sourceLimit}, fmt.Errorf("host: %w: following only %d discovery controllers; raise MaxSources, or refuse strangers in Accept",
+			nvmetcp.ErrNoResources, v.cfg.MaxSources))
 	} else {
-		v.raise(subject{}, fmt.Errorf("host: following only %d discovery controllers; raise MaxSources for more", v.cfg.MaxSources))
+		v.paths.clear(subject{topic: sourceLimit})
 	}
 	return due
 }
 
-// roots returns the static and advertised controllers, and the time until the
-// next withdrawn one expires.
-func (v *View) roots() ([]candidate, time.Duration) {
-	var roots []candidate
-	for _, a := range v.cfg.Static {
-		roots = append(roots, direct(Static, a, Source{}, 0))
+// admit gives s the next rank, and its log room if there is enough for all of
+// it: a part would pass for a log that had lost the rest.
+func (m *merger) admit(s *source) {
+	rank, session := int64(len(m.current)), s.session
+	if session == nil {
+		s.rank.Store(rank)
+		return
 	}
-	due := forever
-	byAge := func(a, b sourceID) int { return v.adverts[a].order - v.adverts[b].order }
-	for _, id := range slices.SortedFunc(maps.Keys(v.adverts), byAge) {
-		a := v.adverts[id]
-		if a.withdrawn {
-			left := time.Until(a.expires)
-			if left <= 0 {
-				delete(v.adverts, id)
-				continue
-			}
-			due = min(due, left)
-		}
-		roots = append(roots, candidate{id: id, lead: a.lead})
+	// Whichever source reads a shared log does so for the first of them.
+	if _, shared := m.ranks[session]; !shared {
+		m.ranks[session] = rank
 	}
-	return roots, due
+	s.rank.Store(m.ranks[session])
+	fits := session.weight <= m.room
+	if s.leftOut = !fits || session.dropped; !fits {
+		m.refused[s] = s.lead
+		return
+	}
+	m.room -= session.weight
+	if session.dropped {
+		session.end() // to read it again
+	} else {
+		m.kept[session] = true
+	}
 }
 
-// direct returns the candidate for a controller that is known by its address.
-func direct(origin Origin, a Address, from Source, depth int) candidate {
-	return candidate{
-		id:    sourceID{origin: origin, at: endpointOf(a.Transport, a.Addr)},
-		lead:  lead{link: from.Link, domain: from.Domain, transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
-		depth: depth,
+// weigh returns how many paths a log counts as: one for each entry, and one for
+// each KiB that the attributes of an entry take up.
+func weigh(log []fabrics.Entry) int {
+	const attributeSize = 40 // the struct, and the padding of its value
+	n := len(log)
+	for _, e := range log {
+		size := 0
+		for _, a := range e.Attributes {
+			size += attributeSize + len(a.Value)
+		}
+		n += size >> 10
 	}
+	return n
 }
 
 // followable refuses a referral to the controller itself, one that we could
@@ -128,8 +148,11 @@ func followable(e fabrics.Entry, from Source) bool {
 func (v *View) follow(ctx context.Context, c candidate) *source {
 	s := v.sources[c.id]
 	if s == nil {
-		v.heard++
-		s = &source{view: v, id: c.id, order: v.heard, lead: c.lead, changed: newSignal()}
+		if c.order == unheard {
+			v.heard++
+			c.order = v.heard
+		}
+		s = &source{view: v, id: c.id, order: c.order, lead: c.lead, changed: newSignal()}
 		ctx, s.cancel = context.WithCancel(ctx)
 		v.sources[c.id] = s
 		v.wg.Go(func() { s.run(ctx) })
@@ -139,9 +162,9 @@ func (v *View) follow(ctx context.Context, c candidate) *source {
 }
 
 // list adds one source's entry to the paths.
-func list(listed map[PathID]listing, e fabrics.Entry, from Source, by sourceID) {
+func (m *merger) list(e fabrics.Entry, from Source, by sourceID) {
 	id := Path{Entry: e}.ID()
-	l, ok := listed[id]
+	l, ok := m.listed[id]
 	if !ok {
 		l.Entry = e
 	}
@@ -150,8 +173,8 @@ func list(listed map[PathID]listing, e fabrics.Entry, from Source, by sourceID) 
 		l.Entry.SecureChannel, l.Entry.Security = fabrics.Required, max(l.Entry.Security, e.Security)
 	}
 	l.Entry.Authentication = max(l.Entry.Authentication, e.Authentication)
-	if !slices.Contains(l.by, by) {
+	if len(l.by) == 0 || l.by[len(l.by)-1] != by { // A log may repeat itself.
 		l.Sources, l.by = append(l.Sources, from), append(l.by, by)
 	}
-	listed[id] = l
+	m.listed[id] = l
 }

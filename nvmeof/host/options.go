@@ -20,7 +20,7 @@ var ErrInsecure = errors.New("the subsystem demands security that is not configu
 type Options struct {
 	_ [0]func() // not comparable, so that it can gain any field
 
-	IOQueues    int // nr_io_queues; by default one a processor
+	IOQueues    int // nr_io_queues; by default, and at most, one a processor
 	WriteQueues int // nr_write_queues: further queues, for writes
 	PollQueues  int // nr_poll_queues: further queues, for polled I/O
 	QueueSize   int // queue_size, from 16 to 1024; by default 128
@@ -31,7 +31,8 @@ type Options struct {
 
 	// LossTimeout (ctrl_loss_tmo) is how long an outage may last before the
 	// kernel removes the connection and its block devices. Zero means for ever,
-	// where the kernel's default is 10 minutes.
+	// where the kernel's default is 10 minutes. A recent kernel gives up at once
+	// if the target refuses the host for good.
 	LossTimeout time.Duration
 
 	HeaderDigest bool // hdr_digest; ignored for RDMA
@@ -45,7 +46,9 @@ type Options struct {
 	TLS bool
 
 	// HostSecret and ControllerSecret are keys for in-band authentication, in
-	// the form "DHHC-1:...". They never appear in errors or logs.
+	// the form "DHHC-1:...". They never appear in errors or logs. The kernel
+	// authenticates only if the target asks for it, so ControllerSecret alone
+	// does not keep out an impostor.
 	HostSecret, ControllerSecret string
 }
 
@@ -86,8 +89,8 @@ func (o Options) encode(h fabrics.Host, p PathID) (string, error) {
 		l.flag("data_digest", o.DataDigest)
 		l.flag("tls", o.TLS)
 	}
-	l.text("dhchap_secret", o.HostSecret)
-	l.text("dhchap_ctrl_secret", o.ControllerSecret)
+	l.secret("dhchap_secret", o.HostSecret)
+	l.secret("dhchap_ctrl_secret", o.ControllerSecret)
 	return l.finish()
 }
 
@@ -121,6 +124,14 @@ func (l *optionList) text(key, value string) {
 		l.err = fmt.Errorf("%w %s: a comma or control character would add kernel options", fabrics.ErrInvalid, key)
 	}
 	l.flag(key+"="+value, value != "")
+}
+
+// secret refuses what the kernel would, since that writes the value to its log.
+func (l *optionList) secret(key, value string) {
+	if value != "" && (!strings.HasPrefix(value, "DHHC-1:") || len(value) < len("DHHC-1:00:x")) {
+		l.err = fmt.Errorf(`%w %s: must have the form "DHHC-1:...", as from nvme gen-dhchap-key`, fabrics.ErrInvalid, key)
+	}
+	l.text(key, value)
 }
 
 func (l *optionList) number(key string, n int) {

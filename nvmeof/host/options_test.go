@@ -32,10 +32,14 @@ func TestOptions(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, "nqn="+vol1+",transport=rdma,traddr=192.0.2.1,trsvcid=4420"+who+",ctrl_loss_tmo=-1", got)
 
-	for _, o := range []Options{{IOQueues: -1}, {QueueSize: 8}, {KeepAlive: -1}, {LossTimeout: forever}, {HostSecret: "secret,tls"}} {
+	for _, o := range []Options{
+		{IOQueues: -1}, {QueueSize: 8}, {KeepAlive: -1}, {LossTimeout: forever},
+		{HostSecret: "DHHC-1:00:secret,tls"}, {HostSecret: "secret-without-prefix"}, {ControllerSecret: "DHHC-1:"},
+	} {
 		_, err := o.encode(me, tcp)
 		require.ErrorIs(t, err, fabrics.ErrInvalid)
 		require.NotContains(t, err.Error(), "secret,")
+		require.NotContains(t, err.Error(), "secret-")
 	}
 }
 

@@ -3,8 +3,10 @@ package host
 import (
 	"cmp"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -59,7 +61,26 @@ func endpointOf(t fabrics.Transport, addr netip.AddrPort) endpoint {
 	if t.IsRDMA() {
 		t = fabrics.RDMA
 	}
-	return endpoint{t, netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())}
+	return endpoint{t, netip.AddrPortFrom(plain(addr.Addr()), addr.Port())}
+}
+
+// plain returns ip as the kernel takes it, which heeds a zone only on a
+// link-local address.
+func plain(ip netip.Addr) netip.Addr {
+	if ip = ip.Unmap(); !ip.IsLinkLocalUnicast() {
+		return ip.WithZone("")
+	}
+	return ip
+}
+
+// nameZone replaces a zone that is the index of a link with that link's name.
+func nameZone(ip netip.Addr) netip.Addr {
+	if index, err := strconv.Atoi(ip.Zone()); err == nil {
+		if link, err := net.InterfaceByIndex(index); err == nil {
+			return ip.WithZone(link.Name)
+		}
+	}
+	return ip
 }
 
 // An Event reports a change to one path.
@@ -101,8 +122,8 @@ type Source struct {
 	Withdrawn bool       // the advertisement is gone; see [Config.Linger]
 	Transport fabrics.Transport
 
-	// Reachable says that the log is current. The fields after it are from the
-	// last connection that gave a log, and zero before the first.
+	// Reachable says that the view has its current log. The fields after it are
+	// from the last connection that gave a log, and zero before the first.
 	Reachable  bool
 	Addr       netip.AddrPort
 	NQN        fabrics.NQN // as the controller names itself

@@ -10,34 +10,36 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // An rdmaController is read through a discovery connection of the kernel.
 type rdmaController struct {
-	view  *View
-	conn  kernelController
-	ours  bool // we made the connection, so we end it
-	admin adminQueue
-	peer  peer
+	source *source
+	conn   kernelController
+	ours   bool // we made the connection, so we end it
+	admin  adminQueue
+	peer   peer
 }
 
 // dialKernel tries the addresses in turn, as the kernel would make us anyway.
 // It adopts a connection that exists, such as one from before a crash.
-func (v *View) dialKernel(ctx context.Context, l lead) (controller, error) {
+func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
+	v := s.view
 	existing, err := v.kernel.controllers()
 	if err != nil {
 		return nil, err
 	}
 	for _, k := range existing {
 		if k.discovery && k.host == v.cfg.Host.NQN && k.live() && l.leadsTo(k.path.endpoint) {
-			return v.attach(k, false)
+			return s.attach(k, false)
 		}
 	}
 	failure := errors.New("no address answered")
 	for _, addr := range l.addrs {
 		k, err := v.connectKernel(endpointOf(l.transport, addr))
 		if err == nil {
-			return v.attach(k, true)
+			return s.attach(k, true)
 		}
 		if failure = fmt.Errorf("%w; %v: %w", failure, addr, err); ctx.Err() != nil {
 			break
@@ -68,10 +70,10 @@ func (v *View) connectKernel(at endpoint) (kernelController, error) {
 	return all[i], nil
 }
 
-func (v *View) attach(k kernelController, ours bool) (_ controller, err error) {
-	c := &rdmaController{view: v, conn: k, ours: ours}
+func (s *source) attach(k kernelController, ours bool) (_ controller, err error) {
+	c := &rdmaController{source: s, conn: k, ours: ours}
 	var data [nvme.IdentifySize]byte
-	if c.admin, err = v.kernel.open(k.name); err == nil {
+	if c.admin, err = s.view.kernel.open(k.name); err == nil {
 		err = c.admin.read(nvme.Identify(nvme.CNSController, 0), data[:])
 	}
 	if err != nil {
@@ -91,17 +93,21 @@ func (v *View) attach(k kernelController, ours bool) (_ controller, err error) {
 
 func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, error) {
 	reader := nvme.LogReader{Max: maxLogSize, Get: func(cmd nvme.GetLog, buf []byte) error {
-		if err := ctx.Err(); err != nil {
+		c.source.view.intake.add(c.source, len(buf))
+		if err := context.Cause(ctx); err != nil {
 			return err
 		}
 		return c.admin.read(cmd.SQE(), buf)
 	}}
 	b, err := reader.Read(nvme.LogDiscovery, 0)
+	if errors.Is(err, nvme.ErrLogTooLarge) {
+		err = fmt.Errorf("%w: %w", nvmetcp.ErrNoResources, err)
+	}
 	if err != nil {
 		return nil, err
 	}
 	log, err := nvme.ParseLog(b)
-	c.view.noteSkipped(c.peer.addr, log.Skipped)
+	c.source.view.noteSkipped(c.peer.addr, log.Skipped)
 	*p = c.peer
 	return log.Entries, err
 }
@@ -109,7 +115,7 @@ func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, er
 // wait polls even a persistent controller: the kernel's events do not reach
 // every container.
 func (c *rdmaController) wait(ctx context.Context) error {
-	return c.admin.wait(ctx, c.view.cfg.PollInterval)
+	return c.admin.wait(ctx, c.source.view.cfg.PollInterval)
 }
 
 func (c *rdmaController) close() {
@@ -117,8 +123,8 @@ func (c *rdmaController) close() {
 		c.admin.close()
 	}
 	if c.ours {
-		if err := c.view.kernel.disconnect(c.conn); err != nil {
-			c.view.cfg.Logger.Warn("discovery connection left behind", "controller", c.conn.name, "err", err)
+		if err := c.source.view.kernel.disconnect(c.conn); err != nil {
+			c.source.view.cfg.Logger.Warn("discovery connection left behind", "controller", c.conn.name, "err", err)
 		}
 	}
 }

@@ -50,7 +50,7 @@ func (c *Connector) run(ctx context.Context) {
 				continue // Without the list, a connection could be doubled.
 			}
 			scanned, scanner = time.Now(), target{}
-			c.conns.clear(subject{path: scanner.ID()})
+			c.conns.clear(subject{topic: pathFault, path: scanner.ID()})
 			c.refresh()
 			c.observe()
 		}
@@ -127,7 +127,7 @@ func (c *Connector) observe() {
 		case t.exposed != "":
 			c.raise(t, fmt.Errorf("host: %v: %w: %s is connected in the clear; disconnect it", t.Path, ErrInsecure, t.exposed))
 		case !t.wanted() && !c.prunable(t):
-			c.conns.clear(subject{path: id})
+			c.conns.clear(subject{topic: pathFault, path: id})
 		}
 		if t.conn == nil {
 			c.conns.delete(id)
@@ -159,7 +159,7 @@ func (t *target) pair(controllers []kernelController) {
 		if k.name == t.madeName {
 			t.made = k.serial
 		}
-		fits := (!o.LocalAddr.IsValid() || k.local == o.LocalAddr.Unmap()) &&
+		fits := (!o.LocalAddr.IsValid() || k.local == plain(nameZone(o.LocalAddr))) &&
 			(o.Link == "" || k.link == o.Link || k.path.transport != fabrics.TCP)
 		exposed := needsTLS && fits && k.live() && !k.tls
 		if exposed {

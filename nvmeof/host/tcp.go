@@ -3,6 +3,7 @@ package host
 import (
 	"context"
 	"errors"
+	"net"
 	"net/netip"
 	"strings"
 	"time"
@@ -13,15 +14,12 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-const (
-	maxLogSize     = 16 << 20
-	commandTimeout = 10 * time.Second
-)
+const commandTimeout = 10 * time.Second
 
 // A tcpController is read with our own client. One that cannot keep a
 // connection gets a new one for each read.
 type tcpController struct {
-	view       *View
+	source     *source
 	addr       netip.AddrPort
 	nqn        fabrics.NQN
 	client     *nvmetcp.Client // nil between polls
@@ -29,20 +27,20 @@ type tcpController struct {
 }
 
 // dialTCP keeps the first address that turns out to be a discovery controller.
-func (v *View) dialTCP(ctx context.Context, l lead) (controller, error) {
+func (s *source) dialTCP(ctx context.Context, l lead) (controller, error) {
 	return dial.Race(ctx, l.addrs, func(ctx context.Context, addr netip.AddrPort) (controller, error) {
-		c := &tcpController{view: v, addr: addr, nqn: l.nqn}
+		c := &tcpController{source: s, addr: addr, nqn: l.nqn}
 		return c, c.connect(ctx)
 	}, controller.close)
 }
 
 func (c *tcpController) connect(ctx context.Context) (err error) {
 	cfg := nvmetcp.ClientConfig{
-		Host:        c.view.cfg.Host,
+		Host:        c.source.view.cfg.Host,
 		NQN:         c.nqn,
 		Timeout:     commandTimeout,
 		MaxLogSize:  maxLogSize,
-		DialContext: c.view.cfg.DialContext,
+		DialContext: c.dialCounted,
 	}
 	c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
 	if _, refused := errors.AsType[*nvmetcp.StatusError](err); refused && c.nqn != fabrics.DiscoveryNQN {
@@ -54,6 +52,14 @@ func (c *tcpController) connect(ctx context.Context) (err error) {
 	return err
 }
 
+func (c *tcpController) dialCounted(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := c.source.view.cfg.DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return countedConn{conn, c.source}, nil
+}
+
 func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, error) {
 	if c.client == nil {
 		if err := c.connect(ctx); err != nil {
@@ -61,14 +67,14 @@ func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, err
 		}
 	}
 	info := c.client.Controller()
-	if !c.registered && info.Role != fabrics.NoRole && !c.view.cfg.NoRegister {
+	if !c.registered && info.Role != fabrics.NoRole && !c.source.view.cfg.NoRegister {
 		c.register(ctx) // First, since a CDC may show a registered host more.
 	}
 	log, err := c.client.ReadLog(ctx, nvmetcp.LogOptions{})
 	if err != nil {
 		return nil, err
 	}
-	c.view.noteSkipped(c.addr, log.Skipped)
+	c.source.view.noteSkipped(c.addr, log.Skipped)
 	*p = peer{c.addr, info.NQN, info.Role, info.Persistent, c.registered}
 	if !info.Persistent {
 		c.close()
@@ -84,16 +90,16 @@ func (c *tcpController) register(ctx context.Context) {
 		}
 		return r
 	}, identity.Hostname())
-	entry := fabrics.HostEntry{Host: c.view.cfg.Host, Transport: fabrics.TCP, Addr: c.client.LocalAddr().Addr(), Label: name}
+	entry := fabrics.HostEntry{Host: c.source.view.cfg.Host, Transport: fabrics.TCP, Addr: c.client.LocalAddr().Addr(), Label: name}
 	err := c.client.Register(ctx, nvmetcp.Registration{Hosts: []fabrics.HostEntry{entry}, Name: name})
 	if c.registered = err == nil; err != nil {
-		c.view.cfg.Logger.Debug("registration declined", "addr", c.addr, "err", err)
+		c.source.view.cfg.Logger.Debug("registration declined", "addr", c.addr, "err", err)
 	}
 }
 
 func (c *tcpController) wait(ctx context.Context) error {
 	if c.client == nil {
-		sleep(ctx, c.view.cfg.PollInterval)
+		sleep(ctx, c.source.view.cfg.PollInterval)
 		return ctx.Err()
 	}
 	for ev, err := range c.client.Watch(ctx) {

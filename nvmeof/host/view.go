@@ -2,6 +2,7 @@ package host
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -19,11 +20,20 @@ import (
 // It holds one connection to each controller, racing the addresses of one that
 // has several, and polls those that cannot report changes. After a failure it
 // keeps the last log and tries again, at jittered intervals that grow from
-// 100 ms to 30 s. A log may have 16 MiB. Controllers that speak RDMA are read
+// 100 ms to 30 s. A command may take 10 s. Controllers that speak RDMA are read
 // through the Linux kernel, which needs root.
+//
+// Anyone on a link can advertise, so what a view holds is bounded by
+// [Config.MaxSources] and [Config.MaxPaths]. A log may have 16 MiB, and the logs
+// that are being read share 32 MiB beyond the first 256 KiB of each. At every
+// limit, static controllers take precedence, in their order; then those that
+// they refer to; then all others, the longest known first. So a new advertisement
+// never displaces a path. A controller that is left out is taken up when there
+// is room; the error for it wraps [nvmetcp.ErrNoResources].
 type View struct {
 	cfg    Config
 	kernel kernel
+	intake intake
 	paths  board[Path]
 	wake   signal // asks for a merge
 	cancel context.CancelFunc
@@ -72,6 +82,7 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 	v := &View{
 		cfg:      cfg,
 		kernel:   k,
+		intake:   intake{reads: make(map[*source]*logRead)},
 		paths:    newBoard(Path.equal),
 		wake:     newSignal(),
 		adverts:  make(map[sourceID]*advert),
@@ -97,9 +108,10 @@ func (v *View) Host() fabrics.Host { return v.cfg.Host }
 // until ctx is done. A slow reader holds up nobody: changes to one path
 // coalesce.
 //
-// An error comes with a zero Event. It is a browser's, or says why a controller
-// is out of reach: once for each outage, also to a reader who starts during it.
-// Only [net.ErrClosed], after Close, ends the sequence.
+// An error comes with a zero Event. It is a browser's, or says that a browser
+// has stopped or why a controller is out of reach or left out. The latter come
+// once each time, also to a reader who starts later. The sequence goes on, except
+// after Close, when it ends with [net.ErrClosed].
 func (v *View) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return events(ctx, v.paths, func(kind dnssd.EventKind, p Path) Event { return Event{kind, p.clone()} })
 }
@@ -120,7 +132,8 @@ func (v *View) snapshot() (map[PathID]listing, map[sourceID]time.Time) {
 	return v.listed, v.current
 }
 
-// Sources returns the discovery controllers that are followed, oldest first.
+// Sources returns the discovery controllers that are followed: the static ones,
+// and then the others, oldest first.
 func (v *View) Sources() []Source {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -160,10 +173,11 @@ func (v *View) raise(about subject, err error) {
 	}
 }
 
-// browse keeps the adverts of one browser.
+// browse keeps the adverts of one browser. They stay if it stops.
 func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
+	var last error
 	for ev, err := range nvmeof.Discover(ctx, b, nvmeof.Query{Links: v.cfg.Links}) {
-		if err != nil {
+		if last = err; err != nil {
 			v.cfg.Logger.Warn("browsing", "err", err)
 			v.paths.Report(err)
 			continue
@@ -179,6 +193,10 @@ func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
 			transport: c.Transport, nqn: c.NQN, addrs: c.AddrPorts(),
 			reconfirm: func() { nvmeof.Reconfirm(b, ev) },
 		})
+	}
+	// A bad link ends a browse at once, before anyone can be watching.
+	if last != nil && ctx.Err() == nil {
+		v.raise(subject{topic: browseEnded, browser: index}, fmt.Errorf("host: Browsers[%d] has stopped: %w", index, last))
 	}
 }
 

@@ -335,10 +335,30 @@ func TestViewReadsRDMAThroughKernel(t *testing.T) {
 	})
 }
 
+// A brokenBrowser ends every browse with an error, as for an unknown link.
+type brokenBrowser struct{ error }
+
+func (b brokenBrowser) Browse(context.Context, dnssd.Query) iter.Seq2[dnssd.Event, error] {
+	return func(yield func(dnssd.Event, error) bool) { yield(dnssd.Event{}, b.error) }
+}
+
+func TestViewTellsLateReaderOfStoppedBrowser(t *testing.T) {
+	simulate(t, func(t *testing.T, _ *fabric) {
+		v, err := Start(t.Context(), Config{Host: me, Browsers: []dnssd.Browser{brokenBrowser{dnssd.ErrInvalid}}})
+		require.NoError(t, err)
+		defer v.Close()
+		pass(time.Second)
+		errs := record(v.Watch(t.Context()))()
+		require.Len(t, errs, 1)
+		require.ErrorIs(t, errs[0], dnssd.ErrInvalid)
+	})
+}
+
 func TestBadConfig(t *testing.T) {
 	for _, cfg := range []Config{
 		{PollInterval: -1},
 		{MaxSources: -1},
+		{MaxPaths: -1},
 		{Browsers: []dnssd.Browser{nil}},
 		{Static: []Address{{}}},
 		{Static: static("0.0.0.0:8009")},

@@ -38,9 +38,6 @@ func (s signal) wait(ctx context.Context, d time.Duration) bool {
 
 func sleep(ctx context.Context, d time.Duration) { signal(nil).wait(ctx, d) }
 
-const (
-	minReread = 100 * time.Millisecond
-	maxRetry  = 30 * time.Second
-)
+const maxRetry = 30 * time.Second
 
 func backoff(failures int) time.Duration { return dial.Backoff(failures, maxRetry) }

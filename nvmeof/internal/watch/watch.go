@@ -27,14 +27,14 @@ func NewMap[K comparable, V any](equal func(a, b V) bool) *Map[K, V] {
 	return &Map[K, V]{equal: equal, values: make(map[K]V), feeds: make(map[*feed.Feed[K, V]]struct{})}
 }
 
-// Set gives k the value v, and reports whether that is a change.
+// Set gives k the value v, and reports whether that is a change that readers see.
 func (m *Map[K, V]) Set(k K, v V) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if old, ok := m.values[k]; ok && m.equal(old, v) {
+	old, ok := m.values[k]
+	if m.values[k] = v; ok && m.equal(old, v) {
 		return false
 	}
-	m.values[k] = v
 	for f := range m.feeds {
 		f.Set(k, v)
 	}

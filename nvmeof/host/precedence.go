@@ -1,0 +1,108 @@
+package host
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// A candidate is a controller that should be followed if there is room.
+type candidate struct {
+	id     sourceID
+	lead   lead
+	depth  int  // in referrals
+	static bool // it is static, or referrals lead to it from one that is
+	order  int  // since when it is known; unheard for a new referral
+}
+
+const unheard = math.MaxInt
+
+// compare puts first the candidate that takes precedence.
+func (c candidate) compare(o candidate) int {
+	switch {
+	case c.static == o.static:
+		return cmp.Compare(c.order, o.order)
+	case c.static:
+		return -1
+	}
+	return 1
+}
+
+// A lineup holds candidates in their order of precedence, each once.
+type lineup struct {
+	waiting []candidate
+	seen    map[sourceID]bool
+	room    int  // how many more may be taken
+	crowded bool // some were turned away
+}
+
+func (q *lineup) add(c candidate) {
+	if q.seen[c.id] {
+		return
+	}
+	i := len(q.waiting)
+	for i > 0 && c.compare(q.waiting[i-1]) < 0 {
+		i--
+	}
+	q.waiting, q.seen[c.id] = slices.Insert(q.waiting, i, c), true
+	if len(q.waiting) > q.room {
+		delete(q.seen, q.waiting[q.room].id)
+		q.waiting, q.crowded = q.waiting[:q.room], true
+	}
+}
+
+func (q *lineup) take() (c candidate, ok bool) {
+	if len(q.waiting) == 0 {
+		return c, false
+	}
+	c, q.waiting, q.room = q.waiting[0], q.waiting[1:], q.room-1
+	return c, true
+}
+
+// roots lines up the static and advertised controllers. It also returns the
+// time until the next withdrawn one expires.
+func (v *View) roots() (*lineup, time.Duration) {
+	q := &lineup{seen: make(map[sourceID]bool), room: v.cfg.MaxSources}
+	for i, a := range v.cfg.Static {
+		c := direct(Static, a)
+		c.static, c.order = true, i-len(v.cfg.Static)
+		q.add(c)
+	}
+	due := forever
+	byAge := func(a, b sourceID) int { return v.adverts[a].order - v.adverts[b].order }
+	for _, id := range slices.SortedFunc(maps.Keys(v.adverts), byAge) {
+		a := v.adverts[id]
+		if a.withdrawn {
+			left := time.Until(a.expires)
+			if left <= 0 {
+				delete(v.adverts, id)
+				continue
+			}
+			due = min(due, left)
+		}
+		q.add(candidate{id: id, lead: a.lead, order: a.order})
+	}
+	return q, due
+}
+
+// referral returns the candidate for an address that the log of from lists.
+func (v *View) referral(from candidate, a Address) candidate {
+	c := direct(Referred, a)
+	c.lead.link, c.lead.domain = from.lead.link, from.lead.domain
+	c.depth, c.static, c.order = from.depth+1, from.static, unheard
+	if s := v.sources[c.id]; s != nil {
+		c.order = s.order
+	}
+	return c
+}
+
+// direct returns the candidate for a controller that is known by its address.
+func direct(origin Origin, a Address) candidate {
+	return candidate{
+		id:   sourceID{origin: origin, at: endpointOf(a.Transport, a.Addr)},
+		lead: lead{transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
+	}
+}

@@ -1,0 +1,147 @@
+package host
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// minReread is the least time between two reads of one log, whatever the events.
+const minReread = 100 * time.Millisecond
+
+// A controller is an open way to read one discovery log.
+type controller interface {
+	// read returns the log, and fills in who gave it.
+	read(context.Context, *peer) ([]fabrics.Entry, error)
+
+	// wait returns nil when the log is worth reading again.
+	wait(context.Context) error
+
+	close()
+}
+
+// A peer describes the other end of a connection.
+type peer struct {
+	addr                   netip.AddrPort
+	nqn                    fabrics.NQN
+	role                   fabrics.Role
+	persistent, registered bool
+}
+
+// A session is one spell of contact with a controller. One source drives it,
+// and others that lead to the same address share it. Its log outlives it.
+type session struct {
+	at    endpoint
+	began time.Time
+	end   context.CancelFunc // makes the sources start afresh
+	done  chan struct{}
+
+	// Guarded by View.mu.
+	peer    peer
+	log     []fabrics.Entry
+	weight  int  // of the last log, against Config.MaxPaths
+	dropped bool // there was no room for that log, so it was let go
+	ended   bool
+}
+
+// contact lasts for one session, its own or a shared one, and reports whether
+// it came to one. The function end cancels ctx.
+func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (reached bool, err error) {
+	shared := s.join(l, nil)
+	if shared == nil {
+		c, err := s.dial(ctx, l)
+		if err != nil {
+			return false, err
+		}
+		own := &session{end: end, done: make(chan struct{})}
+		if err := s.read(ctx, c, own); err != nil {
+			c.close()
+			return false, err
+		}
+		own.at, own.began = endpointOf(l.transport, own.peer.addr), time.Now()
+		if shared = s.join(l, own); shared == own {
+			defer c.close()
+			return true, s.drive(ctx, c, own)
+		}
+		c.close() // Another source got there first.
+	}
+	select {
+	case <-shared.done:
+	case <-ctx.Done():
+	}
+	return true, nil
+}
+
+func (s *source) dial(ctx context.Context, l lead) (controller, error) {
+	if l.transport.IsRDMA() {
+		return s.dialKernel(ctx, l)
+	}
+	return s.dialTCP(ctx, l)
+}
+
+// join attaches s to a running session at one of its addresses, or else to
+// fresh, if there is one, which s must then drive.
+func (s *source) join(l lead, fresh *session) *session {
+	v := s.view
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	found := fresh
+	for _, addr := range l.addrs {
+		if running := v.sessions[endpointOf(l.transport, addr)]; running != nil {
+			found = running
+			break
+		}
+	}
+	if found != nil {
+		v.sessions[found.at], s.session = found, found
+		v.paths.clear(subject{topic: outage, source: s})
+		v.wake.raise()
+	}
+	return found
+}
+
+// read brings the log of a session up to date.
+func (s *source) read(ctx context.Context, c controller, into *session) error {
+	v := s.view
+	ctx, stop := v.intake.start(ctx, s)
+	defer stop()
+	var p peer
+	log, err := c.read(ctx, &p)
+	if err != nil {
+		return err
+	}
+	log = slices.Clone(log) // without the room for records that were skipped
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	into.peer, into.log, into.weight, into.dropped = p, log, weigh(log), false
+	v.stats.LogReads++
+	return nil
+}
+
+// drive keeps the log of a session current, and ends the session.
+func (s *source) drive(ctx context.Context, c controller, own *session) error {
+	v := s.view
+	defer func() {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		own.ended = true
+		delete(v.sessions, own.at)
+		close(own.done)
+		v.wake.raise()
+	}()
+	p := own.peer // Nobody else writes it.
+	v.cfg.Logger.Info("discovery controller reached", "addr", p.addr, "nqn", p.nqn, "persistent", p.persistent, "registered", p.registered)
+	for {
+		sleep(ctx, minReread)
+		if err := c.wait(ctx); err != nil {
+			return err
+		}
+		if err := s.read(ctx, c, own); err != nil {
+			return err
+		}
+		v.wake.raise()
+	}
+}
