@@ -224,6 +224,7 @@ func TestBadInput(t *testing.T) {
 		"transport":    {Addr: addr},
 		"address":      {Transport: fabrics.TCP},
 		"inline":       {Transport: fabrics.TCP, Addr: addr, InlineDataSize: -1},
+		"its zone":     {Transport: fabrics.TCP, Addr: netip.MustParseAddrPort("[fe80::1]:4420")},
 		"at least 256": {Transport: fabrics.RoCE, Addr: addr, Offload: PortOffload{SRQSize: 255}},
 		"power of two": {Transport: fabrics.RoCE, Addr: addr, Offload: PortOffload{QueueSize: 1000}},
 	} {

@@ -84,7 +84,7 @@ func (t *Target) portExports(r *reader, id string) []Export {
 // entry reads the attributes that ports and referrals share.
 func (r *reader) entry(dir, id string) fabrics.Entry {
 	e := fabrics.Entry{Addr: r.addr(dir, "addr_traddr", "addr_trsvcid")}
-	if n, err := strconv.ParseUint(id, 10, 16); err == nil {
+	if n, err := strconv.ParseUint(id, 0, 16); err == nil { // The kernel takes any base.
 		e.PortID = uint16(n)
 	}
 	switch r.text(dir, "addr_trtype") {

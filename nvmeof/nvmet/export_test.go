@@ -29,7 +29,7 @@ func TestExports(t *testing.T) {
 	require.NoError(t, target.AddPort(port(2, fabrics.RoCE, "[fe80::1%eth0]:4421", vol2)))
 	require.NoError(t, target.AddPort(port(3, fabrics.TCP, "192.0.2.1:4422")))
 	m.put(portDir(1), "addr_treq=required", "addr_tsas=tls1.3", "subsystems/bad\x1bname")
-	m.put(portDir(1)+"/referrals/on", "enable=1", "addr_trtype=tcp", "addr_traddr=192.0.2.9", "addr_trsvcid=8009", "addr_portid=9")
+	m.put(portDir(1)+"/referrals/on", "enable=1", "addr_trtype=tcp", "addr_traddr=192.0.2.9", "addr_trsvcid=0x1f49", "addr_portid=011")
 	m.put(portDir(1)+"/referrals/off", "enable=0", "addr_trtype=tcp", "addr_traddr=192.0.2.8", "addr_trsvcid=8009")
 	m.put(portDir(4), "addr_trtype=loop", "subsystems/"+vol1)
 

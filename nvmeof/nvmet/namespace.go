@@ -13,7 +13,8 @@ import (
 
 // A Namespace describes a volume of a subsystem.
 type Namespace struct {
-	// ID is the NSID, from 1 to FFFFFFFEh.
+	// ID is the NSID, from 1 to FFFFFFFEh. Stay within 1,024: the kernel holds
+	// that many in a subsystem, and tells hosts that no ID is greater.
 	ID uint32
 
 	// Device is the absolute path of a block device or a regular file.

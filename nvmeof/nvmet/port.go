@@ -45,6 +45,8 @@ func (p Port) validate() error {
 		return fmt.Errorf("%w port %d: it needs a transport", fabrics.ErrInvalid, p.ID)
 	case !ip.IsValid() || ip.IsMulticast() || strings.ContainsFunc(ip.Zone(), unicode.IsControl):
 		return fmt.Errorf("%w address %q: must be a local or wildcard one", fabrics.ErrInvalid, p.Addr)
+	case ip.Unmap().Is6() && ip.IsLinkLocalUnicast() && ip.Zone() == "":
+		return fmt.Errorf("%w address %q: a link-local one needs its link as its zone", fabrics.ErrInvalid, p.Addr)
 	case p.InlineDataSize < 0:
 		return fmt.Errorf("%w inline data size %d: must not be negative", fabrics.ErrInvalid, p.InlineDataSize)
 	}

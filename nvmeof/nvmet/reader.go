@@ -42,7 +42,7 @@ func (r *reader) flag(elem ...string) bool { return r.text(elem...) == "1" }
 // addr returns the address in dir, or an invalid one.
 func (r *reader) addr(dir, hostFile, portFile string) netip.AddrPort {
 	ip, _ := netip.ParseAddr(r.text(dir, hostFile))
-	port, err := strconv.ParseUint(r.text(dir, portFile), 10, 16)
+	port, err := strconv.ParseUint(r.text(dir, portFile), 0, 16) // The kernel takes any base.
 	if err != nil {
 		return netip.AddrPort{}
 	}

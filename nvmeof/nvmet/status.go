@@ -68,9 +68,9 @@ var counterFiles = [...]string{
 
 func counters(n []uint64) Counters { return Counters{n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7]} }
 
-// count parses a counter. The driver writes -1 for one that does not apply.
+// count parses a number. The driver writes -1 for a counter that does not apply.
 func count(s string) uint64 {
-	n, _ := strconv.ParseUint(s, 10, 64)
+	n, _ := strconv.ParseUint(s, 0, 64)
 	return n
 }
 

@@ -21,7 +21,8 @@ var ErrNotOwned = errors.New("made by someone else")
 // Config configures a [Target]. The zero value works.
 type Config struct {
 	// Links names the network interfaces whose addresses stand for a port's
-	// wildcard address. The default is all that are up, except loopback.
+	// wildcard address. One that is down or missing gives none. The default is
+	// all that are up, except loopback.
 	Links []string
 
 	// PollInterval is how often Watch reads the target. The default is 1 s.
