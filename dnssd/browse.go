@@ -6,7 +6,7 @@ import (
 	"iter"
 )
 
-// A Browser finds services.
+// A Browser finds services. It is safe for concurrent use.
 type Browser interface {
 	// Browse reports each service that matches q, once it is resolved, and
 	// then each change to it, until ctx is done or the loop is left.

@@ -6,7 +6,7 @@ import (
 	"net"
 )
 
-// A Publisher makes services known.
+// A Publisher makes services known. It is safe for concurrent use.
 type Publisher interface {
 	// Publish takes on a copy of s and keeps it published until the
 	// publication is closed; ctx bounds this call only. A service that

@@ -39,7 +39,8 @@ func InstanceOf(ptr Record) (Name, bool) {
 }
 
 // Resolve follows the PTR records of one instance (see [InstanceOf]) to its
-// SRV, TXT and address records (RFC 6763 §5), which it gets from lookup.
+// SRV, TXT and address records (RFC 6763 §5), which it gets from lookup. It is
+// done with each result before the next call, so lookup may reuse its slice.
 //
 // A missing TXT record counts as an empty one (§6.1). Of several SRV records,
 // Resolve takes the one with the lowest priority and then the greatest weight
