@@ -25,7 +25,8 @@ const (
 // on a prerequisite, never on the answer to a query.
 type writer struct {
 	*Client
-	zone *zone
+	zone   *zone
+	ledger *ledger
 }
 
 // written is what an update left on the server.
@@ -39,12 +40,9 @@ type written struct {
 // is reports whether w, which may be nil, is of the instance with that name.
 func (w *written) is(name dnssd.Name) bool { return w != nil && w.plan.name.Equal(name) }
 
-// traces are the places outside an instance name that may point to it.
-type traces struct{ lists, hosts []dnssd.Name }
-
 // write puts p in place of old, which may be nil, in one update. It guesses whose
-// the names are, and asks the server only if it was wrong. With an error it returns
-// what the server may have taken all the same, or nil.
+// the names are, and asks the server only if it was wrong. What is left to remove,
+// or may be, goes into the ledger.
 func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *written, hostIsOurs bool) (*written, error) {
 	var name, host, former claim // former is for the instance name that old had, if it differs
 	renamed := old != nil && !old.plan.name.Equal(p.name)
@@ -63,17 +61,20 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 		return nil, err
 	}
 
-	var unsure *written
 	for tries := 1; ; tries++ {
 		u := &update{subject: p.name, lease: w.cfg.Lease}
-		var left []dnssd.Name // hosts that the service no longer uses
+		var left traces // of the former name
 		if former == ours {
-			left = w.erase(u, old.plan.name, w.traces(ctx, old.plan.name, old), nil)
+			left = w.traces(ctx, old.plan.name, w.ledger.known(old.plan.name, old))
+			w.erase(u, old.plan.name, left, nil)
 		}
+		t := w.ledger.known(p.name, old)
 		if name == ours {
-			left = append(left, w.erase(u, p.name, w.traces(ctx, p.name, old), p)...)
+			t = w.traces(ctx, p.name, t)
+			w.erase(u, p.name, t, p)
 		} else {
 			u.requireNone(p.name, dnssd.TypeANY)
+			t.unlink(u, p.name, p)
 		}
 		u.add(w.cfg.TTL, p.records...)
 		switch host {
@@ -90,58 +91,45 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 		lease, err := w.send(ctx, w.zone, u)
 		state := &written{p, addrs, host == foreign && p.hasHost(), lease}
 		if err == nil {
-			if !renamed || former == ours {
-				old = nil // the update has dealt with it
+			w.ledger.settle(p.name, t, p.service.Host)
+			if former == ours {
+				w.ledger.settle(old.plan.name, left, p.service.Host)
+			} else if renamed {
+				w.ledger.enter(old) // it was gone already, but what points to it may not be
 			}
-			w.tidy(slices.DeleteFunc(left, p.service.Host.Equal), old)
 			return state, nil
 		} else if u.unsure {
-			unsure = state
+			w.ledger.note(p.name, t.with(state))
+			if former == ours {
+				w.ledger.note(old.plan.name, left)
+			}
 		}
 		if !errors.Is(err, errPrerequisite) || tries == 3 {
-			return unsure, w.explain(ctx, p, err)
+			return nil, w.explain(ctx, p, err)
 		}
 
 		if name, err = w.probe(ctx, p.name); err != nil {
-			return unsure, err
+			return nil, err
 		} else if name == foreign {
-			return unsure, w.conflict(p.name, "instance name")
+			return nil, w.conflict(p.name, "instance name")
 		}
 		if renamed {
 			if former, err = w.probe(ctx, old.plan.name); err != nil {
-				return unsure, err
+				return nil, err
 			}
 		}
 		if p.hasHost() {
 			if host, err = w.probe(ctx, p.service.Host); err != nil {
-				return unsure, err
+				return nil, err
 			} else if host == foreign && !w.leadsTo(ctx, p.service.Host, addrs) {
-				return unsure, w.conflict(p.service.Host, "host name")
+				return nil, w.conflict(p.service.Host, "host name")
 			}
 		}
 	}
 }
 
-// tidy follows an update. It releases the hosts that were left, and what points to
-// lost, an instance that was gone already or nil. Nothing comes back for these, so
-// it does not heed the caller's context.
-func (w writer) tidy(left []dnssd.Name, lost *written) {
-	ctx, cancel := withdrawal()
-	defer cancel()
-	err := w.release(ctx, left)
-	if lost != nil {
-		err = cmp.Or(err, w.withdraw(ctx, lost))
-	}
-	if err != nil {
-		w.cfg.Logger.Warn("records of a former name may stay in DNS", "err", err)
-	}
-}
-
-// withdraw removes an instance, if it is ours, and then the host names
-// that nothing else uses.
-func (w writer) withdraw(ctx context.Context, old *written) error {
-	name := old.plan.name
-	t := w.traces(ctx, name, old)
+// withdraw removes an instance, if it is ours, and what points to it.
+func (w writer) withdraw(ctx context.Context, name dnssd.Name, t traces) error {
 	u := &update{subject: name}
 	w.erase(u, name, t, nil)
 	_, err := w.send(ctx, w.zone, u)
@@ -160,8 +148,7 @@ func (w writer) withdraw(ctx context.Context, old *written) error {
 			err = cmp.Or(err, w.try(ctx, u))
 		}
 	}
-	// The removal may have gone through despite an error, and a host in use is safe.
-	return cmp.Or(err, w.release(ctx, t.hosts))
+	return err
 }
 
 // try sends an update that has nothing to do if its prerequisites do not hold.
@@ -173,64 +160,40 @@ func (w writer) try(ctx context.Context, u *update) error {
 }
 
 // erase adds to u the removal of an instance of ours, but for the pointers to it
-// that keep, which may be nil, has too. It returns the hosts that it lets go of.
-func (w writer) erase(u *update, name dnssd.Name, t traces, keep *plan) (left []dnssd.Name) {
+// that keep, which may be nil, has too.
+func (w writer) erase(u *update, name dnssd.Name, t traces, keep *plan) {
 	u.requireOnly(w.mark(name))
 	u.clear(name, dnssd.TypeSRV, dnssd.TypeTXT, dnssd.TypePTR)
 	if keep == nil {
 		u.clear(name, typeDHCID)
 	}
-	for _, list := range t.lists {
-		if keep == nil || !slices.ContainsFunc(keep.lists(), list.Equal) {
-			u.remove(dnssd.NewPTR(list, name))
-		}
-	}
-	for _, host := range t.hosts {
-		if keep == nil || !host.Equal(keep.service.Host) {
-			u.remove(dnssd.NewPTR(host, name))
-			left = append(left, host)
-		}
-	}
-	return left
+	t.unlink(u, name, keep)
 }
 
-// traces returns what points to an instance name, by what we last wrote and by
-// what the server says, which covers an earlier run and a reply that was lost. If
-// the server does not say, the update goes ahead without.
-func (w writer) traces(ctx context.Context, name dnssd.Name, old *written) traces {
+// traces adds to t what the server says points to an instance name, which covers
+// an earlier run. If the server does not say, the update goes ahead without.
+func (w writer) traces(ctx context.Context, name dnssd.Name, t traces) traces {
 	_, list := name.Cut()
-	t := traces{lists: []dnssd.Name{list}}
-	var records []dnssd.Record
-	if old.is(name) {
-		records = slices.Clone(old.plan.records)
-	}
-	records = append(records, w.read(ctx, name, dnssd.TypeSRV, dnssd.TypePTR)...)
-	for _, r := range records {
-		if sub, ok := r.PTR(); ok && r.Name.Equal(name) && sub.Within(list) && !slices.ContainsFunc(t.lists, sub.Equal) {
-			t.lists = append(t.lists, sub)
+	t.lists = including(t.lists, list)
+	for _, r := range w.read(ctx, name, dnssd.TypeSRV, dnssd.TypePTR) {
+		if sub, ok := r.PTR(); ok && sub.Within(list) {
+			t.lists = including(t.lists, sub)
 		}
-		borrowed := old != nil && old.borrowed
-		if srv, ok := r.SRV(); ok && srv.Target.Within(w.cfg.Domain) && !slices.ContainsFunc(t.hosts, srv.Target.Equal) &&
-			(!borrowed || !srv.Target.Equal(old.plan.service.Host)) {
-			t.hosts = append(t.hosts, srv.Target)
+		if srv, ok := r.SRV(); ok && srv.Target.Within(w.cfg.Domain) && !srv.Target.Equal(t.borrowed) {
+			t.hosts = including(t.hosts, srv.Target)
 		}
 	}
 	return t
 }
 
-// release removes each of hosts that is ours and that no instance uses, be it
-// one of this client or of another program with the same owner.
-func (w writer) release(ctx context.Context, hosts []dnssd.Name) error {
-	for _, host := range hosts {
-		u := &update{subject: host}
-		u.requireOnly(w.mark(host))
-		u.requireNone(host, dnssd.TypePTR)
-		u.clear(host, dnssd.TypeA, dnssd.TypeAAAA, typeDHCID)
-		if err := w.try(ctx, u); err != nil {
-			return err
-		}
-	}
-	return nil
+// release removes a host if it is ours and no instance uses it, be that one of
+// this client or of another program with the same owner.
+func (w writer) release(ctx context.Context, host dnssd.Name) error {
+	u := &update{subject: host}
+	u.requireOnly(w.mark(host))
+	u.requireNone(host, dnssd.TypePTR)
+	u.clear(host, dnssd.TypeA, dnssd.TypeAAAA, typeDHCID)
+	return w.try(ctx, u)
 }
 
 // probe finds out whose a name is, with updates that change nothing. Unlike the

@@ -75,8 +75,13 @@ func (k *Key) String() string {
 }
 
 // sign packs m with a signature made now. It works on a copy, since signing
-// changes a message, and adds the signature last, after any OPT record.
+// changes a message, and adds the signature last, after any OPT record. A nil key
+// adds none.
 func (k *Key) sign(m *dns.Msg) (packed []byte, mac string, err error) {
+	if k == nil {
+		packed, err = m.Pack()
+		return packed, "", err
+	}
 	m = m.Copy().SetTsig(dnswire.ToName(k.name), k.algorithm+".", fudge, time.Now().Unix())
 	return dns.TsigGenerateWithProvider(m, k.mac, "", false)
 }

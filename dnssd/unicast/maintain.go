@@ -31,6 +31,10 @@ func (r *publisher) maintain() {
 		r.interrupt.Store(&cancel) // whoever calls it also wakes this loop
 		if !time.Now().Before(audit) {
 			r.audit(ctx)
+			if r.lock(ctx) == nil {
+				_ = r.sweep(ctx) // it logs, and the next round tries again
+				r.unlock()
+			}
 			audit = nextAudit()
 		}
 		timer.Reset(time.Until(r.repair(ctx, audit)))
@@ -86,7 +90,9 @@ func (r *publisher) rewrite(ctx context.Context, p *publication) {
 		return
 	}
 	r.settle(p, err)
-	if errors.Is(err, ErrUnreachable) {
+	if err == nil {
+		_ = r.sweep(ctx) // the service itself is in place
+	} else if errors.Is(err, ErrUnreachable) {
 		for _, other := range r.all {
 			if !other.due.IsZero() && other.due.Before(time.Now()) {
 				r.settle(other, err)
@@ -167,5 +173,5 @@ func (a *auditor) intact(ctx context.Context, w *written, addrs []netip.Addr) bo
 			return false
 		}
 	}
-	return !w.borrowed || writer{a.Client, &zone{servers: []string{a.server}}}.leadsTo(ctx, p.service.Host, addrs)
+	return !w.borrowed || writer{Client: a.Client, zone: &zone{servers: []string{a.server}}}.leadsTo(ctx, p.service.Host, addrs)
 }

@@ -22,7 +22,9 @@ import (
 // [*Error]. If it cannot be reached, or this machine has no address yet, they
 // succeed and the client keeps trying; [dnssd.Wait] tells the difference. An
 // update that changes no record sends nothing. One that fails in flight, as when
-// its ctx ends, may have reached the server, and is undone.
+// its ctx ends, may have reached the server, and is undone. Records that cannot be
+// removed while the server is out of reach are removed later, until the client is
+// closed; it remembers up to 4,096 such names.
 //
 // The labels of the host name must be letters, digits and hyphens. No addresses
 // are published for a host outside [Config.Domain], nor for one that somebody else
@@ -44,7 +46,6 @@ type publication struct {
 
 	// These belong to whoever has the publisher's turn.
 	state   *written     // nil until an update has succeeded
-	unsure  *written     // of a later update, which the server may or may not have applied
 	addrs   []netip.Addr // of the host at the last try
 	due     time.Time    // of a retry or of the refresh of a lease; zero for neither
 	backoff time.Duration

@@ -1,9 +1,7 @@
 package unicast
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -29,13 +27,15 @@ type publisher struct {
 	turn      chan struct{}                      // holds a value while someone has the turn, which guards the rest
 
 	all       []*publication
+	ledger    ledger
 	zone      *zone     // nil until it is found, and after a failure
 	notBefore time.Time // of the first update
 	running   bool      // maintain has been started
 }
 
 func (r *publisher) init(c *Client) {
-	r.Client, r.wake, r.turn = c, make(chan struct{}, 1), make(chan struct{}, 1)
+	r.Client, r.ledger = c, newLedger()
+	r.wake, r.turn = make(chan struct{}, 1), make(chan struct{}, 1)
 	if c.cfg.Lease > 0 {
 		r.notBefore = time.Now().Add(jitter(3 * time.Second)) // RFC 9664 §4.2
 	}
@@ -87,14 +87,17 @@ func (r *publisher) set(ctx context.Context, p *publication, next *plan) error {
 	if err != nil && !passing(err) {
 		if p.plan.Load() == nil {
 			// The update may have gone through, and nobody is left to withdraw it.
-			_ = r.withdraw(p) // the error that matters is err
-		} else if p.unsure != nil {
+			_ = r.sweep(context.Background()) // the error that matters is err
+		} else if r.ledger.has(next.name) {
 			p.due = time.Now() // to put the old service back
 		}
 		return err
 	}
 	if p.plan.Swap(next) == nil {
 		r.all = append(r.all, p)
+	}
+	if err == nil {
+		_ = r.sweep(context.Background()) // the service itself is in place
 	}
 	r.settle(p, err)
 	return nil
@@ -113,12 +116,13 @@ func (r *publisher) write(ctx context.Context, p *publication, next *plan) error
 	onHost := func(p *publication) bool {
 		return p.state != nil && !p.state.borrowed && p.state.plan.service.Host.Equal(next.service.Host)
 	}
-	var state *written
-	if err = p.dropUnsure(ctx, w, next); err == nil {
-		state, err = w.write(ctx, next, addrs, p.state, slices.ContainsFunc(r.all, onHost))
+	for _, other := range r.all {
+		if other != p && other.state.is(next.name) { // it is moving away
+			r.ledger.enter(other.state)
+		}
 	}
+	state, err := w.write(ctx, next, addrs, p.state, slices.ContainsFunc(r.all, onHost))
 	if err != nil {
-		p.unsure = cmp.Or(state, p.unsure)
 		r.zone = nil // the primary may have moved
 		return err
 	}
@@ -130,27 +134,9 @@ func (r *publisher) write(ctx context.Context, p *publication, next *plan) error
 		if other.state.is(next.name) {
 			other.state = nil
 		}
-		if other.unsure.is(next.name) {
-			other.unsure = nil
-		}
 	}
-	p.state, p.unsure = state, nil
+	p.state = state
 	r.cfg.Logger.Info("published in DNS", "name", next.name, "host", next.service.Host, "addrs", addrs, "server", w.zone.servers[0])
-	return nil
-}
-
-// dropUnsure withdraws an instance name that p may have on the server and that
-// writing next would not deal with. So there is never more than one such name.
-func (p *publication) dropUnsure(ctx context.Context, w writer, next *plan) error {
-	if p.unsure == nil || p.unsure.is(next.name) || p.state.is(p.unsure.plan.name) {
-		return nil
-	}
-	if err := w.withdraw(ctx, p.unsure); passing(err) || err != nil && ctx.Err() != nil {
-		return err
-	} else if err != nil { // a server that refuses this has most likely refused the name too
-		w.cfg.Logger.Warn("records may stay in DNS", "name", p.unsure.plan.name, "err", err)
-	}
-	p.unsure = nil
 	return nil
 }
 
@@ -158,7 +144,7 @@ func (r *publisher) writer(ctx context.Context) (_ writer, err error) {
 	if r.zone == nil {
 		r.zone, err = r.findZone(ctx)
 	}
-	return writer{r.Client, r.zone}, err
+	return writer{r.Client, r.zone, &r.ledger}, err
 }
 
 // settle reports the outcome of a write and sets the time for the next.
@@ -247,48 +233,19 @@ func (r *publisher) remove(p *publication) error {
 	}
 	r.all = slices.DeleteFunc(r.all, func(other *publication) bool { return other == p })
 	defer p.report(nil, net.ErrClosed)
-	return r.withdraw(p)
+	r.ledger.enter(p.state)
+	return r.sweep(context.Background())
 }
 
 // close closes every publication.
 func (r *publisher) close() error {
 	r.turn <- struct{}{}
 	defer r.unlock()
-	var first, last error
 	for _, p := range r.all {
-		if p.plan.Store(nil); !errors.Is(last, ErrUnreachable) {
-			last = r.withdraw(p)
-		}
-		first = cmp.Or(first, last)
-		p.report(nil, net.ErrClosed)
+		p.plan.Store(nil)
+		r.ledger.enter(p.state)
+		defer p.report(nil, net.ErrClosed)
 	}
 	r.all = nil
-	return first
-}
-
-// withdraw removes what p has put on the server, and what it may have.
-func (r *publisher) withdraw(p *publication) (failure error) {
-	ctx, cancel := withdrawal()
-	defer cancel()
-	for _, old := range []*written{p.state, p.unsure} {
-		if old == nil {
-			continue
-		}
-		w, err := r.writer(ctx)
-		if err == nil {
-			err = w.withdraw(ctx, old)
-		}
-		if name := old.plan.name; err != nil {
-			r.cfg.Logger.Warn("records may stay in DNS", "name", name, "err", err)
-			failure = cmp.Or(failure, fmt.Errorf("withdraw %v: %w", name, err))
-		} else {
-			r.cfg.Logger.Info("withdrawn from DNS", "name", name)
-		}
-	}
-	return failure
-}
-
-// withdrawal returns the context for removing records, which only time ends.
-func withdrawal() (context.Context, context.CancelFunc) {
-	return context.WithTimeoutCause(context.Background(), closeTimeout, fmt.Errorf("%w within %v", ErrUnreachable, closeTimeout))
+	return r.sweep(context.Background())
 }

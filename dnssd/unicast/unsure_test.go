@@ -2,11 +2,18 @@ package unicast
 
 import (
 	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/miekg/dns"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
 )
 
 // loseReply has the server apply the next update in silence, and call then.
@@ -88,4 +95,103 @@ func TestUpdatesOfUnknownOutcomeLeaveNothing(t *testing.T) {
 		require.NoError(t, p.Close())
 		assert.Equal(t, plain, f.dump())
 	})
+}
+
+func TestHostChangesWithLostRepliesLeaveNothing(t *testing.T) {
+	for name, finish := range map[string]func(*testing.T, *fake, dnssd.Publication){
+		"sent again": func(t *testing.T, f *fake, _ dnssd.Publication) {
+			sleep(5 * time.Second)
+			assert.Equal(t, plain, f.dump())
+		},
+		"closed": func(t *testing.T, f *fake, p dnssd.Publication) {
+			require.NoError(t, p.Close())
+			assert.Empty(t, f.dump())
+		},
+	} {
+		bubble(t, name, func(t *testing.T) {
+			f := newFake(t, "")
+			p := publish(t, f.client(), on("first", service("a")))
+			for _, host := range []string{"middle", "box"} {
+				f.loseReply(func() {})
+				require.NoError(t, p.Update(t.Context(), on(host, service("a"))))
+			}
+			finish(t, f, p)
+		})
+	}
+}
+
+func TestWithdrawalWaitsForTheServer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFake(t, "")
+		p := publish(t, f.client(), service("a"))
+		f.setHook(func(r *request) { r.reply, r.apply = nil, false })
+		assert.ErrorIs(t, p.Close(), ErrUnreachable)
+		f.setHook(nil)
+		sleep(time.Minute)
+		assert.Empty(t, f.dump())
+	})
+}
+
+func TestHostIsLeftAfterTheInstanceWasDeleted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFake(t, "")
+		p := publish(t, f.client(), on("first", service("a")))
+		f.mu.Lock()
+		f.records = slices.DeleteFunc(f.records, func(rr dns.RR) bool { return rr.Header().Name == "a._x._tcp.example.org." })
+		f.mu.Unlock()
+		require.NoError(t, p.Update(t.Context(), service("a")))
+		assert.Equal(t, plain, f.dump())
+	})
+}
+
+// Whatever requests and replies were lost, the zone ends as if none had been.
+func TestRandomLosses(t *testing.T) {
+	for seed := range uint64(40) {
+		bubble(t, fmt.Sprint(seed), func(t *testing.T) {
+			steps, losses := rand.New(rand.NewPCG(seed, 1)), rand.New(rand.NewPCG(seed, 2))
+			f := newFake(t, "")
+			c := f.client()
+			f.setHook(func(r *request) {
+				switch losses.IntN(6) {
+				case 0:
+					r.reply, r.apply = nil, false
+				case 1, 2:
+					r.reply = nil
+				}
+			})
+			var live [2]dnssd.Publication
+			var wanted [2]dnssd.Service
+			for range 8 {
+				i := steps.IntN(len(live))
+				s := on(fmt.Sprint("host", steps.IntN(4)), service(fmt.Sprint("s", steps.IntN(3))))
+				s.Subtypes = []string{fmt.Sprint("_sub", steps.IntN(3))}
+				ctx, cancel := context.WithTimeout(t.Context(), time.Second<<steps.IntN(8))
+				var err error
+				switch {
+				case live[i] == nil:
+					live[i], err = c.Publish(ctx, s)
+				case steps.IntN(5) == 0:
+					_, live[i] = live[i].Close(), nil
+				default:
+					err = live[i].Update(ctx, s)
+				}
+				if cancel(); err == nil {
+					wanted[i] = s
+				}
+			}
+			f.setHook(nil)
+			sleep(2 * time.Minute)
+
+			sound := newFake(t, "")
+			other := sound.client()
+			for i, p := range live {
+				if p != nil {
+					publish(t, other, wanted[i])
+				}
+			}
+			assert.Equal(t, sound.dump(), f.dump())
+			require.NoError(t, c.Close())
+			assert.Empty(t, f.dump())
+		})
+	}
 }

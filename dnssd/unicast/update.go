@@ -121,9 +121,7 @@ func (c *Client) send(ctx context.Context, z *zone, u *update) (time.Duration, e
 	var failure error
 	for i, server := range z.servers {
 		lease, err := c.sendTo(ctx, server, z.name, u)
-		if e, ok := errors.AsType[*Error](err); err != nil && (!ok || e.Code == dns.RcodeSuccess) {
-			u.unsure = true
-		}
+		u.unsure = u.unsure || leavesDoubt(err)
 		if weight(err) == 0 {
 			z.servers[0], z.servers[i] = server, z.servers[0]
 			return lease, err
@@ -133,6 +131,16 @@ func (c *Client) send(ctx context.Context, z *zone, u *update) (time.Duration, e
 		}
 	}
 	return 0, failure
+}
+
+// leavesDoubt reports whether an update may have been applied despite err. A server
+// that forwards it says SERVFAIL when the primary's reply is lost.
+func leavesDoubt(err error) bool {
+	if op, ok := errors.AsType[*net.OpError](err); err == nil || ok && op.Op == "dial" {
+		return false
+	}
+	e, ok := errors.AsType[*Error](err)
+	return !ok || e.Code == dns.RcodeSuccess || e.Code == dns.RcodeServerFailure
 }
 
 // weight ranks the failures after which the next server is tried, by how much they
@@ -158,11 +166,8 @@ func (c *Client) sendTo(ctx context.Context, server string, zone dnssd.Name, u *
 		opt := m.SetEdns0(udpSize, false).IsEdns0()
 		opt.Option = append(opt.Option, &dns.EDNS0_UL{Code: dns.EDNS0UL, Lease: uint32(u.lease / time.Second)})
 	}
-	key, mac := c.cfg.Key, ""
-	packed, err := m.Pack()
-	if key != nil {
-		packed, mac, err = key.sign(m)
-	}
+	key := c.cfg.Key
+	packed, mac, err := key.sign(m)
 	if err != nil {
 		return 0, err
 	} else if len(packed) > dns.MaxMsgSize {
