@@ -378,16 +378,16 @@ func FuzzRespond(f *testing.F) {
 	}
 	cached := records(f, onLink)
 	f.Fuzz(func(t *testing.T, packed []byte) {
-		req := new(dns.Msg)
-		if req.Unpack(packed) != nil {
-			return
-		}
 		synctest.Test(t, func(t *testing.T) {
-			reply := newServer(t, &fakeLink{cached: cached}, Config{}).respond(req, remote)
-			fit(reply, dns.MinMsgSize)
-			out, err := reply.Pack()
-			require.NoError(t, err)
-			require.LessOrEqual(t, len(out), dns.MinMsgSize)
+			out := newServer(t, &fakeLink{cached: cached}, Config{}).handle(packed, remote, true)
+			if len(packed) < headerSize || packed[2]&0x80 != 0 {
+				require.Nil(t, out)
+				return
+			}
+			reply := new(dns.Msg)
+			require.NoError(t, reply.Unpack(out))
+			require.LessOrEqual(t, len(out), udpSize)
+			require.True(t, len(out) <= dns.MinMsgSize || reply.IsEdns0() != nil)
 		})
 	})
 }

@@ -12,8 +12,61 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/dnswire"
 )
 
-// maxTTL caps every answer, negative ones too (RFC 8766 §5.5.1).
-const maxTTL = 10 * time.Second
+const (
+	// maxTTL caps every answer, negative ones too (RFC 8766 §5.5.1).
+	maxTTL = 10 * time.Second
+
+	headerSize = 12
+	maxRequest = 4096
+)
+
+// handle returns the reply to a message, or nil if it gets none.
+func (s *Server) handle(packed []byte, client netip.Addr, overUDP bool) []byte {
+	if len(packed) > maxRequest {
+		packed = packed[:headerSize] // which is enough to refuse it
+	}
+	req := new(dns.Msg)
+	err := req.Unpack(packed)
+	if len(packed) < headerSize || req.Response {
+		return nil
+	}
+	size := dns.MaxMsgSize
+	if opt := req.IsEdns0(); overUDP && opt != nil {
+		size = min(max(int(opt.UDPSize()), dns.MinMsgSize), udpSize)
+	} else if overUDP {
+		size = dns.MinMsgSize
+	}
+	var reply *dns.Msg
+	if err != nil {
+		reply = new(dns.Msg).SetReply(&dns.Msg{MsgHdr: req.MsgHdr})
+		reply.Rcode = dns.RcodeFormatError
+	} else {
+		reply = s.respond(req, client)
+	}
+	fit(reply, size)
+	out, err := reply.Pack()
+	if err != nil {
+		s.cfg.Logger.Warn("reply cannot be packed", "client", client, "err", err)
+	}
+	return out
+}
+
+// fit makes m fit in size bytes. Additional records go first, and all together, so
+// that no set is left in part. If that is not enough, the answers go too and the
+// client is told to use TCP (RFC 2181 §9).
+func fit(m *dns.Msg, size int) {
+	m.Compress = true
+	if m.Len() <= size {
+		return
+	}
+	opt := m.IsEdns0()
+	if m.Extra = nil; opt != nil {
+		m.Extra = []dns.RR{opt}
+	}
+	if m.Len() > size {
+		m.Answer, m.Ns, m.Truncated = nil, nil, true
+	}
+}
 
 // respond returns the reply to req, of any size.
 func (s *Server) respond(req *dns.Msg, client netip.Addr) *dns.Msg {
@@ -25,7 +78,7 @@ func (s *Server) respond(req *dns.Msg, client netip.Addr) *dns.Msg {
 		reply.Rcode = dns.RcodeBadVers // RFC 6891 §6.1.3
 	case req.Opcode != dns.OpcodeQuery:
 		reply.Rcode = dns.RcodeNotImplemented
-	case len(req.Question) != 1:
+	case len(req.Question) != 1 || req.Question[0].Qclass == 0: // Unpack takes a question that is cut short
 		reply.Rcode = dns.RcodeFormatError
 	default:
 		reply.Rcode = s.answer(reply, req.Question[0], client)

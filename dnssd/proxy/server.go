@@ -2,36 +2,35 @@ package proxy
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"net/netip"
+	"strconv"
 	"sync"
 	"sync/atomic"
 
-	"github.com/miekg/dns"
+	"github.com/nvmfkit/nvmfkit/dnssd"
 )
-
-const udpSize = 1232 // fits any IPv6 path without fragments
 
 // A Server is a running discovery proxy. It is safe for concurrent use.
 //
 // It holds up to 256 TCP connections and 1,024 questions that wait for the link,
 // and browses for up to 64 service types and subtypes. It works on up to 32
-// questions of one connection at a time, and answers each when it is ready.
+// questions of one connection at a time, and 2,048 over UDP, and answers each when
+// it is ready. A request of over 4,096 bytes gets FORMERR.
 type Server struct {
 	cfg  Config
 	link *link
 	addr netip.AddrPort
 
-	udp       *dns.Server
-	wg        sync.WaitGroup
-	closeOnce sync.Once
+	wg sync.WaitGroup
 
 	questions, refused atomic.Uint64
 }
 
 // Listen starts a proxy for the link of source, on UDP and TCP at address, such as
-// ":53" or "192.0.2.1:5300"; ctx bounds this call only. The error for a bad cfg
-// wraps [dnssd.ErrInvalid].
+// ":53" or "192.0.2.1:5300"; ctx bounds this call only. The error for a bad
+// address or cfg wraps [dnssd.ErrInvalid].
 func Listen(ctx context.Context, address string, source Source, cfg Config) (*Server, error) {
 	if err := cfg.complete(); err != nil {
 		return nil, err
@@ -41,26 +40,19 @@ func Listen(ctx context.Context, address string, source Source, cfg Config) (*Se
 		return nil, err
 	}
 	s := &Server{cfg: cfg, link: newLink(source, cfg.QueryRate), addr: addrPort(tcp.Addr())}
-	started := make(chan error, 2)
-	s.udp = &dns.Server{PacketConn: udp, UDPSize: udpSize, Handler: dns.HandlerFunc(s.serveUDP), NotifyStartedFunc: func() { started <- nil }}
-	s.wg.Go(func() {
-		err := s.udp.ActivateAndServe()
-		if started <- err; err != nil {
-			cfg.Logger.Error("the discovery proxy has stopped", "err", err)
-		}
-	})
-	if err := <-started; err != nil {
-		s.Close()
-		tcp.Close()
-		udp.Close()
-		return nil, err
-	}
+	askDestinations(udp)
+	s.wg.Go(func() { s.serveUDP(udp) })
 	s.wg.Go(func() { s.serveTCP(tcp) })
 	return s, nil
 }
 
 // listen opens both protocols on one port.
-func listen(ctx context.Context, address string) (net.Listener, net.PacketConn, error) {
+func listen(ctx context.Context, address string) (net.Listener, *net.UDPConn, error) {
+	_, service, _ := net.SplitHostPort(address)
+	port, err := strconv.ParseUint(service, 10, 16)
+	if err != nil {
+		return nil, nil, fmt.Errorf("%w address %q: give HOST:PORT, such as 192.0.2.1:53 or :53", dnssd.ErrInvalid, address)
+	}
 	var lc net.ListenConfig
 	for tries := 1; ; tries++ {
 		tcp, err := lc.Listen(ctx, "tcp", address)
@@ -69,11 +61,11 @@ func listen(ctx context.Context, address string) (net.Listener, net.PacketConn, 
 		}
 		udp, err := lc.ListenPacket(ctx, "udp", tcp.Addr().String())
 		if err == nil {
-			return tcp, udp, nil
+			return tcp, udp.(*net.UDPConn), nil
 		}
 		tcp.Close()
 		// A port that the system chose for TCP may be taken for UDP.
-		if _, port, _ := net.SplitHostPort(address); port != "0" && port != "" || tries == 10 {
+		if port != 0 || tries == 10 {
 			return nil, nil, err
 		}
 	}
@@ -84,15 +76,10 @@ func (s *Server) Addr() netip.AddrPort { return s.addr }
 
 // Close stops the server and waits for its goroutines. Questions that still wait
 // get SERVFAIL. It does not close the source, and may be called more than once.
-func (s *Server) Close() (err error) {
-	s.closeOnce.Do(func() {
-		s.link.close()
-		if s.udp != nil {
-			err = s.udp.Shutdown()
-		}
-		s.wg.Wait()
-	})
-	return err
+func (s *Server) Close() error {
+	s.link.close()
+	s.wg.Wait()
+	return nil
 }
 
 // Stats counts what a server has done since [Listen].
@@ -106,36 +93,6 @@ type Stats struct {
 // Stats returns the server's counters.
 func (s *Server) Stats() Stats {
 	return Stats{Questions: s.questions.Load(), Refused: s.refused.Load(), Lookups: s.link.lookups.Load(), Limited: s.link.limited.Load()}
-}
-
-func (s *Server) serveUDP(w dns.ResponseWriter, req *dns.Msg) {
-	size := dns.MinMsgSize
-	if opt := req.IsEdns0(); opt != nil {
-		size = min(max(int(opt.UDPSize()), size), udpSize)
-	}
-	client := addrPort(w.RemoteAddr()).Addr().WithZone("")
-	reply := s.respond(req, client)
-	fit(reply, size)
-	if err := w.WriteMsg(reply); err != nil {
-		s.cfg.Logger.Debug("reply not sent", "client", client, "err", err)
-	}
-}
-
-// fit makes m fit in size bytes. Additional records go first, and all together, so
-// that no set is left in part. If that is not enough, the answers go too and the
-// client is told to use TCP (RFC 2181 §9).
-func fit(m *dns.Msg, size int) {
-	m.Compress = true
-	if m.Len() <= size {
-		return
-	}
-	opt := m.IsEdns0()
-	if m.Extra = nil; opt != nil {
-		m.Extra = []dns.RR{opt}
-	}
-	if m.Len() > size {
-		m.Answer, m.Ns, m.Truncated = nil, nil, true
-	}
 }
 
 func addrPort(a net.Addr) netip.AddrPort {

@@ -18,7 +18,7 @@ const (
 	firstTimeout = 2 * time.Second
 	idleTimeout  = 10 * time.Second
 	writeTimeout = 2 * time.Second
-	acceptPause  = 100 * time.Millisecond
+	failurePause = 100 * time.Millisecond
 )
 
 // serveTCP takes connections until the server is closed. A [dns.Server] would answer
@@ -36,7 +36,7 @@ func (s *Server) serveTCP(l net.Listener) {
 			return
 		} else if err != nil { // out of file descriptors, for now
 			s.cfg.Logger.Debug("connection not accepted", "err", err)
-			time.Sleep(acceptPause)
+			time.Sleep(failurePause)
 			continue
 		}
 		s.wg.Go(func() { s.serveConn(conn) })
@@ -52,12 +52,11 @@ func (s *Server) serveConn(conn net.Conn) {
 		writing = make(chan struct{}, 1)
 		pending sync.WaitGroup
 	)
-	send := func(reply *dns.Msg) {
+	send := func(reply []byte) {
 		writing <- struct{}{}
 		defer func() { <-writing }()
-		fit(reply, dns.MaxMsgSize)
 		_ = conn.SetWriteDeadline(time.Now().Add(writeTimeout)) // if it fails, so does the write
-		if err := stream.WriteMsg(reply); err != nil {
+		if _, err := stream.Write(reply); err != nil {
 			s.cfg.Logger.Debug("reply not sent", "client", client, "err", err)
 			conn.Close() // a part may have gone
 		}
@@ -75,16 +74,11 @@ func (s *Server) serveConn(conn net.Conn) {
 		if err != nil {
 			return
 		}
-		req := new(dns.Msg)
-		if err := req.Unpack(packed); req.Response {
-			return
-		} else if err != nil {
-			send(new(dns.Msg).SetRcodeFormatError(req))
-			continue
-		}
 		slots <- struct{}{}
 		pending.Go(func() {
-			send(s.respond(req, client))
+			if reply := s.handle(packed, client, false); reply != nil {
+				send(reply)
+			}
 			<-slots
 		})
 	}
