@@ -1,0 +1,2 @@
+// Package elsewhere tests the module on systems other than Linux.
+package elsewhere
