@@ -190,11 +190,11 @@ func (c *Client) keepAlive() {
 	}
 }
 
-// listen keeps one Asynchronous notice Request outstanding. A connection that
+// listen keeps one Asynchronous Event Request outstanding. A connection that
 // can no longer report changes is ended, or its watchers would wait for ever.
 func (c *Client) listen() {
 	for {
-		cmd := &command{name: "Asynchronous notice Request", sqe: nvme.NewSQE(nvme.OpAsyncEvent), untimed: true}
+		cmd := &command{name: "Asynchronous Event Request", sqe: nvme.NewSQE(nvme.OpAsyncEvent), untimed: true}
 		result, err := c.queue.await(cmd)
 		if err != nil {
 			c.queue.fail(err)
