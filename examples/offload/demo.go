@@ -4,76 +4,58 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
-	"io"
 	"log"
-	"log/slog"
 	"net/netip"
 
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/offload"
 	"github.com/nvmfkit/nvmfkit/offload/offloadtest"
 	"github.com/nvmfkit/nvmfkit/offload/softdrive"
+	"github.com/nvmfkit/nvmfkit/offload/target"
 )
 
-// demo prints the probe's report, and then walks through the verbs.
-func demo(ctx context.Context, w io.Writer, logger *slog.Logger) error {
+// demo prints the probe's report, and then writes through a target in memory.
+// The example of package offload shows the verbs that the target calls.
+func demo() {
 	reports, err := offload.Probe()
 	if err != nil {
-		fmt.Fprintln(w, "could not tell:", err)
+		fmt.Println("could not tell:", err)
 	} else if len(reports) == 0 {
-		fmt.Fprintln(w, "this machine has no RDMA device")
+		fmt.Println("this machine has no RDMA device")
 	}
 	for _, r := range reports {
-		fmt.Fprintf(w, "%s: %v: %s\n", r.Device, r.Support, r.Reason)
+		fmt.Printf("%s: %v: %s\n", r.Device, r.Support, r.Reason)
 	}
 
-	ctx = context.WithoutCancel(ctx) // the rest takes milliseconds
-	fabric := offloadtest.NewFabric()
-	defer fabric.Close()
-	dev := must(fabric.Open(offload.Config{Provider: offload.Software, Logger: logger}))
-	defer dev.Close()
-	drive := must(softdrive.New(softdrive.Config{
-		Namespaces: []softdrive.Namespace{{ID: 7, Medium: softdrive.NewMemory(1 << 20), Size: 1 << 20}},
-	}))
-	srq := must(dev.CreateSRQ(offload.SRQConfig{}))
-	backend := must(srq.AddBackend(must(drive.CreateQueue(srq.Config().QueueDepth))))
-	check(backend.Map(offload.Namespace{ID: 1, BackendID: 7, BlockSize: 512}))
-	fmt.Fprintf(w, "in memory, %v provider (the CPU does the adapter's part): NSID 1 is the drive's NSID 7\n", dev.Provider())
+	const size = 1 << 20
+	ctx, fabric := context.Background(), offloadtest.NewFabric()
+	dev := must(fabric.Open(offload.Config{Provider: offload.Software, Logger: cfg.Logger}))
+	cfg.Drives = []target.Drive{must(softdrive.New(softdrive.Config{
+		Namespaces: []softdrive.Namespace{{ID: 7, Medium: softdrive.NewMemory(size), Size: size}},
+	}))}
+	tgt := must(target.New(dev, cfg))
+	host := must(fabric.Connect(ctx, must(tgt.Listen(netip.MustParseAddrPort("192.0.2.1:4420"))), fabrics.NewHost()))
+	fmt.Printf("in memory, %v provider (the CPU does the adapter's part): NSID 1 is the drive's NSID 7\n", dev.Provider())
 
-	listener := must(dev.Listen(netip.MustParseAddrPort("192.0.2.1:4420")))
-	hosts := make(chan *offloadtest.Queue)
-	go func() { hosts <- must(fabric.Dial(ctx, listener.Addr(), nil)) }()
-	qp := must(must(listener.Next(ctx)).Accept(offload.QPConfig{SRQ: srq, QueueID: 1}))
-	host := <-hosts
-	must(host.Start(offloadtest.Request{SQE: [64]byte{0: 0x7f, 4: 0x01}})) // Connect
-	connect := must(qp.Receive(ctx))
-	check(qp.EnableOffload())
-	check(connect.Respond(0, 0))
-
-	sent, got := make([]byte, 1<<20), make([]byte, 1<<20)
+	sent, got := make([]byte, size), make([]byte, size)
 	must(rand.Read(sent))
-	for _, req := range []offloadtest.Request{offloadtest.Write(1, 0, 2048, sent), offloadtest.Flush(1), offloadtest.Read(1, 0, 2048, got)} {
-		if status := must(host.Do(ctx, req)).Status; status != 0 {
-			return status
+	for _, req := range []offloadtest.Request{offloadtest.Write(1, 0, size/512, sent), offloadtest.Flush(1), offloadtest.Read(1, 0, size/512, got)} {
+		if status := must(host.IO.Do(ctx, req)).Status; status != 0 {
+			log.Fatal(status)
 		}
 	}
 	if !bytes.Equal(sent, got) {
-		return errors.New("the data read back differs")
+		log.Fatal("the data read back differs")
 	}
-	s := srq.Stats()
-	fmt.Fprintf(w, "offloaded %d write, %d flush and %d read; software saw %d command, Connect\n", s.Writes, s.Flushes, s.Reads, s.Passed)
-	fmt.Fprintf(w, "verified %d bytes\n", len(got))
-	return nil
+	s := tgt.Stats().Offload
+	fmt.Printf("offloaded %d write, %d flush and %d read; software saw %d command, Connect\n", s.Writes, s.Flushes, s.Reads, s.Passed)
+	fmt.Printf("verified %d bytes\n", len(got))
 }
 
 func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func check(err error) {
 	if err != nil {
 		log.Fatal(err)
 	}
+	return v
 }

@@ -13,6 +13,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"log"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -20,51 +21,131 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/softdrive"
+	"github.com/nvmfkit/nvmfkit/offload/target"
+	"github.com/nvmfkit/nvmfkit/offload/vfio"
+)
+
+var (
+	cfg       target.Config
+	addr      netip.AddrPort
+	file, pci string
+	software  bool
+	links     []string
 )
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop) // a second signal does not wait for the drive
-	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
-}
-
-func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	var s server
-	flags := flag.NewFlagSet("offload", flag.ContinueOnError)
-	flags.SetOutput(stderr)
-	flags.TextVar(&s.addr, "listen", netip.AddrPort{}, "serve NVMe/RDMA at `IP:PORT`")
-	flags.Func("nqn", "the subsystem's `NQN`", func(v string) error { s.NQN = fabrics.NQN(v); return s.NQN.Validate() })
-	flags.StringVar(&s.file, "file", "", "serve the file or block device at `PATH`; needs -software")
-	flags.StringVar(&s.pci, "pci", "", "serve the NVMe drive at this PCI `ADDRESS`")
-	flags.BoolVar(&s.software, "software", false, "do the adapter's part on the CPU")
-	flags.Func("iface", "advertise by mDNS on the interface `NAME` (repeatable)", func(v string) error { s.links = append(s.links, v); return nil })
-	flags.Func("allow-host", "admit the host `NQN` (repeatable; default: every host)", func(v string) error {
+	log.SetFlags(0)
+	flag.TextVar(&addr, "listen", addr, "serve NVMe/RDMA at `IP:PORT`")
+	flag.Func("nqn", "the subsystem's `NQN`", func(v string) error { cfg.NQN = fabrics.NQN(v); return cfg.NQN.Validate() })
+	flag.StringVar(&file, "file", "", "serve the file or block device at `PATH`; needs -software")
+	flag.StringVar(&pci, "pci", "", "serve the NVMe drive at this PCI `ADDRESS`")
+	flag.BoolVar(&software, "software", false, "do the adapter's part on the CPU")
+	flag.Func("iface", "advertise by mDNS on the interface `NAME` (repeatable)", func(v string) error { links = append(links, v); return nil })
+	flag.Func("allow-host", "admit the host `NQN` (repeatable; default: every host)", func(v string) error {
 		host, err := fabrics.ParseNQN(v)
-		s.Hosts = append(s.Hosts, host)
+		cfg.Hosts = append(cfg.Hosts, host)
 		return err
 	})
-	verbose := flags.Bool("v", false, "log to standard error")
-	err := flags.Parse(args)
+	verbose := flag.Bool("v", false, "log to standard error")
+	flag.Parse()
+	cfg.AnyHost = len(cfg.Hosts) == 0
 	if *verbose {
-		s.Logger = slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+		cfg.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
-	switch {
-	case errors.Is(err, flag.ErrHelp):
-		return 0
-	case err != nil:
-		return 2
-	case flags.NArg() == 0 && (flags.NFlag() == 0 || flags.NFlag() == 1 && *verbose):
-		err = demo(ctx, stdout, s.Logger)
-	case flags.NArg() > 0 || !s.addr.IsValid() || s.NQN == "" || (s.file == "") == (s.pci == ""):
-		fmt.Fprintln(stderr, "offload: to serve, give -listen, -nqn and either -file or -pci, and no other argument")
-		return 2
-	default:
-		err = s.serve(ctx, stdout)
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal does not wait for the drive
+	if flag.NArg() == 0 && (flag.NFlag() == 0 || flag.NFlag() == 1 && *verbose) {
+		demo()
+	} else if flag.NArg() > 0 || !addr.IsValid() || cfg.NQN == "" || (file == "") == (pci == "") {
+		log.Print("offload: to serve, give -listen, -nqn and either -file or -pci, and no other argument")
+		os.Exit(2)
+	} else if err := serve(ctx); err != nil && !errors.Is(err, context.Canceled) {
+		log.Fatal(strings.ReplaceAll(err.Error(), "\n", "; "))
 	}
-	if err != nil && !errors.Is(err, context.Canceled) {
-		fmt.Fprintln(stderr, strings.ReplaceAll(err.Error(), "\n", "; "))
-		return 1
+}
+
+// serve runs a target until ctx ends or the drive fails.
+func serve(ctx context.Context) (err error) {
+	closing := func(c io.Closer) { err = errors.Join(err, c.Close()) } // a failed flush must show
+	dev, err := openDevice()
+	if err != nil {
+		return err
 	}
-	return 0
+	defer closing(dev)
+	drive, err := openDrive(ctx)
+	if err != nil {
+		return err
+	}
+	defer closing(drive)
+	cfg.Drives = []target.Drive{drive}
+	tgt, err := target.New(dev, cfg)
+	if err != nil {
+		return err
+	}
+	defer closing(tgt)
+	entry, err := tgt.Listen(addr)
+	if err != nil {
+		return err
+	}
+	if len(links) > 0 {
+		node, err := mdns.Listen(ctx, mdns.Config{Links: links, Logger: cfg.Logger})
+		if err != nil {
+			return err
+		}
+		defer node.Close()
+		ad, err := nvmeof.Advertise(ctx, nvmeof.Controller{
+			Instance:  fmt.Sprint("offload ", entry.Addr),
+			Transport: entry.Transport,
+			Addrs:     []netip.Addr{entry.Addr.Addr()},
+			Port:      entry.Addr.Port(),
+		}, nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}, Logger: cfg.Logger})
+		if err != nil {
+			return err
+		}
+		defer ad.Close()
+	}
+
+	fmt.Printf("serving %s at %v over %v on %s, %v provider\n", entry.NQN, entry.Addr, entry.Transport, dev.Name(), dev.Provider())
+	for ev, err := range tgt.Watch(ctx) {
+		if err != nil || ev.Kind == target.NamespaceFailed {
+			return errors.Join(err, ev.Err)
+		}
+		fmt.Printf("%v: %q from %v\n", ev.Kind, ev.Host.NQN, ev.RemoteAddr)
+	}
+	fmt.Printf("%+v\n", tgt.Stats())
+	return nil
+}
+
+func openDevice() (*offload.Device, error) {
+	info, err := offload.DeviceFor(addr.Addr())
+	if err != nil {
+		return nil, err
+	}
+	if software {
+		return offload.Open(info.Name, offload.Config{Provider: offload.Software, Logger: cfg.Logger})
+	}
+	dev, err := offload.Open(info.Name, offload.Config{Logger: cfg.Logger})
+	if errors.Is(err, errors.ErrUnsupported) {
+		err = fmt.Errorf("%w; add -software, or use NVIDIA's kernel target (run offload without flags to see what this machine has)", err)
+	}
+	return dev, err
+}
+
+type drive interface {
+	target.Drive
+	io.Closer
+}
+
+func openDrive(ctx context.Context) (drive, error) {
+	if file != "" {
+		return softdrive.Open(file, softdrive.Config{})
+	}
+	return vfio.Open(ctx, pci, vfio.Config{Poll: !software, Logger: cfg.Logger})
 }

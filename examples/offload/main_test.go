@@ -1,39 +1,44 @@
 package main
 
 import (
-	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+
+	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 )
+
+func TestMain(m *testing.M) { exampletest.Main(m, main) }
+
+func TestFlags(t *testing.T) {
+	exampletest.CheckFlags(t, "-allow-host NQN, -file PATH, -iface NAME, -listen IP:PORT, -nqn NQN, -pci ADDRESS, -software, -v")
+}
+
+func TestDemo(t *testing.T) {
+	code, out := exampletest.Run(t)
+	assert.Zero(t, code)
+	assert.Contains(t, out, `in memory, software provider (the CPU does the adapter's part): NSID 1 is the drive's NSID 7
+offloaded 1 write, 1 flush and 1 read; software saw 1 command, Connect
+verified 1048576 bytes
+`)
+}
 
 // Serving itself needs an RDMA device, and is tested in internal/interop/target.
 func TestExitCodes(t *testing.T) {
 	const serve = "-listen 127.0.0.1:4420 -nqn nqn.2026-01.org.example:vol1 "
-	for args, want := range map[string]struct {
-		code int
-		text string
-	}{
-		"":                            {0, "verified"},
-		"-v":                          {0, "verified"},
-		"-h":                          {0, "-software"},
-		"extra":                       {2, "no other argument"},
-		"-bogus":                      {2, "not defined"},
-		"-software":                   {2, "-listen"},
-		"-iface lo":                   {2, "-listen"},
-		"-listen 127.0.0.1":           {2, "-listen"},
-		"-listen 127.0.0.1:1 -file f": {2, "-nqn"},
-		"-nqn vol1":                   {2, "vol1"},
-		serve:                         {2, "either -file or -pci"},
-		serve + "-file f -pci 0:0.0":  {2, "either -file or -pci"},
-		serve + "-allow-host=":        {2, "-allow-host"},
-		serve + "-file f -software":   {1, "offload: "},
-	} {
-		var stdout, stderr strings.Builder
-		assert.Equal(t, want.code, run(t.Context(), strings.Fields(args), &stdout, &stderr), args)
-		assert.Contains(t, stdout.String()+stderr.String(), want.text, args)
-		if want.code == 1 {
-			assert.Equal(t, 1, strings.Count(stderr.String(), "\n"), args)
-		}
-	}
+	exampletest.CheckExits(t, "", []exampletest.Exit{
+		{Args: "-v", Code: 0, Text: "verified"},
+		{Args: "extra", Code: 2, Text: "no other argument"},
+		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "-software", Code: 2, Text: "-listen"},
+		{Args: "-iface lo", Code: 2, Text: "-listen"},
+		{Args: "-listen 127.0.0.1", Code: 2, Text: "-listen"},
+		{Args: "-listen 127.0.0.1:1 -file f", Code: 2, Text: "-nqn"},
+		{Args: "-nqn vol1", Code: 2, Text: "vol1"},
+		{Args: serve + "-allow-host=a\x1b[2J", Code: 2, Text: "-allow-host"},
+		{Args: serve, Code: 2, Text: "either -file or -pci"},
+		{Args: serve + "-file f -pci 0:0.0", Code: 2, Text: "either -file or -pci"},
+		{Args: serve + "-allow-host=", Code: 2, Text: "-allow-host"},
+		{Args: serve + "-file f -software", Code: 1, Text: "offload: "},
+	})
 }
