@@ -2,7 +2,8 @@
 // package of its own so that only those who use it depend on bbolt.
 //
 // A change is on the disk when Put or Delete returns, and a crash at any moment
-// leaves each record either as it was or as it was to be.
+// leaves each record either as it was or as it was to be. Each change is committed
+// twice, so that it outlives either of bbolt's two meta pages.
 //
 // # Format
 //
@@ -12,6 +13,9 @@
 // SHA-256 of the key, a zero byte and the value; it shows a record that is changed
 // or missing.
 //
-// Every later release will open a version 1 file. Like any bbolt database, it is
-// in the byte order of the machine that made it.
+// Every later release will open a version 1 file. One may add members to the JSON
+// objects, which an earlier release ignores, and drops from a record that it
+// replaces. A value that it does not know, such as a new transport, is an
+// [ErrNewer]. Like any bbolt database, the file is in the byte order of the machine
+// that made it.
 package boltstore

@@ -1,11 +1,14 @@
 package boltstore
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/json"
+	"errors"
 	"net/netip"
 	"slices"
+	"unicode/utf8"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -30,7 +33,7 @@ func (d *digest) toggle(key, value []byte) {
 }
 
 // These types are the format. They repeat those of cdc and fabrics so that a new
-// field there cannot change it unnoticed.
+// field there cannot change it unnoticed. Enumerations are stored by name.
 type (
 	record struct {
 		Entries []entry `json:"entries,omitempty"`
@@ -72,17 +75,61 @@ type (
 		Value []byte `json:"value"`
 	}
 	pull struct {
-		Addr   netip.AddrPort `json:"addr"`
-		From   netip.Addr     `json:"from,omitzero"`
-		Link   string         `json:"link,omitzero"`
-		Nearby bool           `json:"nearby,omitzero"`
+		Addr   text `json:"addr"`
+		From   text `json:"from,omitzero"`
+		Link   text `json:"link,omitzero"`
+		Nearby bool `json:"nearby,omitzero"`
 	}
 )
 
+// A text may hold the name of a link, which can be any bytes. encoding/json would
+// replace those that are not UTF-8, so such a text is written as {"bytes": base64}.
+type text []byte
+
+type rawText struct {
+	Bytes []byte `json:"bytes"`
+}
+
+func (t text) MarshalJSON() ([]byte, error) {
+	if utf8.Valid(t) {
+		return json.Marshal(string(t))
+	}
+	return json.Marshal(rawText{t})
+}
+
+func (t *text) UnmarshalJSON(b []byte) error {
+	var s string
+	if json.Unmarshal(b, &s) == nil {
+		*t = text(s)
+		return nil
+	}
+	var raw rawText
+	err := json.Unmarshal(b, &raw)
+	*t = raw.Bytes
+	return err
+}
+
+func encodePull(r cdc.PullRequest) pull {
+	// Appended to nil, a zero value stays nil and is left out. It cannot fail.
+	addr, _ := r.Addr.AppendText(nil)
+	from, _ := r.From.AppendText(nil)
+	return pull{addr, from, append(text(nil), r.Link...), r.Nearby}
+}
+
+func decodePull(p pull) (cdc.PullRequest, error) {
+	r := cdc.PullRequest{Link: string(p.Link), Nearby: p.Nearby}
+	err := errors.Join(r.Addr.UnmarshalText(p.Addr), r.From.UnmarshalText(p.From))
+	return r, err
+}
+
+// encode takes only valid entries, whose text is UTF-8.
 func encode(r cdc.Record) ([]byte, error) {
+	if err := cmp.Or(slices.Concat(convert(r.Entries, fabrics.Entry.Validate), convert(r.Hosts, fabrics.HostEntry.Validate))...); err != nil {
+		return nil, err
+	}
 	attr := func(a fabrics.Attribute) attribute { return attribute(a) }
 	return json.Marshal(record{
-		Pull: pull(r.Pull),
+		Pull: encodePull(r.Pull),
 		Entries: convert(r.Entries, func(e fabrics.Entry) entry {
 			return entry{
 				e.Kind, e.NQN, e.Transport, e.Addr, e.PortID, e.Static, e.ControllerID, e.AdminQueueSize,
@@ -98,11 +145,14 @@ func encode(r cdc.Record) ([]byte, error) {
 
 func decode(key, value []byte) (cdc.Record, error) {
 	var r record
-	err := json.Unmarshal(value, &r)
+	if err := json.Unmarshal(value, &r); err != nil {
+		return cdc.Record{}, err
+	}
+	request, err := decodePull(r.Pull)
 	attr := func(a attribute) fabrics.Attribute { return fabrics.Attribute(a) }
 	return cdc.Record{
 		NQN:  fabrics.NQN(key),
-		Pull: cdc.PullRequest(r.Pull),
+		Pull: request,
 		Entries: convert(r.Entries, func(e entry) fabrics.Entry {
 			return fabrics.Entry{
 				Kind: e.Kind, NQN: e.NQN, Transport: e.Transport, Addr: e.Addr, PortID: e.PortID,

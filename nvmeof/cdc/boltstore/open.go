@@ -1,7 +1,7 @@
 package boltstore
 
 import (
-	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,8 +13,6 @@ import (
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
-
-	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 )
 
 // The reasons for which [Open] refuses a file.
@@ -29,7 +27,7 @@ const lockTimeout = time.Second
 
 // Open opens the state file at path. If it is missing or empty, Open makes a new
 // one, which only its owner can read. A file that is refused is left untouched,
-// and the error names it.
+// and the error names it. Open waits a second for another process to close the file.
 func Open(path string) (*Store, error) {
 	db, err := open(path)
 	if errors.Is(err, bolterrors.ErrTimeout) {
@@ -49,7 +47,7 @@ func open(path string) (*bbolt.DB, error) {
 	case err == nil && info.Size() > 0:
 		err = verify(path)
 	case errors.Is(err, fs.ErrNotExist):
-		err = nil
+		err = create(path)
 	}
 	if err != nil {
 		return nil, err
@@ -58,11 +56,53 @@ func open(path string) (*bbolt.DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := initialize(db); err != nil {
+	// A run that crashed may have left the name unsynced, or the meta pages apart.
+	if err := cmp.Or(syncName(path), initialize(db)); err != nil {
 		db.Close()
 		return nil, err
 	}
+	mirror(db)
 	return db, nil
+}
+
+// create makes an empty database under another name and then links it to path,
+// since a crash or a full disk during bbolt's first write leaves half a file.
+func create(path string) error {
+	file, err := os.CreateTemp(filepath.Dir(path), ".new-state-*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	file.Close()
+	db, err := bbolt.Open(file.Name(), 0o600, nil)
+	if err != nil {
+		return err
+	}
+	if err := db.Close(); err != nil {
+		return err
+	}
+	// If another process came first, its lock decides. Where there are no hard
+	// links, bbolt makes the file in place.
+	_ = os.Link(file.Name(), path)
+	return nil
+}
+
+// syncName makes the directory entry of a file last, which bbolt does not. It fails
+// only if the disk does: not every system can sync a directory, nor every user.
+func syncName(path string) error {
+	path, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err == nil {
+		err = dir.Sync()
+		dir.Close()
+	}
+	if errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC) {
+		return err
+	}
+	return nil
 }
 
 // initialize gives a new file its buckets.
@@ -84,81 +124,5 @@ func initialize(db *bbolt.DB) error {
 	if err != nil {
 		return err
 	}
-	// The file's name must last too. Not every system can sync a directory.
-	if dir, err := os.Open(filepath.Dir(db.Path())); err == nil {
-		_ = dir.Sync()
-		dir.Close()
-	}
 	return tx.Commit()
-}
-
-// verify reads the whole file without writing.
-func verify(path string) error {
-	file, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	// This takes the lock and reads the meta pages, which have checksums.
-	db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: lockTimeout})
-	if _, system := errors.AsType[syscall.Errno](err); system || errors.Is(err, bolterrors.ErrTimeout) {
-		return err
-	} else if err != nil {
-		return damaged(err)
-	}
-	defer db.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return err
-	}
-	if err := checkPages(file, uint64(info.Size()), uint64(db.Info().PageSize)); err != nil {
-		return damaged(err)
-	}
-	return db.View(func(tx *bbolt.Tx) (err error) {
-		if tx.ID() <= 1 {
-			return nil // a crash came before the first transaction
-		}
-		for fault := range tx.Check() {
-			err = damaged(fault)
-		}
-		if err == nil {
-			_, err = read(tx)
-		}
-		return err
-	})
-}
-
-func damaged(why error) error {
-	return fmt.Errorf("%w (%.200q); restore it, or remove it to start empty", ErrDamaged, why.Error())
-}
-
-var errNoVersion = errors.New("it has no version")
-
-// read returns every record, once it has checked the version and the digest.
-func read(tx *bbolt.Tx) ([]cdc.Record, error) {
-	meta := tx.Bucket(metaBucket)
-	if meta == nil {
-		return nil, damaged(errNoVersion)
-	}
-	switch v, _ := strconv.Atoi(string(meta.Get(versionKey))); {
-	case v > version:
-		return nil, fmt.Errorf("%w: its format is version %d, and this one reads up to %d", ErrNewer, v, version)
-	case v < 1 || tx.Bucket(recordsBucket) == nil:
-		return nil, damaged(errNoVersion)
-	}
-	var records []cdc.Record
-	var sum digest
-	err := tx.Bucket(recordsBucket).ForEach(func(key, value []byte) error {
-		sum.toggle(key, value)
-		r, err := decode(key, value)
-		records = append(records, r)
-		return err
-	})
-	if err != nil {
-		return nil, damaged(err)
-	}
-	if !bytes.Equal(sum[:], meta.Get(digestKey)) {
-		return nil, damaged(errors.New("the records do not match their digest"))
-	}
-	return records, nil
 }

@@ -1,19 +1,24 @@
 package boltstore
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/fnv"
 	"io"
+	"math"
 )
 
 // bbolt trusts its pages. Given a wrong count or offset it panics, faults on the
-// mapping, or loops until memory runs out, and so does its own Tx.Check. So before
-// it reads a file, checkPages makes sure that it will stay within bounds.
+// mapping, or loops until memory runs out. Its own Tx.Check recovers from the first
+// alone, and passes damage that does harm only at the next write, such as a wrong key
+// in a branch. So checkPages tests what bbolt relies on, and takes the place of that.
 //
-// These are the parts of bbolt's file format, version 2, that this takes.
+// These are the parts of bbolt's file format that this takes.
 const (
+	boltVersion = 2
+
 	pageHeaderLen = 16 // number (8), kind (2), count (2), further pages (4)
 	elementLen    = 16
 	bucketLen     = 16 // root page (8), sequence (8); with no root, a leaf follows
@@ -24,11 +29,15 @@ const (
 	freelistPage = 0x10
 	bucketFlag   = 0x01 // of a leaf's element
 
+	offMetaVersion  = pageHeaderLen + 4
 	offMetaRoot     = pageHeaderLen + 16
 	offMetaFreelist = pageHeaderLen + 32
 	offMetaPages    = pageHeaderLen + 40
 	offMetaTx       = pageHeaderLen + 48
 	offMetaSum      = pageHeaderLen + 56
+	metaLen         = pageHeaderLen + 64
+
+	noFreelist = math.MaxUint64 // bbolt works it out from the tree
 )
 
 var native = binary.NativeEndian
@@ -41,31 +50,48 @@ type pageChecker struct {
 
 // checkPages checks the shape of a database whose size and page size are given.
 func checkPages(file io.ReaderAt, size, pageSize uint64) error {
-	var meta []byte
-	for i := range uint64(2) {
-		m := make([]byte, offMetaSum+8)
-		if _, err := file.ReadAt(m, int64(i*pageSize)); err != nil {
-			return err
-		}
-		// With one meta page bad, bbolt would go back a transaction in silence.
-		sum := fnv.New64a()
-		sum.Write(m[pageHeaderLen:offMetaSum])
-		if native.Uint64(m) != i || native.Uint16(m[8:]) != metaPage || sum.Sum64() != native.Uint64(m[offMetaSum:]) {
-			return fmt.Errorf("meta page %d is bad", i)
-		}
-		if meta == nil || native.Uint64(m[offMetaTx:]) > native.Uint64(meta[offMetaTx:]) {
-			meta = m
-		}
+	meta, err := currentMeta(file, pageSize)
+	if err != nil || native.Uint32(meta[offMetaVersion:]) != boltVersion {
+		return err // a later bbolt has written and accepted the file; the digest must do
 	}
 	pages := native.Uint64(meta[offMetaPages:])
 	if pages > size/pageSize {
 		return fmt.Errorf("%d of %d pages are left", size/pageSize, pages)
 	}
 	c := pageChecker{file, pageSize, make([]bool, pages)}
-	if err := c.tree(native.Uint64(meta[offMetaRoot:])); err != nil {
+	if _, err := c.tree(native.Uint64(meta[offMetaRoot:])); err != nil {
 		return err
 	}
-	return c.freelist(native.Uint64(meta[offMetaFreelist:]))
+	if id := native.Uint64(meta[offMetaFreelist:]); id != noFreelist {
+		return c.freelist(id)
+	}
+	return nil
+}
+
+// currentMeta returns the meta page that bbolt goes by: the later of those with a
+// good checksum. A write that a crash tore spoils that of one, and bbolt then takes
+// the other. But no write changes the fields before the root.
+func currentMeta(file io.ReaderAt, pageSize uint64) (meta []byte, err error) {
+	var fixed [2][]byte
+	for i := range uint64(2) {
+		m := make([]byte, metaLen)
+		if _, err := file.ReadAt(m, int64(i*pageSize)); err != nil {
+			return nil, err
+		}
+		if native.Uint64(m) != i || native.Uint16(m[8:]) != metaPage {
+			return nil, fmt.Errorf("meta page %d is bad", i)
+		}
+		fixed[i] = m[pageHeaderLen:offMetaRoot]
+		sum := fnv.New64a()
+		sum.Write(m[pageHeaderLen:offMetaSum])
+		if sum.Sum64() == native.Uint64(m[offMetaSum:]) && (meta == nil || native.Uint64(m[offMetaTx:]) > native.Uint64(meta[offMetaTx:])) {
+			meta = m
+		}
+	}
+	if meta == nil || pageSize < metaLen || !bytes.Equal(fixed[0], fixed[1]) {
+		return nil, errors.New("a meta page is bad")
+	}
+	return meta, nil
 }
 
 // claim notes that a page has a use, of which it may have only one.
@@ -94,47 +120,82 @@ func (c pageChecker) read(id uint64) ([]byte, error) {
 	return page, err
 }
 
-func (c pageChecker) tree(id uint64) error {
+// A span is the least and the greatest key under a node. Both are nil if it has none.
+type span struct{ first, last []byte }
+
+// tree checks a page, and all below it.
+func (c pageChecker) tree(id uint64) (span, error) {
 	page, err := c.read(id)
 	if err != nil {
-		return err
+		return span{}, err
 	}
 	return c.node(page, false)
 }
 
-var errBounds = errors.New("a page's contents do not fit it")
+var (
+	errBounds = errors.New("a page's contents do not fit it")
+	errKeys   = errors.New("a page's keys are out of place")
+)
 
-// node checks a branch or a leaf, and all below it.
-func (c pageChecker) node(page []byte, inline bool) error {
-	if len(page) < pageHeaderLen {
-		return errBounds
-	}
+// node checks a branch or a leaf, and all below it. An inline one lies within a value.
+func (c pageChecker) node(page []byte, inline bool) (all span, err error) {
 	kind, count := native.Uint16(page[8:]), int(native.Uint16(page[10:]))
 	if kind != leafPage && (kind != branchPage || inline || count == 0) || pageHeaderLen+count*elementLen > len(page) {
-		return errBounds
+		return span{}, errBounds
 	}
 	for i := range count {
-		e := page[pageHeaderLen+i*elementLen:]
-		field := func(n int) uint64 { return uint64(native.Uint32(e[4*n:])) }
-		var err error
-		switch value := field(1) + field(2); {
-		case kind == branchPage && field(0)+field(1) <= uint64(len(e)): // offset, key length, page
-			err = c.tree(native.Uint64(e[8:]))
-		case kind == branchPage, value+field(3) > uint64(len(e)): // flags, offset, key length, value length
-			err = errBounds
-		case field(0) == 0:
-		case field(0) != bucketFlag || field(3) < bucketLen || inline:
-			err = errBounds
-		case native.Uint64(e[value:]) == 0:
-			err = c.node(e[value+bucketLen:value+field(3)], true)
-		default:
-			err = c.tree(native.Uint64(e[value:]))
+		var s span
+		if e := page[pageHeaderLen+i*elementLen:]; kind == branchPage {
+			s, err = c.branchElement(e)
+		} else {
+			s, err = c.leafElement(e, inline)
 		}
 		if err != nil {
-			return err
+			return span{}, err
+		} else if bytes.Compare(s.first, all.last) <= 0 { // also for an empty key
+			return span{}, errKeys
+		} else if i == 0 {
+			all.first = s.first
 		}
+		all.last = s.last
 	}
-	return nil
+	return all, nil
+}
+
+// field returns the nth 32 bits of an element.
+func field(e []byte, n int) uint64 { return uint64(native.Uint32(e[4*n:])) }
+
+// branchElement checks the offset and length of a key, and the page that it leads to.
+func (c pageChecker) branchElement(e []byte) (span, error) {
+	start, end := field(e, 0), field(e, 0)+field(e, 1)
+	if end > uint64(len(e)) {
+		return span{}, errBounds
+	}
+	s, err := c.tree(native.Uint64(e[8:]))
+	if err == nil && !bytes.Equal(s.first, e[start:end]) { // by this bbolt finds a child to replace
+		err = errKeys
+	}
+	return s, err
+}
+
+// leafElement checks flags, an offset, and the lengths of a key and a value.
+func (c pageChecker) leafElement(e []byte, inline bool) (_ span, err error) {
+	start, end := field(e, 1), field(e, 1)+field(e, 2)
+	if end+field(e, 3) > uint64(len(e)) {
+		return span{}, errBounds
+	}
+	switch flags, value := field(e, 0), e[end:end+field(e, 3)]; {
+	case flags == 0:
+	case flags != bucketFlag || len(value) < bucketLen || inline:
+		err = errBounds
+	case native.Uint64(value) != 0:
+		_, err = c.tree(native.Uint64(value))
+	case len(value) < bucketLen+pageHeaderLen || native.Uint64(value[bucketLen:]) != 0: // bbolt would free that page
+		err = errBounds
+	default:
+		_, err = c.node(value[bucketLen:], true)
+	}
+	return span{e[start:end], e[start:end]}, err
 }
 
 // freelist checks that no page which would be written over is in use.

@@ -15,7 +15,7 @@ import (
 )
 
 // A Store is a [cdc.Store] in a file, which it holds locked. It is safe for
-// concurrent use, and changes that come together share one wait for the disk.
+// concurrent use, and changes that come together share their waits for the disk.
 // A change that has begun is not canceled by its context.
 type Store struct {
 	db   *bbolt.DB
@@ -43,7 +43,8 @@ func (s *Store) Load(context.Context) (records []cdc.Record, err error) {
 	return records, wrap(err)
 }
 
-// Put replaces the record of r.NQN.
+// Put replaces the record of r.NQN. A record that a CDC would not load, since an
+// entry fails Validate, is refused with an error that wraps [fabrics.ErrInvalid].
 func (s *Store) Put(ctx context.Context, r cdc.Record) error {
 	value, err := encode(r)
 	if err != nil {
@@ -75,13 +76,21 @@ func (s *Store) write(ctx context.Context, nqn fabrics.NQN, value []byte) error 
 		s.mu.Lock()
 		s.next = nil
 		s.mu.Unlock()
-		b.err = wrap(s.db.Update(b.apply))
+		if b.err = wrap(s.db.Update(b.apply)); b.err == nil {
+			mirror(s.db)
+		}
 		<-s.turn
 		close(b.done)
 	}
 	<-b.done
 	return b.err
 }
+
+// mirror commits an empty transaction, so that both meta pages lead to the same
+// records. bbolt cannot tell a page that a crash tore from one that decayed later:
+// it goes back to the other in silence, which must not lose what was acknowledged.
+// A failure is not reported, since the records are on the disk all the same.
+func mirror(db *bbolt.DB) { _ = db.Update(func(*bbolt.Tx) error { return nil }) }
 
 func (b *batch) apply(tx *bbolt.Tx) error {
 	meta, records := tx.Bucket(metaBucket), tx.Bucket(recordsBucket)

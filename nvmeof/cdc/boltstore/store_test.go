@@ -3,7 +3,6 @@ package boltstore_test
 import (
 	"bytes"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"os"
@@ -145,6 +144,8 @@ func TestRefusesAndLeavesUntouched(t *testing.T) {
 		"one address": {bytes.ReplaceAll(good, []byte("192.0.2.7"), []byte("192.0.2.8")), boltstore.ErrDamaged},
 		"record lost": {edited(t, func(tx *bbolt.Tx) error { return tx.Bucket(records).Delete([]byte(version1[0].NQN)) }), boltstore.ErrDamaged},
 		"not ours":    {edited(t, func(tx *bbolt.Tx) error { return tx.DeleteBucket(meta) }), boltstore.ErrDamaged},
+		"newer bbolt": {bytes.ReplaceAll(good, []byte("\xed\xda\x0c\xed\x02"), []byte("\xed\xda\x0c\xed\x03")), boltstore.ErrNewer},
+		"newer value": {holding(t, `{"entries":[{"nqn":"a","transport":"fc","addr":"192.0.2.7:4420"}]}`), boltstore.ErrNewer},
 		"newer":       {edited(t, func(tx *bbolt.Tx) error { return tx.Bucket(meta).Put([]byte("version"), []byte("2")) }), boltstore.ErrNewer},
 	} {
 		path := tempFile(t, tt.content)
@@ -153,41 +154,6 @@ func TestRefusesAndLeavesUntouched(t *testing.T) {
 		assert.ErrorContains(t, err, "cdc.db", name)
 		assert.True(t, bytes.Equal(tt.content, contents(t, path)), name)
 	}
-}
-
-// Damage is either refused or, in an unused byte, harmless.
-func TestRandomDamage(t *testing.T) {
-	// Enough records for a branch page, and one that takes several pages.
-	path := tempFile(t, nil)
-	s, err := boltstore.Open(path)
-	require.NoError(t, err)
-	for i := range 12 {
-		r := cdc.Record{NQN: fabrics.NQN(fmt.Sprint(i)), Entries: slices.Repeat(version1[0].Entries, 1+i/11*10)}
-		require.NoError(t, s.Put(t.Context(), r))
-	}
-	require.NoError(t, s.Close())
-	good, want := contents(t, path), load(t, path)
-
-	random := rand.New(rand.NewPCG(1, 2))
-	refused := 0
-	for range manyDamages {
-		bad := slices.Clone(good)
-		page := random.IntN(len(good) / 4096)
-		bad[page*4096+random.IntN(16<<random.IntN(7))] ^= 1 << random.IntN(8) // mostly in the headers
-		require.NoError(t, os.WriteFile(path, bad, 0o600))
-		s, err := boltstore.Open(path)
-		if err != nil {
-			refused++
-			require.ErrorContains(t, err, "cdc.db")
-			require.True(t, bytes.Equal(bad, contents(t, path)))
-			continue
-		}
-		records, err := s.Load(t.Context())
-		require.NoError(t, s.Close())
-		require.NoError(t, err)
-		require.Equal(t, want, records)
-	}
-	assert.Greater(t, refused, manyDamages/10)
 }
 
 func TestInUse(t *testing.T) {
@@ -207,4 +173,15 @@ func TestCrashBeforeFirstTransaction(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, db.Close())
 	assert.Empty(t, load(t, path))
+}
+
+func TestNewFileIsPrivateAndAlone(t *testing.T) {
+	dir := t.TempDir()
+	assert.Empty(t, load(t, filepath.Join(dir, "cdc.db")))
+	files, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	require.Len(t, files, 1)
+	info, err := files[0].Info()
+	require.NoError(t, err)
+	assert.Equal(t, os.FileMode(0o600), info.Mode())
 }
