@@ -36,7 +36,7 @@ type options interface {
 
 func optionsOf(c net.PacketConn, f medium.Family) options {
 	if f == medium.IPv4 {
-		return ipv4.NewPacketConn(c)
+		return options4(c)
 	}
 	return ipv6.NewPacketConn(c)
 }
@@ -48,7 +48,8 @@ type socket struct {
 	writer *writer
 
 	// Linux allows a socket 20 IPv4 memberships, but gives it the packets of
-	// groups that any socket has joined. The first holder is conn itself.
+	// groups that any socket has joined (IP_MULTICAST_ALL is on by default). The
+	// first holder is conn itself.
 	holders []options
 	joined  map[int]options // by link
 
@@ -74,7 +75,8 @@ func portInUse(f medium.Family) bool {
 
 func openSocket(f medium.Family) (*socket, error) {
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		return errors.Join(raw.Control(func(fd uintptr) { err = prepare(fd, f) }), err)
+		closed := raw.Control(func(fd uintptr) { err = prepare(fd, f) })
+		return errors.Join(closed, err)
 	}}
 	var c net.PacketConn
 	var err error
@@ -90,10 +92,11 @@ func openSocket(f medium.Family) (*socket, error) {
 	}
 	s := &socket{family: f, conn: c.(*net.UDPConn), holders: []options{optionsOf(c, f)}, joined: make(map[int]options)}
 	_, _ = s.conn.SetReadBuffer(bufferSize), s.conn.SetWriteBuffer(bufferSize)
-	switch p := s.holders[0].(type) {
-	case *ipv4.PacketConn:
+	if f == medium.IPv4 {
+		p := ipv4.NewPacketConn(c)
 		err = errors.Join(p.SetTTL(hopLimit), p.SetMulticastTTL(hopLimit))
-	case *ipv6.PacketConn:
+	} else {
+		p := ipv6.NewPacketConn(c)
 		err = errors.Join(p.SetHopLimit(hopLimit), p.SetMulticastHopLimit(hopLimit))
 	}
 	if err = errors.Join(err, s.holders[0].SetMulticastLoopback(true), receiveControl(s.holders[0])); err == nil {
@@ -123,7 +126,11 @@ func (s *socket) join(l netmon.Link) (err error) {
 		case err == nil:
 			s.joined[l.Index] = s.holders[i]
 			return nil
-		case fresh || !tooManyGroups(err):
+		case fresh:
+			s.holders[i].Close()
+			s.holders = s.holders[:i]
+			return err
+		case !tooManyGroups(err):
 			return err
 		}
 	}
@@ -156,9 +163,14 @@ func (s *socket) read(receive func(medium.Packet), log *slog.Logger) {
 		n, size, _, src, err := s.conn.ReadMsgUDPAddrPort(buf, control)
 		if errors.Is(err, net.ErrClosed) {
 			return
+		} else if errors.Is(err, errTooLarge) {
+			continue
 		} else if err != nil {
 			log.Debug("cannot receive", "family", s.family, "err", err)
 			time.Sleep(time.Millisecond) // in case it keeps failing
+			continue
+		}
+		if n == len(buf) { // over the limit of RFC 6762 §17, and perhaps cut short
 			continue
 		}
 		if !bytes.Equal(control[:size], parsed) {

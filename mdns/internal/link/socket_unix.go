@@ -19,6 +19,7 @@ import (
 
 const (
 	errAddrInUse = unix.EADDRINUSE
+	errTooLarge  = unix.EMSGSIZE
 
 	// controlPicksLink says that a control message decides where a multicast goes.
 	controlPicksLink = runtime.GOOS == "linux"
@@ -31,6 +32,8 @@ func prepare(fd uintptr, _ medium.Family) error {
 		unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1),
 	)
 }
+
+func options4(c net.PacketConn) options { return ipv4.NewPacketConn(c) }
 
 func tooManyGroups(err error) bool {
 	return runtime.GOOS == "linux" && (errors.Is(err, unix.ENOBUFS) || errors.Is(err, unix.ENOMEM))
@@ -76,7 +79,7 @@ func parseControl(f medium.Family, control []byte) (link int, dst netip.Addr) {
 
 func marshalControl(f medium.Family, r route) []byte {
 	if f == medium.IPv4 {
-		return (&ipv4.ControlMessage{IfIndex: r.link, Src: r.src.AsSlice()}).Marshal()
+		return marshalControl4(r)
 	}
 	return (&ipv6.ControlMessage{IfIndex: r.link, Src: r.src.AsSlice()}).Marshal()
 }

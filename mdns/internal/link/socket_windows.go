@@ -1,11 +1,14 @@
 package link
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
+	"os"
 	"unsafe"
 
+	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/windows"
 
 	"github.com/nvmfkit/nvmfkit/internal/medium"
@@ -13,6 +16,7 @@ import (
 
 const (
 	errAddrInUse     = windows.WSAEADDRINUSE
+	errTooLarge      = windows.WSAEMSGSIZE
 	controlPicksLink = false
 )
 
@@ -32,6 +36,41 @@ func prepare(fd uintptr, f medium.Family) error {
 func tooManyGroups(error) bool                         { return false }
 func openHolder(medium.Family) (net.PacketConn, error) { return nil, errors.ErrUnsupported }
 func receiveControl(options) error                     { return nil }
+
+// byIndex names an interface by its index, as an address in 0.0.0.0/8. x/net would
+// look up its IPv4 address on every call, and so could not leave a group once that
+// address has gone.
+type byIndex struct {
+	*ipv4.PacketConn
+	conn *net.UDPConn
+}
+
+func options4(c net.PacketConn) options { return byIndex{ipv4.NewPacketConn(c), c.(*net.UDPConn)} }
+
+func (o byIndex) JoinGroup(i *net.Interface, group net.Addr) error {
+	return o.set(windows.IP_ADD_MEMBERSHIP, group.(*net.UDPAddr).IP.To4(), i)
+}
+
+func (o byIndex) LeaveGroup(i *net.Interface, group net.Addr) error {
+	return o.set(windows.IP_DROP_MEMBERSHIP, group.(*net.UDPAddr).IP.To4(), i)
+}
+
+func (o byIndex) SetMulticastInterface(i *net.Interface) error {
+	return o.set(windows.IP_MULTICAST_IF, nil, i)
+}
+
+// set sets an option whose value is a group, if any, and an interface.
+func (o byIndex) set(option int32, group net.IP, i *net.Interface) error {
+	raw, err := o.conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	value := binary.BigEndian.AppendUint32(append([]byte(nil), group...), uint32(i.Index))
+	closed := raw.Control(func(fd uintptr) {
+		err = windows.Setsockopt(windows.Handle(fd), windows.IPPROTO_IP, option, &value[0], int32(len(value)))
+	})
+	return errors.Join(closed, os.NewSyscallError("setsockopt", err))
+}
 
 // A pktinfo is a control message: a WSACMSGHDR and its data.
 type pktinfo[T windows.IN_PKTINFO | windows.IN6_PKTINFO] struct {
