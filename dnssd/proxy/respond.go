@@ -92,7 +92,7 @@ func (s *Server) respond(req *dns.Msg, client netip.Addr) *dns.Msg {
 // answer fills in the records of reply and returns its RCODE. That is never
 // NXDOMAIN, since a name may have children that the proxy does not know (§5.6).
 func (s *Server) answer(reply *dns.Msg, q dns.Question, client netip.Addr) int {
-	name, err := dnswire.FromName(q.Name)
+	name, err := dnssd.ParseName(q.Name)
 	zone := s.cfg.zoneOf(name)
 	if err != nil || zone.IsZero() || !s.cfg.allows(client) || q.Qclass != dns.ClassINET && q.Qclass != dns.ClassANY ||
 		q.Qtype == dns.TypeAXFR || q.Qtype == dns.TypeIXFR {

@@ -10,7 +10,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/dnswire"
 )
 
 // A DomainKind is a use for which a network recommends domains (RFC 6763 §11).
@@ -43,7 +42,7 @@ func (c *Client) Domains(ctx context.Context, kind DomainKind) ([]dnssd.Name, er
 	}
 	for _, p := range prefixes {
 		reverse, _ := dns.ReverseAddr(p.Masked().Addr().String())
-		base, err := dnswire.FromName(reverse)
+		base, err := dnssd.ParseName(reverse)
 		if err == nil && p.Addr().IsGlobalUnicast() && len(bases) <= maxSubnets && !slices.Contains(bases, base) {
 			bases = append(bases, base)
 		}

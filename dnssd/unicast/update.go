@@ -83,7 +83,7 @@ func (c *Client) findZone(ctx context.Context) (*zone, error) {
 		return nil, err
 	}
 	soa := cmp.Or(findSOA(r.Answer), findSOA(r.Ns), new(dns.SOA))
-	apex, _ := dnswire.FromName(soa.Hdr.Name)
+	apex, _ := dnssd.ParseName(soa.Hdr.Name)
 	if apex.IsZero() || !name.Within(apex) {
 		return nil, &Error{Server: server, Name: name, Err: fmt.Errorf("%w: no SOA record names its zone; check the domain, or give the zone and its primary", ErrNotAuthoritative)}
 	}
@@ -98,7 +98,7 @@ func (c *Client) findZone(ctx context.Context) (*zone, error) {
 		z.servers = []string{server}
 		_, port, _ = net.SplitHostPort(server)
 	}
-	primary, _ := dnswire.FromName(soa.Ns)
+	primary, _ := dnssd.ParseName(soa.Ns)
 	for _, t := range []dnssd.RecordType{dnssd.TypeA, dnssd.TypeAAAA} {
 		a, lookupErr := c.lookup(ctx, c.servers(), newQuestion(primary, t))
 		err = cmp.Or(err, lookupErr)

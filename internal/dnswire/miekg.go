@@ -16,14 +16,11 @@ import (
 // Package miekg/dns holds names and TXT strings as escaped text. The functions
 // here go through wire form, so that no byte is lost and no dot splits a label.
 
-// ToName returns n as miekg/dns spells it.
+// ToName returns n as miekg/dns spells it. Its inverse is [dnssd.ParseName].
 func ToName(n dnssd.Name) string {
 	s, _, _ := dns.UnpackDomainName([]byte(n.Wire()), 0) // a Name is well-formed
 	return s
 }
-
-// FromName is the inverse of [ToName].
-func FromName(s string) (dnssd.Name, error) { return dnssd.ParseName(s) }
 
 // ToRR returns a new RR of class IN that packs to the bytes of r.
 func ToRR(r dnssd.Record) dns.RR {
@@ -38,7 +35,7 @@ func ToRR(r dnssd.Record) dns.RR {
 // it is of a type that DNS-SD uses and is malformed, which miekg/dns lets pass.
 func FromRR(rr dns.RR) (dnssd.Record, bool) {
 	h := rr.Header()
-	name, err := FromName(h.Name)
+	name, err := dnssd.ParseName(h.Name)
 	if err != nil || h.Class != dns.ClassINET {
 		return dnssd.Record{}, false
 	}
