@@ -120,3 +120,13 @@ func TestAcrossARouterByDiscoveryProxy(t *testing.T) {
 	found.Expect(cdcRemoved)
 	assert.Zero(t, proxy.Stop())
 }
+
+// The route to the host would give the reply another source, and dig would drop it.
+func TestDiscoveryProxyRepliesFromTheAddressAsked(t *testing.T) {
+	s := newSite(t)
+	runExample(t, s.router, "proxy", "-iface storage0 -serve :53 -zone rack1.example.org -ns proxy1.example.org")
+	lab.Eventually(t, "dig has a reply", func() bool {
+		out, _ := s.host.Try("dig", "@192.0.2.1", "+notcp", "+tries=1", "+timeout=1", "+short", "rack1.example.org", "NS")
+		return strings.Contains(out, "proxy1.example.org.")
+	})
+}
