@@ -9,6 +9,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/offload/internal/bridge"
@@ -58,6 +59,8 @@ type Device struct {
 	caps   Caps
 	log    *slog.Logger
 	events eventLog
+
+	tellsLastReceive atomic.Bool // it has once, as some devices never do
 
 	// life is held shared while an object is made, and exclusively to set
 	// closed, so that Close finds every object.

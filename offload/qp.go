@@ -24,6 +24,7 @@ type QP struct {
 	passed  chan *Command // has room for every command that may be live
 	done    chan struct{} // closed when err is set
 	made    chan struct{} // closed when Accept no longer uses hw
+	emptied chan struct{} // closed when the device says that hw takes no more receive buffers
 	drained chan struct{} // closed when the drain marker completes
 	settled chan struct{} // closed when err is set and atDrives is 0
 	close   func() error
@@ -66,6 +67,7 @@ func (s *SRQ) newQP(req verbs.Request, cfg QPConfig) (*QP, error) {
 		passed:  make(chan *Command, liveFactor*cfg.Depth),
 		done:    make(chan struct{}),
 		made:    make(chan struct{}),
+		emptied: make(chan struct{}),
 		drained: make(chan struct{}),
 		settled: make(chan struct{}),
 		bounce:  bounce,
@@ -88,11 +90,18 @@ func (s *SRQ) attach(qp *QP, req verbs.Request, private []byte) (err error) {
 	if len(s.qps) == s.cfg.MaxQPs {
 		return errorf(syscall.ENOMEM, "the SRQ has its %d queue pairs (MaxQPs)", s.cfg.MaxQPs)
 	}
-	qp.hw, err = req.CreateQP(verbs.QPAttr{SRQ: s.hw, Sends: s.sends, PrivateData: private, Failed: func(err error) {
-		s.mu.Lock()
-		defer s.unlock()
-		qp.fail(err)
-	}})
+	qp.hw, err = req.CreateQP(verbs.QPAttr{
+		SRQ: s.hw, Sends: s.sends, PrivateData: private,
+		Failed: func(err error) {
+			s.mu.Lock()
+			defer s.unlock()
+			qp.fail(err)
+		},
+		LastReceive: sync.OnceFunc(func() {
+			s.dev.tellsLastReceive.Store(true)
+			close(qp.emptied)
+		}),
+	})
 	if err != nil {
 		return errorf(err, "create a queue pair for %v", qp.remote)
 	}
@@ -181,19 +190,12 @@ func (qp *QP) destroy() error {
 	s := qp.srq
 	s.mu.Lock()
 	qp.stop(errorf(net.ErrClosed, "the queue pair is closed"))
-	// Some devices drop a destroyed queue pair's completions, and with them the
-	// receive buffers that they name. So wait until a marker has been flushed.
-	err := qp.hw.PostSend([]verbs.SendWR{{ID: idDrain, Op: verbs.Write, Signaled: true}})
 	s.unlock()
-	if err == nil {
-		select {
-		case <-qp.drained:
-		case <-time.After(drainTimeout):
-		}
-	}
+	qp.awaitCompletions()
 
 	s.mu.Lock()
-	if err = qp.hw.Close(); err == nil {
+	err := qp.hw.Close()
+	if err == nil {
 		s.pollAll() // leave no completion for a queue pair that reuses the number
 		for !qp.posted.empty() {
 			s.release(qp.posted.pop())
@@ -211,6 +213,29 @@ func (qp *QP) destroy() error {
 	qp.transferMu.Lock()
 	defer qp.transferMu.Unlock()
 	return qp.bounce.Close()
+}
+
+// awaitCompletions waits until qp, which has stopped, has returned its receive
+// buffers. A device may drop the completions of a destroyed queue pair, and the
+// SRQ would lose those buffers for good. The verbs' rule is to wait for the event
+// Last WQE Reached, and then for a marker to be flushed.
+func (qp *QP) awaitCompletions() {
+	wait := func(done <-chan struct{}) {
+		select {
+		case <-done:
+		case <-time.After(drainTimeout):
+		}
+	}
+	s := qp.srq
+	if s.dev.tellsLastReceive.Load() {
+		wait(qp.emptied)
+	}
+	s.mu.Lock()
+	err := qp.hw.PostSend([]verbs.SendWR{{ID: idDrain, Op: verbs.Write, Signaled: true}})
+	s.unlock()
+	if err == nil {
+		wait(qp.drained)
+	}
 }
 
 // fail stops qp and reports why. It needs srq.mu.

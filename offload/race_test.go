@@ -1,10 +1,11 @@
 package offload
 
 import (
-	"context"
+	"errors"
 	"net/netip"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -13,7 +14,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
 )
 
-// On real verbs, each of these races would use an object that C has freed.
+// On real verbs, each of these races would use an object that C has freed, or
+// lose one.
 
 type hookedSRQ struct {
 	verbs.SRQ
@@ -51,25 +53,28 @@ func (r hookedRequest) Accept() error {
 	return r.Request.Accept()
 }
 
+// newRequest returns a device, and a request that it has yet to answer.
+func newRequest(t *testing.T) (*Device, *ConnRequest) {
+	network := new(memverbs.Network)
+	d, err := newDevice(DeviceInfo{}, network.Open(), Config{Provider: Software})
+	require.NoError(t, err)
+	host := network.Open()
+	t.Cleanup(func() { assert.NoError(t, errors.Join(d.Close(), host.Close())) })
+	l, err := d.Listen(netip.MustParseAddrPort("192.0.2.1:4420"))
+	require.NoError(t, err)
+	srq, err := host.CreateSRQ(verbs.SRQAttr{Receives: 1, Completions: 2})
+	require.NoError(t, err)
+	go func() {
+		_, _, _ = host.Dial(t.Context(), l.Addr(), verbs.QPAttr{SRQ: srq, Sends: 1, Failed: func(error) {}})
+	}()
+	req, err := l.Next(t.Context())
+	require.NoError(t, err)
+	return d, req
+}
+
 func TestQPIsNotDestroyedDuringAccept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		network := new(memverbs.Network)
-		d, err := newDevice(DeviceInfo{}, network.Open(), Config{Provider: Software})
-		require.NoError(t, err)
-		defer d.Close()
-		l, err := d.Listen(netip.MustParseAddrPort("192.0.2.1:4420"))
-		require.NoError(t, err)
-
-		host := network.Open()
-		defer host.Close()
-		srq, err := host.CreateSRQ(verbs.SRQAttr{Receives: 1, Completions: 2})
-		require.NoError(t, err)
-		ctx, cancel := context.WithCancel(t.Context())
-		defer cancel()
-		go func() { _, _, _ = host.Dial(ctx, l.Addr(), verbs.QPAttr{SRQ: srq, Sends: 1, Failed: func(error) {}}) }()
-		req, err := l.Next(ctx)
-		require.NoError(t, err)
-
+		d, req := newRequest(t)
 		req.hw = hookedRequest{req.hw, func() {
 			go members(d, d.qps)[0].Close() // as a watcher does if the host gives up
 			synctest.Wait()
@@ -79,4 +84,40 @@ func TestQPIsNotDestroyedDuringAccept(t *testing.T) {
 		synctest.Wait()
 		require.Zero(t, d.Stats().QPs)
 	})
+}
+
+// A lateRequest makes a queue pair that tells of its last receive after a delay.
+type lateRequest struct {
+	verbs.Request
+	delay time.Duration
+}
+
+func (r lateRequest) CreateQP(attr verbs.QPAttr) (verbs.QP, error) {
+	last := attr.LastReceive
+	attr.LastReceive = func() { time.AfterFunc(r.delay, last) }
+	return r.Request.CreateQP(attr)
+}
+
+func TestQPIsNotDestroyedBeforeItsLastReceive(t *testing.T) {
+	for _, c := range []struct {
+		hasTold     bool
+		delay, want time.Duration
+	}{
+		{true, time.Millisecond, time.Millisecond},
+		{true, time.Hour, drainTimeout},
+		{false, time.Hour, 0},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			d, req := newRequest(t)
+			d.tellsLastReceive.Store(c.hasTold)
+			req.hw = lateRequest{req.hw, c.delay}
+			qp, err := req.Accept(QPConfig{})
+			require.NoError(t, err)
+			start := time.Now()
+			require.NoError(t, qp.Close())
+			assert.Equal(t, c.want, time.Since(start))
+			time.Sleep(2 * time.Hour)
+			assert.True(t, d.tellsLastReceive.Load())
+		})
+	}
 }

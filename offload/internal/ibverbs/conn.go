@@ -35,6 +35,7 @@ type conn struct {
 	num     uint32
 	srq     *srq
 	failed  func(error)
+	last    func()                     // QPAttr.LastReceive
 	leaving bool                       // Disconnect has been called
 	err     error                      // the first failure
 	dialing chan *C.struct_nk_cm_event // receives the events, during Dial
@@ -65,7 +66,8 @@ func (c *conn) CreateQP(attr verbs.QPAttr) (verbs.QP, error) {
 	}
 	c.dev.mu.Lock()
 	defer c.dev.mu.Unlock()
-	c.qp, c.num, c.srq, c.failed, c.reply = qp, uint32(qp.qp_num), s, attr.Failed, attr.PrivateData
+	c.qp, c.num, c.srq, c.reply = qp, uint32(qp.qp_num), s, attr.PrivateData
+	c.failed, c.last = attr.Failed, attr.LastReceive
 	return c, nil
 }
 

@@ -140,6 +140,8 @@ func (d *device) takeAsyncEvent() C.int {
 	switch e._type {
 	case C.IBV_EVENT_QP_FATAL, C.IBV_EVENT_QP_REQ_ERR, C.IBV_EVENT_QP_ACCESS_ERR:
 		affected = func(c *conn) bool { return c.num == uint32(e.qp) }
+	case C.IBV_EVENT_QP_LAST_WQE_REACHED:
+		d.lastReceive(uint32(e.qp))
 	case C.IBV_EVENT_CQ_ERR, C.IBV_EVENT_SRQ_ERR:
 		affected = func(c *conn) bool { return c.srq.owns(uintptr(e.element)) }
 	case C.IBV_EVENT_DEVICE_FATAL:
@@ -153,6 +155,16 @@ func (d *device) takeAsyncEvent() C.int {
 		d.failWhere(errors.New(C.GoString(C.ibv_event_type_str(uint32(e._type)))), affected)
 	}
 	return 0
+}
+
+func (d *device) lastReceive(qp uint32) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, c := range d.conns {
+		if c.last != nil && c.num == qp {
+			c.last()
+		}
+	}
 }
 
 // failWhere reports err to the owners of the affected queue pairs.

@@ -134,7 +134,7 @@ int nk_take_async_event(struct ibv_context *context, struct nk_async_event *out)
 		return errno;
 	*out = (struct nk_async_event){.type = e.event_type, .element = (uintptr_t)e.element.qp};
 	if (e.event_type == IBV_EVENT_QP_FATAL || e.event_type == IBV_EVENT_QP_REQ_ERR ||
-	    e.event_type == IBV_EVENT_QP_ACCESS_ERR)
+	    e.event_type == IBV_EVENT_QP_ACCESS_ERR || e.event_type == IBV_EVENT_QP_LAST_WQE_REACHED)
 		out->qp = e.element.qp->qp_num;
 	ibv_ack_async_event(&e);
 	return 0;

@@ -11,6 +11,7 @@ type qp struct {
 	srq     *srq
 	num     uint32
 	failed  func(error)
+	last    func() // QPAttr.LastReceive
 	peer    *qp
 	sends   fifo[verbs.SendWR]
 	blocked bool
@@ -19,7 +20,7 @@ type qp struct {
 
 // newQP needs the network's lock.
 func (d *device) newQP(attr verbs.QPAttr) *qp {
-	q := &qp{dev: d, srq: attr.SRQ.(*srq), num: d.net.next(), failed: attr.Failed}
+	q := &qp{dev: d, srq: attr.SRQ.(*srq), num: d.net.next(), failed: attr.Failed, last: attr.LastReceive}
 	q.sends.items = make([]verbs.SendWR, attr.Sends)
 	return q
 }
@@ -127,16 +128,23 @@ func (q *qp) fail(err error) {
 	if q.broken {
 		return
 	}
-	q.broken = true
 	q.dev.callbacks.Go(func() { q.failed(err) })
+	q.flush()
+}
+
+// flush moves q to the error state.
+func (q *qp) flush() {
+	if !q.broken && q.last != nil {
+		q.last()
+	}
+	q.broken = true
 	q.run()
 }
 
 func (q *qp) Disconnect() {
 	q.dev.net.mu.Lock()
 	defer q.dev.net.mu.Unlock()
-	q.broken = true
-	q.run()
+	q.flush()
 	if q.peer != nil {
 		q.peer.fail(verbs.ErrDisconnected)
 	}

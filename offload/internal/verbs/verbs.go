@@ -86,6 +86,9 @@ type QPAttr struct {
 	// Failed is called, with no lock held, when the connection breaks or the
 	// peer ends it (ErrDisconnected). It may be called again, or after Close.
 	Failed func(error)
+	// LastReceive, if set, is called when the queue pair has failed and will take
+	// no more receive buffers. Not every device tells. It must not block.
+	LastReceive func()
 }
 
 // A QP is a reliable connected queue pair. The caller serializes its methods.
