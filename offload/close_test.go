@@ -18,7 +18,8 @@ import (
 func TestCloseInAnyOrder(t *testing.T) {
 	for seed := range uint64(12) {
 		conform(t, func(r *rig) {
-			staging := r.region(64 << 10)
+			memory := alloc(r.T, 64<<10)
+			staging := must(r.dev.Register(memory.Span(0, 64<<10)))
 			s := r.subsystem(offload.SRQConfig{Staging: staging})
 			admin := r.accept(offload.QPConfig{})
 			req, result := r.request(nil)
@@ -29,7 +30,7 @@ func TestCloseInAnyOrder(t *testing.T) {
 			c := admin.receive()
 
 			steps := []func() error{
-				staging.Span().Memory.Close, staging.Close, s.srq.Close, s.qp.Close, admin.qp.Close,
+				memory.Close, staging.Close, s.srq.Close, s.qp.Close, admin.qp.Close,
 				s.host.Close, s.drive.Close, r.listener.Close, r.dev.Close,
 				func() error { return s.backend.Unmap(frontID) },
 				func() error { return s.srq.RemoveBackend(s.backend) },
@@ -59,9 +60,9 @@ func TestCloseInAnyOrder(t *testing.T) {
 
 func TestStagingOutlivesItsClose(t *testing.T) {
 	conform(t, func(r *rig) {
-		staging := r.region(16 << 10)
+		memory := alloc(r.T, 16<<10)
+		staging := must(r.dev.Register(memory.Span(0, 16<<10)))
 		s := r.subsystem(offload.SRQConfig{Staging: staging})
-		memory := staging.Span().Memory
 		require.NoError(r, memory.Close())
 		require.NoError(r, staging.Close())
 		s.write(frontID, 0, pattern(1, 16<<10))

@@ -42,7 +42,7 @@ type Config struct {
 	_ [0]func() // not comparable, so that it can gain any field
 	transport
 
-	// Provider is Native unless set.
+	// Provider is [Native] unless set.
 	Provider Provider
 	// Logger receives failures of queue pairs and back ends. If nil, nothing is logged.
 	Logger *slog.Logger

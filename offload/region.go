@@ -69,9 +69,6 @@ func (d *Device) allocRegion(size int) (*Region, error) {
 	return d.register(m.Span(0, size))
 }
 
-// Span returns the registered memory.
-func (r *Region) Span() Span { return r.span }
-
 // Close gives the region up. If it is an SRQ's staging, it stays registered
 // until the SRQ is closed.
 func (r *Region) Close() error {

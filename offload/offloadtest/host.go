@@ -99,7 +99,8 @@ func (h *Host) keepAlive() {
 }
 
 // Close disconnects both queues at once, without shutting the controller down.
-func (h *Host) Close() (err error) {
+func (h *Host) Close() error {
+	var err error
 	if h.IO != nil {
 		err = h.IO.Close()
 	}

@@ -7,6 +7,7 @@
 // has no admin queue. Small reads from a [Memory], or from the cached part of an
 // [os.File], complete while the doorbell is rung; all else runs on goroutines.
 //
+// [Open] makes a drive of one file or block device, and [New] of any media.
 // Tests can make it stall or vanish. For I/O that fails or completes late, give
 // it a [Medium] that does.
 package softdrive
@@ -146,7 +147,7 @@ func (d *Drive) CreateQueue(depth int) (offload.BackendConfig, error) {
 	return cfg, err
 }
 
-// Stall makes the drive begin no command until Resume.
+// Stall makes the drive begin no command until [Drive.Resume].
 func (d *Drive) Stall() { d.stalled.Store(true) }
 
 // Resume ends a stall. The commands that waited then run.

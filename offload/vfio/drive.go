@@ -29,8 +29,8 @@ type Config struct {
 	// a timeout rather than a PCI error. A drive without MSI-X is always polled.
 	Poll bool
 
-	// Timeout bounds each admin command and the shutdown. A drive that overruns
-	// it is disabled. The default is 30 seconds.
+	// Timeout bounds each admin command and the shutdown, which gets at least a
+	// second. A drive that overruns it is disabled. The default is 30 seconds.
 	Timeout time.Duration
 
 	// Logger receives the drive's failures. Nil is silent.
