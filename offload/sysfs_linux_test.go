@@ -83,7 +83,7 @@ func TestMappedFileAsStaging(t *testing.T) {
 		require.NoError(r, errors.Join(m.Close(), staging.Close()))
 
 		other := r.queue(s.srq, r.drive(softdrive.NewMemory(mediumSize)))
-		defer other.Stop()
+		defer func() { require.NoError(r, other.Stop()) }()
 		for _, other.CMB = range []*offload.Memory{nil, alloc(r.T, 4096)} {
 			_, err = s.srq.AddBackend(other)
 			require.ErrorIs(r, err, syscall.EINVAL)

@@ -151,7 +151,7 @@ func TestDrive(t *testing.T) {
 		require.NoError(t, q.Stop())
 		q, err = d.CreateQueue(2)
 		require.NoError(t, err)
-		defer q.Stop()
+		defer func() { assert.NoError(t, q.Stop()) }()
 		assert.Same(t, cmb.Memory, q.CMB)
 		bus, err := q.MapDMA(cmb.Memory.Span(4096, 4096))
 		require.NoError(t, err)

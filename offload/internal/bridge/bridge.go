@@ -12,7 +12,7 @@ type Slot struct{ dev verbs.Device }
 
 func (s *Slot) slot() *Slot { return s }
 
-// A Config is an *offload.Config.
+// A Config is an *offload.Config, or its slot.
 type Config interface{ slot() *Slot }
 
 // Put makes offload.Open take dev over when it is given cfg.
