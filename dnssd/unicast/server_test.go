@@ -166,11 +166,16 @@ func (f *fake) dial(_ context.Context, network, server string) (net.Conn, error)
 				out = append(binary.BigEndian.AppendUint16(nil, uint16(len(out))), out...)
 			}
 			go func() {
-				select {
-				case <-time.After(delay):
-					_, _ = far.Write(out) // the client may have left
-				case <-closed:
+				// Timers that are due at once, on several goroutines of a bubble, can
+				// crash the race detector of Go 1.26 (go.dev/issue/78156).
+				if delay > 0 {
+					select {
+					case <-time.After(delay):
+					case <-closed:
+						return
+					}
 				}
+				_, _ = far.Write(out) // the client may have left
 			}()
 		}
 	}()
