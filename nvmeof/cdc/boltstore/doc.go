@@ -17,5 +17,5 @@
 // objects, which an earlier release ignores, and drops from a record that it
 // replaces. A value that it does not know, such as a new transport, is an
 // [ErrNewer]. Like any bbolt database, the file is in the byte order of the machine
-// that made it.
+// that made it; on one of the other order the error wraps [errors.ErrUnsupported].
 package boltstore

@@ -8,6 +8,7 @@ import (
 	"hash/fnv"
 	"io"
 	"math"
+	"math/bits"
 )
 
 // bbolt trusts its pages. Given a wrong count or offset it panics, faults on the
@@ -17,6 +18,7 @@ import (
 //
 // These are the parts of bbolt's file format that this takes.
 const (
+	boltMagic   = 0xed0cdaed
 	boltVersion = 2
 
 	pageHeaderLen = 16 // number (8), kind (2), count (2), further pages (4)
@@ -66,6 +68,14 @@ func checkPages(file io.ReaderAt, size, pageSize uint64) error {
 		return c.freelist(id)
 	}
 	return nil
+}
+
+// isSwapped reports whether a file begins like a database of the other byte order.
+func isSwapped(file io.ReaderAt) bool {
+	m := make([]byte, offMetaRoot)
+	_, err := file.ReadAt(m, 0)
+	return err == nil && bits.ReverseBytes32(native.Uint32(m[pageHeaderLen:])) == boltMagic &&
+		bits.ReverseBytes32(native.Uint32(m[offMetaVersion:])) == boltVersion
 }
 
 // currentMeta returns the meta page that bbolt goes by: the later of those with a

@@ -2,6 +2,7 @@ package boltstore_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -145,6 +146,7 @@ func TestRefusesAndLeavesUntouched(t *testing.T) {
 		"record lost": {edited(t, func(tx *bbolt.Tx) error { return tx.Bucket(records).Delete([]byte(version1[0].NQN)) }), boltstore.ErrDamaged},
 		"not ours":    {edited(t, func(tx *bbolt.Tx) error { return tx.DeleteBucket(meta) }), boltstore.ErrDamaged},
 		"newer bbolt": {bytes.ReplaceAll(good, []byte("\xed\xda\x0c\xed\x02"), []byte("\xed\xda\x0c\xed\x03")), boltstore.ErrNewer},
+		"big-endian":  {bytes.ReplaceAll(good, []byte("\xed\xda\x0c\xed\x02\x00\x00\x00"), []byte("\xed\x0c\xda\xed\x00\x00\x00\x02")), errors.ErrUnsupported},
 		"newer value": {holding(t, `{"entries":[{"nqn":"a","transport":"fc","addr":"192.0.2.7:4420"}]}`), boltstore.ErrNewer},
 		"newer":       {edited(t, func(tx *bbolt.Tx) error { return tx.Bucket(meta).Put([]byte("version"), []byte("2")) }), boltstore.ErrNewer},
 	} {

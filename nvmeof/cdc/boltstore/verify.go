@@ -27,6 +27,8 @@ func verify(path string) error {
 		return err
 	} else if errors.Is(err, bolterrors.ErrVersionMismatch) {
 		return fmt.Errorf("%w: it needs a later bbolt", ErrNewer)
+	} else if err != nil && isSwapped(file) {
+		return fmt.Errorf("made on a machine of the other byte order, and only such a one can open it: %w", errors.ErrUnsupported)
 	} else if err != nil {
 		return damaged(err)
 	}
