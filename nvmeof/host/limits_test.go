@@ -120,6 +120,36 @@ func TestLogLeftOutIsNotPruned(t *testing.T) {
 	})
 }
 
+// A controller that is left out may still list a path that another has dropped.
+func TestNothingIsPrunedWhileALogIsMissing(t *testing.T) {
+	for name, tt := range map[string]struct {
+		cfg   Config
+		crowd []fabrics.Entry
+	}{
+		"MaxPaths":   {Config{MaxPaths: 2}, volumes("v", 2)},
+		"MaxSources": {Config{MaxSources: 2}, []fabrics.Entry{referral(ddc(99))}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(t *testing.T, f *fabric) {
+				path := volume(vol1, port2)
+				fixed := f.serve(ddcA, path)
+				tt.cfg.Static = static(ddcA)
+				f.connect(f.view(tt.cfg), ConnectConfig{Allow: AllowNQNs(vol1), Prune: true})
+				array := f.appear("array", ddcB, path)
+				for _, log := range [][]fabrics.Entry{{tt.crowd[0], path}, tt.crowd} {
+					require.NoError(t, fixed.SetEntries(log))
+					pass(time.Hour)
+					require.Equal(t, []string{vol1 + "@" + port2}, f.kernel.connected())
+				}
+				require.NoError(t, array.SetEntries(nil))
+				require.NoError(t, fixed.SetEntries(nil))
+				pass(time.Hour)
+				require.Empty(t, f.kernel.connected(), "every log is back")
+			})
+		})
+	}
+}
+
 func TestFloodDisplacesNoReferral(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		fixed := f.serve(ddc(1))

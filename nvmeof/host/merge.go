@@ -28,6 +28,7 @@ type merger struct {
 	ranks   map[*session]int64 // of the first source of each
 	kept    map[*session]bool  // those whose log has room
 	refused map[*source]lead   // those for whose log there is none
+	partial bool               // some log is left out
 }
 
 // merge derives the sources and paths afresh from the static addresses, the
@@ -44,6 +45,7 @@ func (v *View) merge(ctx context.Context) time.Duration {
 	for c, ok := queue.take(); ok; c, ok = queue.take() {
 		s := v.follow(ctx, c)
 		m.admit(s)
+		m.partial = m.partial || s.leftOut
 		from := s.describe()
 		if m.current[c.id] = (time.Time{}); from.Reachable {
 			m.current[c.id] = s.session.began
@@ -71,7 +73,7 @@ func (v *View) merge(ctx context.Context) time.Duration {
 		}
 	}
 	before := v.listed
-	v.listed, v.current = m.listed, m.current
+	v.listed, v.current, v.partial = m.listed, m.current, m.partial || queue.crowded
 	v.mu.Unlock()
 
 	for _, id := range slices.SortedFunc(maps.Keys(m.listed), PathID.compare) {

@@ -83,7 +83,7 @@ func (c *Connector) scan() error {
 
 // refresh brings the targets in line with the view.
 func (c *Connector) refresh() {
-	listed, current := c.view.snapshot()
+	listed, current, partial := c.view.snapshot()
 	for id, l := range listed {
 		t := c.targets[id]
 		if t == nil {
@@ -103,7 +103,8 @@ func (c *Connector) refresh() {
 	}
 	for id, t := range c.targets {
 		_, t.listed = listed[id]
-		unsure := slices.ContainsFunc(t.by, func(s sourceID) bool {
+		// A log that the view has left out may list the path.
+		unsure := partial || slices.ContainsFunc(t.by, func(s sourceID) bool {
 			// An outage may have come and gone between two scans.
 			return current[s].IsZero() || !t.delisted.IsZero() && current[s].After(t.delisted)
 		})

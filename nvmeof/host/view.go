@@ -46,6 +46,7 @@ type View struct {
 	sessions map[endpoint]*session  // those that have not ended
 	listed   map[PathID]listing     // the result of the last merge
 	current  map[sourceID]time.Time // the sources in that merge, and since when each was reachable, if it was
+	partial  bool                   // a limit kept some controller or log out of that merge
 	stats    Stats
 }
 
@@ -126,10 +127,10 @@ func (v *View) Paths() []Path {
 }
 
 // snapshot returns the result of the last merge, which is never modified.
-func (v *View) snapshot() (map[PathID]listing, map[sourceID]time.Time) {
+func (v *View) snapshot() (listed map[PathID]listing, current map[sourceID]time.Time, partial bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.listed, v.current
+	return v.listed, v.current, v.partial
 }
 
 // Sources returns the discovery controllers that are followed: the static ones,
