@@ -109,9 +109,12 @@ func (l *ledger) settle(name dnssd.Name, t traces, inUse dnssd.Name) {
 
 // sweep removes from the server what is in the ledger and that no publication
 // has or wants. It stops when the server is silent, and gives up what is refused.
+// It keeps what gets SERVFAIL, as from a server that is still loading the zone or
+// cannot reach the primary.
 func (r *publisher) sweep(ctx context.Context) (failure error) {
 	l := &r.ledger
-	attempt := func(name dnssd.Name, remove func(context.Context, writer) error) (answered bool) {
+	silent := false
+	attempt := func(name dnssd.Name, remove func(context.Context, writer) error) (final bool) {
 		limited, cancel := context.WithTimeoutCause(ctx, closeTimeout, fmt.Errorf("%w within %v", ErrUnreachable, closeTimeout))
 		defer cancel()
 		w, err := r.writer(limited)
@@ -122,7 +125,8 @@ func (r *publisher) sweep(ctx context.Context) (failure error) {
 			r.cfg.Logger.Warn("records may stay in DNS", "name", name, "err", err)
 			failure, r.zone = cmp.Or(failure, fmt.Errorf("withdraw %v: %w", name, err)), nil
 		}
-		return !errors.Is(err, ErrUnreachable) && ctx.Err() == nil
+		silent = errors.Is(err, ErrUnreachable) || ctx.Err() != nil
+		return !silent && !errors.Is(err, ErrServerFailure)
 	}
 	defer forgetExcess(l.instances)
 	defer forgetExcess(l.hosts)
@@ -131,7 +135,7 @@ func (r *publisher) sweep(ctx context.Context) (failure error) {
 		if slices.ContainsFunc(r.all, func(p *publication) bool { return p.state.is(name) || p.plan.Load().name.Equal(name) }) {
 			continue
 		}
-		if !attempt(name, func(ctx context.Context, w writer) error {
+		if attempt(name, func(ctx context.Context, w writer) error {
 			l.note(name, w.traces(ctx, name, l.instances[name]))
 			err := w.withdraw(ctx, name, l.instances[name])
 			if err == nil {
@@ -139,16 +143,18 @@ func (r *publisher) sweep(ctx context.Context) (failure error) {
 			}
 			return err
 		}) {
+			// The removal may have gone through despite an error, and a host in use is safe.
+			l.settle(name, l.instances[name], dnssd.Name{})
+		} else if silent {
 			return failure
 		}
-		// The removal may have gone through despite an error, and a host in use is safe.
-		l.settle(name, l.instances[name], dnssd.Name{})
 	}
 	for host := range l.hosts {
-		if !attempt(host, func(ctx context.Context, w writer) error { return w.release(ctx, host) }) {
+		if attempt(host, func(ctx context.Context, w writer) error { return w.release(ctx, host) }) {
+			delete(l.hosts, host)
+		} else if silent {
 			break
 		}
-		delete(l.hosts, host)
 	}
 	return failure
 }

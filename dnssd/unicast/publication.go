@@ -23,8 +23,8 @@ import (
 // succeed and the client keeps trying; [dnssd.Wait] tells the difference. An
 // update that changes no record sends nothing. One that fails in flight, as when
 // its ctx ends, may have reached the server, and is undone. Records that cannot be
-// removed while the server is out of reach are removed later, until the client is
-// closed; it remembers up to 4,096 such names.
+// removed while the server is out of reach or failing are removed later, until the
+// client is closed; it remembers up to 4,096 such names.
 //
 // The labels of the host name must be letters, digits and hyphens. No addresses
 // are published for a host outside [Config.Domain], nor for one that somebody else

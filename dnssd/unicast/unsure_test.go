@@ -121,15 +121,29 @@ func TestHostChangesWithLostRepliesLeaveNothing(t *testing.T) {
 }
 
 func TestWithdrawalWaitsForTheServer(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		f := newFake(t, "")
-		p := publish(t, f.client(), service("a"))
-		f.setHook(func(r *request) { r.reply, r.apply = nil, false })
-		assert.ErrorIs(t, p.Close(), ErrUnreachable)
-		f.setHook(nil)
-		sleep(time.Minute)
-		assert.Empty(t, f.dump())
-	})
+	for want, fail := range map[error]func(*request){
+		ErrUnreachable:   func(r *request) { r.reply, r.apply = nil, false },
+		ErrServerFailure: func(r *request) { r.fail(dns.RcodeServerFailure) },
+	} {
+		for _, passed := range []int{0, 1} { // the instance goes first, and then its host
+			bubble(t, fmt.Sprint(want, " after ", passed), func(t *testing.T) {
+				f := newFake(t, "")
+				p := publish(t, f.client(), service("a"))
+				f.setHook(func(r *request) {
+					if passed == 0 {
+						fail(r)
+					} else if r.isUpdate() {
+						passed--
+					}
+				})
+				assert.ErrorIs(t, p.Close(), want)
+				sleep(time.Minute)
+				f.setHook(nil)
+				sleep(time.Minute)
+				assert.Empty(t, f.dump())
+			})
+		}
+	}
 }
 
 func TestHostIsLeftAfterTheInstanceWasDeleted(t *testing.T) {
