@@ -106,8 +106,9 @@ func (b *browse) run(ctx context.Context) {
 	}()
 
 	results := make(chan result, maxInFlight)
-	timer := time.NewTimer(0)
+	timer := time.NewTimer(patience)
 	defer timer.Stop()
+	signal(b.wake) // not a timer that is due at once; see go.dev/issue/78156
 	var (
 		queue []question
 		open  = make(map[question]bool) // true until a question has proved slow

@@ -18,15 +18,7 @@ const addrPoll = 2 * time.Second
 func (r *publisher) maintain() {
 	nextAudit := func() time.Time { return time.Now().Add(r.cfg.TTL - jitter(r.cfg.TTL/10)) }
 	audit := nextAudit()
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	for {
-		select {
-		case <-r.ctx.Done():
-			return
-		case <-r.wake:
-		case <-timer.C:
-		}
+	for r.ctx.Err() == nil {
 		ctx, cancel := context.WithCancel(r.ctx)
 		r.interrupt.Store(&cancel) // whoever calls it also wakes this loop
 		if !time.Now().Before(audit) {
@@ -37,8 +29,15 @@ func (r *publisher) maintain() {
 			}
 			audit = nextAudit()
 		}
-		timer.Reset(time.Until(r.repair(ctx, audit)))
+		wait := time.Until(r.repair(ctx, audit))
 		cancel()
+		if wait > 0 { // no timer that is due at once; see go.dev/issue/78156
+			select {
+			case <-r.ctx.Done():
+			case <-r.wake:
+			case <-time.After(wait):
+			}
+		}
 	}
 }
 

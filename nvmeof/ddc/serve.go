@@ -15,11 +15,14 @@ import (
 const firstLook = 1250 * time.Millisecond
 
 func (d *DDC) look() {
-	select {
-	case <-time.After(cmp.Or(d.cfg.Advertise.Look, firstLook)):
-		close(d.looked)
-	case <-d.ctx.Done():
+	if wait := cmp.Or(d.cfg.Advertise.Look, firstLook); wait > 0 {
+		select {
+		case <-time.After(wait):
+		case <-d.ctx.Done():
+			return
+		}
 	}
+	close(d.looked)
 }
 
 func (d *DDC) connect(ctx context.Context, p nvmetcp.Peer) error {
