@@ -42,8 +42,10 @@ type Config struct {
 
 	// Target makes the DDC stand for the Linux kernel target: it offers what that
 	// serves as well as Exports, and follows its changes. A subsystem that is not
-	// open to any host is restricted to those that it allows. If the kernel is
-	// listening where the DDC would by default, the DDC is External.
+	// open to any host is restricted to those that it allows. If, at Start, the
+	// kernel is listening where the DDC would by default, the DDC is External. A
+	// kernel port listens only while it has a subsystem, so set External if one
+	// will take that place later.
 	Target *nvmet.Target
 
 	// External says that something else serves the discovery controller at
