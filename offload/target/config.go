@@ -31,7 +31,8 @@ type Config struct {
 	AnyHost bool
 
 	// Drives are served from the start: all their namespaces, numbered from 1 in
-	// order. To choose which, or their IDs, use [Target.AddNamespace] instead.
+	// order. No drive may be listed twice. To choose the namespaces, or their IDs,
+	// use [Target.AddNamespace] instead.
 	Drives []Drive
 
 	// SRQ configures the offloaded path. Here MaxIOSize is at least 8 KiB. It

@@ -2,6 +2,8 @@ package target
 
 import (
 	"cmp"
+	"reflect"
+	"slices"
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/offload"
@@ -29,8 +31,11 @@ func (c *Config) survey(caps offload.Caps) ([]Namespace, error) {
 	var list []Namespace
 	maxIOSize := min(1<<20, caps.MaxIOSize)
 	for i, d := range c.Drives {
-		if d == nil {
-			return nil, errorf(syscall.EINVAL, "drive %d is nil", i)
+		if d == nil || !reflect.ValueOf(d).Comparable() {
+			return nil, errorf(syscall.EINVAL, "drive %d is nil or not comparable", i)
+		}
+		if slices.Contains(c.Drives[:i], d) { // a host would take one disk for two
+			return nil, errorf(syscall.EINVAL, "drive %d is listed twice", i)
 		}
 		ids, err := d.Namespaces()
 		if err != nil {

@@ -283,7 +283,7 @@ func TestDrivesSetTheNamespacesAndSizes(t *testing.T) {
 		require.NoError(t, tgt.Close())
 	}
 
-	for _, second := range []target.Drive{nil, odd(func(v *offload.Volume) { v.PageSize = 8192 })} {
+	for _, second := range []target.Drive{nil, plain, odd(func(v *offload.Volume) { v.PageSize = 8192 })} {
 		_, err := target.New(dev, target.Config{Drives: []target.Drive{plain, second}})
 		assert.ErrorIs(t, err, syscall.EINVAL)
 		assert.Zero(t, plain.Stats().Queues)
