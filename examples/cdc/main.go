@@ -112,8 +112,9 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		ad.Publishers, ad.Browsers = append(ad.Publishers, node), append(ad.Browsers, node)
 	}
 	if !s.dns.Domain.IsZero() {
+		keepRunning := context.AfterFunc(ctx, func() { os.Exit(0) }) // -key may be a pipe that blocks
 		client, err := unicast.New(s.dns)
-		if err != nil {
+		if keepRunning(); err != nil {
 			return err
 		}
 		defer client.Close()

@@ -28,11 +28,12 @@ func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 // start runs the program on a free port of loopback until stop is called. Each
 // call of expect reads on until it has seen all of some lines.
-func start(ctx context.Context, t *testing.T, args ...string) (addr netip.AddrPort, expect func(...string), stop func()) {
+func start(ctx context.Context, t *testing.T, args ...string) (addr netip.AddrPort, expect func(...string), stop func() (log string)) {
 	s := parseFlags(args)
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
-	s.cdc.Listeners = []net.Listener{l}
+	var verbose exampletest.Terminal
+	s.cdc.Listeners, s.cdc.Logger = []net.Listener{l}, verbose.Logger()
 	ctx, interrupt := context.WithTimeout(ctx, time.Minute)
 	r, w := io.Pipe()
 	go func() {
@@ -47,9 +48,11 @@ func start(ctx context.Context, t *testing.T, args ...string) (addr netip.AddrPo
 		}
 		assert.ElementsMatch(t, want, got)
 	}
-	return netip.MustParseAddrPort(l.Addr().String()), expect, func() {
+	return netip.MustParseAddrPort(l.Addr().String()), expect, func() string {
 		interrupt()
 		_, _ = io.Copy(io.Discard, r)
+		verbose.CheckHarmless(t)
+		return verbose.String()
 	}
 }
 
@@ -61,7 +64,7 @@ func TestAlertsAndKeepsState(t *testing.T) {
 	node, err := mdns.Listen(stranger.Context(t.Context()), mdns.Config{})
 	require.NoError(t, err)
 	defer node.Close()
-	other, err := nvmeof.Advertise(t.Context(), nvmeof.Controller{Instance: "\u009b2J\u202e", Role: fabrics.CDC, Port: 8009},
+	other, err := nvmeof.Advertise(t.Context(), nvmeof.Controller{Instance: exampletest.Hostile, Role: fabrics.CDC, Port: 8009},
 		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}})
 	require.NoError(t, err)
 	defer other.Close()
@@ -80,7 +83,7 @@ func TestAlertsAndKeepsState(t *testing.T) {
 	require.NoError(t, client.Register(t.Context(), nvmetcp.Registration{Entries: []fabrics.Entry{entry}}))
 	const record = `record added: "a\u200b\"" subsystems=1 hosts=0 pulled=false `
 	expect(record + "connected=true")
-	stop()
+	assert.Contains(t, stop(), exampletest.Escaped)
 
 	_, expect, stop = start(t.Context(), t, append(args, "-no-mdns")...)
 	expect(advertising, record+"connected=false")
@@ -95,6 +98,7 @@ func TestExitCodes(t *testing.T) {
 	t.Chdir(t.TempDir())
 	require.NoError(t, os.WriteFile("notes.txt", []byte("not a state file\n"), 0o600))
 	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
+		{Args: "-v -dns 127.0.0.1:1 -domain example.org -key /dev/stdin", Stop: true, Text: "link is up"},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
 		{Args: "extra", Code: 2, Text: `"extra"`},
 		{Args: "-v -port 0", Code: 2, Text: "port 0"},

@@ -47,7 +47,7 @@ func TestRegisters(t *testing.T) {
 			require.NoError(t, err)
 			defer node.Close()
 			c, err := cdc.Start(t.Context(), cdc.Config{
-				Controller: nvmeof.Controller{Instance: "\u009b2J\u202e", Addrs: []netip.Addr{netip.MustParseAddr("127.0.0.1")}},
+				Controller: nvmeof.Controller{Instance: exampletest.Hostile, Addrs: []netip.Addr{netip.MustParseAddr("127.0.0.1")}},
 				Advertise:  nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{node}}, Listeners: []net.Listener{listen(t)},
 			})
 			require.NoError(t, err)
@@ -55,11 +55,14 @@ func TestRegisters(t *testing.T) {
 
 			ctx, interrupt := context.WithTimeout(array.Context(t.Context()), time.Minute)
 			defer interrupt()
+			var verbose exampletest.Terminal
 			r, w := io.Pipe()
 			go func() {
 				defer w.Close()
 				args := flags + " -name port1 -host box -port 4420 -nqn " + vol1 + "-discovery -transport roce -iface eth1 -addr 127.0.0.1 -subsystem " + vol1 + "@192.0.2.7:4420"
-				assert.NoError(t, run(ctx, parseFlags(strings.Fields(args)), w))
+				s := parseFlags(strings.Fields(args))
+				s.ddc.Logger = verbose.Logger()
+				assert.NoError(t, run(ctx, s, w))
 			}()
 			out := bufio.NewScanner(r)
 			var lines []string
@@ -78,6 +81,8 @@ func TestRegisters(t *testing.T) {
 			interrupt()
 			_, _ = io.Copy(io.Discard, r)
 			assert.Len(t, c.Records(), left)
+			assert.Contains(t, verbose.String(), exampletest.Escaped)
+			verbose.CheckHarmless(t)
 		})
 	}
 }
@@ -85,6 +90,8 @@ func TestRegisters(t *testing.T) {
 func TestExitCodes(t *testing.T) {
 	_, taken, _ := net.SplitHostPort(listen(t).Addr().String())
 	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
+		{Args: "-v -dns 127.0.0.1:1 -domain example.org -key /dev/stdin", Stop: true, Text: "link is up"},
+		{Args: "-external -no-mdns", Stop: true, Text: "advertising"},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
 		{Args: "extra", Code: 2, Text: `"extra"`},
 		{Args: "-v -port 0", Code: 2, Text: "port 0"},

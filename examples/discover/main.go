@@ -64,7 +64,10 @@ func parseFlags(args []string) (s settings) {
 	f.BoolVar(&s.watch, "watch", false, "print each change as it happens")
 	f.BoolVar(&s.json, "json", false, "print one JSON object a line")
 	f.BoolVar(&s.log, "log", false, "also read the discovery log of each controller that speaks TCP")
-	f.StringVar((*string)(&s.client.Host.NQN), "hostnqn", "", "read logs as the host with this `NQN` (default: a random one)")
+	f.Func("hostnqn", "read logs as the host with this `NQN` (default: a random one)", func(v string) (err error) {
+		s.client.Host.NQN, err = fabrics.ParseNQN(v)
+		return err
+	})
 	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))
 	f.Func("dns", "ask the DNS server at `HOST:PORT` instead of using mDNS", appendTo(&s.dns.Servers))
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
@@ -127,7 +130,7 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 			failure = err
 		}
 	})
-	if failure != nil && len(found) == 0 {
+	if failure != nil && len(found) == 0 && ctx.Err() == nil {
 		return failure
 	} else if failure != nil {
 		log.Print(failure)

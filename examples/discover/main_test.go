@@ -100,6 +100,20 @@ func TestWatch(t *testing.T) {
 	})
 }
 
+func TestDeadServerFailsUnlessInterrupted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, stderr := parseFlags(strings.Fields("-dns 127.0.0.1:1 -domain example.org")), captureLog(t)
+		s.dns.DialContext = func(context.Context, string, string) (net.Conn, error) { return nil, io.EOF }
+		assert.ErrorContains(t, run(t.Context(), s, io.Discard), "127.0.0.1:1")
+		assert.Empty(t, stderr.String())
+
+		ctx, interrupt := context.WithCancel(t.Context())
+		time.AfterFunc(time.Second, interrupt)
+		assert.NoError(t, run(ctx, s, io.Discard))
+		assert.Contains(t, stderr.String(), "127.0.0.1:1")
+	})
+}
+
 // Multicast is simulated and TCP is on loopback.
 func TestLog(t *testing.T) {
 	sim := simnet.New()
@@ -149,9 +163,14 @@ func TestHostileTextIsHarmless(t *testing.T) {
 }
 
 func TestExitCodes(t *testing.T) {
+	exampletest.Stranger(t.Context(), t, mdns.Config{Links: []string{exampletest.Loopback(t)}})
 	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
 		{Args: "-v -timeout 10ms", Code: 0, Text: "INSTANCE"},
 		{Args: "-watch -timeout 10ms", Code: 0, Text: "INSTANCE"},
+		{Args: "-v -watch", Stop: true, Text: " " + exampletest.Escaped},
+		{Args: "-v -watch", Stop: true, Text: `\x1b[2J`},
+		{Args: "-v -watch -json", Stop: true, Text: `"instance":"` + exampletest.Escaped},
+		{Args: "-hostnqn a\x1b[2J", Code: 2, Text: `"a\x1b[2J"`},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
 		{Args: "extra", Code: 2, Text: "no arguments"},
 		{Args: "-timeout 0", Code: 2, Text: "above zero"},

@@ -10,19 +10,22 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/internal/exampletest"
+	"github.com/nvmfkit/nvmfkit/mdns"
 )
 
 func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
-// Two stories run at once, so each has strangers on its link, a CDC among them.
+// Two stories run at once, so each has strangers on its link, and more CDCs there
+// have hostile names.
 func TestStory(t *testing.T) {
-	for range 2 {
-		t.Run("", func(t *testing.T) {
+	exampletest.Stranger(t.Context(), t, mdns.Config{Links: []string{exampletest.Loopback(t)}}, "_cdc")
+	for _, flag := range []string{"-v=false", "-v"} {
+		t.Run(flag, func(t *testing.T) {
 			t.Parallel()
-			code, output := exampletest.Run(t)
+			code, output := exampletest.Run(t, flag)
 			require.Zero(t, code, output)
 
-			varying := regexp.MustCompile(`(?m)^ *[\d.]+s +|-\w{6}"|"|\[127\.0\.0\.1:\d+\]`)
+			varying := regexp.MustCompile(`(?m)^time=.*\n|^ *[\d.]+s +|-\w{6}"|"|\[127\.0\.0\.1:\d+\]`)
 			var lines []string
 			for line := range strings.Lines(varying.ReplaceAllString(output, "")) {
 				lines = append(lines, strings.Join(strings.Fields(line), " "))
@@ -50,6 +53,7 @@ func TestStory(t *testing.T) {
 
 func TestExitCodes(t *testing.T) {
 	exampletest.CheckExits(t, "", []exampletest.Exit{
+		{Args: "-v", Stop: true, Text: "link is up"},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
 		{Args: "-v extra", Code: 2, Text: `"extra"`},
 	})

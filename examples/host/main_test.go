@@ -6,14 +6,10 @@ import (
 	"errors"
 	"iter"
 	"log"
-	"log/slog"
 	"net"
 	"net/netip"
 	"strings"
-	"sync"
 	"testing"
-	"time"
-	"unicode"
 
 	"github.com/stretchr/testify/require"
 
@@ -60,23 +56,6 @@ func (c hostileConn) Write(b []byte) (int, error) {
 	return c.Conn.Write(bytes.ReplaceAll(b, []byte(placeholder), []byte(escapes)))
 }
 
-type terminal struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (t *terminal) Write(b []byte) (int, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.text.Write(b)
-}
-
-func (t *terminal) String() string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.text.String()
-}
-
 func TestNamesAreHarmless(t *testing.T) {
 	server, err := nvmetcp.NewServer(nvmetcp.ServerConfig{NQN: "nqn.2026-01.org.example:" + placeholder})
 	require.NoError(t, err)
@@ -99,13 +78,13 @@ func TestNamesAreHarmless(t *testing.T) {
 		s.Instance += escapes
 		found = append(found, s)
 	}
-	var out terminal
+	var out exampletest.Terminal
 	defer log.SetOutput(log.Writer())
 	log.SetOutput(&out)
 	log.SetFlags(0)
 	s := parseFlags(strings.Fields("-allow * -dry-run -no-mdns"))
 	s.view = host.Config{
-		Logger:   slog.New(slog.NewTextHandler(&out, &slog.HandlerOptions{Level: slog.LevelDebug})),
+		Logger:   out.Logger(),
 		Browsers: []dnssd.Browser{found},
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
 			if address != l.Addr().String() {
@@ -119,19 +98,18 @@ func TestNamesAreHarmless(t *testing.T) {
 	defer cancel()
 	done := make(chan error, 1)
 	go func() { done <- run(ctx, s, &out) }()
-	for _, want := range []string{"path added", "log entries skipped", "\n" + `host: discovery controller "down\x1b[2J\r\n\a\u009b\u202e"`} {
-		require.Eventually(t, func() bool { return strings.Contains(out.String(), want) }, time.Minute, time.Millisecond, "%q in %q", want, &out)
-	}
+	out.Await(t, "path added", "log entries skipped", "\n"+`host: discovery controller "down\x1b[2J\r\n\a\u009b\u202e"`)
 	cancel()
 	require.NoError(t, <-done)
 	for line := range strings.Lines(out.String()) {
 		require.Regexp(t, `^(host|path|time=)`, line)
-		require.False(t, strings.ContainsFunc(line[:len(line)-1], func(r rune) bool { return !unicode.IsPrint(r) }), "%q", line)
 	}
+	out.CheckHarmless(t)
 }
 
 func TestExitCodes(t *testing.T) {
 	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
+		{Args: "-dry-run -allow * -no-mdns", Stop: true, Text: `host "nqn.`},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
 		{Args: "-dry-run", Code: 2, Text: "-allow is required"},
 		{Args: "-dry-run -allow=", Code: 2, Text: "must not be empty"},

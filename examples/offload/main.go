@@ -66,15 +66,15 @@ func main() {
 	} else if flag.NArg() > 0 || !addr.IsValid() || cfg.NQN == "" || (file == "") == (pci == "") {
 		log.Print("offload: to serve, give -listen, -nqn and either -file or -pci, and no other argument")
 		os.Exit(2)
-	} else if err := serve(ctx); err != nil && !errors.Is(err, context.Canceled) {
+	} else if err := serve(ctx, openDevice, os.Stdout); err != nil && !errors.Is(err, context.Canceled) {
 		log.Fatal(strings.ReplaceAll(err.Error(), "\n", "; "))
 	}
 }
 
 // serve runs a target until ctx ends or the drive fails.
-func serve(ctx context.Context) (err error) {
+func serve(ctx context.Context, open func() (*offload.Device, error), out io.Writer) (err error) {
 	closing := func(c io.Closer) { err = errors.Join(err, c.Close()) } // a failed flush must show
-	dev, err := openDevice()
+	dev, err := open()
 	if err != nil {
 		return err
 	}
@@ -112,14 +112,14 @@ func serve(ctx context.Context) (err error) {
 		defer ad.Close()
 	}
 
-	fmt.Printf("serving %s at %v over %v on %s, %v provider\n", entry.NQN, entry.Addr, entry.Transport, dev.Name(), dev.Provider())
+	fmt.Fprintf(out, "serving %s at %v over %v on %s, %v provider\n", entry.NQN, entry.Addr, entry.Transport, dev.Name(), dev.Provider())
 	for ev, err := range tgt.Watch(ctx) {
 		if err != nil || ev.Kind == target.NamespaceFailed {
 			return errors.Join(err, ev.Err)
 		}
-		fmt.Printf("%v: %q from %v\n", ev.Kind, ev.Host.NQN, ev.RemoteAddr)
+		fmt.Fprintf(out, "%v: %q from %v\n", ev.Kind, ev.Host.NQN, ev.RemoteAddr)
 	}
-	fmt.Printf("%+v\n", tgt.Stats())
+	fmt.Fprintf(out, "%+v\n", tgt.Stats())
 	return nil
 }
 

@@ -1,11 +1,20 @@
 package main
 
 import (
+	"context"
+	"net/netip"
+	"os"
+	"path/filepath"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/internal/exampletest"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/offload"
+	"github.com/nvmfkit/nvmfkit/offload/offloadtest"
+	"github.com/nvmfkit/nvmfkit/offload/target"
 )
 
 func TestMain(m *testing.M) { exampletest.Main(m, main) }
@@ -23,7 +32,37 @@ verified 1048576 bytes
 `)
 }
 
-// Serving itself needs an RDMA device, and is tested in internal/interop/target.
+// Serving on an RDMA device is tested in internal/interop/target.
+func TestNamesAreHarmless(t *testing.T) {
+	var out exampletest.Terminal
+	cfg = target.Config{NQN: "nqn.2026-01.org.example:vol1", AnyHost: true, Logger: out.Logger()}
+	addr, file = netip.MustParseAddrPort("192.0.2.1:4420"), filepath.Join(t.TempDir(), "disk")
+	require.NoError(t, os.WriteFile(file, make([]byte, 4096), 0o600))
+	fabric := offloadtest.NewFabric()
+	defer fabric.Close()
+	open := func() (*offload.Device, error) {
+		return fabric.Open(offload.Config{Provider: offload.Software, Logger: out.Logger()})
+	}
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	done := make(chan error, 1)
+	go func() { done <- serve(ctx, open, &out) }()
+	out.Await(t, "serving nqn.")
+
+	const hostile, odd = "a\x1b[2J\r\n" + exampletest.Hostile, "a\u200b"
+	_, err := fabric.Connect(ctx, fabrics.Entry{NQN: cfg.NQN, Addr: addr}, fabrics.HostFor(hostile))
+	assert.Error(t, err)
+	_, err = fabric.Connect(ctx, fabrics.Entry{NQN: hostile, Addr: addr}, fabrics.HostFor(odd))
+	assert.Error(t, err)
+	host, err := fabric.Connect(ctx, fabrics.Entry{NQN: cfg.NQN, Addr: addr}, fabrics.HostFor(odd))
+	require.NoError(t, err)
+	defer host.Close()
+	out.Await(t, `"a\u200b" from`, `\x1b[2J`)
+	cancel()
+	assert.NoError(t, <-done)
+	out.CheckHarmless(t)
+}
+
 func TestExitCodes(t *testing.T) {
 	const serve = "-listen 127.0.0.1:4420 -nqn nqn.2026-01.org.example:vol1 "
 	exampletest.CheckExits(t, "", []exampletest.Exit{

@@ -19,6 +19,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
 	"github.com/nvmfkit/nvmfkit/internal/exampletest"
+	"github.com/nvmfkit/nvmfkit/internal/simnet"
+	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 )
 
@@ -36,6 +38,8 @@ func TestFailures(t *testing.T) {
 	defer busy.Close()
 	lo := exampletest.Loopback(t)
 	exampletest.CheckExits(t, "-iface "+lo, []exampletest.Exit{
+		{Args: "-serve 127.0.0.1:0 -zone example.org", Stop: true, Text: "serving"},
+		{Args: "-from " + writeList(t, `{"instance":"a\u001b[2J","addrs":["127.0.0.1:1"]}`), Code: 1, Text: `"a\x1b[2J"`},
 		{Args: "", Code: 2, Text: "give -from"},
 		{Args: "-serve 127.0.0.1:0", Code: 2, Text: "go together"},
 		{Args: "-serve 127.0.0.1 -zone example.org", Code: 2, Text: "give HOST:PORT"},
@@ -55,6 +59,26 @@ func TestFailures(t *testing.T) {
 		{Args: "-zone a..b", Code: 2, Text: "a..b"},
 		{Args: "-clients 192.0.2.1", Code: 2, Text: "192.0.2.1"},
 	})
+}
+
+func TestNamesAreHarmless(t *testing.T) {
+	sim := simnet.New()
+	lan, machine, stranger := sim.NewLAN(), sim.NewHost(), sim.NewHost()
+	machine.Attach("eth1", lan, "192.0.2.1/24")
+	machine.Attach("eth2", sim.NewLAN(), "198.51.100.1/24")
+	stranger.Attach("eth0", lan, "192.0.2.2/24")
+	exampletest.Stranger(stranger.Context(t.Context()), t, mdns.Config{})
+
+	var out exampletest.Terminal
+	s := parseFlags(strings.Fields("-from-iface eth1 -iface eth2"))
+	s.to.Logger, s.from.Logger = out.Logger(), out.Logger()
+	ctx, cancel := context.WithCancel(machine.Context(t.Context()))
+	done := make(chan error)
+	go func() { done <- run(ctx, s, &out) }()
+	out.Await(t, `="`+exampletest.Escaped+`"`, `\x1b[2J`)
+	cancel()
+	assert.NoError(t, <-done)
+	out.CheckHarmless(t)
 }
 
 // TestListToDNS has one proxy answer for a list on loopback and serve that link.

@@ -1,5 +1,5 @@
 // Package exampletest runs an example as a process of its own, for the tests of
-// its flags and exit codes.
+// its flags and exit codes, and checks that what it prints is harmless.
 package exampletest
 
 import (
@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -32,8 +33,16 @@ func Main(m *testing.M, main func()) {
 }
 
 // Run runs the example to its end, and returns its exit code and all that it
-// printed. The network is the real one, so args must keep it on [Loopback].
+// printed, which must be harmless. The network is the real one, so args must keep
+// it on [Loopback].
 func Run(t *testing.T, args ...string) (code int, output string) {
+	t.Helper()
+	return runUntil(t, "", args)
+}
+
+// runUntil is Run, but sends SIGTERM once the example has printed text, if that
+// is not empty. Standard input is a pipe that stays open and silent.
+func runUntil(t *testing.T, text string, args []string) (code int, output string) {
 	t.Helper()
 	self, err := os.Executable()
 	require.NoError(t, err)
@@ -41,9 +50,19 @@ func Run(t *testing.T, args ...string) (code int, output string) {
 	defer cancel()
 	cmd := exec.CommandContext(ctx, self, args...)
 	cmd.Env = append(os.Environ(), asProgram+"=1", "GORACE=atexit_sleep_ms=0")
-	out, err := cmd.CombinedOutput()
+	var out Terminal
+	cmd.Stdout, cmd.Stderr = &out, &out
+	_, err = cmd.StdinPipe()
+	require.NoError(t, err)
+	require.NoError(t, cmd.Start())
+	if text != "" {
+		out.Await(t, text)
+		_ = cmd.Process.Signal(syscall.SIGTERM) // it may have ended, which the code shows
+	}
+	err = cmd.Wait()
 	require.NotNil(t, cmd.ProcessState, "%v", err)
-	return cmd.ProcessState.ExitCode(), string(out)
+	out.CheckHarmless(t)
+	return cmd.ProcessState.ExitCode(), out.String()
 }
 
 // An Exit is how a command line ends: with Code, having printed Text.
@@ -51,17 +70,21 @@ type Exit struct {
 	Args string
 	Code int
 	Text string
+	Stop bool // it gets SIGTERM once it has printed Text
 }
 
 // CheckExits runs the example with base and then the Args of each case. A failure
-// other than a bad flag must take one line, and no output may hold an escape.
+// other than a bad flag must take one line.
 func CheckExits(t *testing.T, base string, cases []Exit) {
 	t.Helper()
 	for _, c := range cases {
-		code, out := Run(t, strings.Fields(base+" "+c.Args)...)
+		var until string
+		if c.Stop {
+			until = c.Text
+		}
+		code, out := runUntil(t, until, strings.Fields(base+" "+c.Args))
 		assert.Equal(t, c.Code, code, "%q: %s", c.Args, out)
 		assert.Contains(t, out, c.Text, "%q", c.Args)
-		assert.NotContains(t, out, "\x1b", "%q", c.Args)
 		if c.Code == 1 {
 			assert.Equal(t, 1, strings.Count(out, "\n"), "%q: %s", c.Args, out)
 		}
