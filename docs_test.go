@@ -3,11 +3,14 @@ package nvmfkit_test
 import (
 	"encoding/json"
 	"fmt"
+	"go/token"
+	"go/types"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -92,6 +95,43 @@ func TestNamedTestsExist(t *testing.T) {
 			assert.True(t, exists[name], "%s names %s", page, name)
 		}
 	}
+}
+
+// A name such as ddc.Config.CDCs or SRQ.MaxQPs must exist. It begins with a public
+// package, or with a type or field of any, and goes on by fields and methods.
+func TestNamedAPIExists(t *testing.T) {
+	meanings, public := make(map[string][]types.Type), make(map[string]bool)
+	for _, obj := range exported(t) {
+		public[obj.Pkg().Name()] = true
+		meanings[obj.Pkg().Name()+"."+obj.Name()] = []types.Type{obj.Type()}
+		meanings[obj.Name()] = append(meanings[obj.Name()], obj.Type())
+		if s, ok := obj.Type().Underlying().(*types.Struct); ok {
+			for f := range s.Fields() {
+				meanings[f.Name()] = append(meanings[f.Name()], f.Type())
+			}
+		}
+	}
+	for page, text := range pages(t) {
+		for _, name := range matches("`\\*?(\\w+(?:\\.[A-Z]\\w*)+)`", text) {
+			parts := strings.Split(name, ".")
+			first, rest := parts[0], parts[1:]
+			if public[first] {
+				first, rest = first+"."+rest[0], rest[1:]
+			} else if !token.IsExported(first) {
+				continue // another package
+			}
+			assert.True(t, slices.ContainsFunc(meanings[first], func(typ types.Type) bool { return has(typ, rest) }), "%s names %s", page, name)
+		}
+	}
+}
+
+// has reports whether a chain of fields and methods leads on from typ.
+func has(typ types.Type, chain []string) bool {
+	if len(chain) == 0 {
+		return true
+	}
+	member, _, _ := types.LookupFieldOrMethod(typ, true, nil, chain[0])
+	return member != nil && has(member.Type(), chain[1:])
 }
 
 func TestPackagesAreDocumented(t *testing.T) {
