@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 )
 
@@ -62,7 +63,8 @@ type outlet struct {
 //
 // c needs an Instance and a Port. Its Pull and Unlisted are ignored, as they
 // follow from cfg. A zero Host means a label that is stable for this machine and
-// instance. What [Controller.Service] or a publisher refuses fails here.
+// instance. What [Controller.Service] or a publisher refuses fails here, and the
+// error for a bad value wraps [fabrics.ErrInvalid].
 func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Advertisement, error) {
 	c, err := cfg.complete(c)
 	if err != nil {
@@ -83,7 +85,7 @@ func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Adverti
 		s := a.wanted()
 		pub, err := p.Publish(ctx, s)
 		if err != nil {
-			return nil, errors.Join(err, a.Close())
+			return nil, errors.Join(refusal(err), a.Close())
 		}
 		a.outlets = append(a.outlets, &outlet{pub: pub, sent: s})
 	}
@@ -151,7 +153,7 @@ func (a *Advertisement) send(ctx context.Context, o *outlet) error {
 	if s.Equal(sent) && s.Instance == sent.Instance {
 		return nil
 	}
-	err := o.pub.Update(ctx, s)
+	err := refusal(o.pub.Update(ctx, s))
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if o.err = err; err == nil {
@@ -231,7 +233,7 @@ func (a *Advertisement) Update(ctx context.Context, c Controller) error {
 	case a.closed:
 		err = net.ErrClosed
 	case c.Role != a.self.Role:
-		err = fmt.Errorf("%w role %q of %q: it cannot change; advertise anew", dnssd.ErrInvalid, c.Role, c.Instance)
+		err = fmt.Errorf("%w role %q of %q: it cannot change; advertise anew", fabrics.ErrInvalid, c.Role, c.Instance)
 	default:
 		a.self = c
 		a.notify()

@@ -279,9 +279,13 @@ func TestAdvertiseRefuses(t *testing.T) {
 	assert.Empty(t, n.Listed("a"), "what was published is withdrawn")
 
 	_, err = nvmeof.Advertise(t.Context(), nvmeof.Controller{Instance: "a"}, cfg)
-	assert.ErrorIs(t, err, dnssd.ErrInvalid)
+	assert.ErrorIs(t, err, fabrics.ErrInvalid)
 	_, err = nvmeof.Advertise(t.Context(), theCDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push})
 	assert.ErrorContains(t, err, "only a DDC registers")
+	for _, cfg := range []nvmeof.AdvertiseConfig{{Publishers: []dnssd.Publisher{nil}}, {Browsers: []dnssd.Browser{nil}}, {LookTime: -1}} {
+		_, err = nvmeof.Advertise(t.Context(), theCDC, cfg)
+		assert.ErrorIs(t, err, fabrics.ErrInvalid)
+	}
 }
 
 func TestUpdateAndClose(t *testing.T) {
@@ -289,8 +293,8 @@ func TestUpdateAndClose(t *testing.T) {
 		n := fakesd.New()
 		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.1"))
 		take := record(t, d)
-		assert.ErrorIs(t, d.Update(t.Context(), theCDC), dnssd.ErrInvalid)
-		assert.ErrorIs(t, d.Update(t.Context(), nvmeof.Controller{Instance: "b"}), dnssd.ErrInvalid)
+		assert.ErrorIs(t, d.Update(t.Context(), theCDC), fabrics.ErrInvalid)
+		assert.ErrorIs(t, d.Update(t.Context(), nvmeof.Controller{Instance: "b"}), fabrics.ErrInvalid)
 		assert.Equal(t, []string{"ddc"}, n.Listed("a"))
 		require.NoError(t, d.Update(t.Context(), nvmeof.Controller{Instance: "b", Port: 1}))
 		assert.Equal(t, []string{"b"}, n.Listed("a"))

@@ -39,7 +39,7 @@ func (r RegistrationMode) MarshalText() ([]byte, error) { return []byte(r.String
 func (r *RegistrationMode) UnmarshalText(text []byte) error {
 	i := slices.Index(registrations, string(text))
 	if i < 0 {
-		return fmt.Errorf("%w registration %q: must be none, push or pull", dnssd.ErrInvalid, text)
+		return fmt.Errorf("%w registration %q: must be none, push or pull", fabrics.ErrInvalid, text)
 	}
 	*r = RegistrationMode(i)
 	return nil
@@ -60,8 +60,8 @@ type AdvertiseConfig struct {
 	// none, it has no peers and a DDC never yields.
 	Browsers []dnssd.Browser
 
-	// Links limits publishing and browsing to the named links. Empty means
-	// every link.
+	// Links limits publishing and browsing to the named links, but not where a
+	// controller listens. Empty means every link that they have.
 	Links []string
 
 	// Registration is how a DDC registers. It must be zero for a CDC.
@@ -76,10 +76,10 @@ type AdvertiseConfig struct {
 	// not ask for it.
 	NoPullSubtype bool
 
-	// Look is how long a DDC that registers looks for a CDC before it first
+	// LookTime is how long a DDC that registers looks for a CDC before it first
 	// lists itself. The time overlaps the probing of multicast DNS. Zero means
 	// 1.25 s, and a negative value not at all.
-	Look time.Duration
+	LookTime time.Duration
 
 	// Accept says which peers count. One that it refuses is not reported, and a
 	// DDC does not yield to it. It may be called from several goroutines at
@@ -113,7 +113,10 @@ func (cfg AdvertiseConfig) complete(c Controller) (Controller, error) {
 	c.Role, c.Transport = cmp.Or(c.Role, fabrics.DDC), cmp.Or(c.Transport, fabrics.TCP)
 	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
 	if cfg.Registration > Pull || c.Role == fabrics.CDC && cfg.Registration != NoRegistration {
-		return c, fmt.Errorf("%w registration %q of %q: only a DDC registers, by push or pull", dnssd.ErrInvalid, cfg.Registration, c.Instance)
+		return c, fmt.Errorf("%w registration %q of %q: only a DDC registers, by push or pull", fabrics.ErrInvalid, cfg.Registration, c.Instance)
+	}
+	if slices.Contains(cfg.Publishers, nil) || slices.Contains(cfg.Browsers, nil) || cfg.LookTime < 0 {
+		return c, fmt.Errorf("%w configuration: no publisher or browser may be nil, nor LookTime negative", fabrics.ErrInvalid)
 	}
 	c.Pull, c.Unlisted = cfg.Registration == Pull && !cfg.NoPullSubtype, false
 	if c.Host.IsZero() {

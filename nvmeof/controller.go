@@ -87,16 +87,24 @@ func (c Controller) Equal(o Controller) bool {
 }
 
 // Service returns the service that advertises c (A.1.2). It is strict: the
-// error, which wraps [dnssd.ErrInvalid], names what TP8009 or RFC 6763 forbids.
+// error, which wraps [fabrics.ErrInvalid], names what TP8009 or RFC 6763 forbids.
 func (c Controller) Service() (dnssd.Service, error) {
 	s, err := c.service()
-	if err = cmp.Or(c.check(), err); err != nil {
-		return dnssd.Service{}, fmt.Errorf("%w controller %q: %w", dnssd.ErrInvalid, c.Instance, err)
-	}
-	if err := s.Validate(); err != nil {
-		return dnssd.Service{}, err
+	if err = cmp.Or(c.check(), err, s.Validate()); err != nil {
+		return dnssd.Service{}, invalid(err)
 	}
 	return s, nil
+}
+
+// invalid makes the reason why a controller is refused a [fabrics.ErrInvalid].
+func invalid(why error) error { return fmt.Errorf("%w controller: %w", fabrics.ErrInvalid, why) }
+
+// refusal does the same for a publisher's error, if that is about a bad value.
+func refusal(err error) error {
+	if errors.Is(err, dnssd.ErrInvalid) {
+		return invalid(err)
+	}
+	return err
 }
 
 // check holds a controller of our own to TP8009.

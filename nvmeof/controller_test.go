@@ -128,7 +128,7 @@ func TestServiceRefuses(t *testing.T) {
 		"over the limit of 8": {Instance: "a", Port: 1, TXT: hugeTXT()},
 	} {
 		_, err := c.Service()
-		assert.ErrorIs(t, err, dnssd.ErrInvalid, want)
+		assert.ErrorIs(t, err, fabrics.ErrInvalid, want)
 		assert.ErrorContains(t, err, want)
 	}
 }

@@ -146,7 +146,7 @@ func (a *Advertisement) doubt(s sighting) time.Duration {
 
 // keepTime ends a DDC's first look for a CDC, and each of a CDC's doubts.
 func (a *Advertisement) keepTime(ctx context.Context) {
-	lookEnd := time.Now().Add(cmp.Or(a.cfg.Look, defaultLook))
+	lookEnd := time.Now().Add(cmp.Or(a.cfg.LookTime, defaultLook))
 	for ctx.Err() == nil {
 		var waits []time.Duration
 		a.mu.Lock()

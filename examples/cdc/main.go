@@ -38,7 +38,7 @@ func main() {
 	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) {
+	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
 		usage("%v", err)
 	} else if err != nil && !errors.Is(err, context.Canceled) {
 		log.Fatal(err)
@@ -125,7 +125,7 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		return err
 	}
 	go func() {
-		if won, err := c.Wait(ctx); err == nil {
+		if won, err := c.WaitAdvertised(ctx); err == nil {
 			fmt.Fprintf(out, "advertising cdc %q on port %d as %s\n", won.Instance, won.Port, won.NQN)
 		}
 	}()

@@ -146,7 +146,7 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 		return err
 	}
 	go func() {
-		if c, err := d.Wait(ctx); err == nil {
+		if c, err := d.WaitAdvertised(ctx); err == nil {
 			fmt.Fprintf(out, "advertising ddc %q on port %d over %v as %s\n", c.Instance, c.Port, c.Transport, c.NQN)
 		}
 	}()

@@ -149,7 +149,7 @@ func (s settings) show(ctx context.Context, table *tabwriter.Writer, events ...n
 	for i, ev := range events {
 		if reports[i].Event = ev; s.log && ev.Kind != dnssd.Removed && ev.Controller.Transport == fabrics.TCP {
 			slots <- struct{}{}
-			readers.Go(func() { reports[i].Entries = s.readLog(ctx, ev.Controller); <-slots })
+			readers.Go(func() { reports[i].Entries = s.readLog(ctx, ev); <-slots })
 		}
 	}
 	readers.Wait()
@@ -177,16 +177,17 @@ func text[S ~string](s S) string { return inner(strconv.Quote(string(s))) }
 
 func inner(s string) string { return s[1 : len(s)-1] }
 
-// readLog returns the subsystems and referrals of c, or nil if it could not.
-func (s settings) readLog(ctx context.Context, c nvmeof.Controller) []fabrics.Entry {
+// readLog returns the subsystems and referrals of a controller, or nil if it could not.
+func (s settings) readLog(ctx context.Context, ev nvmeof.Event) []fabrics.Entry {
+	s.client.Link = ev.Link
 	var page nvmetcp.Log
-	client, err := nvmetcp.DialAny(ctx, c.AddrPorts(), s.client)
+	client, err := nvmetcp.DialAny(ctx, ev.Controller.AddrPorts(), s.client)
 	if err == nil {
 		defer client.Close()
 		page, err = client.ReadLog(ctx, nvmetcp.LogOptions{})
 	}
 	if err != nil {
-		log.Printf("log of %q: %v", c.Instance, err)
+		log.Printf("log of %q: %v", ev.Controller.Instance, err)
 		return nil
 	}
 	return slices.DeleteFunc(append([]fabrics.Entry{}, page.Entries...), func(e fabrics.Entry) bool { return e.Kind == fabrics.CurrentDiscovery })

@@ -31,7 +31,7 @@ func volumes(n int) (entries []fabrics.Entry) {
 var ornate = []fabrics.Entry{{
 	Kind: fabrics.CurrentDiscovery, NQN: fabrics.DiscoveryNQN, Transport: fabrics.TCP,
 	Addr: netip.MustParseAddrPort("[2001:db8::7]:8009"), PortID: 0x0102, AdminQueueSize: 128,
-	SecureChannel: fabrics.Required, Authentication: fabrics.AuthThenSecureChannel, Security: fabrics.TLS13,
+	SecureChannel: fabrics.SecureRequired, Authentication: fabrics.AuthThenSecureChannel, Security: fabrics.TLS13,
 	FlowControlOptional: true, ZeroHostID: true, DuplicateInfo: true, Persistent: true, NotConnected: true,
 	Label: "räck", Attributes: []fabrics.Attribute{{Type: 0xff01, Value: []byte{1, 2, 3, 4}}},
 }, {

@@ -13,6 +13,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -22,7 +23,7 @@ import (
 type CDC struct {
 	cfg      Config
 	nqn      fabrics.NQN
-	links    endpoint.Links
+	links    links.Table
 	server   *nvmetcp.Server
 	registry *registry
 	ad       *nvmeof.Advertisement
@@ -37,9 +38,9 @@ type CDC struct {
 }
 
 // Start loads the store, listens, and then advertises; ctx bounds this call only.
-// It returns before the advertisement can be found, for which see [CDC.Wait].
+// It returns before the advertisement can be found, for which see [CDC.WaitAdvertised].
 func Start(ctx context.Context, cfg Config) (*CDC, error) {
-	c := &CDC{cfg: cfg, links: endpoint.Links{Fixed: cfg.links}, pulls: make(map[*pull]struct{})}
+	c := &CDC{cfg: cfg, links: links.Table{Fixed: cfg.links}, pulls: make(map[*pull]struct{})}
 	c.registry = &registry{cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal)}
 	c.ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	c.close = sync.OnceValue(c.shutdown)
@@ -139,8 +140,9 @@ func (c *CDC) allowRegister(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Reg
 	return c.cfg.AllowRegister(ctx, p, reg)
 }
 
-// Wait waits until the CDC can be found, as [nvmeof.Advertisement.Wait] does.
-func (c *CDC) Wait(ctx context.Context) (nvmeof.Controller, error) { return c.ad.Wait(ctx) }
+// WaitAdvertised waits until the CDC can be found, as
+// [nvmeof.Advertisement.Wait] does.
+func (c *CDC) WaitAdvertised(ctx context.Context) (nvmeof.Controller, error) { return c.ad.Wait(ctx) }
 
 // Peers reports the other CDCs, of which the administrator should be told, and
 // the DDCs that advertise a wish for a pull, as [nvmeof.Advertisement.Watch] does.

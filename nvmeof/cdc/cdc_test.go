@@ -62,7 +62,7 @@ func TestRecordsBelongToTheirOwner(t *testing.T) {
 
 		// The same key with other contents adds to the log, and replaces nothing.
 		other := volumes("a1")
-		other[0].SecureChannel = fabrics.NotRequired
+		other[0].SecureChannel = fabrics.SecureNotRequired
 		require.NoError(f, b.Register(f.Context(), nvmetcp.Registration{Entries: other}))
 		assert.Equal(f, "a1 a1", f.log("host"))
 		assert.Equal(f, before[0], c.Records()[0])

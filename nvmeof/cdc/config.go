@@ -8,7 +8,6 @@ import (
 	"net"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -104,7 +103,7 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, 50_000), cmp.Or(cfg.MaxRecordEntries, 16_384)
 	cfg.MaxPulls = cmp.Or(cfg.MaxPulls, 1024)
 	if limit := min(cfg.MaxEntries, cfg.MaxRecordEntries, cfg.MaxPulls); limit < 0 {
-		return "", fmt.Errorf("%w limit %d: must not be negative", dnssd.ErrInvalid, limit)
+		return "", fmt.Errorf("%w limit %d: must not be negative", fabrics.ErrInvalid, limit)
 	}
 	if cfg.AllowPull == nil {
 		cfg.AllowPull = func(r PullRequest) bool { return r.Nearby }
@@ -112,7 +111,7 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	cfg.Controller.Role = fabrics.CDC
 	nqn, err := endpoint.Complete(&cfg.Controller, cfg.Listeners)
 	if t := cfg.Controller.Transport; err == nil && t != fabrics.TCP {
-		err = fmt.Errorf("%w transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", dnssd.ErrInvalid, t)
+		err = fmt.Errorf("%w transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", fabrics.ErrInvalid, t)
 	}
 	cfg.Controller.NQN = cmp.Or(cfg.Controller.NQN, nqn)
 	return nqn, err

@@ -15,6 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -23,7 +24,7 @@ import (
 type DDC struct {
 	cfg      Config
 	client   nvmetcp.ClientConfig
-	links    endpoint.Links
+	links    links.Table
 	server   *nvmetcp.Server
 	guests   guestBook
 	ad       *nvmeof.Advertisement
@@ -51,11 +52,11 @@ type DDC struct {
 }
 
 // Start listens and then advertises; ctx bounds this call only. It returns before
-// the advertisement can be found, for which see [DDC.Wait]. The error for a bad
-// cfg wraps [dnssd.ErrInvalid] or [fabrics.ErrInvalid].
+// the advertisement can be found, for which see [DDC.WaitAdvertised]. The error for a bad
+// cfg wraps [fabrics.ErrInvalid].
 func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d := &DDC{
-		cfg: cfg, links: endpoint.Links{Fixed: cfg.links}, events: watch.NewMap[nvmeof.ID](Event.equal),
+		cfg: cfg, links: links.Table{Fixed: cfg.links}, events: watch.NewMap[nvmeof.ID](Event.equal),
 		looked: make(chan struct{}), changed: make(chan struct{}), catalog: new(catalog), previous: new(catalog),
 		guests:   guestBook{conns: make(map[fabrics.NQN]int), entries: make(map[fabrics.NQN][]fabrics.HostEntry)},
 		sessions: make(map[nvmeof.ID]*session),
@@ -168,8 +169,9 @@ func (d *DDC) setCatalog(own, kernel []Export, withdrawn bool) error {
 	return d.server.SetEntries(next.entries)
 }
 
-// Wait waits until the DDC can be found, as [nvmeof.Advertisement.Wait] does.
-func (d *DDC) Wait(ctx context.Context) (nvmeof.Controller, error) { return d.ad.Wait(ctx) }
+// WaitAdvertised waits until the DDC can be found, as
+// [nvmeof.Advertisement.Wait] does.
+func (d *DDC) WaitAdvertised(ctx context.Context) (nvmeof.Controller, error) { return d.ad.Wait(ctx) }
 
 // An Event reports on the registration with one CDC on one link.
 type Event struct {

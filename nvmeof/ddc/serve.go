@@ -15,7 +15,7 @@ import (
 const firstLook = 1250 * time.Millisecond
 
 func (d *DDC) look() {
-	if wait := cmp.Or(d.cfg.Advertise.Look, firstLook); wait > 0 {
+	if wait := cmp.Or(d.cfg.Advertise.LookTime, firstLook); wait > 0 {
 		select {
 		case <-time.After(wait):
 		case <-d.ctx.Done():

@@ -90,7 +90,7 @@ func (e Entry) Validate() error {
 
 // NeedsSecureChannel reports whether e must never be connected in the clear.
 func (e Entry) NeedsSecureChannel() bool {
-	return e.SecureChannel == Required || e.Authentication == AuthThenSecureChannel
+	return e.SecureChannel == SecureRequired || e.Authentication == AuthThenSecureChannel
 }
 
 // Equal reports whether e and o are the same in every field, counting admin

@@ -27,9 +27,9 @@ type Requirement uint8
 
 // The requirements.
 const (
-	Unstated    Requirement = iota // "unstated"
-	Required                       // "required"
-	NotRequired                    // "not-required"
+	SecureUnstated    Requirement = iota // "unstated"
+	SecureRequired                       // "required"
+	SecureNotRequired                    // "not-required"
 )
 
 var requirements = enum[Requirement]{"requirement", []string{"unstated", "required", "not-required"}}

@@ -90,7 +90,12 @@ func TestTransport(t *testing.T) {
 	}
 	_, err := ParseTransport("")
 	assert.EqualError(t, err, `invalid transport "": must be one of tcp, roce, iwarp, rdma`)
-	_, err = Transport(0).MarshalText()
+	text, err := Transport(0).MarshalText()
+	assert.NoError(t, err)
+	unset := TCP
+	assert.NoError(t, unset.UnmarshalText(text))
+	assert.Zero(t, unset)
+	_, err = Transport(9).MarshalText()
 	assert.ErrorIs(t, err, ErrInvalid)
 	assert.Equal(t, "transport(9)", Transport(9).String())
 }
@@ -100,7 +105,7 @@ func full() (Entry, HostEntry) {
 	attrs := []Attribute{{0xff00, []byte("abcd")}}
 	return Entry{
 			Referral, "target-1", RoCE, netip.MustParseAddrPort("192.0.2.7:4420"), 1, true, 2, 64,
-			Required, AuthRequired, TLS13, 3, true, true, true, true, true, "räck", attrs,
+			SecureRequired, AuthRequired, TLS13, 3, true, true, true, true, true, "räck", attrs,
 		},
 		HostEntry{NewHost(), TCP, netip.MustParseAddr("2001:db8::9"), TLS12, 3, true, "web1", attrs}
 }
@@ -134,9 +139,9 @@ func TestValidate(t *testing.T) {
 }
 
 func TestNeedsSecureChannel(t *testing.T) {
-	assert.True(t, Entry{SecureChannel: Required}.NeedsSecureChannel())
+	assert.True(t, Entry{SecureChannel: SecureRequired}.NeedsSecureChannel())
 	assert.True(t, Entry{Authentication: AuthThenSecureChannel}.NeedsSecureChannel())
-	assert.False(t, Entry{SecureChannel: NotRequired, Security: TLS13}.NeedsSecureChannel())
+	assert.False(t, Entry{SecureChannel: SecureNotRequired, Security: TLS13}.NeedsSecureChannel())
 }
 
 // checkValue fails if a field is added to E and forgotten by Equal.

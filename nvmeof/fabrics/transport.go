@@ -28,7 +28,7 @@ const (
 // ParseTransport returns the transport named s, ignoring case.
 func ParseTransport(s string) (Transport, error) {
 	var t Transport
-	err := t.UnmarshalText([]byte(s))
+	err := transports.unmarshal(&t, []byte(s))
 	return t, err
 }
 
@@ -41,11 +41,23 @@ func (t Transport) IsRDMA() bool { return t == RoCE || t == IWARP || t == RDMA }
 // String returns the text form.
 func (t Transport) String() string { return transports.format(t) }
 
-// MarshalText implements [encoding.TextMarshaler]. It fails unless t is valid.
-func (t Transport) MarshalText() ([]byte, error) { return transports.marshal(t) }
+// MarshalText implements [encoding.TextMarshaler]. The zero value, which many
+// settings take for their default, is the empty text.
+func (t Transport) MarshalText() ([]byte, error) {
+	if t == 0 {
+		return nil, nil
+	}
+	return transports.marshal(t)
+}
 
 // UnmarshalText implements [encoding.TextUnmarshaler], ignoring case.
-func (t *Transport) UnmarshalText(text []byte) error { return transports.unmarshal(t, text) }
+func (t *Transport) UnmarshalText(text []byte) error {
+	if len(text) == 0 {
+		*t = 0
+		return nil
+	}
+	return transports.unmarshal(t, text)
+}
 
 // An enum names the values of T. A value with an empty name is not defined.
 type enum[T ~uint8] struct {

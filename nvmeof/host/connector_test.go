@@ -164,8 +164,8 @@ func TestNeverConnectsUnsafely(t *testing.T) {
 		want  error
 	}{
 		"comma":    {volume(vol1+",duplicate_connect", port1), fabrics.ErrInvalid},
-		"TLS":      {entry(func(e *fabrics.Entry) { e.SecureChannel = fabrics.Required }), ErrInsecure},
-		"RDMA":     {entry(func(e *fabrics.Entry) { e.SecureChannel, e.Transport = fabrics.Required, fabrics.RoCE }), ErrInsecure},
+		"TLS":      {entry(func(e *fabrics.Entry) { e.SecureChannel = fabrics.SecureRequired }), ErrInsecure},
+		"RDMA":     {entry(func(e *fabrics.Entry) { e.SecureChannel, e.Transport = fabrics.SecureRequired, fabrics.RoCE }), ErrInsecure},
 		"auth":     {entry(func(e *fabrics.Entry) { e.Authentication = fabrics.AuthRequired }), ErrInsecure},
 		"auth+TLS": {entry(func(e *fabrics.Entry) { e.Authentication = fabrics.AuthThenSecureChannel }), ErrInsecure},
 	} {
@@ -281,7 +281,7 @@ func TestPolicyMayChangeItsMind(t *testing.T) {
 func TestClearConnectionDoesNotPassForSecure(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		k, e := f.kernel, volume(vol1, port1)
-		e.SecureChannel = fabrics.Required
+		e.SecureChannel = fabrics.SecureRequired
 		k.add(existing(me.NQN, e))
 		f.serve(ddcA, e)
 		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Options: func(Path) Options { return Options{TLS: true} }})

@@ -171,8 +171,8 @@ func (m *merger) list(e fabrics.Entry, from Source, by sourceID) {
 		l.Entry = e
 	}
 	// One log must not be able to talk the host out of security.
-	if e.SecureChannel == fabrics.Required {
-		l.Entry.SecureChannel, l.Entry.Security = fabrics.Required, max(l.Entry.Security, e.Security)
+	if e.SecureChannel == fabrics.SecureRequired {
+		l.Entry.SecureChannel, l.Entry.Security = fabrics.SecureRequired, max(l.Entry.Security, e.Security)
 	}
 	l.Entry.Authentication = max(l.Entry.Authentication, e.Authentication)
 	if len(l.by) == 0 || l.by[len(l.by)-1] != by { // A log may repeat itself.

@@ -191,7 +191,7 @@ func TestViewMergesDuplicates(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		const unique = "nqn.2026-01.org.example:cdc"
 		secure := volume(vol1, "192.0.2.1:4420")
-		secure.SecureChannel = fabrics.Required
+		secure.SecureChannel = fabrics.SecureRequired
 		a := f.serveAs(nvmetcp.ServerConfig{NQN: unique}, ddcA, volume(vol1, "192.0.2.1:4420"), volume(vol1, "192.0.2.9:4420"))
 		f.serve(ddcB, secure)
 		f.advertise(nvmeof.Controller{Instance: "cdc", NQN: unique}, ddcA)
@@ -236,7 +236,7 @@ func TestViewReferrals(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		const ddcC = "192.0.2.3:8009"
 		secure := referral("192.0.2.4:8009")
-		secure.SecureChannel = fabrics.Required
+		secure.SecureChannel = fabrics.SecureRequired
 		a := f.serve(ddcA, referral(ddcA), referral(ddcB), secure, referral("127.0.0.1:8009"))
 		b := f.serve(ddcB, referral(ddcC), referral(ddcA))
 		c := f.serve(ddcC, referral(ddcB), volume(vol1, "192.0.2.3:4420"))

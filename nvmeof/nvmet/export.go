@@ -98,9 +98,9 @@ func (r *reader) entry(dir, id string) fabrics.Entry {
 	}
 	switch r.text(dir, "addr_treq") {
 	case "required":
-		e.SecureChannel = fabrics.Required
+		e.SecureChannel = fabrics.SecureRequired
 	case "not required":
-		e.SecureChannel = fabrics.NotRequired
+		e.SecureChannel = fabrics.SecureNotRequired
 	}
 	return e
 }

@@ -37,7 +37,7 @@ func TestExports(t *testing.T) {
 	require.NoError(t, err)
 	at := netip.MustParseAddrPort
 	require.Equal(t, []Export{
-		{AnyHost: true, Entry: fabrics.Entry{NQN: vol1, Transport: fabrics.TCP, Addr: at("192.0.2.1:4420"), PortID: 1, SecureChannel: fabrics.Required, Security: fabrics.TLS13}},
+		{AnyHost: true, Entry: fabrics.Entry{NQN: vol1, Transport: fabrics.TCP, Addr: at("192.0.2.1:4420"), PortID: 1, SecureChannel: fabrics.SecureRequired, Security: fabrics.TLS13}},
 		{AnyHost: true, Entry: fabrics.Entry{Kind: fabrics.Referral, NQN: fabrics.DiscoveryNQN, Transport: fabrics.TCP, Addr: at("192.0.2.9:8009"), PortID: 9}},
 		{Hosts: []fabrics.NQN{hostA}, Entry: fabrics.Entry{NQN: vol2, Transport: fabrics.RDMA, Addr: at("[fe80::1]:4421"), PortID: 2}},
 	}, exports)

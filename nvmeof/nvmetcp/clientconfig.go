@@ -12,6 +12,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
 // ClientConfig configures [Dial] and [Kickstart]. The zero value works.
@@ -46,8 +47,13 @@ type ClientConfig struct {
 	// 1 KiB. The default is 64 MiB.
 	MaxLogSize int
 
-	// DialContext opens the TCP connection, for a caller that must choose the
-	// source address or interface. The default is that of a zero [net.Dialer].
+	// Link is where the controller was heard of, as nvmeof.Event gives it. If that
+	// link and another are both in the controller's subnet, the connection is bound
+	// to it, so that two fabrics stay apart. Otherwise the routes decide.
+	Link string
+
+	// DialContext opens the TCP connection, and then Link has no effect. The
+	// default is that of a zero [net.Dialer].
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger hears of lost connections. Nil is silent.
@@ -85,7 +91,9 @@ func (c ClientConfig) complete() (ClientConfig, error) {
 	c.MaxLogSize = cmp.Or(c.MaxLogSize, nvme.DefaultMaxLog)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.DialContext == nil {
-		c.DialContext = new(net.Dialer).DialContext
+		c.DialContext = func(ctx context.Context, _, address string) (net.Conn, error) {
+			return new(links.Table).Dial(ctx, c.Link, address)
+		}
 	}
 	return c, nil
 }

@@ -45,9 +45,9 @@ func TestNamesOfValuesAreKept(t *testing.T) {
 	addr := netip.MustParseAddrPort("192.0.2.7:4420")
 	const entry = `{%s"nqn":"a","transport":%q,"addr":"192.0.2.7:4420"%s}`
 	assertStoredAs(t, cdc.Record{Entries: []fabrics.Entry{
-		{NQN: "a", Addr: addr, Transport: fabrics.TCP, Kind: fabrics.Subsystem, SecureChannel: fabrics.Unstated, Authentication: fabrics.AuthUnstated, Security: fabrics.NoSecurity},
-		{NQN: "a", Addr: addr, Transport: fabrics.RoCE, Kind: fabrics.Referral, SecureChannel: fabrics.Required, Authentication: fabrics.AuthRequired, Security: fabrics.TLS12},
-		{NQN: "a", Addr: addr, Transport: fabrics.IWARP, Kind: fabrics.CurrentDiscovery, SecureChannel: fabrics.NotRequired, Authentication: fabrics.AuthThenSecureChannel, Security: fabrics.TLS13},
+		{NQN: "a", Addr: addr, Transport: fabrics.TCP, Kind: fabrics.Subsystem, SecureChannel: fabrics.SecureUnstated, Authentication: fabrics.AuthUnstated, Security: fabrics.NoSecurity},
+		{NQN: "a", Addr: addr, Transport: fabrics.RoCE, Kind: fabrics.Referral, SecureChannel: fabrics.SecureRequired, Authentication: fabrics.AuthRequired, Security: fabrics.TLS12},
+		{NQN: "a", Addr: addr, Transport: fabrics.IWARP, Kind: fabrics.CurrentDiscovery, SecureChannel: fabrics.SecureNotRequired, Authentication: fabrics.AuthThenSecureChannel, Security: fabrics.TLS13},
 		{NQN: "a", Addr: addr, Transport: fabrics.RDMA},
 	}}, fmt.Sprintf(`{"entries":[`+entry+","+entry+","+entry+","+entry+"]}",
 		"", "tcp", "",

@@ -29,7 +29,7 @@ var version1 = []cdc.Record{{
 	Entries: []fabrics.Entry{{
 		Kind: fabrics.Referral, NQN: "nqn.2026-01.org.example:other", Transport: fabrics.RoCE,
 		Addr: netip.MustParseAddrPort("[2001:db8::7]:4420"), PortID: 2, Static: true, ControllerID: 3, AdminQueueSize: 64,
-		SecureChannel: fabrics.Required, Authentication: fabrics.AuthRequired, Security: fabrics.TLS13, PartitionKey: 4,
+		SecureChannel: fabrics.SecureRequired, Authentication: fabrics.AuthRequired, Security: fabrics.TLS13, PartitionKey: 4,
 		FlowControlOptional: true, ZeroHostID: true, DuplicateInfo: true, Persistent: true,
 		Label: "größe", Attributes: []fabrics.Attribute{{Type: 0xff00, Value: []byte{1, 2, 3, 4}}},
 	}, {

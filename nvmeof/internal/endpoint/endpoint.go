@@ -1,5 +1,5 @@
 // Package endpoint has what a DDC and a CDC share on their way onto the network:
-// default names, listeners, and the links that addresses are on.
+// default names, listeners and the keys of entries.
 package endpoint
 
 import (

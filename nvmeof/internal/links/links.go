@@ -1,4 +1,5 @@
-package endpoint
+// Package links relates addresses to this machine's network interfaces.
+package links
 
 import (
 	"net/netip"
@@ -9,41 +10,43 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
-// linksTTL is how long a reading of the interfaces is used.
-const linksTTL = time.Second
+// ttl is how long a reading of the interfaces is used.
+const ttl = time.Second
 
-// Links tells which link an address is on. The zero value asks the system. It is
+// A Table tells which link an address is on. The zero value asks the system. It is
 // safe for concurrent use.
-type Links struct {
+type Table struct {
 	// Fixed, if set, stands for the machine's interfaces.
 	Fixed []netmon.Link
 
 	mu    sync.Mutex
 	links []netmon.Link
 	read  time.Time
+
+	shared map[string][]netip.Prefix // by link, its addresses in subnets that another has too
 }
 
-func (l *Links) all() []netmon.Link {
-	if l.Fixed != nil {
-		return l.Fixed
+func (t *Table) all() []netmon.Link {
+	if t.Fixed != nil {
+		return t.Fixed
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if time.Since(l.read) >= linksTTL {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if time.Since(t.read) >= ttl {
 		if links, err := netmon.Links(); err == nil { // else the last reading is the best there is
-			l.links, l.read = links, time.Now()
+			t.links, t.read = links, time.Now()
 		}
 	}
-	return l.links
+	return t.links
 }
 
 // Of returns the link that has the address a, or "" if it is not this machine's.
-func (l *Links) Of(a netip.Addr) string {
+func (t *Table) Of(a netip.Addr) string {
 	if a.Zone() != "" {
 		return a.Zone()
 	}
 	a = a.Unmap()
-	for _, link := range l.all() {
+	for _, link := range t.all() {
 		if slices.ContainsFunc(link.Addrs, func(p netip.Prefix) bool { return p.Addr() == a || link.Loopback && p.Contains(a) }) {
 			return link.Name
 		}
@@ -52,11 +55,11 @@ func (l *Links) Of(a netip.Addr) string {
 }
 
 // On reports whether a is reached on the link without a router.
-func (l *Links) On(link string, a netip.Addr) bool {
+func (t *Table) On(link string, a netip.Addr) bool {
 	if a.Zone() != "" {
 		return a.Zone() == link && a.IsLinkLocalUnicast()
 	}
-	return slices.ContainsFunc(l.all(), func(k netmon.Link) bool {
+	return slices.ContainsFunc(t.all(), func(k netmon.Link) bool {
 		return k.Name == link && slices.ContainsFunc(k.Addrs, func(p netip.Prefix) bool { return p.Contains(a.Unmap()) })
 	})
 }
