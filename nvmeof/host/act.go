@@ -31,7 +31,7 @@ func (c *Connector) act(t *target) {
 		c.cfg.Logger.Info("connected", "path", t.String(), "controller", t.madeName)
 		c.count(&c.stats.Connects)
 		t.postpone() // in case it does not last
-	case errors.Is(err, syscall.EALREADY) && t.failures == 0:
+	case errors.Is(err, syscall.EALREADY) && (t.failures == 0 || t.twin):
 		t.postpone() // Someone was quicker, and the next scan adopts theirs.
 	default:
 		c.fail(t, fmt.Errorf("host: connecting %v: %w", t.Path, err))
@@ -54,10 +54,17 @@ func (c *Connector) connect(t *target) error {
 		return err
 	}
 	id := t.ID()
-	options, err := t.options.encode(c.view.Host(), id)
-	if err == nil {
-		t.madeName, err = c.view.kernel.connect(id.transport, options)
+	options, err := t.options.encode(c.view.Host(), id.place)
+	if err != nil {
+		return err
 	}
+	if t.twin {
+		options += ",duplicate_connect"
+	}
+	t.madeName, err = c.view.kernel.connect(id.transport, options)
+	// An older kernel takes two connections that differ only in their links for one.
+	// If the next scan finds none on this link, that is what happened.
+	t.twin = errors.Is(err, syscall.EALREADY) && t.Link != ""
 	return err
 }
 
@@ -67,11 +74,11 @@ func (c *Connector) connect(t *target) error {
 func (c *Connector) rejectMisnamed(t *target, name string) {
 	for id, controllers := range c.controllers {
 		i := slices.IndexFunc(controllers, func(k kernelController) bool { return k.name == name })
-		if i < 0 || id == t.ID() || id.endpoint != t.ID().endpoint {
+		if i < 0 || id == t.ID().place || id.endpoint != t.ID().endpoint {
 			continue
 		}
 		err := fmt.Errorf("host: connecting %v: the target calls itself %q", t.Path, id.nqn)
-		if other := c.targets[id]; other == nil || !other.listed || !other.allowed {
+		if other := c.targets[PathID{id, t.Link}]; other == nil || !other.listed || !other.allowed {
 			if failure := c.view.kernel.disconnect(controllers[i]); failure != nil {
 				err = fmt.Errorf("%w, and disconnecting %s failed: %w", err, name, failure)
 			}

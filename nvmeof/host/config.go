@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
@@ -23,12 +24,18 @@ type Config struct {
 	Browsers []dnssd.Browser
 
 	// Links limits browsing to the named links. Empty means every link. A DNS
-	// server has no link, and is browsed regardless.
+	// server has no link, and is browsed regardless. A name that a browser refuses
+	// stops that browser, as [View.Watch] reports; mdns.Config.Links is checked sooner.
 	Links []string
 
 	// Accept says which advertised controllers to contact. It may be called
 	// from several goroutines at once. Nil accepts all.
 	Accept func(nvmeof.Event) bool
+
+	// AllowDial is asked about each address before a controller is contacted there,
+	// whatever its origin, so it also holds referrals to a subnet. It may be called
+	// from several goroutines at once. Nil allows all.
+	AllowDial func(Source) bool
 
 	// Static lists discovery controllers that need no advertisement.
 	Static []Address
@@ -66,11 +73,14 @@ type Config struct {
 	MaxPaths int
 
 	// DialContext makes the TCP connections to discovery controllers, from
-	// several goroutines at once. The default is that of a zero [net.Dialer].
+	// several goroutines at once. By default the routes decide, unless several links
+	// share the controller's subnet: then it is reached on the one where it was heard.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of controllers and their failures. Nil is silent.
 	Logger *slog.Logger
+
+	links []netmon.Link // stands for the machine's interfaces in tests
 }
 
 // An Address locates a discovery controller.
@@ -116,9 +126,6 @@ func (c Config) resolve() (Config, error) {
 	c.Linger = cmp.Or(c.Linger, 5*time.Minute)
 	c.MaxSources = cmp.Or(c.MaxSources, 256)
 	c.MaxPaths = cmp.Or(c.MaxPaths, 1<<16)
-	if c.DialContext == nil {
-		c.DialContext = new(net.Dialer).DialContext
-	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Links, c.Static = slices.Clone(c.Links), slices.Clone(c.Static)
 	for i, a := range c.Static {

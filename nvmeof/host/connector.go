@@ -7,6 +7,7 @@ import (
 	"iter"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -52,6 +53,22 @@ type Connection struct {
 	Devices    []string // its block devices, such as "/dev/nvme3n1"; paths may share them
 }
 
+// String returns the path, the kernel's controller, its state and its devices. It
+// is safe for a terminal.
+func (c Connection) String() string {
+	state := []string{c.Controller, "reconnecting"}
+	if c.Live {
+		state[1] = "live"
+	}
+	if c.Adopted {
+		state = append(state, "adopted")
+	}
+	if !c.Listed {
+		state = append(state, "unlisted")
+	}
+	return fmt.Sprintf("%v: %s", c.Path, strings.Join(append(state, c.Devices...), " "))
+}
+
 func (c Connection) clone() Connection {
 	c.Path, c.Devices = c.Path.clone(), slices.Clone(c.Devices)
 	return c
@@ -80,9 +97,10 @@ type ConnectStats struct {
 // safe for concurrent use.
 //
 // It adopts a connection that has the same subsystem, host, transport and
-// address, and the same Options.LocalAddr and Link if those are set. It retries
-// a failure as a [View] does, and within 5 s replaces a connection that has
-// gone from the kernel, even if an administrator removed it.
+// address, and the same Options.LocalAddr and Link if those are set. If neither
+// is, [Path.Link] sets one. It retries a failure as a [View] does, and within 5 s
+// replaces a connection that has gone from the kernel, even if an administrator
+// removed it.
 //
 // A connection in the clear to a path that should have TLS is left alone and
 // not adopted; the error wraps [ErrInsecure]. A connection of its own whose
@@ -98,7 +116,7 @@ type Connector struct {
 
 	// These belong to run.
 	targets     map[PathID]*target
-	controllers map[PathID][]kernelController // for our host, as last scanned
+	controllers map[place][]kernelController // for our host, as last scanned
 
 	mu    sync.Mutex
 	stats ConnectStats

@@ -31,7 +31,7 @@ func (f *fabric) connect(v *View, cfg ConnectConfig) *Connector {
 }
 
 func existing(host fabrics.NQN, e fabrics.Entry) kernelController {
-	return kernelController{host: host, path: Path{Entry: e}.ID()}
+	return kernelController{host: host, path: Path{Entry: e}.ID().place}
 }
 
 func TestConnectsEveryAllowedPathOnce(t *testing.T) {

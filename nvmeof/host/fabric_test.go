@@ -13,6 +13,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
@@ -100,6 +101,9 @@ func (f *fabric) counts(addr string) (dials, reconfirmed int) {
 }
 
 func (f *fabric) view(cfg Config) *View {
+	if cfg.links == nil {
+		cfg.links = []netmon.Link{}
+	}
 	cfg.Host, cfg.DialContext, cfg.Browsers = me, f.tcp.Dialer("192.0.2.100"), []dnssd.Browser{f}
 	v, err := discover(f.t.Context(), cfg, f.kernel)
 	require.NoError(f.t, err)

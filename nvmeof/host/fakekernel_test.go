@@ -25,6 +25,7 @@ type fakeKernel struct {
 	dead     map[string]bool // addresses that take 3 s to fail
 	busy     map[string]bool // devices in use
 	alias    fabrics.NQN     // what every target calls itself, if set
+	oneLink  bool            // it does refuse a duplicate, without looking at host_iface
 	scanErr  error
 	checkErr error
 	log      []fabrics.Entry // of every discovery controller
@@ -53,11 +54,17 @@ func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error
 	}
 	addr := netip.AddrPortFrom(netip.MustParseAddr(o["traddr"]), at("0.0.0.0:"+o["trsvcid"]).Port())
 	_, tls := o["tls"]
+	if _, duplicate := o["duplicate_connect"]; k.oneLink && !duplicate && slices.Contains(k.connected(), o["nqn"]+"@"+addr.String()) {
+		return "", syscall.EALREADY
+	}
+	local, _ := netip.ParseAddr(o["host_traddr"])
 	return k.add(kernelController{
-		path: PathID{cmp.Or(k.alias, fabrics.NQN(o["nqn"])), endpointOf(t, addr)},
-		host: fabrics.NQN(o["hostnqn"]),
-		link: o["host_iface"],
-		tls:  tls,
+		path:   place{cmp.Or(k.alias, fabrics.NQN(o["nqn"])), endpointOf(t, addr)},
+		host:   fabrics.NQN(o["hostnqn"]),
+		link:   o["host_iface"],
+		tls:    tls,
+		local:  local,
+		source: netip.MustParseAddr("192.0.2.100"),
 	}), nil
 }
 

@@ -50,10 +50,11 @@ type adminQueue interface {
 type kernelController struct {
 	name      string
 	serial    uint64 // tells it from a later controller of the same name
-	path      PathID
+	path      place
 	host      fabrics.NQN
 	local     netip.Addr // host_traddr, if it was given
 	link      string     // host_iface, if it was given
+	source    netip.Addr // src_addr, which a live controller shows for TCP since Linux 6.1
 	state     string
 	discovery bool
 	tls       bool     // it has a key; only a live controller shows it

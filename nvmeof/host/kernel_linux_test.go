@@ -2,6 +2,7 @@ package host
 
 import (
 	"errors"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"testing"
@@ -38,8 +39,9 @@ func TestSysfs(t *testing.T) {
 	require.Len(t, all, 1)
 	c := all[0]
 	require.Equal(t, kernelController{
-		name: "nvme2", serial: c.serial, path: Path{Entry: volume(vol1, "[2001:db8::1]:4420")}.ID(),
-		host: me.NQN, link: "eth0", state: "live", tls: true,
+		name: "nvme2", serial: c.serial, path: Path{Entry: volume(vol1, "[2001:db8::1]:4420")}.ID().place,
+		source: netip.MustParseAddr("2001:db8::2"),
+		host:   me.NQN, link: "eth0", state: "live", tls: true,
 		disks: []string{"/dev/nvme7n1", "/dev/nvme7n2"}, devices: []string{"/dev/nvme7n1"},
 	}, c)
 

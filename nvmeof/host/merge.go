@@ -53,7 +53,7 @@ func (v *View) merge(ctx context.Context) time.Duration {
 		for e := range s.entries() {
 			switch {
 			case e.Kind == fabrics.Subsystem && e.NQN != fabrics.DiscoveryNQN:
-				m.list(e, from, c.id)
+				m.list(Path{Entry: e, Link: v.route(from.Link, e.Transport, e.Addr).link}, from, c.id)
 			case e.Kind == fabrics.Referral && !v.cfg.NoReferrals && c.depth < maxDepth && followable(e, from):
 				queue.add(v.referral(c, Address{e.Transport, e.Addr, e.NQN}))
 			}
@@ -85,8 +85,8 @@ func (v *View) merge(ctx context.Context) time.Duration {
 		}
 	}
 	for s, l := range m.refused {
-		v.raise(subject{topic: pathLimit, source: s}, fmt.Errorf("host: discovery controller %v: %w: its log is left out, to keep within %d paths; raise MaxPaths, or refuse strangers in Accept",
-			l, nvmetcp.ErrNoResources, v.cfg.MaxPaths))
+		v.raise(subject{topic: pathLimit, source: s}, fmt.Errorf("host: discovery controller %v: %w, to keep within %d paths; raise MaxPaths, or refuse strangers in Accept",
+			l, errLeftOut, v.cfg.MaxPaths))
 	}
 	if queue.crowded {
 		v.raise(subject{topic: sourceLimit}, fmt.Errorf("host: %w: following only %d discovery controllers; raise MaxSources, or refuse strangers in Accept",
@@ -164,11 +164,11 @@ func (v *View) follow(ctx context.Context, c candidate) *source {
 }
 
 // list adds one source's entry to the paths.
-func (m *merger) list(e fabrics.Entry, from Source, by sourceID) {
-	id := Path{Entry: e}.ID()
+func (m *merger) list(p Path, from Source, by sourceID) {
+	id, e := p.ID(), p.Entry
 	l, ok := m.listed[id]
 	if !ok {
-		l.Entry = e
+		l.Path = p
 	}
 	// One log must not be able to talk the host out of security.
 	if e.SecureChannel == fabrics.SecureRequired {

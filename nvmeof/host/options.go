@@ -39,17 +39,40 @@ type Options struct {
 	DataDigest   bool // data_digest; ignored for RDMA
 
 	LocalAddr netip.Addr // host_traddr: the address to connect from
-	Link      string     // host_iface: the link to connect through; ignored for RDMA
+	Link      string     // host_iface: the link to connect through; ignored for RDMA. See also [Path.Link]
 
 	// TLS has the kernel use TLS, with a key from its .nvme keyring. It needs
 	// TCP, Linux 6.7 and the tlshd daemon; without them connecting fails.
 	TLS bool
 
 	// HostSecret and ControllerSecret are keys for in-band authentication, in
-	// the form "DHHC-1:...". They never appear in errors or logs. The kernel
-	// authenticates only if the target asks for it, so ControllerSecret alone
-	// does not keep out an impostor.
-	HostSecret, ControllerSecret string
+	// the form "DHHC-1:...". The kernel authenticates only if the target asks for
+	// it, so ControllerSecret alone does not keep out an impostor.
+	HostSecret, ControllerSecret Secret
+}
+
+// A Secret is a key that shows as "[secret]" when it is printed, logged or
+// marshaled. Convert it to a string for the key itself.
+type Secret string
+
+// Format implements [fmt.Formatter].
+func (s Secret) Format(f fmt.State, _ rune) { _, _ = f.Write(s.shown()) }
+
+// MarshalText implements [encoding.TextMarshaler].
+func (s Secret) MarshalText() ([]byte, error) { return s.shown(), nil }
+
+func (s Secret) shown() []byte {
+	if s == "" {
+		return nil
+	}
+	return []byte("[secret]")
+}
+
+// Validate reports why o could not be given to the kernel, with an error that
+// wraps [fabrics.ErrInvalid], or returns nil.
+func (o Options) Validate() error {
+	_, err := o.encode(fabrics.Host{}, place{endpoint: endpoint{transport: fabrics.TCP}})
+	return err
 }
 
 // permits refuses to connect e with less security than it demands.
@@ -66,7 +89,7 @@ func (o Options) permits(e fabrics.Entry) error {
 }
 
 // encode returns what to write to /dev/nvme-fabrics.
-func (o Options) encode(h fabrics.Host, p PathID) (string, error) {
+func (o Options) encode(h fabrics.Host, p place) (string, error) {
 	l := optionsFor(h, p)
 	l.number("nr_io_queues", o.IOQueues)
 	l.number("nr_write_queues", o.WriteQueues)
@@ -89,8 +112,8 @@ func (o Options) encode(h fabrics.Host, p PathID) (string, error) {
 		l.flag("data_digest", o.DataDigest)
 		l.flag("tls", o.TLS)
 	}
-	l.secret("dhchap_secret", o.HostSecret)
-	l.secret("dhchap_ctrl_secret", o.ControllerSecret)
+	l.secret("dhchap_secret", string(o.HostSecret))
+	l.secret("dhchap_ctrl_secret", string(o.ControllerSecret))
 	return l.finish()
 }
 
@@ -101,7 +124,7 @@ type optionList struct {
 	err   error
 }
 
-func optionsFor(h fabrics.Host, p PathID) *optionList {
+func optionsFor(h fabrics.Host, p place) *optionList {
 	l := new(optionList)
 	l.text("nqn", string(p.nqn))
 	l.text("transport", p.transport.String())

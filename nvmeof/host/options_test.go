@@ -14,7 +14,7 @@ import (
 
 func TestOptions(t *testing.T) {
 	who := ",hostnqn=" + string(me.NQN) + ",hostid=" + me.ID.String()
-	tcp := Path{Entry: volume(vol1, "[fe80::1%eth0]:4420")}.ID()
+	tcp := Path{Entry: volume(vol1, "[fe80::1%eth0]:4420")}.ID().place
 	got, err := Options{
 		IOQueues: 4, WriteQueues: 2, PollQueues: 1, QueueSize: 64,
 		KeepAlive: 1500 * time.Millisecond, ReconnectDelay: time.Second, FastIOFail: 5 * time.Second, LossTimeout: time.Hour,
@@ -28,7 +28,7 @@ func TestOptions(t *testing.T) {
 		",host_traddr=fe80::2,host_iface=eth0,hdr_digest,data_digest,tls"+
 		",dhchap_secret=DHHC-1:00:a:,dhchap_ctrl_secret=DHHC-1:00:b:", got)
 
-	got, err = Options{DataDigest: true, Link: "eth0"}.encode(me, PathID{vol1, endpointOf(fabrics.IWARP, at(port1))})
+	got, err = Options{DataDigest: true, Link: "eth0"}.encode(me, place{vol1, endpointOf(fabrics.IWARP, at(port1))})
 	require.NoError(t, err)
 	require.Equal(t, "nqn="+vol1+",transport=rdma,traddr=192.0.2.1,trsvcid=4420"+who+",ctrl_loss_tmo=-1", got)
 
@@ -52,7 +52,7 @@ func FuzzOptions(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, nqn, zone, host string) {
 		addr := netip.AddrPortFrom(netip.MustParseAddr("fe80::1").WithZone(zone), 4420)
-		got, err := Options{}.encode(fabrics.Host{NQN: fabrics.NQN("h" + host)}, PathID{fabrics.NQN("n" + nqn), endpointOf(fabrics.TCP, addr)})
+		got, err := Options{}.encode(fabrics.Host{NQN: fabrics.NQN("h" + host)}, place{fabrics.NQN("n" + nqn), endpointOf(fabrics.TCP, addr)})
 		if err != nil {
 			require.ErrorIs(t, err, fabrics.ErrInvalid)
 			return

@@ -67,7 +67,7 @@ func (q *lineup) take() (c candidate, ok bool) {
 func (v *View) roots() (*lineup, time.Duration) {
 	q := &lineup{seen: make(map[sourceID]bool), room: v.cfg.MaxSources}
 	for i, a := range v.cfg.Static {
-		c := direct(Static, a)
+		c := v.direct(Static, "", a)
 		c.static, c.order = true, i-len(v.cfg.Static)
 		q.add(c)
 	}
@@ -90,8 +90,8 @@ func (v *View) roots() (*lineup, time.Duration) {
 
 // referral returns the candidate for an address that the log of from lists.
 func (v *View) referral(from candidate, a Address) candidate {
-	c := direct(Referred, a)
-	c.lead.link, c.lead.domain = from.lead.link, from.lead.domain
+	c := v.direct(Referred, from.lead.link, a)
+	c.lead.domain = from.lead.domain
 	c.depth, c.static, c.order = from.depth+1, from.static, unheard
 	if s := v.sources[c.id]; s != nil {
 		c.order = s.order
@@ -100,9 +100,9 @@ func (v *View) referral(from candidate, a Address) candidate {
 }
 
 // direct returns the candidate for a controller that is known by its address.
-func direct(origin Origin, a Address) candidate {
+func (v *View) direct(origin Origin, link string, a Address) candidate {
 	return candidate{
-		id:   sourceID{origin: origin, at: endpointOf(a.Transport, a.Addr)},
-		lead: lead{transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
+		id:   sourceID{origin: origin, at: v.route(link, a.Transport, a.Addr)},
+		lead: lead{link: link, transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
 	}
 }

@@ -32,12 +32,14 @@ func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
 	}
 	for _, k := range existing {
 		if k.discovery && k.host == v.cfg.Host.NQN && k.live() && l.leadsTo(k.path.endpoint) {
-			return s.attach(k, false)
+			if local, pinned := v.links.Pin(l.link, k.path.addr.Addr()); !pinned || k.local == local {
+				return s.attach(k, false)
+			}
 		}
 	}
 	failure := errors.New("no address answered")
 	for _, addr := range l.addrs {
-		k, err := v.connectKernel(endpointOf(l.transport, addr))
+		k, err := v.connectKernel(l.link, endpointOf(l.transport, addr))
 		if err == nil {
 			return s.attach(k, true)
 		}
@@ -50,8 +52,11 @@ func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
 
 // connectKernel always asks for the well-known name. An advertised one could be
 // that of an NVM subsystem, whose block devices would then bypass the policy.
-func (v *View) connectKernel(at endpoint) (kernelController, error) {
-	l := optionsFor(v.cfg.Host, PathID{fabrics.DiscoveryNQN, at})
+func (v *View) connectKernel(link string, at endpoint) (kernelController, error) {
+	l := optionsFor(v.cfg.Host, place{fabrics.DiscoveryNQN, at})
+	if local, pinned := v.links.Pin(link, at.addr.Addr()); pinned {
+		l.text("host_traddr", local.String())
+	}
 	l.seconds("keep_alive_tmo", 30*time.Second)
 	l.flag("ctrl_loss_tmo=0", true) // Retrying is ours to do.
 	options, err := l.finish()

@@ -31,6 +31,7 @@ type target struct {
 	exposed  string            // a controller of this path that lacks the TLS that it should have
 	delisted time.Time         // since when current logs have left it out
 
+	twin     bool // the kernel has a connection to the same place, perhaps on another link
 	failures int
 	retry    time.Time
 }
@@ -72,13 +73,36 @@ func (c *Connector) run(ctx context.Context) {
 // scan reads the kernel's controllers for our host.
 func (c *Connector) scan() error {
 	all, err := c.view.kernel.controllers()
-	c.controllers = make(map[PathID][]kernelController)
+	before := c.controllers
+	c.controllers = make(map[place][]kernelController)
 	for _, k := range all {
-		if k.host == c.view.Host().NQN && !k.leaving() {
-			c.controllers[k.path] = append(c.controllers[k.path], k)
+		if k.host != c.view.Host().NQN || k.leaving() {
+			continue
 		}
+		// One that was given no link is on that of its address, or was when last live.
+		if k.link == "" && k.source.IsValid() {
+			k.link = c.view.links.Of(k.source)
+		} else if i := slices.IndexFunc(before[k.path], func(o kernelController) bool { return o.serial == k.serial }); i >= 0 {
+			k.link = before[k.path][i].link
+		}
+		c.controllers[k.path] = append(c.controllers[k.path], k)
 	}
 	return err
+}
+
+// options returns the caller's settings for p, held to its link.
+func (c *Connector) options(p Path) (o Options) {
+	if c.cfg.Options != nil {
+		o = c.cfg.Options(p.clone())
+	}
+	switch {
+	case p.Link == "" || o.Link != "" || o.LocalAddr.IsValid():
+	case p.Entry.Transport == fabrics.TCP:
+		o.Link = p.Link
+	default:
+		o.LocalAddr, _ = c.view.links.Pin(p.Link, p.Entry.Addr.Addr())
+	}
+	return o
 }
 
 // refresh brings the targets in line with the view.
@@ -95,8 +119,8 @@ func (c *Connector) refresh() {
 				t.failures, t.retry = 0, time.Time{}
 			}
 			t.asked = time.Now()
-			if t.allowed = c.cfg.Allow(l.clone()); t.allowed && c.cfg.Options != nil {
-				t.options = c.cfg.Options(l.clone())
+			if t.allowed = c.cfg.Allow(l.clone()); t.allowed {
+				t.options = c.options(l.Path)
 			}
 		}
 		t.listing = l
@@ -119,11 +143,26 @@ func (c *Connector) refresh() {
 
 // observe pairs the targets with the kernel's controllers, and reports them.
 func (c *Connector) observe() {
+	holders := make(map[uint64]*target) // the listed targets, by their controllers
 	for id, t := range c.targets {
 		made := t.madeName
-		if t.pair(c.controllers[id]); made != "" && t.conn == nil {
+		if t.pair(c.controllers[id.place]); made != "" && t.conn == nil {
 			c.rejectMisnamed(t, made)
+		} else if t.listed && t.conn != nil {
+			holders[t.conn.serial] = t
 		}
+	}
+	// A path that has gained or lost its Link leaves its connection to its successor.
+	for _, t := range c.targets {
+		if t.listed || t.conn == nil || holders[t.conn.serial] == nil {
+			continue
+		}
+		if t.made == t.conn.serial {
+			holders[t.made].made = t.made
+		}
+		t.conn = nil
+	}
+	for id, t := range c.targets {
 		switch {
 		case t.exposed != "":
 			c.raise(t, fmt.Errorf("host: %v: %w: %s is connected in the clear; disconnect it", t.Path, ErrInsecure, t.exposed))

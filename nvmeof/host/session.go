@@ -2,15 +2,19 @@ package host
 
 import (
 	"context"
+	"fmt"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // minReread is the least time between two reads of one log, whatever the events.
 const minReread = 100 * time.Millisecond
+
+var errNotAllowed = fmt.Errorf("%w: Config.AllowDial refuses its addresses", nvmetcp.ErrDenied)
 
 // A controller is an open way to read one discovery log.
 type controller interface {
@@ -34,7 +38,7 @@ type peer struct {
 // A session is one spell of contact with a controller. One source drives it,
 // and others that lead to the same address share it. Its log outlives it.
 type session struct {
-	at    endpoint
+	at    route
 	began time.Time
 	end   context.CancelFunc // makes the sources start afresh
 	done  chan struct{}
@@ -50,6 +54,9 @@ type session struct {
 // contact lasts for one session, its own or a shared one, and reports whether
 // it came to one. The function end cancels ctx.
 func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (reached bool, err error) {
+	if l, err = s.screen(l); err != nil {
+		return false, err
+	}
 	shared := s.join(l, nil)
 	if shared == nil {
 		c, err := s.dial(ctx, l)
@@ -61,7 +68,7 @@ func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (r
 			c.close()
 			return false, err
 		}
-		own.at, own.began = endpointOf(l.transport, own.peer.addr), time.Now()
+		own.at, own.began = s.view.route(l.link, l.transport, own.peer.addr), time.Now()
 		if shared = s.join(l, own); shared == own {
 			defer c.close()
 			return true, s.drive(ctx, c, own)
@@ -73,6 +80,23 @@ func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (r
 	case <-ctx.Done():
 	}
 	return true, nil
+}
+
+// screen returns l with the addresses that [Config.AllowDial] allows.
+func (s *source) screen(l lead) (lead, error) {
+	allow, all := s.view.cfg.AllowDial, l.addrs
+	if allow == nil {
+		return l, nil
+	}
+	l.addrs = slices.DeleteFunc(slices.Clone(all), func(a netip.AddrPort) bool {
+		d := l.describe(s.id.origin)
+		d.Addr = a
+		return !allow(d)
+	})
+	if len(l.addrs) == 0 {
+		return l, fmt.Errorf("%w: %v", errNotAllowed, all)
+	}
+	return l, nil
 }
 
 func (s *source) dial(ctx context.Context, l lead) (controller, error) {
@@ -90,13 +114,13 @@ func (s *source) join(l lead, fresh *session) *session {
 	defer v.mu.Unlock()
 	found := fresh
 	for _, addr := range l.addrs {
-		if running := v.sessions[endpointOf(l.transport, addr)]; running != nil {
+		if running := v.sessions[v.route(l.link, l.transport, addr)]; running != nil {
 			found = running
 			break
 		}
 	}
 	if found != nil {
-		v.sessions[found.at], s.session = found, found
+		v.sessions[found.at], s.session, s.err = found, found, nil
 		v.paths.clear(subject{topic: outage, source: s})
 		v.wake.raise()
 	}

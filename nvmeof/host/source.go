@@ -3,6 +3,7 @@ package host
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"net/netip"
@@ -13,14 +14,17 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
+
+var errLeftOut = fmt.Errorf("%w: its log is left out", nvmetcp.ErrNoResources)
 
 // A sourceID is one way of knowing a discovery controller.
 type sourceID struct {
 	origin  Origin
 	browser int       // if advertised
 	advert  nvmeof.ID // if advertised
-	at      endpoint  // otherwise
+	at      route     // otherwise
 }
 
 // A lead is what is known of a controller before connecting.
@@ -41,6 +45,14 @@ func (l lead) String() string {
 	return fmt.Sprintf("%q", l.instance)
 }
 
+func (l lead) describe(origin Origin) Source {
+	d := Source{Origin: origin, Instance: l.instance, Link: l.link, Domain: l.domain, Withdrawn: l.withdrawn, Transport: l.transport}
+	if len(l.addrs) > 0 {
+		d.Addr = l.addrs[0]
+	}
+	return d
+}
+
 func (l lead) leadsTo(at endpoint) bool {
 	return slices.ContainsFunc(l.addrs, func(a netip.AddrPort) bool { return endpointOf(l.transport, a) == at })
 }
@@ -58,6 +70,7 @@ type source struct {
 	lead    lead
 	session *session           // the last one that gave a log
 	leftOut bool               // the view is without that log, for lack of room
+	err     error              // the last failure since it had a session
 	leave   context.CancelFunc // ends the present attempt
 }
 
@@ -70,15 +83,18 @@ func (s *source) update(l lead) {
 		return
 	}
 	s.changed.raise()
-	if moved && s.leave != nil && (s.session == nil || s.session.ended || !l.leadsTo(s.session.at)) {
+	if moved && s.leave != nil && (s.session == nil || s.session.ended || !l.leadsTo(s.session.at.endpoint)) {
 		s.leave()
 	}
 }
 
 // describe returns the public form. The view is locked.
 func (s *source) describe() Source {
-	l := s.lead
-	d := Source{Origin: s.id.origin, Instance: l.instance, Link: l.link, Domain: l.domain, Withdrawn: l.withdrawn, Transport: l.transport}
+	d := s.lead.describe(s.id.origin)
+	d.Err = s.err
+	if s.leftOut {
+		d.Err = errLeftOut
+	}
 	if s.session != nil {
 		p := s.session.peer
 		d.Reachable = !s.session.ended && !s.leftOut
@@ -130,6 +146,7 @@ func (s *source) run(ctx context.Context) {
 		withdrawn := s.lead.withdrawn
 		if failed {
 			v.stats.Failures++
+			s.err = err
 		}
 		v.mu.Unlock()
 		if reached {
@@ -143,7 +160,7 @@ func (s *source) run(ctx context.Context) {
 			reported = true
 			v.raise(subject{topic: outage, source: s}, fmt.Errorf("host: discovery controller %v: %w", l, err))
 		}
-		if failed && !reached && !withdrawn && l.reconfirm != nil {
+		if failed && !reached && !withdrawn && l.reconfirm != nil && !errors.Is(err, errNotAllowed) {
 			l.reconfirm() // RFC 6762 §10.4
 		}
 		if failures++; s.changed.wait(ctx, backoff(failures)) {

@@ -69,12 +69,13 @@ func (k linux) controller(name string) (c kernelController, err error) {
 	port, _ := strconv.ParseUint(address["trsvcid"], 0, 16) // The kernel takes any base.
 	remote := netip.AddrPortFrom(parseAddr(address["traddr"]), cmp.Or(uint16(port), fabrics.IOPort))
 	c = kernelController{
-		name:  name,
-		path:  PathID{fabrics.NQN(attr("subsysnqn")), endpointOf(transport, remote)},
-		host:  fabrics.NQN(attr("hostnqn")),
-		local: parseAddr(address["host_traddr"]),
-		link:  address["host_iface"],
-		state: attr("state"),
+		name:   name,
+		path:   place{fabrics.NQN(attr("subsysnqn")), endpointOf(transport, remote)},
+		host:   fabrics.NQN(attr("hostnqn")),
+		local:  parseAddr(address["host_traddr"]),
+		link:   address["host_iface"],
+		source: parseAddr(address["src_addr"]),
+		state:  attr("state"),
 	}
 	entries, listErr := os.ReadDir(dir)
 	for _, e := range entries {

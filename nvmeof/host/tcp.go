@@ -20,6 +20,7 @@ const commandTimeout = 10 * time.Second
 // connection gets a new one for each read.
 type tcpController struct {
 	source     *source
+	link       string
 	addr       netip.AddrPort
 	nqn        fabrics.NQN
 	client     *nvmetcp.Client // nil between polls
@@ -29,7 +30,7 @@ type tcpController struct {
 // dialTCP keeps the first address that turns out to be a discovery controller.
 func (s *source) dialTCP(ctx context.Context, l lead) (controller, error) {
 	return dial.Race(ctx, l.addrs, func(ctx context.Context, addr netip.AddrPort) (controller, error) {
-		c := &tcpController{source: s, addr: addr, nqn: l.nqn}
+		c := &tcpController{source: s, link: l.link, addr: addr, nqn: l.nqn}
 		return c, c.connect(ctx)
 	}, controller.close)
 }
@@ -52,8 +53,12 @@ func (c *tcpController) connect(ctx context.Context) (err error) {
 	return err
 }
 
-func (c *tcpController) dialCounted(ctx context.Context, network, address string) (net.Conn, error) {
-	conn, err := c.source.view.cfg.DialContext(ctx, network, address)
+func (c *tcpController) dialCounted(ctx context.Context, network, address string) (conn net.Conn, err error) {
+	if v := c.source.view; v.cfg.DialContext != nil {
+		conn, err = v.cfg.DialContext(ctx, network, address)
+	} else {
+		conn, err = v.links.Dial(ctx, c.link, address)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
 // A View is the live set of paths that discovery controllers offer this host.
@@ -33,6 +34,7 @@ import (
 type View struct {
 	cfg    Config
 	kernel kernel
+	links  links.Table
 	intake intake
 	paths  board[Path]
 	wake   signal // asks for a merge
@@ -43,7 +45,7 @@ type View struct {
 	adverts  map[sourceID]*advert
 	heard    int // counts adverts and sources, to order them
 	sources  map[sourceID]*source
-	sessions map[endpoint]*session  // those that have not ended
+	sessions map[route]*session     // those that have not ended
 	listed   map[PathID]listing     // the result of the last merge
 	current  map[sourceID]time.Time // the sources in that merge, and since when each was reachable, if it was
 	partial  bool                   // a limit kept some controller or log out of that merge
@@ -83,12 +85,13 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 	v := &View{
 		cfg:      cfg,
 		kernel:   k,
+		links:    links.Table{Fixed: cfg.links},
 		intake:   intake{reads: make(map[*source]*logRead)},
 		paths:    newBoard(Path.equal),
 		wake:     newSignal(),
 		adverts:  make(map[sourceID]*advert),
 		sources:  make(map[sourceID]*source),
-		sessions: make(map[endpoint]*session),
+		sessions: make(map[route]*session),
 	}
 	ctx, v.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	for i, b := range cfg.Browsers {
@@ -189,6 +192,7 @@ func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
 			v.withdraw(id)
 			continue
 		}
+		v.links.Refresh() // its link may have just come up
 		v.advertise(id, lead{
 			instance: c.Instance, link: ev.Link, domain: c.Domain,
 			transport: c.Transport, nqn: c.NQN, addrs: c.AddrPorts(),

@@ -40,6 +40,13 @@ func (t *Table) all() []netmon.Link {
 	return t.links
 }
 
+// Refresh makes the next question read the interfaces again.
+func (t *Table) Refresh() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.read = time.Time{}
+}
+
 // Of returns the link that has the address a, or "" if it is not this machine's.
 func (t *Table) Of(a netip.Addr) string {
 	if a.Zone() != "" {

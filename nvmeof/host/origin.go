@@ -1,0 +1,75 @@
+package host
+
+import (
+	"fmt"
+	"net/netip"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// An Origin is how the host learned of a discovery controller.
+type Origin uint8
+
+// The origins.
+const (
+	Static     Origin = iota + 1 // from [Config.Static]
+	Advertised                   // from a browser
+	Referred                     // from another controller's log
+)
+
+// String returns "static", "advertised" or "referred".
+func (o Origin) String() string {
+	switch o {
+	case Static:
+		return "static"
+	case Advertised:
+		return "advertised"
+	case Referred:
+		return "referred"
+	}
+	return fmt.Sprintf("Origin(%d)", uint8(o))
+}
+
+// MarshalText implements [encoding.TextMarshaler] with [Origin.String].
+func (o Origin) MarshalText() ([]byte, error) { return []byte(o.String()), nil }
+
+// A Source is a discovery controller, as the host learned of it in one way.
+// Sources that lead to the same address share one connection.
+type Source struct {
+	Origin    Origin
+	Instance  string     // the advertised name: any bytes, so print it with %q
+	Link      string     // where the advertisement, or the one that led to the referral, was heard
+	Domain    dnssd.Name // the domain of that advertisement: "local." for multicast DNS
+	Withdrawn bool       // the advertisement is gone; see [Config.Linger]
+	Transport fabrics.Transport
+
+	// Reachable says that the view has its current log. Otherwise Err is why, once
+	// a try has failed.
+	Reachable bool
+	Err       error `json:"-"`
+
+	// These are from the last connection that gave a log. Before the first, Addr is
+	// the first address to try and the rest are zero.
+	Addr       netip.AddrPort
+	NQN        fabrics.NQN // as the controller names itself
+	Role       fabrics.Role
+	Persistent bool // it reports changes; otherwise it is polled
+	Registered bool // it accepted this host's registration
+}
+
+// String returns the controller's address and, if it has one, its advertised name.
+// It is safe for a terminal.
+func (s Source) String() string {
+	text := s.Origin.String() + " controller"
+	if s.Instance != "" {
+		text = fmt.Sprintf("%q", s.Instance)
+	}
+	if s.Addr.IsValid() {
+		text += " at " + s.Addr.String()
+	}
+	if s.Withdrawn {
+		text += " (withdrawn)"
+	}
+	return text
+}
