@@ -43,6 +43,7 @@ func TestKernel(t *testing.T) {
 		{"Direct", testDirect},
 		{"ThroughCDC", testThroughCDC},
 		{"DiscoveryOverRoCE", testDiscoveryOverRoCE},
+		{"TwinFabrics", testTwinFabrics},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(t, r.in(t)) })
 	}

@@ -165,7 +165,8 @@ func testConnector(t *testing.T, r *rig) {
 		require.Len(t, ours.connections(), 1)
 		require.NoError(t, use.file.Close())
 	}
-	lab.Eventually(t, "pruning", func() bool { return len(ours.connections()) == 0 && len(view.Paths()) == 2 })
+	lab.Eventually(t, "pruning", func() bool { return c.Stats().Disconnects > 0 && len(view.Paths()) == 2 })
+	require.Empty(t, ours.connections())
 	require.EqualValues(t, 1, c.Stats().Disconnects)
 	require.Len(t, theirs.connections(), 1)
 }
