@@ -50,7 +50,8 @@ type Client struct {
 // [Client.Close] is called.
 //
 // A controller that does not admit the host fails with [ErrDenied], and one
-// that demands authentication with [errors.ErrUnsupported].
+// that demands authentication with [errors.ErrUnsupported]. The error for a bad
+// setting wraps [fabrics.ErrInvalid] and names the field; nothing is dialed then.
 func Dial(ctx context.Context, addr netip.AddrPort, cfg ClientConfig) (*Client, error) {
 	cfg, err := cfg.complete()
 	if err != nil {

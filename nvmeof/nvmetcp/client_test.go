@@ -43,7 +43,8 @@ func TestReadLog(t *testing.T) {
 }
 
 func TestEitherNameReachesOneController(t *testing.T) {
-	r := newRig(t, ServerConfig{NQN: testNQN, Role: fabrics.CDC, Model: "Array\x1b[2J", Serial: "S1"})
+	r := newRig(t, ServerConfig{NQN: testNQN, Role: fabrics.CDC, Serial: "S1"})
+	r.cfg.Model = "Array\x1b[2J" // which NewServer would refuse
 	for i, name := range []fabrics.NQN{"", testNQN} {
 		assert.Equal(t, ControllerInfo{
 			NQN: testNQN, Role: fabrics.CDC, ID: uint16(i + 1), Persistent: true,
@@ -168,12 +169,19 @@ func TestCancelLeavesTheConnection(t *testing.T) {
 
 func TestBadClientConfig(t *testing.T) {
 	r := newRig(t, ServerConfig{})
-	for _, cfg := range []ClientConfig{
-		{NQN: "a\nb"}, {Host: fabrics.Host{NQN: fabrics.NQN(strings.Repeat("n", 224))}},
-		{Role: 3}, {Timeout: -1}, {MaxLogSize: -1}, {KeepAlive: 1}, {KeepAlive: 50 * 24 * time.Hour},
+	for field, configs := range map[string][]ClientConfig{
+		"NQN":        {{NQN: "a\nb"}},
+		"Host.NQN":   {{Host: fabrics.Host{NQN: fabrics.NQN(strings.Repeat("n", 224))}}},
+		"Role":       {{Role: 3}},
+		"Timeout":    {{Timeout: -1}},
+		"MaxLogSize": {{MaxLogSize: -1}},
+		"KeepAlive":  {{KeepAlive: 1}, {KeepAlive: 50 * 24 * time.Hour}},
 	} {
-		_, err := r.tryDial(cfg)
-		assert.Error(t, err, "%+v", cfg)
+		for _, cfg := range configs {
+			_, err := r.tryDial(cfg)
+			assert.ErrorIs(t, err, fabrics.ErrInvalid, "%+v", cfg)
+			assert.ErrorContains(t, err, " "+field)
+		}
 	}
 	_, err := Dial(t.Context(), netip.AddrPort{}, ClientConfig{DialContext: r.listener.dial})
 	assert.ErrorIs(t, err, fabrics.ErrInvalid)

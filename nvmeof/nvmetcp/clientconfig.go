@@ -71,21 +71,21 @@ func (c ClientConfig) complete() (ClientConfig, error) {
 		c.Host = fabrics.HostFor(c.Host.NQN)
 	}
 	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
-	for _, name := range []fabrics.NQN{c.Host.NQN, c.NQN} {
-		if _, err := fabrics.ParseNQN(string(name)); err != nil {
-			return c, err
-		}
-	}
-	if _, err := c.Role.MarshalText(); err != nil {
+	_, hostErr := fabrics.ParseNQN(string(c.Host.NQN))
+	_, nqnErr := fabrics.ParseNQN(string(c.NQN))
+	_, roleErr := c.Role.MarshalText()
+	switch err := cmp.Or(inField("Host.NQN", hostErr), inField("NQN", nqnErr), inField("Role", roleErr)); {
+	case err != nil:
 		return c, err
-	}
-	if c.Timeout < 0 || c.MaxLogSize < 0 {
-		return c, fmt.Errorf("nvmetcp: %w configuration: Timeout (%v) and MaxLogSize (%d) must not be negative", fabrics.ErrInvalid, c.Timeout, c.MaxLogSize)
+	case c.Timeout < 0:
+		return c, badField("Timeout", c.Timeout, "must not be negative")
+	case c.MaxLogSize < 0:
+		return c, badField("MaxLogSize", c.MaxLogSize, "must not be negative")
 	}
 	if c.KeepAlive = cmp.Or(c.KeepAlive, 30*time.Second); c.KeepAlive < 0 {
 		c.KeepAlive = 0
 	} else if c.KeepAlive < time.Millisecond || c.KeepAlive.Milliseconds() > math.MaxUint32 {
-		return c, fmt.Errorf("nvmetcp: %w configuration: KeepAlive (%v) must be between 1 ms and 49 days", fabrics.ErrInvalid, c.KeepAlive)
+		return c, badField("KeepAlive", c.KeepAlive, "must be between 1 ms and 49 days")
 	}
 	c.Timeout = cmp.Or(c.Timeout, defaultTimeout)
 	c.MaxLogSize = cmp.Or(c.MaxLogSize, nvme.DefaultMaxLog)

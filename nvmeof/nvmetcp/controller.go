@@ -91,6 +91,7 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 
 	s.peer.Host, s.peer.ControllerID = params.Host, s.id
 	s.peer.Discovery, s.peer.Persistent = cmd.Discovery, cmd.KeepAlive > 0
+	s.reach(asking)
 	if admit := s.srv.cfg.Admit; admit != nil {
 		ctx, cancel := s.hookContext()
 		defer cancel()
@@ -101,6 +102,7 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 		}
 	}
 	s.connected = true
+	s.reach(admitted)
 	s.setKeepAlive(cmd.KeepAlive)
 	if cmd.NoFlowControl {
 		s.head.Store(nvme.NoFlowControl)

@@ -99,3 +99,16 @@ func (v *violation) Unwrap() error { return ErrProtocol }
 
 // errDataDigest spoils one transfer. The stream stays in step.
 var errDataDigest = fmt.Errorf("%w: wrong data digest", ErrProtocol)
+
+// badField returns the error for a setting that breaks a rule.
+func badField(field string, value any, rule string) error {
+	return fmt.Errorf("nvmetcp: %w %s %v: %s", fabrics.ErrInvalid, field, value, rule)
+}
+
+// inField names the setting that err, if it is not nil, is about.
+func inField(field string, err error) error {
+	if err != nil {
+		return fmt.Errorf("nvmetcp: %s: %w", field, err)
+	}
+	return nil
+}

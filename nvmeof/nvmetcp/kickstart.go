@@ -80,7 +80,7 @@ func (r refusal) Is(target error) bool {
 
 // Kickstart asks the CDC at addr to pull from the addresses in req, and returns
 // the NQN under which the CDC will connect. It may do so before Kickstart has
-// returned. Of cfg, only the digests, Timeout and DialContext apply.
+// returned. Of cfg, only the digests, Timeout, Link and DialContext apply.
 //
 // A CDC that has no room fails with [ErrNoResources]; one that refuses without
 // a reason, with [ErrDenied].

@@ -26,8 +26,12 @@ type logStore[E entry[E]] struct {
 type snapshot[E any] struct {
 	generation      uint64
 	entries         []E
+	filter          indexFilter      // may be nil
 	basic, extended func() *encoding // each computed once, on demand
 }
+
+// An indexFilter is a filter whose test knows entries by their place in a snapshot.
+type indexFilter func(Peer, LogOptions) func(i int) bool
 
 // An encoding is the wire form of all of a snapshot's entries.
 type encoding struct {
@@ -37,19 +41,23 @@ type encoding struct {
 
 func (s *logStore[E]) init(generation uint64, appendEntry func([]byte, *E, bool) []byte) {
 	s.append = appendEntry
-	s.store(generation, nil)
+	s.store(generation, nil, nil)
 }
 
 func (s *logStore[E]) load() *snapshot[E] { return s.current.Load() }
 
 // set makes a copy of entries the next generation, unless they are the current
-// one.
-func (s *logStore[E]) set(entries []E) (changed bool, err error) {
+// one and there is no filter that may have changed.
+func (s *logStore[E]) set(entries []E, filter indexFilter) (changed bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	old := s.load()
 	if slices.EqualFunc(old.entries, entries, E.Equal) {
-		return false, nil
+		if filter == nil && old.filter == nil {
+			return false, nil
+		}
+		s.current.Store(&snapshot[E]{old.generation + 1, old.entries, filter, old.basic, old.extended})
+		return true, nil
 	}
 	own := make([]E, len(entries))
 	for i, e := range entries {
@@ -60,7 +68,7 @@ func (s *logStore[E]) set(entries []E) (changed bool, err error) {
 		}
 		own[i] = e.Clone()
 	}
-	s.store(old.generation+1, own)
+	s.store(old.generation+1, own, filter)
 	return true, nil
 }
 
@@ -73,7 +81,7 @@ func (s *logStore[E]) advance() {
 	s.current.Store(&next)
 }
 
-func (s *logStore[E]) store(generation uint64, entries []E) {
+func (s *logStore[E]) store(generation uint64, entries []E, filter indexFilter) {
 	encoder := func(extended bool) func() *encoding {
 		return sync.OnceValue(func() *encoding {
 			const room = nvme.MinExtendedSize + 32 // enough for a short label
@@ -85,7 +93,7 @@ func (s *logStore[E]) store(generation uint64, entries []E) {
 			return enc
 		})
 	}
-	s.current.Store(&snapshot[E]{generation, entries, encoder(false), encoder(true)})
+	s.current.Store(&snapshot[E]{generation, entries, filter, encoder(false), encoder(true)})
 }
 
 // A view is the part of one generation that one peer sees. It takes a bit for
@@ -100,18 +108,18 @@ type view struct {
 	next, offset int
 }
 
-// newView applies visible, which may be nil, to an encoding of snap.
-func newView[E any](snap *snapshot[E], enc *encoding, visible func(E) bool) view {
+// newView applies visible and listed, which may be nil, to an encoding of snap.
+func newView[E any](snap *snapshot[E], enc *encoding, visible func(E) bool, listed func(int) bool) view {
 	v := view{header: nvme.LogHeader{
 		Generation: snap.generation,
 		Records:    uint64(len(snap.entries)),
 		Length:     uint32(nvme.LogHeaderSize + len(enc.data)),
 	}}
-	if visible == nil {
+	if visible == nil && listed == nil {
 		return v
 	}
 	for i := range snap.entries {
-		if visible(snap.entries[i]) {
+		if (visible == nil || visible(snap.entries[i])) && (listed == nil || listed(i)) {
 			continue
 		}
 		if v.hidden == nil {

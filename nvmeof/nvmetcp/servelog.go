@@ -87,10 +87,15 @@ func serveLog[E any](s *session, sqe *nvme.SQE, cmd nvme.GetLog, snap *snapshot[
 	v := &s.views[event]
 
 	if cmd.Offset == 0 || v.header.Generation != snap.generation || v.lsp != cmd.LSP {
-		visible, all := filter(logOptions(cmd.ID, cmd.LSP))
-		*v = newView(snap, enc, visible)
+		opts := logOptions(cmd.ID, cmd.LSP)
+		visible, all := filter(opts)
+		var listed func(int) bool
+		if snap.filter != nil {
+			listed = snap.filter(s.peer, opts)
+		}
+		*v = newView(snap, enc, visible, listed)
 		v.lsp, v.header.Flags = cmd.LSP, cmd.LSP
-		if !all {
+		if !all || listed != nil {
 			v.header.Flags &^= allBit(cmd.ID)
 		}
 	}

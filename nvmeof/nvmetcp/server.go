@@ -52,6 +52,8 @@ type ServerStats struct {
 
 // NewServer returns a server whose logs are empty. Set them before calling
 // Serve if hosts may be waiting: they drop storage that a log does not list.
+//
+// The error for a bad setting wraps [fabrics.ErrInvalid] and names the field.
 func NewServer(cfg ServerConfig) (*Server, error) {
 	cfg, err := cfg.complete()
 	if err != nil {
@@ -71,18 +73,35 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 // changes nothing, notifies every persistent peer, even one whose filter hides
 // the change. An invalid entry, or more than MaxEntries ([ErrNoResources]),
 // leaves the log as it was.
-func (s *Server) SetEntries(entries []fabrics.Entry) error { return setLog(s, &s.entries, entries) }
+func (s *Server) SetEntries(entries []fabrics.Entry) error {
+	return setLog(s, &s.entries, entries, nil)
+}
 
 // SetHostEntries is [Server.SetEntries] for the host discovery log.
 func (s *Server) SetHostEntries(entries []fabrics.HostEntry) error {
-	return setLog(s, &s.hosts, entries)
+	return setLog(s, &s.hosts, entries, nil)
 }
 
-func setLog[E entry[E]](s *Server, store *logStore[E], entries []E) error {
+// SetFilteredEntries is [Server.SetEntries] with a filter that belongs to these
+// entries, for a view that rests on more than an entry holds. The filter is as
+// [ServerConfig.Filter], which applies too, but its test takes an index into
+// entries. Entries and filter are replaced in one step, so no read has one without
+// the other. Peers are notified even of equal entries, unless this filter and the
+// last are both nil.
+func (s *Server) SetFilteredEntries(entries []fabrics.Entry, filter func(Peer, LogOptions) func(i int) bool) error {
+	return setLog(s, &s.entries, entries, filter)
+}
+
+// SetFilteredHostEntries is [Server.SetFilteredEntries] for the host discovery log.
+func (s *Server) SetFilteredHostEntries(entries []fabrics.HostEntry, filter func(Peer, LogOptions) func(i int) bool) error {
+	return setLog(s, &s.hosts, entries, filter)
+}
+
+func setLog[E entry[E]](s *Server, store *logStore[E], entries []E, filter indexFilter) error {
 	if len(entries) > s.cfg.MaxEntries {
 		return fmt.Errorf("%w: %d entries, and MaxEntries is %d", ErrNoResources, len(entries), s.cfg.MaxEntries)
 	}
-	changed, err := store.set(entries)
+	changed, err := store.set(entries, filter)
 	if changed {
 		s.notify()
 	}

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -25,13 +26,24 @@ import (
 func acceptAll(context.Context, Peer, Registration) error { return nil }
 
 func TestBadServerConfig(t *testing.T) {
-	for _, cfg := range []ServerConfig{
-		{NQN: "target-1"}, {Role: 3}, {MaxConns: -1}, {MaxConns: 0xfff0}, {MaxEntries: 1 << 20}, {Timeout: -1},
-		{Kickstart: func(context.Context, Peer, KickstartRequest) error { return nil }},
+	for field, configs := range map[string][]ServerConfig{
+		"NQN":         {{NQN: "target-1"}, {Kickstart: func(context.Context, Peer, KickstartRequest) error { return nil }}},
+		"Role":        {{Role: 3}},
+		"Model":       {{Model: strings.Repeat("m", 41)}, {Model: "a\nb"}},
+		"Serial":      {{Serial: strings.Repeat("s", 21)}, {Serial: "é"}},
+		"Firmware":    {{Firmware: "10.4.2-rc"}},
+		"MaxConns":    {{MaxConns: -1}, {MaxConns: 0xfff0}},
+		"MaxEntries":  {{MaxEntries: -1}, {MaxEntries: 1 << 20}},
+		"Timeout":     {{Timeout: -1}},
+		"IdleTimeout": {{IdleTimeout: -1}},
 	} {
-		_, err := NewServer(cfg)
-		assert.Error(t, err, "%+v", cfg)
+		for _, cfg := range configs {
+			_, err := NewServer(cfg)
+			assert.ErrorIs(t, err, fabrics.ErrInvalid, "%+v", cfg)
+			assert.ErrorContains(t, err, " "+field)
+		}
 	}
+	newRig(t, ServerConfig{Model: strings.Repeat("m", 40), Serial: strings.Repeat("s", 20), Firmware: "10.4.2-r"})
 }
 
 func TestSetEntries(t *testing.T) {
@@ -195,6 +207,35 @@ func TestBadCommandFailsAlone(t *testing.T) {
 	}
 }
 
+func TestFilterBelongsToItsEntries(t *testing.T) {
+	only := func(n int) func(Peer, LogOptions) func(int) bool {
+		return func(Peer, LogOptions) func(int) bool { return func(i int) bool { return i == n || i == 3 } }
+	}
+	all := volumes(4)
+	meanwhile := make(chan func(), 1)
+	r := newRig(t, ServerConfig{Filter: func(Peer, LogOptions) func(fabrics.Entry) bool {
+		if len(meanwhile) > 0 {
+			(<-meanwhile)()
+		}
+		return func(e fabrics.Entry) bool { return e.NQN != all[3].NQN }
+	}})
+	require.NoError(t, r.SetFilteredEntries(all, only(0)))
+	meanwhile <- func() { assert.NoError(t, r.SetFilteredEntries(all[1:], only(1))) }
+	_, data := r.enabled(framing{}, 0).ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 4096}), nil)
+	assert.EqualValues(t, 1, le.Uint64(data[8:]))
+	assert.Contains(t, string(data), string(all[0].NQN), "the read had begun before the change")
+
+	c := r.dial(ClientConfig{})
+	assert.Equal(t, all[2:3], entriesOf(t, c, LogOptions{}))
+	before := r.entries.load()
+	require.NoError(t, r.SetFilteredEntries(all[1:], only(0)))
+	assert.Equal(t, all[1:2], entriesOf(t, c, LogOptions{}))
+	assert.Greater(t, r.entries.load().generation, before.generation)
+	assert.Same(t, before.basic(), r.entries.load().basic(), "equal entries are not encoded again")
+	require.NoError(t, r.SetEntries(all[1:]))
+	assert.Equal(t, all[1:3], entriesOf(t, c, LogOptions{}))
+}
+
 func TestFilter(t *testing.T) {
 	all := volumes(4)
 	r := newRig(t, ServerConfig{
@@ -243,14 +284,14 @@ func TestViewReadsAtAnyOffset(t *testing.T) {
 	}
 	var store logStore[fabrics.Entry]
 	store.init(0, nvme.AppendEntry)
-	_, err := store.set(entries)
+	_, err := store.set(entries, nil)
 	require.NoError(t, err)
 	snap := store.load()
 
 	var scratch []byte
 	for limit := range uint16(9) {
 		hidden := func(e fabrics.Entry) bool { return e.PortID < limit }
-		v := newView(snap, snap.extended(), func(e fabrics.Entry) bool { return !hidden(e) })
+		v := newView(snap, snap.extended(), func(e fabrics.Entry) bool { return !hidden(e) }, nil)
 		v.header.Flags = nvme.LSPExtended
 		log := nvme.MarshalLog(1, nvme.LSPExtended, slices.DeleteFunc(slices.Clone(entries), hidden))
 		padded := append(slices.Clone(log), make([]byte, 10000)...)

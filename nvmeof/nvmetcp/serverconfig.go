@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -31,7 +32,8 @@ type Peer struct {
 //
 // The hooks are called concurrently for different connections and one at a time
 // for each, with no lock held. They may call any method of the server but Close.
-// A hook's context ends after Timeout, or when the server is closed.
+// None is called before Serve. A hook's context ends after Timeout, at
+// [Server.Disconnect] of its peer, or when the server is closed.
 type ServerConfig struct {
 	// NQN is the subsystem's unique name, which must pass
 	// [fabrics.NQN.Validate]. The well-known name is always accepted too.
@@ -40,9 +42,9 @@ type ServerConfig struct {
 	// Role is reported to hosts, which register only with a DDC or CDC.
 	Role fabrics.Role
 
-	// Model, Serial and Firmware are reported in at most 40, 20 and 8
-	// characters of ASCII. The defaults are "nvmfkit", a serial number derived
-	// from NQN, and "1".
+	// Model, Serial and Firmware are reported to hosts, and may have at most
+	// 40, 20 and 8 characters of printable ASCII. The defaults are "nvmfkit", a
+	// serial number derived from NQN, and "1".
 	Model, Serial, Firmware string
 
 	// Admit decides whether a peer may connect. Any error refuses it: as busy
@@ -107,21 +109,24 @@ type ServerConfig struct {
 // complete checks c and fills in its defaults.
 func (c ServerConfig) complete() (ServerConfig, error) {
 	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
-	if err := c.NQN.Validate(); err != nil {
-		return c, err
-	}
-	if _, err := c.Role.MarshalText(); err != nil {
+	_, roleErr := c.Role.MarshalText()
+	if err := cmp.Or(
+		inField("NQN", c.NQN.Validate()), inField("Role", roleErr),
+		checkASCII("Model", c.Model, 40), checkASCII("Serial", c.Serial, 20), checkASCII("Firmware", c.Firmware, 8),
+	); err != nil {
 		return c, err
 	}
 	switch {
 	case c.Kickstart != nil && c.NQN == fabrics.DiscoveryNQN:
-		return c, fmt.Errorf("nvmetcp: %w configuration: Kickstart needs a unique NQN, by which the DDC will know the pull", fabrics.ErrInvalid)
+		return c, badField("NQN", c.NQN, "Kickstart needs a unique one, by which the DDC will know the pull")
 	case c.MaxConns < 0 || c.MaxConns > nvme.MaxControllerID:
-		return c, fmt.Errorf("nvmetcp: %w configuration: MaxConns (%d) must be 0 to %d", fabrics.ErrInvalid, c.MaxConns, nvme.MaxControllerID)
+		return c, badField("MaxConns", c.MaxConns, fmt.Sprint("must be 0 to ", nvme.MaxControllerID))
 	case c.MaxEntries < 0 || c.MaxEntries > 500_000:
-		return c, fmt.Errorf("nvmetcp: %w configuration: MaxEntries (%d) must be 0 to 500000", fabrics.ErrInvalid, c.MaxEntries)
-	case c.Timeout < 0 || c.IdleTimeout < 0:
-		return c, fmt.Errorf("nvmetcp: %w configuration: Timeout (%v) and IdleTimeout (%v) must not be negative", fabrics.ErrInvalid, c.Timeout, c.IdleTimeout)
+		return c, badField("MaxEntries", c.MaxEntries, "must be 0 to 500000")
+	case c.Timeout < 0:
+		return c, badField("Timeout", c.Timeout, "must not be negative")
+	case c.IdleTimeout < 0:
+		return c, badField("IdleTimeout", c.IdleTimeout, "must not be negative")
 	}
 	serial := fabrics.DeriveUUID("serial", string(c.NQN))
 	c.Model = cmp.Or(c.Model, "nvmfkit")
@@ -133,4 +138,12 @@ func (c ServerConfig) complete() (ServerConfig, error) {
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, 2*time.Minute)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	return c, nil
+}
+
+// checkASCII refuses text that an ASCII field of Identify would not carry whole.
+func checkASCII(field, text string, size int) error {
+	if len(text) > size || strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' }) {
+		return badField(field, fmt.Sprintf("%.64q", text), fmt.Sprintf("must be at most %d characters of printable ASCII", size))
+	}
+	return nil
 }

@@ -34,6 +34,10 @@ type session struct {
 	transfers []transfer                   // commands that await their data; the first has had its R2T
 	tag       uint16                       // of that R2T
 
+	// Guarded by Server.mu.
+	stage      stage
+	cancelHook context.CancelFunc // nil unless a hook is running
+
 	head   atomic.Uint32 // SQHD
 	events eventState
 }
@@ -59,11 +63,12 @@ func newSession(srv *Server, conn net.Conn, id uint16) *session {
 // run serves the connection to its end, and returns why it ended.
 func (s *session) run() error {
 	err := s.cause(s.serve())
+	dropped := s.reach(ended) == ended
 	s.enableEvents(0)
 	switch {
 	case errors.Is(err, errRefused):
 		s.linger()
-	case err != nil && !errors.Is(err, io.EOF) && s.srv.ctx.Err() == nil:
+	case err != nil && !errors.Is(err, io.EOF) && !dropped && s.srv.ctx.Err() == nil:
 		s.log("discovery connection ended", err)
 	}
 	s.close(err)
@@ -91,10 +96,6 @@ func (s *session) serve() error {
 
 func (s *session) log(msg string, err error) {
 	s.srv.cfg.Logger.Info(msg, "peer", s.peer.Remote, "host", string(s.peer.Host.NQN), "err", err)
-}
-
-func (s *session) hookContext() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(s.srv.ctx, s.timeout)
 }
 
 // allow gives the peer d to go on, or less if it owes us a Connect or data.

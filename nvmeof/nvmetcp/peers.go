@@ -1,0 +1,75 @@
+package nvmetcp
+
+import (
+	"cmp"
+	"context"
+	"slices"
+)
+
+// A stage is how far a connection has got. After greeting, its peer is fixed.
+type stage uint8
+
+const (
+	greeting stage = iota // it has not said who it is
+	asking                // Admit has not let it in
+	admitted
+	ended // by Disconnect, or of itself
+)
+
+// reach moves s on to a stage, unless it has ended, and returns the one before.
+func (s *session) reach(next stage) (was stage) {
+	s.srv.mu.Lock()
+	defer s.srv.mu.Unlock()
+	was, s.stage = s.stage, max(s.stage, next)
+	return was
+}
+
+// hookContext returns the context for one call of a hook.
+func (s *session) hookContext() (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithTimeout(s.srv.ctx, s.timeout)
+	s.srv.mu.Lock()
+	defer s.srv.mu.Unlock()
+	if s.cancelHook = cancel; s.stage == ended {
+		cancel()
+	}
+	return ctx, func() {
+		cancel()
+		s.srv.mu.Lock()
+		defer s.srv.mu.Unlock()
+		s.cancelHook = nil // so that an idle connection holds no context
+	}
+}
+
+// Peers returns the admitted peers that are still connected, in the order of
+// their controller IDs.
+func (s *Server) Peers() []Peer {
+	s.mu.Lock()
+	peers := make([]Peer, 0, len(s.sessions))
+	for _, c := range s.sessions {
+		if c.stage == admitted {
+			peers = append(peers, c.peer)
+		}
+	}
+	s.mu.Unlock()
+	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Compare(a.ControllerID, b.ControllerID) })
+	return peers
+}
+
+// Disconnect closes the connection of a peer, as [Server.Peers] or a hook gave
+// it, and does nothing if that has ended. The peer may connect again.
+//
+// Disconnect does not wait for a hook that is running for the peer, but ends its
+// context. [ServerConfig.Disconnect] is called once that hook has returned.
+func (s *Server) Disconnect(p Peer) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.sessions[p.ControllerID]
+	if c == nil || c.stage == greeting || c.peer != p {
+		return
+	}
+	c.stage = ended
+	c.conn.Close() // first, so that the peer hears no refusal from the hook
+	if c.cancelHook != nil {
+		c.cancelHook()
+	}
+}
