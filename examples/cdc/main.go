@@ -130,7 +130,7 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		}
 	}()
 	go func() {
-		for ev, err := range c.Peers(ctx) {
+		for ev, err := range c.WatchNeighbors(ctx) {
 			if peer := ev.Controller; err != nil {
 				log.Print(err)
 			} else if peer.Role == fabrics.CDC {

@@ -39,13 +39,21 @@ type CDC struct {
 
 // Start loads the store, listens, and then advertises; ctx bounds this call only.
 // It returns before the advertisement can be found, for which see [CDC.WaitAdvertised].
+// The hooks can run before it returns; see [Config].
+//
+// The error for a bad setting wraps [fabrics.ErrInvalid] and names the field. A
+// failure to load the store is not such an error, nor is one that the machine's state
+// decides: a port that is taken, or an address or link that is not there.
 func Start(ctx context.Context, cfg Config) (*CDC, error) {
 	c := &CDC{cfg: cfg, links: links.Table{Fixed: cfg.links}, pulls: make(map[*pull]struct{})}
+	if cfg.dialLink == nil {
+		c.cfg.dialLink = c.links.Dial
+	}
 	c.registry = &registry{cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal)}
 	c.ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	c.close = sync.OnceValue(c.shutdown)
 	if err := c.start(ctx); err != nil {
-		endpoint.Close(c.cfg.Listeners)
+		endpoint.Close(slices.DeleteFunc(slices.Clone(c.cfg.Listeners), func(l net.Listener) bool { return l == nil }))
 		c.Close()
 		return nil, fmt.Errorf("cdc: %w", err)
 	}
@@ -60,7 +68,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: c.nqn, Role: fabrics.CDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
 		Admit: c.connect, Disconnect: func(p nvmetcp.Peer) { r.connect(p.Host.NQN, -1) },
-		Register: c.register, Kickstart: c.kickstart, Filter: r.filter, HostFilter: r.hostFilter,
+		Register: c.register, Kickstart: c.kickstart,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
 	if err != nil {
@@ -80,7 +88,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 		return err
 	}
 	c.resumePulls()
-	c.wg.Go(c.followPeers)
+	c.wg.Go(c.followNeighbors)
 	if cfg.Retention > 0 {
 		c.wg.Go(func() { r.expire(c.ctx) })
 	}
@@ -144,9 +152,20 @@ func (c *CDC) allowRegister(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Reg
 // [nvmeof.Advertisement.Wait] does.
 func (c *CDC) WaitAdvertised(ctx context.Context) (nvmeof.Controller, error) { return c.ad.Wait(ctx) }
 
-// Peers reports the other CDCs, of which the administrator should be told, and
-// the DDCs that advertise a wish for a pull, as [nvmeof.Advertisement.Watch] does.
-func (c *CDC) Peers(ctx context.Context) iter.Seq2[nvmeof.Event, error] { return c.ad.Watch(ctx) }
+// WatchNeighbors reports the other CDCs, of which the administrator should be told,
+// and the DDCs that advertise a wish for a pull, as [nvmeof.Advertisement.Watch] does.
+func (c *CDC) WatchNeighbors(ctx context.Context) iter.Seq2[nvmeof.Event, error] {
+	return c.ad.Watch(ctx)
+}
+
+// Peers returns the hosts and DDCs that are connected to the CDC, one for each
+// connection, as [nvmetcp.Server.Peers] does. The connections that the CDC makes
+// for pulls are not among them.
+func (c *CDC) Peers() []nvmetcp.Peer { return c.server.Peers() }
+
+// Disconnect closes one peer's connection, as [nvmetcp.Server.Disconnect] does. Its
+// record stays, and it can connect again unless [Config.Admit] refuses it.
+func (c *CDC) Disconnect(p nvmetcp.Peer) { c.server.Disconnect(p) }
 
 // An Event reports a change to one record.
 type Event struct {
@@ -167,6 +186,7 @@ func (c *CDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 }
 
 // Records returns a copy of every record, in the order of their NQNs.
+// [CDC.Connected] tells whether an owner is there.
 func (c *CDC) Records() []Record {
 	c.registry.mu.Lock()
 	records := make([]Record, len(c.registry.members))
@@ -181,14 +201,29 @@ func (c *CDC) Records() []Record {
 	return records
 }
 
+// Connected reports whether an NQN is connected to the CDC, or the CDC to it, as
+// [Event.Connected] does.
+func (c *CDC) Connected(nqn fabrics.NQN) bool { return c.registry.connected(nqn) }
+
 // Forget removes the record of an NQN, if there is one, without waiting for it to
-// expire. Its owner can register again unless a hook refuses it. One that pushed
-// and is still connected is not told, and may not do so until it reconnects.
+// expire. It also ends that NQN's pulls and closes its connections, and nothing that
+// was sent on those takes effect afterwards. So an owner that is still there knows
+// to register anew, and whole; to keep it out, first have a hook refuse it.
+//
+// If Forget fails, the record and the connections stay.
 func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 	if c.ctx.Err() != nil {
 		return net.ErrClosed
 	}
-	return c.registry.changeThen(ctx, nqn, func(Record) (Record, error) { return Record{}, nil }, func() { c.stopPulls(nqn) })
+	// Both end the context of any change that waits for the record's next turn.
+	return c.registry.changeThen(ctx, nqn, func(Record) (Record, error) { return Record{}, nil }, func() {
+		c.stopPulls(nqn)
+		for _, p := range c.Peers() {
+			if p.Host.NQN == nqn {
+				c.Disconnect(p)
+			}
+		}
+	})
 }
 
 // Refresh tells the hosts to read the logs again. Call it when the answers of

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"iter"
 	"net"
+	"net/netip"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -187,11 +188,11 @@ func TestAccessHooks(t *testing.T) {
 			AllowRegister: func(_ context.Context, p nvmetcp.Peer, r nvmetcp.Registration) error {
 				return map[bool]error{true: nvmetcp.ErrDenied}[len(r.Entries) > 0 && p.Host.NQN != prefix+"a"]
 			},
-			Filter: func(p nvmetcp.Peer) func(fabrics.Entry) bool {
+			Filter: func(p nvmetcp.Peer) func(cdc.Listing) bool {
 				if open.Load() {
 					return nil
 				}
-				return func(e fabrics.Entry) bool { return strings.HasPrefix(string(e.NQN), string(p.Host.NQN)) }
+				return func(l cdc.Listing) bool { return strings.HasPrefix(string(l.Entry.NQN), string(p.Host.NQN)) }
 			},
 		})
 		_, err := f.dial(prefix + "stranger")
@@ -222,8 +223,8 @@ func TestAccessHooks(t *testing.T) {
 
 func TestHostView(t *testing.T) {
 	simulate(t, func(f *fabric) {
-		f.start(cdc.Config{HostFilter: func(p nvmetcp.Peer) func(fabrics.HostEntry) bool {
-			return func(fabrics.HostEntry) bool { return p.Host.NQN == prefix+"admin" }
+		f.start(cdc.Config{HostFilter: func(p nvmetcp.Peer) func(cdc.HostListing) bool {
+			return func(cdc.HostListing) bool { return p.Host.NQN == prefix+"admin" }
 		}})
 		require.NoError(f, f.registerHost(f.connect("h1"), "h1"))
 		require.NoError(f, f.registerHost(f.connect("h2"), "h2"))
@@ -267,7 +268,7 @@ func TestAlertsOfAnotherCDC(t *testing.T) {
 		ctx, cancel := context.WithTimeout(f.Context(), time.Minute)
 		defer cancel()
 		var peers []string
-		for ev, err := range c.Peers(ctx) {
+		for ev, err := range c.WatchNeighbors(ctx) {
 			require.NoError(f, err)
 			peers = append(peers, ev.Controller.Instance)
 		}
@@ -276,12 +277,37 @@ func TestAlertsOfAnotherCDC(t *testing.T) {
 	})
 }
 
-func TestStartRefuses(t *testing.T) {
+func TestStartNamesABadSetting(t *testing.T) {
+	for field, spoil := range map[string]func(*cdc.Config){
+		"instance":         func(c *cdc.Config) { c.Controller.Instance = strings.Repeat("x", 64) },
+		"Transport":        func(c *cdc.Config) { c.Controller.Transport = fabrics.RoCE },
+		"NQN":              func(c *cdc.Config) { c.Controller.NQN = "x" },
+		"pull":             func(c *cdc.Config) { c.Controller.Pull = true },
+		"address":          func(c *cdc.Config) { c.Controller.Addrs = []netip.Addr{{}} },
+		"registration":     func(c *cdc.Config) { c.Advertise.Registration = nvmeof.Push },
+		"publisher":        func(c *cdc.Config) { c.Advertise.Publishers[0] = nil },
+		"browser":          func(c *cdc.Config) { c.Advertise.Browsers[0] = nil },
+		"Listeners":        func(c *cdc.Config) { c.Listeners = append([]net.Listener{nil}, c.Listeners...) },
+		"MaxEntries":       func(c *cdc.Config) { c.MaxEntries = -1 },
+		"MaxRecordEntries": func(c *cdc.Config) { c.MaxRecordEntries = -1 },
+		"MaxConns":         func(c *cdc.Config) { c.MaxConns = 100_000 },
+		"MaxPulls":         func(c *cdc.Config) { c.MaxPulls = -1 },
+		"Firmware":         func(c *cdc.Config) { c.Firmware = "10.4.2-rc1" },
+	} {
+		simulate(t, func(f *fabric) {
+			cfg := f.config(cdc.Config{})
+			spoil(&cfg)
+			_, err := cdc.Start(f.Context(), cfg)
+			assert.ErrorIs(f, err, fabrics.ErrInvalid, field)
+			assert.ErrorContains(f, err, field)
+			_, err = f.dial("host")
+			assert.ErrorContains(f, err, "refused", "the listener is closed")
+		})
+	}
+}
+
+func TestStartRefusesAStore(t *testing.T) {
 	for want, cfg := range map[string]cdc.Config{
-		"64 bytes":         {Controller: nvmeof.Controller{Instance: strings.Repeat("x", 64)}},
-		"speaks TCP":       {Controller: nvmeof.Controller{Transport: fabrics.RoCE}},
-		"only a DDC":       {Advertise: nvmeof.AdvertiseConfig{Registration: nvmeof.Push}},
-		"not be negative":  {MaxPulls: -1},
 		"raise MaxEntries": {MaxEntries: 1, Store: newStore(cdc.Record{NQN: "a", Entries: volumes("a1", "a2")})},
 		`record of "a"`:    {Store: newStore(cdc.Record{NQN: "a", Entries: []fabrics.Entry{{}}})},
 	} {

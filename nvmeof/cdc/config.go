@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
@@ -18,8 +19,13 @@ import (
 // Config configures a [CDC]. The zero value listens on port 8009, is not
 // advertised, admits everyone and keeps its records in memory.
 //
-// The hooks may be called from several goroutines at once, and must not call
-// [CDC.Close] or [CDC.Forget]. To refuse, return [nvmetcp.ErrDenied].
+// The hooks may be called from several goroutines at once. To refuse, return
+// [nvmetcp.ErrDenied]. They may call any method of the CDC but [CDC.Close] and
+// [CDC.Forget], which can wait for them.
+//
+// The hooks can run before [Start] has returned the CDC. One that needs it should
+// load it from a [sync/atomic.Pointer], and do without while that is nil. It must not
+// wait for it: Start itself calls AllowPull for the stored records.
 type Config struct {
 	// Controller is what to advertise; its Role is ignored and its Transport must
 	// be TCP. Instance defaults to the machine's name and "-cdc", with the port if
@@ -61,21 +67,31 @@ type Config struct {
 	// called each time that the peer starts to read the log. A nil Filter or a nil
 	// test shows all, and a peer always sees what it registered itself. Call
 	// [CDC.Refresh] when the answers change.
-	Filter func(nvmetcp.Peer) func(fabrics.Entry) bool
+	//
+	// The test gets the entries and owners of the generation that is being read,
+	// and must not modify an entry's attributes. An entry that several owners
+	// registered alike is shown if it passes for any of them.
+	//
+	// A filter tidies, and only the subsystem can enforce. While the CDC is away,
+	// even for a clean restart, DDCs list themselves again (TP8009 A.3.4). A host
+	// then reads from them what was hidden here, and keeps it after the CDC is
+	// back: one of package host does for its Config.Linger.
+	Filter func(nvmetcp.Peer) func(Listing) bool
 
-	// HostFilter is Filter for the log of registered hosts. If it is nil and Filter is
-	// not, a peer sees only itself there.
-	HostFilter func(nvmetcp.Peer) func(fabrics.HostEntry) bool
+	// HostFilter is Filter for the log of registered hosts, where a peer always sees
+	// itself too. If it is nil and Filter is not, a peer sees no more than that and
+	// what it registered.
+	HostFilter func(nvmetcp.Peer) func(HostListing) bool
 
 	// MaxEntries is the most subsystem entries in all records together, and also
-	// the most host entries. The default is 50,000.
+	// the most host entries. The default is 50,000 and the most is 500,000.
 	MaxEntries int
 
 	// MaxRecordEntries is the most entries in one record. The default is 16,384.
 	MaxRecordEntries int
 
 	// MaxConns is the most connections that are served at once. The default is
-	// 4,096.
+	// 4,096 and the most is 65,519.
 	MaxConns int
 
 	// MaxPulls is the most DDCs that are being pulled or tried at once. The
@@ -85,14 +101,19 @@ type Config struct {
 	// Model, Serial and Firmware are as in [nvmetcp.ServerConfig].
 	Model, Serial, Firmware string
 
-	// DialContext opens the connection for a pull. The default is that of a zero
-	// [net.Dialer].
+	// DialContext opens the connection for a pull. If it is nil and two links are
+	// in the DDC's subnet, the pull goes out through the one where the request was
+	// heard, as with [nvmetcp.ClientConfig.Link], and one address on the two links
+	// is two DDCs. Otherwise the routes decide. A DialContext is not told the link,
+	// so with one an address is one DDC wherever it was heard.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of changes and failures. Nil is silent.
 	Logger *slog.Logger
 
-	links []netmon.Link // stands for the machine's interfaces in tests
+	// These stand for the machine's interfaces in tests.
+	links    []netmon.Link
+	dialLink func(ctx context.Context, link, address string) (net.Conn, error)
 }
 
 // complete fills in the defaults and returns the CDC's unique NQN.
@@ -102,17 +123,36 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	cfg.Retention = cmp.Or(cfg.Retention, 24*time.Hour)
 	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, 50_000), cmp.Or(cfg.MaxRecordEntries, 16_384)
 	cfg.MaxPulls = cmp.Or(cfg.MaxPulls, 1024)
-	if limit := min(cfg.MaxEntries, cfg.MaxRecordEntries, cfg.MaxPulls); limit < 0 {
-		return "", fmt.Errorf("%w limit %d: must not be negative", fabrics.ErrInvalid, limit)
+	if err := cfg.check(); err != nil {
+		return "", err
+	}
+	if cfg.HostFilter == nil && cfg.Filter != nil {
+		cfg.HostFilter = func(nvmetcp.Peer) func(HostListing) bool { return func(HostListing) bool { return false } }
 	}
 	if cfg.AllowPull == nil {
 		cfg.AllowPull = func(r PullRequest) bool { return r.Nearby }
 	}
 	cfg.Controller.Role = fabrics.CDC
 	nqn, err := endpoint.Complete(&cfg.Controller, cfg.Listeners)
-	if t := cfg.Controller.Transport; err == nil && t != fabrics.TCP {
-		err = fmt.Errorf("%w transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", fabrics.ErrInvalid, t)
-	}
 	cfg.Controller.NQN = cmp.Or(cfg.Controller.NQN, nqn)
 	return nqn, err
+}
+
+// check refuses the settings that the server and the advertisement would not, or
+// not by name.
+func (cfg *Config) check() error {
+	negative := func(field string, n int) error {
+		return fmt.Errorf("%w %s %d: must not be negative", fabrics.ErrInvalid, field, n)
+	}
+	switch t := cfg.Controller.Transport; {
+	case cfg.MaxRecordEntries < 0:
+		return negative("MaxRecordEntries", cfg.MaxRecordEntries)
+	case cfg.MaxPulls < 0:
+		return negative("MaxPulls", cfg.MaxPulls)
+	case t != 0 && t != fabrics.TCP:
+		return fmt.Errorf("%w Controller.Transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", fabrics.ErrInvalid, t)
+	case slices.Contains(cfg.Listeners, nil):
+		return fmt.Errorf("%w Listeners: none may be nil", fabrics.ErrInvalid)
+	}
+	return nil
 }

@@ -9,11 +9,21 @@
 // silent stay for [Config.Retention], marked as not connected, and a CDC in
 // production needs a [Store], lest a restart serve an empty log.
 //
+// # One CDC is one fabric
+//
+// A CDC has one log. Whatever is registered on any of its links is served on all of
+// them, so one CDC on two fabrics merges them, and by default it is on every link.
+// To keep fabrics apart in one process, start a CDC for each, as the example of
+// [Start] does. Give each its own Store, Controller.Instance (and NQN, if you set
+// one), Advertise.Links, and Controller.Addrs or Listeners. They can share
+// publishers and browsers.
+//
 // # Security
 //
 // A record belongs to the NQN that made it, and no other can change it. But an NQN
 // is a claim and not proof: there is no TLS and no in-band authentication. Hooks
-// that decide by name should also look at the address.
+// that decide by name should also look at the address. [Config.Filter] is not
+// access control.
 //
 // The fabric zoning commands and Send Discovery Log Page are absent too, so this
 // is not a fully conformant CDC. Kickstart has been run only against this module.

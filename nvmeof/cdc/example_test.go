@@ -6,8 +6,14 @@ import (
 	"log"
 	"net"
 	"net/netip"
+	"os"
+	"os/signal"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/boltstore"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -24,8 +30,8 @@ func Example() {
 	}
 	c, err := cdc.Start(ctx, cdc.Config{
 		Listeners: []net.Listener{l},
-		Filter: func(p nvmetcp.Peer) func(fabrics.Entry) bool {
-			return func(e fabrics.Entry) bool { return e.NQN == zones[p.Host.NQN] }
+		Filter: func(p nvmetcp.Peer) func(cdc.Listing) bool {
+			return func(l cdc.Listing) bool { return l.Entry.NQN == zones[p.Host.NQN] }
 		},
 	})
 	if err != nil {
@@ -58,4 +64,34 @@ func Example() {
 		fmt.Println(e.NQN, e.Addr)
 	}
 	// Output: nqn.2026-01.org.example:db 192.0.2.7:4420
+}
+
+// One process serves two fabrics, with a CDC for each so that they stay apart.
+func ExampleStart_twoFabrics() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	defer stop()
+	node, err := mdns.Listen(ctx, mdns.Config{Links: []string{"eth1", "eth2"}})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer node.Close()
+	for link, addr := range map[string]string{"eth1": "192.0.2.1", "eth2": "198.51.100.1"} {
+		store, err := boltstore.Open("/var/lib/cdc-" + link + ".db")
+		if err != nil {
+			log.Fatal(err)
+		}
+		defer store.Close()
+		c, err := cdc.Start(ctx, cdc.Config{
+			Controller: nvmeof.Controller{Instance: "switch7-" + link, Addrs: []netip.Addr{netip.MustParseAddr(addr)}},
+			Advertise: nvmeof.AdvertiseConfig{
+				Publishers: []dnssd.Publisher{node}, Browsers: []dnssd.Browser{node}, Links: []string{link},
+			},
+			Store: store,
+		})
+		if err != nil {
+			log.Fatal(err)
+		}
+		defer c.Close()
+	}
+	<-ctx.Done()
 }

@@ -2,9 +2,7 @@ package cdc
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -41,7 +39,7 @@ func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for q := range c.pulls {
-		if !q.working && q.has(p.requests[0].Addr) {
+		if !q.working && c.has(q, p.requests[0]) {
 			c.takeOver(p, q)
 		}
 	}
@@ -62,15 +60,16 @@ func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 	return nil
 }
 
-func (p *pull) has(addr netip.AddrPort) bool {
-	return slices.ContainsFunc(p.requests, func(r PullRequest) bool { return r.Addr == addr })
+// has reports whether p already dials where r asks.
+func (c *CDC) has(p *pull, r PullRequest) bool {
+	return slices.ContainsFunc(p.requests, func(q PullRequest) bool { return q.Addr == r.Addr && c.sameMachine(q, r) })
 }
 
 // takeOver ends q, and leaves p with its reasons to go on and its addresses to
 // fall back on. The caller holds c.mu, as for stop.
 func (c *CDC) takeOver(p, q *pull) {
 	for _, r := range q.requests {
-		if len(p.requests) < maxPullAddrs && !p.has(r.Addr) {
+		if len(p.requests) < maxPullAddrs && !c.has(p, r) {
 			p.requests = append(p.requests, r)
 		}
 	}
@@ -162,55 +161,6 @@ func (c *CDC) follow(ctx context.Context, p *pull) error {
 		}
 		sleep(ctx, pollInterval)
 	}
-}
-
-// A source is a connection to a DDC.
-type source struct {
-	client  *nvmetcp.Client
-	request PullRequest
-	owner   fabrics.NQN
-}
-
-func (s source) follow(ctx context.Context, read func() error) error {
-	for ev, err := range s.client.Watch(ctx) {
-		if err == nil && ev.Kind == nvmetcp.LogChanged {
-			err = read()
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return ctx.Err()
-}
-
-func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
-	c.mu.Lock()
-	requests := slices.Clone(p.requests)
-	c.mu.Unlock()
-	addrs := make([]netip.AddrPort, len(requests))
-	for i, r := range requests {
-		addrs[i] = r.Addr
-	}
-	cfg := nvmetcp.ClientConfig{
-		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, DialContext: c.cfg.DialContext,
-		MaxLogSize: (min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) + maxPullAddrs) * maxEntrySize,
-	}
-	return dial.Race(ctx, addrs, func(ctx context.Context, addr netip.AddrPort) (source, error) {
-		client, err := nvmetcp.Dial(ctx, addr, cfg)
-		if err != nil {
-			return source{}, err
-		}
-		info := client.Controller()
-		if info.Role == fabrics.CDC || info.NQN == c.nqn {
-			client.Close()
-			return source{}, errors.New("it is a CDC, whose entries are not its own")
-		}
-		s := source{client, requests[slices.Index(addrs, addr)], info.NQN}
-		if s.owner == "" || s.owner == fabrics.DiscoveryNQN {
-			s.owner = fabrics.DeriveUUID("ddc", addr.String()).NQN()
-		}
-		return s, nil
-	}, func(s source) { s.client.Close() })
 }
 
 // maxEntrySize is the most that one entry takes in a log, near enough.

@@ -14,7 +14,8 @@ import (
 type Record struct {
 	// NQN is the owner: the name with which it connected or, for a pull, by which
 	// it identified itself. It is never the well-known name. A DDC that has no
-	// other gets one that is derived from its address.
+	// other gets one that is derived from its address, and from its link if
+	// another link has the same subnet.
 	NQN fabrics.NQN
 
 	// Entries and Hosts have no zones, and NotConnected is never set.
@@ -24,6 +25,18 @@ type Record struct {
 	// Pull is the request that led to Entries, and is zero if they were pushed.
 	// After a restart the CDC goes back there by itself.
 	Pull PullRequest
+}
+
+// A Listing is a subsystem entry as [Config.Filter] is asked about it.
+type Listing struct {
+	Entry fabrics.Entry // as it would be served
+	Owner fabrics.NQN   // the NQN of a record that holds it
+}
+
+// A HostListing is a host entry as [Config.HostFilter] is asked about it.
+type HostListing struct {
+	Entry fabrics.HostEntry // as it would be served
+	Owner fabrics.NQN       // the host itself, or a discovery controller that registered it
 }
 
 // A PullRequest is a DDC's request to have its log read at one address.

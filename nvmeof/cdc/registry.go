@@ -22,6 +22,10 @@ type registry struct {
 
 	publishing sync.Mutex // orders the changes to the server's logs
 
+	// What was last published of each log that has a filter. Guarded by publishing.
+	entries page[fabrics.Entry]
+	hosts   page[fabrics.HostEntry]
+
 	mu      sync.Mutex
 	members []*member // by NQN
 	used    usage     // counts changes that are on their way to the store
@@ -55,16 +59,16 @@ func (s state) equal(o state) bool { return s.connected == o.connected && s.reco
 
 type usage struct{ entries, hosts int }
 
-// load takes the records of the store.
-func (r *registry) load(ctx context.Context) error {
-	if r.cfg.Store == nil {
-		return nil
-	}
-	records, err := r.cfg.Store.Load(ctx)
-	if err != nil {
-		return err
+// load takes the records of the store, and publishes the first logs.
+func (r *registry) load(ctx context.Context) (err error) {
+	var records []Record
+	if r.cfg.Store != nil {
+		if records, err = r.cfg.Store.Load(ctx); err != nil {
+			return err
+		}
 	}
 	r.mu.Lock()
+	r.stale.entries, r.stale.hosts = true, true
 	for _, rec := range records {
 		err = cmp.Or(err, rec.validate())
 		m := r.member(rec.NQN)
@@ -131,6 +135,13 @@ func (r *registry) record(nqn fabrics.NQN) Record {
 	return Record{NQN: nqn}
 }
 
+func (r *registry) connected(nqn fabrics.NQN) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	i, ok := r.find(nqn)
+	return ok && r.members[i].conns > 0
+}
+
 // connect counts a connection with an NQN that has begun (1) or ended (-1).
 func (r *registry) connect(nqn fabrics.NQN, delta int) {
 	r.mu.Lock()
@@ -172,6 +183,8 @@ func (r *registry) changeThen(ctx context.Context, nqn fabrics.NQN, edit func(Re
 	case m.turn <- struct{}{}:
 		defer func() { <-m.turn }()
 	case <-ctx.Done():
+	}
+	if ctx.Err() != nil { // even with the turn, whose last holder may have been Forget
 		return ctx.Err()
 	}
 

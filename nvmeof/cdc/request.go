@@ -18,8 +18,8 @@ const maxPullAddrs = 16
 
 // kickstart takes a request for a pull that comes over TCP (§8.3.2.2.2.1).
 func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.KickstartRequest) error {
-	requests, err := c.screen(k.Addrs, p.Remote.Addr(), c.links.Of(p.Local.Addr()))
-	if room := c.room(k.Addrs); err == nil && k.Entries > room {
+	requests, err := c.screen(k.Addrs, p.Remote.Addr(), c.linkOf(p))
+	if room := c.room(requests); err == nil && k.Entries > room {
 		err = fmt.Errorf("%w: %d entries, with room for %d", nvmetcp.ErrNoResources, k.Entries, room)
 	}
 	if err == nil {
@@ -32,25 +32,36 @@ func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.Kickstart
 	return err
 }
 
-// room returns how many entries a pull from one of addrs may bring.
-func (c *CDC) room(addrs []netip.AddrPort) int {
+// linkOf returns the link through which a peer came. Where two links have the
+// address that it reached, that is the one on which the CDC is advertised.
+func (c *CDC) linkOf(p nvmetcp.Peer) string {
+	for _, link := range c.cfg.Advertise.Links {
+		if local, pinned := c.links.Pin(link, p.Remote.Addr()); pinned && local == p.Local.Addr() {
+			return link
+		}
+	}
+	return c.links.Of(p.Local.Addr())
+}
+
+// room returns how many entries a pull for one of requests may bring.
+func (c *CDC) room(requests []PullRequest) int {
 	r := c.registry
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	room := c.cfg.MaxEntries - r.used.entries
 	for _, m := range r.members {
-		if slices.ContainsFunc(addrs, func(a netip.AddrPort) bool { return a.Addr() == m.record.Pull.Addr.Addr() }) {
+		if slices.ContainsFunc(requests, func(q PullRequest) bool { return c.sameMachine(q, m.record.Pull) }) {
 			room += len(m.record.Entries) // which it may replace
 		}
 	}
 	return min(room, c.cfg.MaxRecordEntries)
 }
 
-// followPeers takes the requests for a pull that are advertised (TP8009 A.4.4).
-func (c *CDC) followPeers() {
+// followNeighbors takes the requests for a pull that are advertised (TP8009 A.4.4).
+func (c *CDC) followNeighbors() {
 	for ev, err := range c.ad.Watch(c.ctx) {
 		switch {
-		case err != nil: // logged by the advertisement, and yielded by Peers
+		case err != nil: // logged by the advertisement, and yielded by WatchNeighbors
 		case ev.Controller.Role == fabrics.CDC:
 			if ev.Kind == dnssd.Added {
 				c.cfg.Logger.Warn("another CDC", "instance", ev.Controller.Instance, "link", ev.Link)

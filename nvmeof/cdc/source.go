@@ -1,0 +1,105 @@
+package cdc
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// A source is a connection to a DDC.
+type source struct {
+	client  *nvmetcp.Client
+	request PullRequest
+	owner   fabrics.NQN
+}
+
+func (s source) follow(ctx context.Context, read func() error) error {
+	for ev, err := range s.client.Watch(ctx) {
+		if err == nil && ev.Kind == nvmetcp.LogChanged {
+			err = read()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+// dial connects by whichever of p's requests answers first.
+func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
+	c.mu.Lock()
+	untried := slices.Clone(p.requests)
+	c.mu.Unlock()
+	addrs := make([]netip.AddrPort, len(untried))
+	for i, r := range untried {
+		addrs[i] = r.Addr
+	}
+	var mu sync.Mutex
+	return dial.Race(ctx, addrs, func(ctx context.Context, addr netip.AddrPort) (source, error) {
+		mu.Lock() // an address comes once for each link that it is on
+		i := slices.IndexFunc(untried, func(r PullRequest) bool { return r.Addr == addr })
+		r := untried[i]
+		untried = slices.Delete(untried, i, i+1)
+		mu.Unlock()
+		return c.open(ctx, r)
+	}, func(s source) { s.client.Close() })
+}
+
+func (c *CDC) open(ctx context.Context, r PullRequest) (source, error) {
+	cfg := nvmetcp.ClientConfig{
+		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, DialContext: c.cfg.DialContext,
+		MaxLogSize: (min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) + maxPullAddrs) * maxEntrySize,
+	}
+	if cfg.DialContext == nil { // not by cfg.Link, which would not remember a link that is down
+		cfg.DialContext = func(ctx context.Context, _, address string) (net.Conn, error) {
+			return c.cfg.dialLink(ctx, r.Link, address)
+		}
+	}
+	client, err := nvmetcp.Dial(ctx, r.Addr, cfg)
+	if err != nil {
+		return source{}, err
+	}
+	info := client.Controller()
+	if info.Role == fabrics.CDC || info.NQN == c.nqn {
+		client.Close()
+		return source{}, errors.New("it is a CDC, whose entries are not its own")
+	}
+	if info.NQN == "" || info.NQN == fabrics.DiscoveryNQN {
+		info.NQN = c.nameFor(r)
+	}
+	return source{client, r, info.NQN}, nil
+}
+
+// through returns the link to which a pull for r is bound, or "" if there is none.
+func (c *CDC) through(r PullRequest) string {
+	if _, pinned := c.links.Pin(r.Link, r.Addr.Addr()); pinned && c.cfg.DialContext == nil {
+		return r.Link
+	}
+	return ""
+}
+
+// sameMachine reports whether two requests lead to one IP address on one network.
+func (c *CDC) sameMachine(a, b PullRequest) bool {
+	return a.Addr.Addr() == b.Addr.Addr() && (a.Link == b.Link || c.through(a) == c.through(b))
+}
+
+// nameFor returns the owner for a DDC that has no unique NQN. One that has a record
+// keeps its name, whether or not its subnet was shared when it got it.
+func (c *CDC) nameFor(r PullRequest) fabrics.NQN {
+	plain := fabrics.DeriveUUID("ddc", r.Addr.String()).NQN()
+	linked := fabrics.DeriveUUID("ddc", r.Addr.String(), r.Link).NQN()
+	switch held := c.registry.record(plain).Pull; {
+	case c.registry.record(linked).Pull.Addr.IsValid():
+		return linked
+	case c.through(r) == "", held.Addr.IsValid() && held.Link == r.Link:
+		return plain
+	}
+	return linked
+}

@@ -1,0 +1,123 @@
+package cdc_test
+
+import (
+	"context"
+	"io"
+	"net"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+var (
+	arrayAddr     = netip.MustParseAddrPort("192.0.2.7:8009")
+	ddcWithoutNQN = nvmetcp.ServerConfig{}
+)
+
+// twins is a CDC's two links in one subnet, each a network of its own. Hosts come
+// through a.
+type twins struct{ a, b *fabric }
+
+func simulateTwins(t *testing.T, test func(twins)) {
+	simulate(t, func(f *fabric) { test(twins{f, &fabric{T: f.T, sd: f.sd}}) })
+}
+
+// start starts a CDC that is 192.0.2.1 on link a, and addrB, if any, on link b.
+func (w twins) start(cfg cdc.Config, addrB string) *cdc.CDC {
+	cfg = w.a.config(cfg)
+	links := []netmon.Link{{Name: "a", Addrs: []netip.Prefix{netip.MustParsePrefix("192.0.2.1/24")}}, {Name: "b"}}
+	if addrB != "" {
+		links[1].Addrs = []netip.Prefix{netip.MustParsePrefix(addrB + "/24")}
+		cfg.Listeners = append(cfg.Listeners, w.b.tcp.Listen(addrB+":8009")...)
+		cfg.Advertise.Browsers = append(cfg.Advertise.Browsers, w.b.sd.Node("b="+addrB))
+	}
+	cfg.SetLinks(links...)
+	cfg.SetDialLink(func(ctx context.Context, link, address string) (net.Conn, error) {
+		return map[string]*fabric{"a": w.a, "b": w.b}[link].tcp.Dialer("192.0.2.1")(ctx, "tcp", address)
+	})
+	c, err := cdc.Start(w.a.Context(), cfg)
+	require.NoError(w.a, err)
+	w.a.Cleanup(func() { assert.NoError(w.a, c.Close()) })
+	return c
+}
+
+// pulled returns the first entry of each pulled record, by its link.
+func pulled(c *cdc.CDC) map[string]string {
+	pass(time.Minute)
+	got := make(map[string]string)
+	for _, r := range c.Records() {
+		got[r.Pull.Link] += label(r.Entries[0].NQN, !c.Connected(r.NQN))
+	}
+	return got
+}
+
+func TestOneAddressOnTwoLinksIsTwoDDCs(t *testing.T) {
+	for _, ddcs := range [][2]nvmetcp.ServerConfig{{arrayA, {NQN: prefix + "b"}}, {ddcWithoutNQN, ddcWithoutNQN}} {
+		simulateTwins(t, func(w twins) {
+			cfg := cdc.Config{Store: newStore()}
+			c := w.start(cfg, "192.0.2.2")
+			ads := []io.Closer{w.a.askForPull("a=192.0.2.7"), w.b.askForPull("b=192.0.2.7")}
+			pass(time.Minute) // both are being tried
+			w.a.serve(ddcs[0], volumes("a1"), arrayAddr.String())
+			w.b.serve(ddcs[1], volumes("b1"), arrayAddr.String())
+			assert.Equal(t, map[string]string{"a": "a1", "b": "b1"}, pulled(c))
+
+			for _, x := range append(ads, c) {
+				require.NoError(t, x.Close())
+			}
+			c = w.start(cfg, "192.0.2.2")
+			assert.Equal(t, map[string]string{"a": "a1", "b": "b1"}, pulled(c), "after a restart")
+		})
+	}
+}
+
+func TestOneDDCOnTwoLinksIsReachedThroughEither(t *testing.T) {
+	simulateTwins(t, func(w twins) {
+		c := w.start(cdc.Config{}, "192.0.2.2")
+		for link, f := range map[string]*fabric{"a": w.a, "b": w.b} {
+			f.serve(arrayA, volumes("a1"), arrayAddr.String())
+			f.askForPull(link + "=192.0.2.7")
+		}
+		assert.Len(t, pulled(c), 1)
+		assert.Equal(t, 1, c.Stats().Pulls)
+		w.a.tcp.SetDown("192.0.2.7", true)
+		assert.Equal(t, map[string]string{"b": "a1"}, pulled(c))
+		w.a.tcp.SetDown("192.0.2.7", false)
+		w.b.tcp.SetDown("192.0.2.7", true)
+		assert.Equal(t, map[string]string{"a": "a1"}, pulled(c))
+	})
+}
+
+func TestDerivedNameOutlastsAChangeOfLinks(t *testing.T) {
+	for _, addrsB := range [][]string{{"", "192.0.2.2"}, {"192.0.2.2", ""}} {
+		simulateTwins(t, func(w twins) {
+			cfg := cdc.Config{Store: newStore()}
+			w.a.serve(ddcWithoutNQN, volumes("a1"), arrayAddr.String())
+			for _, addrB := range addrsB {
+				c := w.start(cfg, addrB)
+				require.NoError(t, w.a.kickstart("192.0.2.7", arrayAddr.String(), 1))
+				assert.Equal(t, map[string]string{"a": "a1"}, pulled(c))
+				require.NoError(t, c.Close())
+			}
+		})
+	}
+}
+
+func TestKickstartAtAnAddressOfTwoLinks(t *testing.T) {
+	simulateTwins(t, func(w twins) {
+		var cfg cdc.Config
+		cfg.Advertise.Links = []string{"b"}
+		c := w.start(cfg, "192.0.2.1")
+		w.a.serve(arrayA, volumes("a1"), arrayAddr.String())
+		w.b.serve(arrayA, volumes("b1"), arrayAddr.String())
+		require.NoError(t, w.b.kickstart("192.0.2.7", arrayAddr.String(), 1))
+		assert.Equal(t, map[string]string{"b": "b1"}, pulled(c))
+	})
+}
