@@ -41,7 +41,7 @@ func main() {
 	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) {
+	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
 		usage("%v", err)
 	} else if err != nil && !errors.Is(err, context.Canceled) {
 		log.Fatal(err)
@@ -55,6 +55,7 @@ func usage(format string, args ...any) {
 
 func parseFlags(args []string) (s settings) {
 	c := &s.ddc.Controller
+	asIs := func(text string) (string, error) { return text, nil }
 	f := flag.NewFlagSet("ddc", flag.ExitOnError)
 	f.StringVar(&c.Instance, "name", "", "`INSTANCE` name (default: from the machine's name)")
 	f.TextVar(&c.Host, "host", dnssd.Name{}, "host `LABEL` to advertise; without one it is made from the machine's name")
@@ -103,14 +104,12 @@ func appendTo[T any](list *[]T, parse func(string) (T, error)) func(string) erro
 	}
 }
 
-func asIs(text string) (string, error) { return text, nil }
-
 func parseSubsystem(text string) (x ddc.Export, err error) {
 	at := strings.LastIndex(text, "@")
 	if at < 0 {
 		return x, errors.New("it must be NQN@IP:PORT")
 	}
-	x.Entry = fabrics.Entry{NQN: fabrics.NQN(text[:at]), Transport: fabrics.TCP}
+	x = ddc.Export{Entry: fabrics.Entry{NQN: fabrics.NQN(text[:at]), Transport: fabrics.TCP}, AnyHost: true}
 	x.Entry.Addr, err = netip.ParseAddrPort(text[at+1:])
 	return x, cmp.Or(err, x.Entry.NQN.Validate(), x.Entry.Validate())
 }
@@ -140,9 +139,7 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 		}
 	}
 	d, err := ddc.Start(ctx, s.ddc)
-	if errors.Is(err, fabrics.ErrInvalid) {
-		usage("%v", err)
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
 	go func() {
@@ -150,17 +147,20 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 			fmt.Fprintf(out, "advertising ddc %q on port %d over %v as %s\n", c.Instance, c.Port, c.Transport, c.NQN)
 		}
 	}()
+	said := make(map[nvmeof.ID]bool) // that it is registered, which is not news after each change of exports
 	for ev, err := range d.Watch(ctx) {
+		st, id := ev.Status, nvmeof.Event{Link: ev.Status.Link, Controller: ev.Status.CDC}.ID()
 		switch {
 		case err != nil:
 			log.Print(err)
 		case ev.Kind == dnssd.Removed:
-			fmt.Fprintf(out, "cdc %q on %q: gone\n", ev.CDC.Instance, ev.Link)
-		case ev.Registered:
-			fmt.Fprintf(out, "cdc %q on %q: registered by %v\n", ev.CDC.Instance, ev.Link, ad.Registration)
-		case ev.Err != nil:
-			fmt.Fprintf(out, "cdc %q on %q: not registered: %v\n", ev.CDC.Instance, ev.Link, ev.Err)
+			fmt.Fprintf(out, "cdc %q on %q: gone\n", st.CDC.Instance, st.Link)
+		case st.Registered && !said[id]:
+			fmt.Fprintf(out, "cdc %q on %q: registered by %v\n", st.CDC.Instance, st.Link, ad.Registration)
+		case st.Err != nil:
+			fmt.Fprintf(out, "cdc %q on %q: not registered: %v\n", st.CDC.Instance, st.Link, st.Err)
 		}
+		said[id] = st.Registered && ev.Kind != dnssd.Removed
 	}
 	if s.deregister {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)

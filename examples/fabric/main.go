@@ -118,7 +118,7 @@ func plugIn(ctx context.Context, party string) (nvmeof.Controller, nvmeof.Advert
 
 func startDDC(ctx context.Context, mode nvmeof.RegistrationMode, port uint16) *ddc.DDC {
 	volume := fabrics.Entry{NQN: fabrics.NQN(prefix + mode.String() + "ed"), Transport: fabrics.TCP, Addr: netip.AddrPortFrom(loopback[0], port)}
-	cfg := ddc.Config{Exports: []ddc.Export{{Entry: volume}}, Logger: logger}
+	cfg := ddc.Config{Exports: []ddc.Export{{Entry: volume, AnyHost: true}}, Logger: logger}
 	cfg.Controller, cfg.Advertise, cfg.Listeners = plugIn(ctx, mode.String()+"-ddc")
 	cfg.Advertise.Registration = mode
 	return started(ddc.Start(ctx, cfg))

@@ -4,9 +4,10 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"net/netip"
 	"slices"
+	"time"
 
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
@@ -19,17 +20,21 @@ const maxAccounts = 4 * MaxCDCs
 // keeps one record of us, so the sessions with it must agree.
 type account struct {
 	nqn fabrics.NQN
+	met time.Time
 
 	// links, guarded by DDC.mu, is where it has been met. It only grows, so that a
 	// link that fails takes no entries with it.
 	links []string
 
+	has offer // guarded by DDC.mu: the latest that it has acknowledged or read
+
 	turn chan struct{} // held throughout a push
 
 	// These belong to the holder of turn.
-	held     []fabrics.Entry // what it has, or may have, from us
-	doubtful bool            // it may lack some of held
-	swept    bool
+	held      []fabrics.Entry // what it has, or may have, from us
+	doubtful  bool            // it may lack some of held
+	surveyed  bool            // its log has been searched for leftovers
+	leftovers []fabrics.Entry // what it may have from an earlier run
 }
 
 // open notes that the session s leads to the CDC with an NQN, over a link.
@@ -39,13 +44,16 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, link string) *account {
 	grew := acct == nil || !slices.Contains(acct.links, link)
 	if acct == nil {
 		d.makeRoom()
-		acct = &account{nqn: nqn, turn: make(chan struct{}, 1)}
+		acct = &account{nqn: nqn, met: time.Now(), turn: make(chan struct{}, 1)}
+		if d.cfg.Advertise.Registration == nvmeof.Pull {
+			acct.has = d.visits.last(nqn).offer
+		}
 		d.accounts[nqn] = acct
 	}
 	if s.account = acct; grew {
 		acct.links = append(slices.Clone(acct.links), link)
-		d.notify()
 	}
+	d.notify()
 	// It may have pulled before we knew this of it.
 	refresh := grew && d.isPulling(nqn) && (d.catalog.anyLinks || d.catalog.anyRestricted)
 	d.mu.Unlock()
@@ -68,30 +76,45 @@ func (d *DDC) makeRoom() {
 	maps.DeleteFunc(d.accounts, func(_ fabrics.NQN, a *account) bool { return !used[a] })
 }
 
-// An offer is all that decides what a CDC should have. It is comparable.
+// An offer identifies all that decides what a CDC should have. It is comparable.
 type offer struct {
-	catalog   *catalog
-	withdrawn bool
-	links     int
+	generation uint64
+	withdrawn  bool
+	links      int // how many the CDC has been met on, if that matters
 }
 
-// offer returns the current offer to a CDC. The caller holds d.mu.
-func (d *DDC) offer(acct *account) offer { return offer{d.catalog, d.withdrawn, len(acct.links)} }
+// offer returns the current offer to a CDC, whose account is nil if it is not known
+// as one. The caller holds d.mu.
+func (d *DDC) offer(acct *account) offer {
+	o := offer{generation: d.generation, withdrawn: d.withdrawn}
+	if acct != nil && (d.catalog.anyLinks || d.catalog.anyRestricted) {
+		o.links = len(acct.links)
+	}
+	return o
+}
 
-// push makes the CDC's record of us agree with the exports (§8.3.2.2.1), and
-// returns the offer that it now has. With anew, the CDC may have lost everything.
-func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, anew bool) (offer, error) {
+// deliver notes that the CDC has o. The caller holds DDC.mu, and notifies.
+func (a *account) deliver(o offer) {
+	if o.generation >= a.has.generation {
+		a.has = o
+	}
+}
+
+// push makes the CDC's record of us agree with the exports (§8.3.2.2.1). It returns
+// the offer that it sent, and whether leftovers remain for a later push. With anew,
+// the CDC may have lost everything.
+func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, anew bool) (o offer, unswept bool, err error) {
 	select {
 	case acct.turn <- struct{}{}:
 		defer func() { <-acct.turn }()
 	case <-ctx.Done():
-		return offer{}, ctx.Err()
+		return o, false, ctx.Err()
 	}
 	d.mu.Lock()
-	o, links := d.offer(acct), acct.links
+	o, c, links := d.offer(acct), d.catalog, acct.links
 	d.mu.Unlock()
 
-	want := o.catalog.registrable(d.forCDC(links))
+	want := c.registrable(d.forCDC(links))
 	var add []fabrics.Entry
 	if o.withdrawn {
 		acct.held, want = with(acct.held, want), nil // some may have been pulled, or left by an earlier run
@@ -104,43 +127,19 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	addErr := register(ctx, client, nvmetcp.Register, add)
 	if err := register(ctx, client, nvmetcp.Deregister, without(acct.held, want)); err != nil {
 		if !errors.Is(err, fabrics.ErrInvalid) { // which a CDC may say of what it never had
-			return o, err
+			return o, false, err
 		}
 		d.cfg.Logger.Warn("de-registration refused", "cdc", acct.nqn, "err", err)
 	}
 	acct.held, acct.doubtful = want, addErr != nil
-	if !acct.swept || o.withdrawn {
-		acct.swept = d.sweep(ctx, client, o) == nil
+	d.sweep(ctx, acct, client, c, o.withdrawn)
+	if addErr == nil {
+		d.mu.Lock()
+		acct.deliver(o)
+		d.notify()
+		d.mu.Unlock()
 	}
-	return o, addErr
-}
-
-// sweep de-registers what an earlier run of this DDC left behind, which the CDC
-// would otherwise serve for as long as we stay connected. The log does not say
-// whose an entry is, so sweep takes those with one of our addresses or subsystems.
-// A CDC removes only what the sender registered (§5.3.3).
-func (d *DDC) sweep(ctx context.Context, client *nvmetcp.Client, o offer) error {
-	log, err := client.ReadLog(ctx, nvmetcp.LogOptions{})
-	addrs, names := make(map[netip.Addr]bool), make(map[fabrics.NQN]bool)
-	for _, e := range o.catalog.entries {
-		addrs[e.Addr.Addr()], names[e.NQN] = true, true
-	}
-	ours := slices.DeleteFunc(log.Entries, func(e fabrics.Entry) bool {
-		a := endpoint.Plain(e).Addr.Addr()
-		return e.Kind == fabrics.CurrentDiscovery || !addrs[a] && !names[e.NQN] && d.links.Of(a) == ""
-	})
-	// Whatever is on any link stays: the CDC may be on one where we have yet to meet it.
-	keep := o.catalog.registrable(func(x Export) bool { return !o.withdrawn && d.forCDC(x.Links)(x) })
-	if err == nil {
-		err = register(ctx, client, nvmetcp.Deregister, without(ours, keep))
-	}
-	if err != nil && ctx.Err() == nil {
-		d.cfg.Logger.Warn("cannot clear what an earlier run registered", "cdc", client.RemoteAddr(), "err", err)
-	}
-	if _, refused := errors.AsType[*nvmetcp.StatusError](err); refused {
-		return nil // it would be refused again
-	}
-	return err
+	return o, !acct.surveyed || len(acct.leftovers) > 0, addErr
 }
 
 func register(ctx context.Context, client *nvmetcp.Client, task nvmetcp.Task, entries []fabrics.Entry) error {

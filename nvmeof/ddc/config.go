@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
@@ -33,7 +34,7 @@ type Config struct {
 	Controller nvmeof.Controller
 
 	// Advertise says where to advertise and to look for CDCs, and by its
-	// Registration how to register with them.
+	// Registration how to register with them. Push and Pull need Browsers or CDCs.
 	Advertise nvmeof.AdvertiseConfig
 
 	// Exports is what the DDC offers at first. Give them here and not in a later
@@ -66,8 +67,9 @@ type Config struct {
 	// yield to them. They need an Advertise.Registration.
 	CDCs []netip.AddrPort
 
-	// RegisterRestricted gives restricted exports to CDCs too. A CDC does not
-	// learn the restriction, and shows them to whom it likes.
+	// RegisterRestricted gives CDCs the exports without AnyHost too, even those
+	// with no Hosts. A CDC does not learn the restriction, and shows them to whom
+	// it likes.
 	RegisterRestricted bool
 
 	// Admit decides who may connect, CDCs that come to pull included. It may be
@@ -76,34 +78,34 @@ type Config struct {
 	Admit func(context.Context, nvmetcp.Peer) error
 
 	// MaxEntries, MaxConns, Model, Serial and Firmware are as in
-	// [nvmetcp.ServerConfig]: by default 50,000 exports and 4,096 connections.
+	// [nvmetcp.ServerConfig]: by default 50,000 entries and 4,096 connections. If
+	// new addresses would take the wildcards past MaxEntries, the entries stay as
+	// they were and [DDC.Watch] reports it.
 	MaxEntries, MaxConns    int
 	Model, Serial, Firmware string
 
-	// DialContext opens the connections to CDCs. The default is that of a zero
-	// [net.Dialer].
+	// DialContext opens the connections to CDCs: for a push, a kickstart and
+	// [DDC.Deregister]. By default each goes through the link where its CDC was
+	// heard, as with [nvmetcp.ClientConfig.Link], so that two ports in one subnet
+	// stay apart. A DialContext is not told the link, and gives that up. Either
+	// way, a connection is ended at once if its local address leaves the machine.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of registrations and failures. Nil is silent.
 	Logger *slog.Logger
 
-	links []netmon.Link // stands for the machine's interfaces in tests
+	watchLinks func(func([]netmon.Link)) (stop func(), err error) // replaced in tests
 }
 
 // complete fills in the defaults and returns the DDC's unique NQN.
 func (cfg *Config) complete() (fabrics.NQN, error) {
 	cfg.Logger, cfg.MaxEntries = endpoint.Logger(cfg.Logger), cmp.Or(cfg.MaxEntries, 50_000)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
-	if cfg.DialContext == nil {
-		cfg.DialContext = new(net.Dialer).DialContext
+	if cfg.watchLinks == nil {
+		cfg.watchLinks = watchLinks
 	}
-	if len(cfg.CDCs) > 0 && cfg.Advertise.Registration == nvmeof.NoRegistration {
-		return "", fmt.Errorf("%w CDC %v: registering with it needs push or pull", fabrics.ErrInvalid, cfg.CDCs[0])
-	}
-	for i, a := range cfg.CDCs {
-		if !a.IsValid() || a.Port() == 0 || i == MaxCDCs {
-			return "", fmt.Errorf("%w CDC %v: give up to %d, each with an address and a port", fabrics.ErrInvalid, a, MaxCDCs)
-		}
+	if fault := cfg.fault(); fault != "" {
+		return "", fmt.Errorf("%w configuration: %s", fabrics.ErrInvalid, fault)
 	}
 	c := &cfg.Controller
 	c.Role = fabrics.DDC
@@ -112,10 +114,67 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 		listeners = nil // their ports are not the controller's
 	}
 	nqn, err := endpoint.Complete(c, listeners)
+	if err != nil {
+		return "", fmt.Errorf("in %s: %w", blame(*c), err)
+	}
 	if !cfg.External {
 		c.NQN = cmp.Or(c.NQN, nqn)
 	}
-	return nqn, err
+	return nqn, nil
+}
+
+// fault returns what is wrong with the settings that nothing else checks by name,
+// or "".
+func (cfg *Config) fault() string {
+	ad := cfg.Advertise
+	switch registers := ad.Registration != nvmeof.NoRegistration; {
+	case ad.Registration > nvmeof.Pull:
+		return fmt.Sprintf("Advertise.Registration (%d) must be none, push or pull", ad.Registration)
+	case registers && len(ad.Browsers) == 0 && len(cfg.CDCs) == 0:
+		return fmt.Sprintf("Advertise.Registration is %v, but with neither Advertise.Browsers nor CDCs there is nobody to register with", ad.Registration)
+	case !registers && len(cfg.CDCs) > 0:
+		return fmt.Sprintf("CDCs has %v, so Advertise.Registration needs push or pull", cfg.CDCs[0])
+	case len(cfg.CDCs) > MaxCDCs:
+		return fmt.Sprintf("CDCs has %d addresses, and MaxCDCs is %d", len(cfg.CDCs), MaxCDCs)
+	case slices.Contains(ad.Publishers, nil):
+		return "Advertise.Publishers must not hold nil"
+	case slices.Contains(ad.Browsers, nil):
+		return "Advertise.Browsers must not hold nil"
+	case slices.Contains(ad.Links, ""):
+		return "Advertise.Links must not hold an empty name"
+	case slices.Contains(cfg.Listeners, nil):
+		return "Listeners must not hold nil"
+	}
+	for i, a := range cfg.CDCs {
+		if !a.IsValid() || a.Port() == 0 {
+			return fmt.Sprintf("CDCs[%d] (%q) needs an address and a port", i, a)
+		}
+	}
+	return ""
+}
+
+// blame names the field for which c is refused: the first that spoils a good
+// controller.
+func blame(c nvmeof.Controller) string {
+	good := nvmeof.Controller{Instance: "ddc", Port: fabrics.DiscoveryPort}
+	for _, field := range []struct {
+		name string
+		set  func()
+	}{
+		{"Instance", func() { good.Instance = c.Instance }},
+		{"Transport", func() { good.Transport = c.Transport }},
+		{"NQN", func() { good.NQN = c.NQN }},
+		{"Domain", func() { good.Domain = c.Domain }},
+		{"Host", func() { good.Host = c.Host }},
+		{"Addrs", func() { good.Addrs = c.Addrs }},
+		{"TXT", func() { good.TXT = c.TXT }},
+	} {
+		field.set()
+		if _, err := good.Service(); err != nil {
+			return "Controller." + field.name
+		}
+	}
+	return "Controller"
 }
 
 // listen opens the default listeners.

@@ -2,9 +2,11 @@ package ddc_test
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -114,7 +116,7 @@ func TestNeighborsKeepTheirEntries(t *testing.T) {
 
 func TestRestrictedExports(t *testing.T) {
 	exports := volumes("open", "h1only", "nobody")
-	exports[1].Hosts, exports[2].Restricted = []fabrics.NQN{prefix + "h1"}, true
+	exports[1].AnyHost, exports[2].AnyHost, exports[1].Hosts = false, false, []fabrics.NQN{prefix + "h1"}
 	for register, want := range map[bool]string{false: "open", true: "h1only nobody open"} {
 		bothWays(t, func(f *fabric) {
 			f.startCDC(cdc.Config{}, "a="+cdcA)
@@ -131,6 +133,17 @@ func TestRestrictedExports(t *testing.T) {
 			assert.Equal(f, want, f.log(cdcA))
 		})
 	}
+}
+
+func TestRemovingTheLastHostHidesTheExport(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		exports := masked("v1")
+		d := f.start(ddc.Config{Exports: exports})
+		assert.Equal(f, "v1", f.logFor(ddcA, "h1"))
+		exports[0].Hosts = nil
+		require.NoError(f, d.SetExports(exports))
+		assert.Empty(f, f.logFor(ddcA, "h1")+f.logFor(ddcA, "h2"))
+	})
 }
 
 func TestAdmit(t *testing.T) {
@@ -183,7 +196,7 @@ func TestBadExportsLoseNothing(t *testing.T) {
 	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
 		d := f.start(ddc.Config{Exports: volumes("v1"), MaxEntries: 2})
 		wild := volumes("v2", "v3")
-		wild[1].Entry.Addr = netip.MustParseAddrPort("0.0.0.0:4420")
+		wild[1].Entry.Addr = netip.MustParseAddrPort("0.0.0.0:0")
 		assert.ErrorIs(f, d.SetExports(wild), fabrics.ErrInvalid)
 		assert.ErrorIs(f, d.SetExports(volumes("v2@")), fabrics.ErrInvalid)
 		assert.ErrorIs(f, d.SetExports(volumes("v2", "v3", "v4")), nvmetcp.ErrNoResources)
@@ -193,19 +206,45 @@ func TestBadExportsLoseNothing(t *testing.T) {
 		assert.Empty(f, f.sd.Listed("a"))
 		assert.ErrorIs(f, d.SetExports(nil), net.ErrClosed)
 		assert.ErrorIs(f, d.Deregister(f.Context()), net.ErrClosed)
+		assert.ErrorIs(f, d.Register(), net.ErrClosed)
 	})
 }
 
 func TestStartRefuses(t *testing.T) {
-	for want, cfg := range map[string]ddc.Config{
-		"64 bytes":           {Controller: nvmeof.Controller{Instance: strings.Repeat("x", 64)}},
-		`NQN "target-1"`:     {Controller: nvmeof.Controller{NQN: "target-1"}},
-		"needs push or pull": {CDCs: []netip.AddrPort{netip.MustParseAddrPort(cdcA + ":8009")}},
-		"must not be empty":  {Exports: []ddc.Export{{}}},
+	type config = *ddc.Config
+	static := netip.MustParseAddrPort(cdcA + ":8009")
+	for want, spoil := range map[string]func(config){
+		"Controller.Instance: .*64 bytes":   func(c config) { c.Controller.Instance = strings.Repeat("x", 64) },
+		`Controller.NQN: .*"target-1"`:      func(c config) { c.Controller.NQN = "target-1" },
+		"Controller.Transport":              func(c config) { c.Controller.Transport = fabrics.RDMA },
+		"Controller.Addrs":                  func(c config) { c.Controller.Addrs = []netip.Addr{{}} },
+		"CDCs .*needs push or pull":         func(c config) { c.CDCs, c.Advertise.Registration = []netip.AddrPort{static}, 0 },
+		`CDCs\[1\]`:                         func(c config) { c.CDCs = []netip.AddrPort{static, {}} },
+		"CDCs has 65":                       func(c config) { c.CDCs = slices.Repeat([]netip.AddrPort{static}, 65) },
+		"push.*Advertise.Browsers nor CDCs": func(c config) { c.Advertise.Browsers = nil },
+		"pull.*Advertise.Browsers nor CDCs": func(c config) { c.Advertise.Browsers, c.Advertise.Registration = nil, nvmeof.Pull },
+		`Advertise.Registration \(9\)`:      func(c config) { c.Advertise.Registration = 9 },
+		"Advertise.Publishers":              func(c config) { c.Advertise.Publishers[0] = nil },
+		"Advertise.Browsers must":           func(c config) { c.Advertise.Browsers[0] = nil },
+		"Advertise.Links":                   func(c config) { c.Advertise.Links = []string{""} },
+		"Listeners":                         func(c config) { c.Listeners = append(c.Listeners, nil) },
+		"Firmware":                          func(c config) { c.Firmware = "10.2.3-rc1" },
+		"MaxConns":                          func(c config) { c.MaxConns = -1 },
+		"MaxEntries -1":                     func(c config) { c.MaxEntries = -1 },
+		"Exports .*MaxEntries":              func(c config) { c.MaxEntries = 1 },
+		`Exports\[1\].Entry: .*empty`:       func(c config) { c.Exports[1] = ddc.Export{} },
+		`Exports\[0\].Entry: .*unicast`:     func(c config) { c.Exports[0].Entry.Addr = netip.MustParseAddrPort("[::%a]:4420") },
+		`Exports\[1\].Links`:                func(c config) { c.Exports[1].Links = []string{""} },
+		`Exports\[1\].Hosts: .*not both`:    func(c config) { c.Exports[1].Hosts = []fabrics.NQN{"h1"} },
+		`Exports\[1\].Hosts: .*empty`:       func(c config) { c.Exports[1].AnyHost, c.Exports[1].Hosts = false, []fabrics.NQN{""} },
 	} {
-		simulate(t, nvmeof.NoRegistration, func(f *fabric) {
-			_, err := ddc.Start(f.Context(), f.config(cfg))
-			assert.ErrorContains(f, err, want)
+		simulate(t, nvmeof.Push, func(f *fabric) {
+			cfg := f.config(ddc.Config{Exports: volumes("v1", "v2")})
+			spoil(&cfg)
+			_, err := ddc.Start(f.Context(), cfg)
+			require.ErrorIs(f, err, fabrics.ErrInvalid, want)
+			assert.Regexp(f, want, err.Error())
+			assert.Equal(f, cfg.MaxEntries == 1, errors.Is(err, nvmetcp.ErrNoResources), want)
 			_, err = f.dial(ddcA, "host")
 			assert.ErrorContains(f, err, "refused", "the listener is closed")
 		})
@@ -239,7 +278,7 @@ func TestExternalControllerLeavesItsPortAlone(t *testing.T) {
 	_, err = ddc.Start(t.Context(), cfg)
 	assert.ErrorContains(t, err, addr.String())
 
-	cfg.External, cfg.Advertise.Registration = true, nvmeof.Pull
+	cfg.External, cfg.Advertise.Registration, cfg.CDCs = true, nvmeof.Pull, []netip.AddrPort{addr}
 	d, err := ddc.Start(t.Context(), cfg)
 	require.NoError(t, err)
 	assert.NoError(t, d.Close())

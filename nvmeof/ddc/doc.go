@@ -9,14 +9,16 @@
 // serves, and still does the registering.
 //
 // Closing a DDC does not de-register it, because its volumes may still be served
-// and hosts disconnect storage that leaves a log. [DDC.Deregister] does.
+// and hosts disconnect storage that leaves a log. [DDC.Deregister] does, until
+// [DDC.Register] is called.
 //
 // # Security
 //
 // An NQN is a claim and not proof: there is no TLS and no in-band authentication.
-// [Export.Hosts] decides what a host is shown, and only the subsystem can decide
-// what it may use. Anyone on a link can pose as a CDC, be given the DDC's entries
-// and make it yield; [nvmeof.AdvertiseConfig.Accept] says which CDCs count.
+// An [Export] is shown to no host unless its AnyHost or Hosts says so, but only the
+// subsystem can decide what a host may use. Anyone on a link can pose as a CDC, be
+// given the DDC's entries and make it yield; [nvmeof.AdvertiseConfig.Accept] says
+// which CDCs count.
 //
 // Kickstart has been run only against this module.
 //

@@ -36,7 +36,7 @@ func Example() {
 		Advertise: nvmeof.AdvertiseConfig{Registration: nvmeof.Push},
 		CDCs:      []netip.AddrPort{netip.MustParseAddrPort(listeners[0].Addr().String())},
 		Listeners: loopback(),
-		Exports: []ddc.Export{{Entry: fabrics.Entry{
+		Exports: []ddc.Export{{AnyHost: true, Entry: fabrics.Entry{
 			NQN: "nqn.2026-01.org.example:vol1", Transport: fabrics.TCP, Addr: netip.MustParseAddrPort("192.0.2.7:4420"),
 		}}},
 	})
@@ -47,7 +47,7 @@ func Example() {
 	for ev, err := range d.Watch(ctx) {
 		if err != nil {
 			log.Print(err)
-		} else if ev.Registered {
+		} else if ev.Status.Registered && !ev.Status.Pending {
 			break
 		}
 	}

@@ -2,28 +2,56 @@ package ddc
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// An Export is one entry of the discovery log, and who is told of it.
+// An Export is one entry of the discovery log, and who is told of it. Set AnyHost
+// or Hosts: an Export with neither is shown to no host.
+//
+// An Export without AnyHost is restricted. It is kept from CDCs, which would not
+// learn the restriction. But a DDC that registers stops listing itself on a link
+// that has a CDC (TP8009 A.3.4), so hosts there can no longer find its restricted
+// exports, and [DDC.Watch] reports that. The ways out are
+// [nvmeof.AdvertiseConfig.StayListed] and [Config.RegisterRestricted].
+//
+// # Wildcards
+//
+// If the IP address of the entry is 0.0.0.0 or ::, the Export stands for one entry
+// for each address of that family on Links, or if that is empty on every link but
+// loopback. Each is offered on its own link alone, and they follow the addresses.
+// A link-local address is used only while its link has no other of the family.
+//
+// Hosts drop a path that leaves the log, so entries come at once and go late. An
+// address counts whether or not its link has a carrier. One that is removed keeps
+// its entry for 10 minutes, or until the link has had both a carrier and another
+// address to use for 5 s, or until the address is on another link.
 type Export struct {
 	Entry fabrics.Entry
 
 	// Links keeps fabrics apart: the entry is shown to the hosts that connect to
 	// our address on one of these links, and given to the CDCs that are there.
-	// Empty means every link.
+	// Empty means every link. A name that the machine does not have is accepted,
+	// since the link may be plugged in later, and [DDC.Watch] reports it.
 	Links []string
 
-	// Restricted shows the entry to Hosts alone, and keeps it from CDCs unless
-	// [Config.RegisterRestricted] is set. Naming any host implies it.
-	Restricted bool
-	Hosts      []fabrics.NQN
+	// AnyHost shows the entry to every host. Otherwise only Hosts are shown it, so
+	// none if Hosts is empty. To set both is an error.
+	AnyHost bool
+	Hosts   []fabrics.NQN
 }
 
-func (x Export) restricted() bool { return x.Restricted || len(x.Hosts) > 0 }
+func (x Export) isWildcard() bool { return x.Entry.Addr.Addr().IsUnspecified() }
+
+// at returns the entry with another IP address.
+func (x Export) at(a netip.Addr) fabrics.Entry {
+	x.Entry.Addr = netip.AddrPortFrom(a, x.Entry.Addr.Port())
+	return x.Entry
+}
 
 // isOn reports whether x is offered on any of links.
 func (x Export) isOn(links []string) bool {
@@ -31,36 +59,93 @@ func (x Export) isOn(links []string) bool {
 }
 
 func (x Export) equal(o Export) bool {
-	return x.Entry.Equal(o.Entry) && x.Restricted == o.Restricted && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
+	return x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
+}
+
+// check returns the field that is bad, and why.
+func (x Export) check() (field string, err error) {
+	e := x.Entry
+	if x.isWildcard() && e.Addr.Port() != 0 {
+		e = x.at(netip.IPv6Loopback())
+	}
+	if err := e.Validate(); err != nil {
+		return "Entry", err
+	}
+	if slices.Contains(x.Links, "") {
+		return "Links", fmt.Errorf("%w link %q: it needs a name (entry for %q)", fabrics.ErrInvalid, "", e.NQN)
+	}
+	if x.AnyHost && len(x.Hosts) > 0 {
+		return "Hosts", fmt.Errorf("%w export of %q: set AnyHost or Hosts, not both", fabrics.ErrInvalid, e.NQN)
+	}
+	for _, host := range x.Hosts {
+		if _, err := fabrics.ParseNQN(string(host)); err != nil {
+			return "Hosts", fmt.Errorf("%w (entry for %q)", err, e.NQN)
+		}
+	}
+	return "", nil
+}
+
+// copyExports checks the caller's exports and returns a copy.
+func copyExports(exports []Export) ([]Export, error) {
+	exports = slices.Clone(exports)
+	for i, x := range exports {
+		if field, err := x.check(); err != nil {
+			return nil, fmt.Errorf("in Exports[%d].%s: %w", i, field, err)
+		}
+		x.Entry, x.Links, x.Hosts = endpoint.Plain(x.Entry.Clone()), slices.Clone(x.Links), slices.Clone(x.Hosts)
+		exports[i] = x
+	}
+	return exports, nil
 }
 
 // A catalog is one generation of the exports. It never changes.
 type catalog struct {
-	exports []Export
-	entries []fabrics.Entry // without repeats
-	byKey   map[endpoint.Key][]Export
+	exports   []Export        // with the wildcards expanded
+	wildcards []Export        // as they were given
+	entries   []fabrics.Entry // without repeats
+	byKey     map[endpoint.Key][]Export
+	named     map[string]fabrics.NQN // each of the Links that were given, and an export that has it
 
 	anyLinks, anyRestricted bool
 }
 
-func newCatalog(exports []Export) (*catalog, error) {
-	c := &catalog{byKey: make(map[endpoint.Key][]Export, len(exports))}
+// newCatalog returns the catalog of valid exports on a machine with some ports.
+func newCatalog(exports []Export, ports []port, maxEntries int) (*catalog, error) {
+	c := &catalog{byKey: make(map[endpoint.Key][]Export, len(exports)), named: make(map[string]fabrics.NQN)}
 	for _, x := range exports {
-		if err := x.Entry.Validate(); err != nil {
-			return nil, err
+		for _, link := range x.Links {
+			c.named[link] = x.Entry.NQN
 		}
-		if slices.Contains(x.Links, "") {
-			return nil, fmt.Errorf("%w link %q: it needs a name (entry for %q)", fabrics.ErrInvalid, "", x.Entry.NQN)
+		if x.isWildcard() {
+			c.expand(x, ports)
+		} else {
+			c.add(x)
 		}
-		x.Entry, x.Links, x.Hosts = endpoint.Plain(x.Entry.Clone()), slices.Clone(x.Links), slices.Clone(x.Hosts)
-		if !c.has(x.Entry) {
-			c.entries = append(c.entries, x.Entry)
+		if len(c.entries) > maxEntries {
+			return nil, fmt.Errorf("%w: Exports make more entries than MaxEntries, which is %d", nvmetcp.ErrNoResources, maxEntries)
 		}
-		key := endpoint.KeyOf(x.Entry)
-		c.exports, c.byKey[key] = append(c.exports, x), append(c.byKey[key], x)
-		c.anyLinks, c.anyRestricted = c.anyLinks || len(x.Links) > 0, c.anyRestricted || x.restricted()
 	}
 	return c, nil
+}
+
+func (c *catalog) expand(x Export, ports []port) {
+	c.wildcards = append(c.wildcards, x)
+	for _, p := range ports {
+		if p.addr.Is4() == x.Entry.Addr.Addr().Is4() && (len(x.Links) == 0 && !p.loopback || slices.Contains(x.Links, p.link)) {
+			one := x
+			one.Entry, one.Links = x.at(p.addr), []string{p.link}
+			c.add(one)
+		}
+	}
+}
+
+func (c *catalog) add(x Export) {
+	if !c.has(x.Entry) {
+		c.entries = append(c.entries, x.Entry)
+	}
+	key := endpoint.KeyOf(x.Entry)
+	c.exports, c.byKey[key] = append(c.exports, x), append(c.byKey[key], x)
+	c.anyLinks, c.anyRestricted = c.anyLinks || len(x.Links) > 0, c.anyRestricted || !x.AnyHost
 }
 
 func (c *catalog) has(e fabrics.Entry) bool {

@@ -2,5 +2,7 @@ package ddc
 
 import "github.com/nvmfkit/nvmfkit/internal/netmon"
 
-// SetLinks makes links stand for the machine's interfaces.
-func (cfg *Config) SetLinks(links ...netmon.Link) { cfg.links = links }
+// SetWatchLinks makes watch stand for [netmon.Watch].
+func (cfg *Config) SetWatchLinks(watch func(func([]netmon.Link)) (stop func(), err error)) {
+	cfg.watchLinks = watch
+}

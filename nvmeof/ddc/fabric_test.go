@@ -39,10 +39,35 @@ type fabric struct {
 	tcp          faketcp.Network
 	sd           *fakesd.Network
 	registration nvmeof.RegistrationMode
+	links        []netmon.Link
+	tell         func([]netmon.Link) // the DDC that runs
 }
 
 func simulate(t *testing.T, r nvmeof.RegistrationMode, test func(f *fabric)) {
-	synctest.Test(t, func(t *testing.T) { test(&fabric{T: t, sd: fakesd.New(), registration: r}) })
+	synctest.Test(t, func(t *testing.T) {
+		f := &fabric{T: t, sd: fakesd.New(), registration: r}
+		f.setLinks("a "+ddcA, "b "+ddcB)
+		test(f)
+	})
+}
+
+// setLinks gives the DDC's machine these links, each as its name and then its
+// addresses. One that ends in "down" has no carrier.
+func (f *fabric) setLinks(links ...string) {
+	f.links = nil
+	for _, text := range links {
+		text, down := strings.CutSuffix(text, " down")
+		words := strings.Fields(text)
+		l := netmon.Link{Name: words[0], Up: !down, Loopback: words[0] == "lo"}
+		for _, addr := range words[1:] {
+			l.Addrs = append(l.Addrs, netip.MustParsePrefix(addr+"/24"))
+		}
+		f.links = append(f.links, l)
+	}
+	if f.tell != nil {
+		f.tell(f.links)
+	}
+	synctest.Wait()
 }
 
 // bothWays runs a test for push and for pull.
@@ -65,8 +90,11 @@ func (f *fabric) config(cfg ddc.Config) ddc.Config {
 		cfg.Advertise.Browsers = []dnssd.Browser{node, f.sd.Node("=" + ddcA)}
 	}
 	cfg.Listeners, cfg.DialContext = f.tcp.Listen(ddcA+":8009", ddcB+":8009"), f.tcp.Dialer(ddcA, ddcB)
-	cfg.SetLinks(netmon.Link{Name: "a", Addrs: []netip.Prefix{netip.MustParsePrefix(ddcA + "/24")}},
-		netmon.Link{Name: "b", Addrs: []netip.Prefix{netip.MustParsePrefix(ddcB + "/24")}})
+	cfg.SetWatchLinks(func(tell func([]netmon.Link)) (func(), error) {
+		f.tell = tell
+		tell(f.links)
+		return func() { f.tell = nil }, nil
+	})
 	return cfg
 }
 
@@ -101,7 +129,7 @@ func (f *fabric) startCDC(cfg cdc.Config, places ...string) *cdc.CDC {
 // volumes returns exports. A name such as "v@b" is on link "b" alone.
 func volumes(names ...string) (exports []ddc.Export) {
 	for _, name := range names {
-		x := ddc.Export{Entry: fabrics.Entry{NQN: fabrics.NQN(prefix + name), Transport: fabrics.TCP}}
+		x := ddc.Export{Entry: fabrics.Entry{NQN: fabrics.NQN(prefix + name), Transport: fabrics.TCP}, AnyHost: true}
 		x.Entry.Addr = netip.MustParseAddrPort(ddcA + ":4420")
 		if _, link, ok := strings.Cut(name, "@"); ok {
 			x.Links = []string{link}
@@ -120,8 +148,8 @@ func (f *fabric) dial(addr string, host fabrics.NQN) (*nvmetcp.Client, error) {
 	return c, err
 }
 
-// logFor returns the discovery log at an address, sorted, once all has settled.
-func (f *fabric) logFor(addr string, host fabrics.NQN) string {
+// entries returns the discovery log at an address, once all has settled.
+func (f *fabric) entries(addr string, host fabrics.NQN) []fabrics.Entry {
 	f.Helper()
 	synctest.Wait()
 	c, err := f.dial(addr, host)
@@ -129,8 +157,14 @@ func (f *fabric) logFor(addr string, host fabrics.NQN) string {
 	defer c.Close()
 	log, err := c.ReadLog(f.Context(), nvmetcp.LogOptions{All: true})
 	require.NoError(f, err)
+	return log.Entries
+}
+
+// logFor returns the names in that log, sorted.
+func (f *fabric) logFor(addr string, host fabrics.NQN) string {
+	f.Helper()
 	var names []string
-	for _, e := range log.Entries {
+	for _, e := range f.entries(addr, host) {
 		if e.NotConnected {
 			e.NQN += "(NCC)"
 		}
@@ -143,6 +177,20 @@ func (f *fabric) logFor(addr string, host fabrics.NQN) string {
 func (f *fabric) log(addr string) string {
 	f.Helper()
 	return f.logFor(addr, "host")
+}
+
+// states describes the CDCs of d once all has settled.
+func states(d *ddc.DDC) string {
+	synctest.Wait()
+	return describe(d.CDCs()...)
+}
+
+func describe(cdcs ...ddc.Status) string {
+	var all []string
+	for _, s := range cdcs {
+		all = append(all, s.CDC.Instance+"@"+s.Link+map[bool]string{true: " registered"}[s.Registered]+map[bool]string{true: " pending"}[s.Pending])
+	}
+	return strings.Join(all, ", ")
 }
 
 // advertised waits for a DDC on link "a" that is listed or asks for a pull.

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 )
 
@@ -34,12 +35,12 @@ func (cfg *Config) takesOurPort(x nvmet.Export) bool {
 }
 
 // followKernel offers each new state of the kernel target. After a failure the
-// last one stands, and none undoes [DDC.Deregister].
+// last one stands.
 func (d *DDC) followKernel() {
 	for served, err := range d.cfg.Target.Watch(d.ctx) {
 		if err == nil {
 			d.setting.Lock()
-			err = d.setCatalog(d.own, kernelExports(served), d.withdrawn)
+			err = d.setCatalog(d.own, kernelExports(served))
 			d.setting.Unlock()
 		}
 		if err != nil && d.ctx.Err() == nil {
@@ -51,9 +52,7 @@ func (d *DDC) followKernel() {
 func kernelExports(served []nvmet.Export) []Export {
 	exports := make([]Export, len(served))
 	for i, x := range served {
-		if exports[i].Entry = x.Entry; !x.AnyHost {
-			exports[i].Restricted, exports[i].Hosts = true, x.Hosts
-		}
+		exports[i] = Export{Entry: endpoint.Plain(x.Entry), AnyHost: x.AnyHost, Hosts: x.Hosts}
 	}
 	return exports
 }

@@ -57,7 +57,7 @@ func TestStandsForTheKernel(t *testing.T) {
 		kernel.serve("h1only", "0", "h1")
 		kernel.serve("nobody", "0")
 		f.startCDC(cdc.Config{}, "a="+cdcA)
-		d := f.start(ddc.Config{Target: kernel.target, Exports: volumes("own")})
+		d := f.start(ddc.Config{Target: kernel.target, Exports: volumes("own"), Advertise: nvmeof.AdvertiseConfig{StayListed: true}})
 		assert.Equal(f, "h1only open own", f.logFor(ddcA, "h1"))
 		assert.Equal(f, "open own", f.logFor(ddcA, "h2"))
 

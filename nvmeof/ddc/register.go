@@ -24,7 +24,7 @@ const (
 
 // dial connects to a CDC and returns its account.
 func (d *DDC) dial(ctx context.Context, s *session, ad nvmeof.Event) (*nvmetcp.Client, *account, error) {
-	client, err := nvmetcp.DialAny(ctx, ad.Controller.AddrPorts(), d.client)
+	client, err := nvmetcp.DialAny(ctx, ad.Controller.AddrPorts(), d.clientOn(ad.Link))
 	if err != nil {
 		d.unreachable(ad, err)
 		return nil, nil, err
@@ -42,7 +42,9 @@ func (d *DDC) linkOf(ad nvmeof.Event, local netip.Addr) string {
 	if ad.Link != "" {
 		return ad.Link
 	}
-	return d.links.Of(local)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.machine.linkOf(local)
 }
 
 // keepPushed registers by DIM and sends each change, until that fails. The open
@@ -55,14 +57,16 @@ func (d *DDC) keepPushed(s *session, ad nvmeof.Event) error {
 	defer client.Close()
 	ad.Controller.Addrs = []netip.Addr{client.RemoteAddr().Addr()} // the others may change freely
 	for anew, failures := true, 0; ; anew = false {
-		sent, err := d.push(d.ctx, acct, client, anew)
+		sent, unswept, err := d.push(d.ctx, acct, client, anew)
 		var retry time.Duration
-		if _, refused := errors.AsType[*nvmetcp.StatusError](err); refused {
+		if isRefusal(err) {
 			// What the CDC has already should not be marked as lost for this.
 			failures++
 			retry = dial.Backoff(failures, maxRetry)
 		} else if failures = 0; err != nil {
 			return err
+		} else if unswept {
+			retry = maxRetry
 		}
 		d.setStatus(s, err)
 		var moved bool
@@ -86,8 +90,8 @@ func (d *DDC) keepPulled(s *session, ad nvmeof.Event) error {
 		d.open(s, nqn, ad.Link) // it may come for _ddcpull before it has had our request
 	}
 	for {
-		sent, since := d.beforePull(s)
-		acct, err := d.kickstart(s, ad, sent.catalog)
+		sent, c, since := d.beforePull(s)
+		acct, err := d.kickstart(s, ad, c)
 		if err != nil {
 			return err
 		}
@@ -122,14 +126,14 @@ func (d *DDC) keepPulled(s *session, ad nvmeof.Event) error {
 	}
 }
 
-// beforePull returns the least that a pull from now on will be offered, and the
-// number of the last visit that came too early for it.
-func (d *DDC) beforePull(s *session) (offer, uint64) {
+// beforePull returns the least that a pull from now on will be offered, its catalog,
+// and the number of the last visit that came too early for it.
+func (d *DDC) beforePull(s *session) (offer, *catalog, uint64) {
 	d.setting.Lock() // so the server has the catalog's entries
 	defer d.setting.Unlock()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.offer(cmp.Or(s.account, new(account))), d.visits.count
+	return d.offer(s.account), d.catalog, d.visits.count
 }
 
 // kickstart asks for one pull, and returns the CDC's account.
@@ -141,9 +145,10 @@ func (d *DDC) kickstart(s *session, ad nvmeof.Event, c *catalog) (*account, erro
 		local netip.Addr
 	}
 	got, err := dial.Race(d.ctx, ad.Controller.AddrPorts(), func(ctx context.Context, a netip.AddrPort) (got answer, err error) {
-		cfg := d.client
+		cfg := d.clientOn(ad.Link)
+		dialContext := cfg.DialContext
 		cfg.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := d.client.DialContext(ctx, network, address)
+			conn, err := dialContext(ctx, network, address)
 			if err == nil {
 				local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
 				got.local = local.Addr()
@@ -165,17 +170,14 @@ func (d *DDC) kickstart(s *session, ad nvmeof.Event, c *catalog) (*account, erro
 // unless another DDC offers them. The error names each CDC that may still have
 // entries.
 //
-// CDCs are offered nothing from then on, until the next [DDC.SetExports]. Hosts
-// that ask the DDC itself are served as before.
+// CDCs are offered nothing from then on, whatever becomes of the exports, until
+// [DDC.Register] is called. That holds after an error too. Hosts that ask the DDC
+// itself are served as before.
 func (d *DDC) Deregister(ctx context.Context) error {
-	d.setting.Lock()
-	if d.ctx.Err() != nil {
-		d.setting.Unlock()
-		return net.ErrClosed
+	if err := d.setWithdrawn(true); err != nil {
+		return err
 	}
 	d.mu.Lock()
-	d.withdrawn = true
-	d.notify()
 	ads := make(map[*session]nvmeof.Event)
 	for _, s := range d.sessions {
 		if s.ad.Controller.Transport == fabrics.TCP {
@@ -183,8 +185,6 @@ func (d *DDC) Deregister(ctx context.Context) error {
 		}
 	}
 	d.mu.Unlock()
-	d.server.Refresh()
-	d.setting.Unlock()
 
 	// An empty log is how a pulled DDC de-registers, but only DIM is acknowledged.
 	var wg sync.WaitGroup
@@ -193,7 +193,7 @@ func (d *DDC) Deregister(ctx context.Context) error {
 		wg.Go(func() {
 			client, acct, err := d.dial(ctx, s, ad)
 			if err == nil {
-				_, err = d.push(ctx, acct, client, false)
+				_, _, err = d.push(ctx, acct, client, false)
 				client.Close()
 			}
 			if err != nil {
@@ -208,4 +208,26 @@ func (d *DDC) Deregister(ctx context.Context) error {
 		err = fmt.Errorf("%w; %w", err, next)
 	}
 	return err
+}
+
+// Register undoes [DDC.Deregister]: it starts to give the CDCs the exports again,
+// and does not wait for them. At any other time it does nothing, since a DDC
+// registers by itself. It fails only with [net.ErrClosed].
+func (d *DDC) Register() error { return d.setWithdrawn(false) }
+
+func (d *DDC) setWithdrawn(withdrawn bool) error {
+	d.setting.Lock()
+	defer d.setting.Unlock()
+	if d.ctx.Err() != nil {
+		return net.ErrClosed
+	}
+	if d.withdrawn != withdrawn {
+		d.mu.Lock()
+		d.withdrawn = withdrawn
+		d.generation++
+		d.notify()
+		d.mu.Unlock()
+		d.server.Refresh()
+	}
+	return nil
 }

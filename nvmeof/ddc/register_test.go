@@ -57,8 +57,8 @@ func TestRegistersWithEveryCDC(t *testing.T) {
 		dials := len(f.tcp.Dialed())
 		pass(time.Hour)
 		assert.Len(f, f.tcp.Dialed(), dials, "all is quiet")
-		stats := d.Stats()
-		assert.Equal(f, "3 3 [a]", fmt.Sprint(stats.CDCs, stats.Registered, stats.Yielded))
+		assert.Equal(f, static+":8009@ registered, dns@ registered, cdc@a registered", states(d))
+		assert.Equal(f, []string{"a"}, d.Stats().Yielded)
 	})
 }
 
@@ -90,8 +90,17 @@ func TestDeregister(t *testing.T) {
 		assert.Empty(f, f.log(cdcA))
 		assert.Equal(f, "v1", f.log(ddcA))
 
-		require.NoError(f, d.SetExports(volumes("v1")))
-		assert.Equal(f, "v1", f.log(cdcA))
+		for _, name := range []string{"v1", "v2"} {
+			require.NoError(f, d.SetExports(volumes(name)))
+			assert.Empty(f, f.log(cdcA), "SetExports does not undo it")
+		}
+		assert.Equal(f, "cdc@a", states(d))
+
+		for range 2 {
+			require.NoError(f, d.Register())
+			assert.Equal(f, "v2", f.log(cdcA))
+			assert.Equal(f, "cdc@a registered", states(d))
+		}
 		f.tcp.SetDown(cdcA, true)
 		assert.ErrorContains(f, d.Deregister(f.Context()), `de-register from "cdc"`)
 	})
@@ -139,9 +148,9 @@ func TestConnectionOutlastsTheAdvertisement(t *testing.T) {
 		next := func() string {
 			pass(time.Minute)
 			ev, err, _ := pull()
-			return fmt.Sprint(ev.Kind, " ", ev.CDC.Instance, "@", ev.Link, " ", ev.Registered, err)
+			return fmt.Sprint(ev.Kind, " ", describe(ev.Status), " ", err)
 		}
-		assert.Equal(f, "added cdc@a true <nil>", next())
+		assert.Equal(f, "added cdc@a registered <nil>", next())
 
 		require.NoError(f, ad.Close())
 		require.NoError(f, d.SetExports(volumes("v2")))
@@ -150,7 +159,7 @@ func TestConnectionOutlastsTheAdvertisement(t *testing.T) {
 		assert.Equal(f, []string{"ddc"}, f.sd.Listed("a"))
 
 		require.NoError(f, c.Close())
-		assert.Equal(f, "removed cdc@a true <nil>", next())
+		assert.Equal(f, "removed cdc@a registered <nil>", next())
 	})
 }
 
@@ -164,14 +173,14 @@ func TestRefusalIsReportedAndRetried(t *testing.T) {
 		assert.Equal(f, "v1 v2", f.log(cdcA), "what it has is not marked as lost")
 		for ev, err := range d.Watch(f.Context()) {
 			require.NoError(f, err)
-			assert.False(f, ev.Registered)
-			assert.ErrorIs(f, ev.Err, nvmetcp.ErrNoResources)
+			assert.False(f, ev.Status.Registered)
+			assert.ErrorIs(f, ev.Status.Err, nvmetcp.ErrNoResources)
 			break
 		}
 		require.NoError(f, d.SetExports(volumes("v3", "v4")))
 		pass(5 * time.Second)
 		assert.Equal(f, "v3 v4", f.log(cdcA))
-		assert.Equal(f, 1, d.Stats().Registered)
+		assert.Equal(f, "cdc@a registered", states(d))
 	})
 }
 
@@ -268,11 +277,11 @@ func testCDCThatDoesNotStay(t *testing.T, early bool) {
 		d := f.start(ddc.Config{Exports: volumes("v1")})
 		pass(30 * time.Second)
 		assert.EqualValues(f, 1, pulled.Load())
-		assert.Equal(f, 1, d.Stats().Registered)
+		assert.Equal(f, "cdc@a registered", states(d))
 		require.NoError(f, d.SetExports(volumes("v1", "v2")))
 		pass(time.Second)
 		assert.EqualValues(f, 2, pulled.Load())
-		assert.Equal(f, 1, d.Stats().Registered)
+		assert.Equal(f, "cdc@a registered", states(d))
 	})
 }
 
@@ -308,7 +317,7 @@ func TestConverges(t *testing.T) {
 			f.tcp.SetDown(ddcB, false)
 			pass(time.Minute)
 			assert.Equal(f, strings.Join(slices.Sorted(slices.Values(names)), " "), f.log(cdcA), "seed %d", seed)
-			assert.Equal(f, 2, d.Stats().Registered, "seed %d", seed)
+			assert.Equal(f, "cdc@a registered, cdc@b registered", states(d), "seed %d", seed)
 		})
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -61,14 +62,16 @@ func (d *DDC) disconnect(p nvmetcp.Peer) {
 // (§8.3.2.2.2); asking for all entries, which anyone can, earns nothing.
 func (d *DDC) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Entry) bool {
 	d.mu.Lock()
-	c, previous, withdrawn := d.catalog, d.previous, d.withdrawn
+	c, previous, withdrawn, m := d.catalog, d.previous, d.withdrawn, d.machine
 	var links []string
 	acct := d.accounts[p.Host.NQN]
 	if acct != nil {
-		links = acct.links
+		if links = acct.links; d.cfg.Advertise.Registration == nvmeof.Pull {
+			acct.deliver(d.offer(acct))
+		}
 		d.notify()
 	}
-	d.visits.add(p)
+	d.visits.add(p, d.offer(acct))
 	d.readers[p] = struct{}{}
 	d.mu.Unlock()
 
@@ -76,9 +79,9 @@ func (d *DDC) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Entry) b
 		return func(fabrics.Entry) bool { return false }
 	}
 	if c.anyLinks || previous.anyLinks {
-		links = append(slices.Clone(links), d.links.Of(p.Local.Addr()))
+		links = append(slices.Clone(links), m.linkOf(p.Local.Addr()))
 	}
-	test := func(x Export) bool { return x.isOn(links) && (!x.restricted() || slices.Contains(x.Hosts, p.Host.NQN)) }
+	test := func(x Export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
 	if acct != nil {
 		test = d.forCDC(links)
 	}
@@ -87,7 +90,7 @@ func (d *DDC) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Entry) b
 
 // forCDC returns the test for the exports that go to a CDC on some links.
 func (d *DDC) forCDC(links []string) func(Export) bool {
-	return func(x Export) bool { return x.isOn(links) && (!x.restricted() || d.cfg.RegisterRestricted) }
+	return func(x Export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
 }
 
 // isPulling reports whether a CDC is connected to us and has read the log. The
@@ -113,17 +116,18 @@ type visitLog struct {
 
 type visit struct {
 	number uint64
+	offer  offer
 	stays  bool // the connection is persistent
 }
 
-func (l *visitLog) add(p nvmetcp.Peer) {
+func (l *visitLog) add(p nvmetcp.Peer, o offer) {
 	if l.count++; l.byNQN == nil {
 		l.byNQN = make(map[fabrics.NQN]visit)
 	}
 	if len(l.byNQN) >= maxVisitors {
 		maps.DeleteFunc(l.byNQN, func(_ fabrics.NQN, v visit) bool { return l.count-v.number > maxVisitors/2 })
 	}
-	l.byNQN[p.Host.NQN] = visit{l.count, p.Persistent}
+	l.byNQN[p.Host.NQN] = visit{l.count, o, p.Persistent}
 }
 
 func (l *visitLog) last(nqn fabrics.NQN) visit { return l.byNQN[nqn] }

@@ -29,7 +29,8 @@ type session struct {
 	ad      nvmeof.Event // the last word on the CDC
 	version int          // counts those
 	account *account     // nil until the CDC has said who it is
-	status  Event
+	reached bool         // the last try succeeded
+	err     error        // or why it failed
 }
 
 // see takes the news of a CDC.
@@ -50,8 +51,6 @@ func (d *DDC) see(ev nvmeof.Event) {
 		d.wg.Go(func() { d.run(s) })
 	}
 	s.ad, s.version = ev, s.version+1
-	s.status.Link, s.status.CDC = ev.Link, ev.Controller
-	d.events.Set(s.id, s.status)
 	d.notify()
 }
 
@@ -59,14 +58,16 @@ func (d *DDC) see(ev nvmeof.Event) {
 func (d *DDC) setStatus(s *session, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	s.status.Registered, s.status.Err = err == nil, err
 	switch {
-	case !d.events.Set(s.id, s.status):
+	case s.reached == (err == nil) && fmt.Sprint(s.err) == fmt.Sprint(err):
+		return
 	case err == nil:
-		d.cfg.Logger.Info("registered", "cdc", s.status.CDC.Instance, "link", s.status.Link)
+		d.cfg.Logger.Info("registered", "cdc", s.ad.Controller.Instance, "link", s.ad.Link)
 	default:
-		d.cfg.Logger.Warn("not registered", "cdc", s.status.CDC.Instance, "link", s.status.Link, "err", err)
+		d.cfg.Logger.Warn("not registered", "cdc", s.ad.Controller.Instance, "link", s.ad.Link, "err", err)
 	}
+	s.reached, s.err = err == nil, err
+	d.notify()
 }
 
 // run registers, and again whenever that is lost, until the CDC has gone.
@@ -80,7 +81,7 @@ func (d *DDC) run(s *session) {
 		ad, version := s.ad, s.version
 		if ad.Kind == dnssd.Removed {
 			delete(d.sessions, s.id)
-			d.events.Delete(s.id)
+			d.events.Delete(subject{cdc: s.id})
 			d.mu.Unlock()
 			return
 		}
@@ -141,7 +142,7 @@ func (s *session) movedFrom(ad nvmeof.Event) bool {
 // unreachable has the browsers make sure of a CDC that did not answer, so that the
 // DDC does not go on yielding to a dead one until its records expire.
 func (d *DDC) unreachable(ad nvmeof.Event, err error) {
-	if _, answered := errors.AsType[*nvmetcp.StatusError](err); answered || ad.Link == "" || d.ctx.Err() != nil {
+	if isRefusal(err) || ad.Link == "" || d.ctx.Err() != nil {
 		return
 	}
 	for _, b := range d.cfg.Advertise.Browsers {

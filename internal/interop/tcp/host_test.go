@@ -59,7 +59,7 @@ func startDDC(t *testing.T) controller {
 		grow: func(entries []fabrics.Entry) {
 			var exports []ddc.Export
 			for _, e := range entries {
-				exports = append(exports, ddc.Export{Entry: e})
+				exports = append(exports, ddc.Export{Entry: e, AnyHost: true})
 			}
 			require.NoError(t, d.SetExports(exports))
 		},

@@ -1,0 +1,158 @@
+package ddc
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/feed"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
+)
+
+// A Status is the state of the registration with one CDC on one link. The CDC is
+// up to date if it is Registered and not Pending.
+type Status struct {
+	// Link and CDC are as in [nvmeof.Event]. One of [Config.CDCs] has no link, and
+	// its address as its Instance.
+	Link string
+	CDC  nvmeof.Controller
+
+	// Registered says that the CDC has acknowledged our entries, or has come to
+	// read them, and has not been lost since, nor been told of [DDC.Deregister].
+	// They need not be the latest.
+	Registered bool
+
+	// Pending says that the CDC is not known to have the latest change, be it to
+	// the exports or by Deregister or Register. It is set before the call that
+	// makes the change returns, and also before the first try and after a failure.
+	Pending bool
+
+	// Err is why the last try failed, if it did. The DDC tries again.
+	Err error
+}
+
+func (s Status) equal(o Status) bool {
+	return s.CDC.Equal(o.CDC) && s.Registered == o.Registered && s.Pending == o.Pending && fmt.Sprint(s.Err) == fmt.Sprint(o.Err)
+}
+
+// An Event reports a change to the registration with one CDC on one link.
+type Event struct {
+	Kind   dnssd.EventKind
+	Status Status // for Removed, the state that was last reported
+}
+
+// A subject is what the watchers are told of: a CDC, or else a warning. A warning
+// is kept as a Status with only an Err, so that later readers get it too.
+type subject struct {
+	cdc     nvmeof.ID
+	warning warning
+}
+
+// A warning says that exports on a link cannot be found, and why.
+type warning struct {
+	cause cause
+	link  string
+}
+
+type cause uint8
+
+const (
+	noSuchLink cause = iota + 1
+	hasYielded
+)
+
+// CDCs returns a copy of the state of each CDC that [DDC.Watch] reports, in the
+// order of their links and then their names.
+func (d *DDC) CDCs() []Status {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	var all []Status
+	for _, s := range d.sessions {
+		status := d.status(s)
+		status.CDC = status.CDC.Clone()
+		all = append(all, status)
+	}
+	slices.SortFunc(all, func(a, b Status) int {
+		return cmp.Or(cmp.Compare(a.Link, b.Link), cmp.Compare(a.CDC.Instance, b.CDC.Instance),
+			cmp.Compare(a.CDC.Domain.String(), b.CDC.Domain.String()), cmp.Compare(a.CDC.Transport, b.CDC.Transport))
+	})
+	return all
+}
+
+// status returns the state of s. The caller holds d.mu.
+func (d *DDC) status(s *session) Status {
+	status := Status{Link: s.ad.Link, CDC: s.ad.Controller, Pending: true, Err: s.err}
+	if s.reached {
+		status.Registered, status.Pending = !s.account.has.withdrawn, s.account.has != d.offer(s.account)
+	}
+	return status
+}
+
+// Watch reports the CDCs and how registering with them goes, first those that are
+// known and then each change, until ctx is done. A CDC is removed once it is
+// neither advertised nor connected. A slow reader holds up nobody: changes to one
+// CDC coalesce.
+//
+// An error comes with a zero Event, and only [net.ErrClosed] from Close ends the
+// sequence. It is a failure to advertise, browse, listen, or follow
+// [Config.Target] or the addresses. Or it warns that hosts cannot find an [Export],
+// because the machine lacks one of its Links or because it is restricted and the
+// DDC has yielded. A warning comes once for each link, when it arises, and also to
+// a reader who starts while it holds.
+func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
+	changes := watch.Watch(ctx, d.events, func(c feed.Change[subject, Status]) feed.Change[subject, Status] { return c })
+	return func(yield func(Event, error) bool) {
+		for c, err := range changes {
+			var ev Event
+			switch {
+			case err != nil:
+			case c.Key.warning.cause == 0:
+				ev = Event{c.Kind, c.Value}
+				ev.Status.CDC = ev.Status.CDC.Clone()
+			case c.Kind == dnssd.Removed:
+				continue
+			default:
+				err = c.Value.Err
+			}
+			if !yield(ev, err) {
+				return
+			}
+		}
+	}
+}
+
+// review brings the warnings up to date. The caller holds d.mu.
+func (d *DDC) review() {
+	now := make(map[warning]error)
+	for link, nqn := range d.catalog.named {
+		if !d.machine.has(link) {
+			now[warning{noSuchLink, link}] = fmt.Errorf("the export of %q has %q in its Links, but this machine has no such link", nqn, link)
+		}
+	}
+	for _, link := range d.yielded {
+		on := []string{link}
+		i := slices.IndexFunc(d.catalog.exports, func(x Export) bool {
+			return len(x.Hosts) > 0 && x.isOn(on) && !d.catalog.offers(x.Entry, d.forCDC(on))
+		})
+		if i >= 0 {
+			now[warning{hasYielded, link}] = fmt.Errorf("hosts on %q cannot find restricted exports such as %q, since the DDC has yielded "+
+				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted", link, d.catalog.exports[i].Entry.NQN)
+		}
+	}
+	for w := range d.warnings {
+		if now[w] == nil {
+			d.events.Delete(subject{warning: w})
+		}
+	}
+	for w, err := range now {
+		if d.warnings[w] == nil {
+			d.cfg.Logger.Warn("ddc", "err", err)
+			d.events.Set(subject{warning: w}, Status{Err: fmt.Errorf("ddc: %w", err)})
+		}
+	}
+	d.warnings = now
+}

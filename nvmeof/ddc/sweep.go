@@ -1,0 +1,118 @@
+package ddc
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// settle is how long a CDC gets to be heard on a further link that works. It covers
+// five queries of multicast DNS (RFC 6762 §5.2).
+const settle = 20 * time.Second
+
+// sweep de-registers what an earlier run of this DDC left behind, which the CDC
+// would otherwise serve for as long as we stay connected. What may yet turn out to
+// belong there stays in acct.leftovers for a later call. The caller holds acct.turn,
+// and has just pushed acct.held.
+func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, c *catalog, withdrawn bool) {
+	var err error
+	if !acct.surveyed || withdrawn {
+		err = d.survey(ctx, acct, client, c)
+	}
+	if err == nil && len(acct.leftovers) > 0 {
+		acct.leftovers = without(acct.leftovers, acct.held)
+		stale := acct.leftovers
+		if !withdrawn {
+			stale = d.stale(acct, c)
+		}
+		if err = register(ctx, client, nvmetcp.Deregister, stale); err == nil || isRefusal(err) {
+			acct.leftovers = without(acct.leftovers, stale)
+		}
+	}
+	if err != nil && ctx.Err() == nil {
+		d.cfg.Logger.Warn("cannot clear what an earlier run registered", "cdc", client.RemoteAddr(), "err", err)
+	}
+}
+
+// isRefusal reports whether err is an answer of the CDC, and not the lack of one.
+func isRefusal(err error) bool {
+	_, ok := errors.AsType[*nvmetcp.StatusError](err)
+	return ok
+}
+
+// survey finds the leftovers. The log does not say whose an entry is, so it takes
+// those with one of our addresses or subsystems. A CDC removes only what the sender
+// registered (§5.3.3).
+func (d *DDC) survey(ctx context.Context, acct *account, client *nvmetcp.Client, c *catalog) error {
+	log, err := client.ReadLog(ctx, nvmetcp.LogOptions{})
+	if acct.surveyed = err == nil || isRefusal(err); err != nil { // it would be refused again
+		return err
+	}
+	addrs, names := make(map[netip.Addr]bool), make(map[fabrics.NQN]bool)
+	for _, x := range slices.Concat(c.exports, c.wildcards) {
+		addrs[x.Entry.Addr.Addr()], names[x.Entry.NQN] = true, true
+	}
+	d.mu.Lock()
+	m := d.machine
+	d.mu.Unlock()
+	var ours []fabrics.Entry
+	for _, e := range log.Entries {
+		e = endpoint.Plain(e)
+		if a := e.Addr.Addr(); e.Kind != fabrics.CurrentDiscovery && (addrs[a] || names[e.NQN] || m.linkOf(a) != "") {
+			ours = append(ours, e)
+		}
+	}
+	acct.leftovers = with(acct.leftovers, ours)
+	return nil
+}
+
+// stale returns the leftovers that surely do not belong at the CDC. Another is still
+// exported on a link where the CDC may yet be met, or is one that a wildcard may yet
+// stand for.
+func (d *DDC) stale(acct *account, c *catalog) []fabrics.Entry {
+	d.mu.Lock()
+	m, grown := d.machine, acct.links
+	unnamed := make(map[string]bool) // the links with a CDC that has yet to say who it is
+	for _, s := range d.sessions {
+		if s.account == nil && s.ad.Controller.Transport == fabrics.TCP {
+			unnamed[s.ad.Link] = true
+		}
+	}
+	d.mu.Unlock()
+
+	age := time.Since(acct.met)
+	unsettled := func(link string) bool {
+		since, works := m.working[link]
+		return !works || time.Since(since) < settle || unnamed[link] || unnamed[""]
+	}
+	mayBelong := func(x Export) bool {
+		return d.forCDC(x.Links)(x) && (age < settle || age < outage && slices.ContainsFunc(x.Links, unsettled))
+	}
+	// The CDC may have been met on another link since the push began.
+	keep := c.registrable(func(x Export) bool { return mayBelong(x) || d.forCDC(grown)(x) })
+	var everywhere []string
+	for _, l := range m.links {
+		everywhere = append(everywhere, l.Name)
+	}
+	awaited := make(map[endpoint.Key]bool)
+	for _, x := range c.wildcards {
+		if len(x.Links) == 0 {
+			x.Links = everywhere
+		}
+		key := endpoint.KeyOf(x.Entry)
+		awaited[key] = awaited[key] || mayBelong(x)
+	}
+	return slices.DeleteFunc(slices.Clone(without(acct.leftovers, keep)), func(e fabrics.Entry) bool {
+		wildcard := netip.IPv6Unspecified()
+		if e.Addr.Addr().Is4() {
+			wildcard = netip.IPv4Unspecified()
+		}
+		return awaited[endpoint.KeyOf(Export{Entry: e}.at(wildcard))]
+	})
+}

@@ -1,0 +1,109 @@
+package ddc_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
+)
+
+// leave has a DDC register exports and stop.
+func (f *fabric) leave(exports []ddc.Export) {
+	d := f.start(ddc.Config{Exports: exports})
+	pass(2 * time.Second)
+	require.Len(f, f.entries(cdcA, "host"), len(exports))
+	require.NoError(f, d.Close())
+}
+
+// onB returns a volume that has moved to link "b".
+func onB() []ddc.Export {
+	exports := volumes("v")
+	exports[0].Links = []string{"b"}
+	return exports
+}
+
+func TestRestartClearsTheWrongFabric(t *testing.T) {
+	bothWays(t, func(f *fabric) {
+		f.startCDC(cdc.Config{}, "a="+cdcA)
+		f.startCDC(cdc.Config{Controller: nvmeof.Controller{Instance: "cdc-b"}}, "b="+cdcB)
+		f.leave(volumes("v"))
+		f.start(ddc.Config{Exports: onB()})
+		pass(25 * time.Second)
+		assert.Empty(f, f.log(cdcA))
+		assert.Equal(f, "v", f.log(cdcB))
+	})
+}
+
+func TestLeftoverGoesWithItsExport(t *testing.T) {
+	for _, next := range [][]ddc.Export{nil, masked("v")} {
+		simulate(t, nvmeof.Push, func(f *fabric) {
+			f.startCDC(cdc.Config{}, "a="+cdcA)
+			f.leave(volumes("v"))
+			d := f.start(ddc.Config{Exports: onB()})
+			assert.Equal(f, "v", f.log(cdcA))
+			require.NoError(f, d.SetExports(next))
+			assert.Empty(f, f.log(cdcA))
+		})
+	}
+}
+
+func TestRestartWaitsForTheSecondLink(t *testing.T) {
+	// Each delays the meeting on link "b".
+	for name, meet := range map[string]func(*fabric){
+		"heard late": func(*fabric) { pass(19 * time.Second) },
+		"no carrier": func(f *fabric) {
+			f.setLinks("a "+ddcA, "b "+ddcB+" down")
+			pass(9 * time.Minute)
+			f.setLinks("a "+ddcA, "b "+ddcB)
+			pass(19 * time.Second)
+		},
+		"heard but not reached": func(f *fabric) {
+			f.tcp.SetDown(cdcB, true)
+			ad := f.advertiseCDC("b=" + cdcB)
+			pass(5 * time.Minute)
+			require.NoError(f, ad.Close())
+			f.tcp.SetDown(cdcB, false)
+		},
+	} {
+		simulate(t, nvmeof.Push, func(f *fabric) {
+			f.startCDC(cdc.Config{}, "a="+cdcA, "none="+cdcB)
+			f.leave(volumes("v"))
+			f.start(ddc.Config{Exports: onB()})
+			meet(f)
+			assert.Equal(f, "v", f.log(cdcA), name)
+			f.advertiseCDC("b=" + cdcB)
+			pass(time.Hour)
+			assert.Equal(f, "v", f.log(cdcA), name)
+		})
+	}
+}
+
+func TestRestartGivesUpOnADeadLink(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.startCDC(cdc.Config{}, "a="+cdcA)
+		f.leave(volumes("v"))
+		f.setLinks("a "+ddcA, "b down")
+		f.start(ddc.Config{Exports: onB()})
+		pass(10*time.Minute + 5*time.Second)
+		assert.Empty(f, f.log(cdcA))
+	})
+}
+
+func TestRestartWaitsForAnAddress(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.startCDC(cdc.Config{}, "a="+cdcA)
+		f.setLinks("a " + ddcA + " 2001:db8::7")
+		f.leave(wildcard("[::]:4420", "a"))
+		f.setLinks("a " + ddcA)
+		f.start(ddc.Config{Exports: wildcard("[::]:4420", "a")})
+		pass(19 * time.Second)
+		assert.Equal(f, "2001:db8::7", f.addrs(cdcA))
+		pass(6 * time.Second)
+		assert.Empty(f, f.addrs(cdcA))
+	})
+}
