@@ -111,7 +111,13 @@ func (d *DDC) start(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
+	d.mu.Lock()
+	m := d.machine
+	d.mu.Unlock()
 	if err := cfg.listen(ctx); err != nil {
+		if slices.ContainsFunc(cfg.Controller.Addrs, func(a netip.Addr) bool { return m.holder(a) == "" }) {
+			return fmt.Errorf("%w configuration: Controller.Addrs must be this machine's: %w", fabrics.ErrInvalid, err)
+		}
 		return err
 	}
 	for _, l := range cfg.Listeners[:min(len(cfg.Listeners), nvmetcp.MaxKickstartAddrs)] {
@@ -119,6 +125,9 @@ func (d *DDC) start(ctx context.Context) error {
 	}
 	endpoint.Serve(&d.wg, d.server, cfg.Listeners, d.report)
 	if d.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
+		if !errors.Is(err, fabrics.ErrInvalid) && slices.ContainsFunc(cfg.Advertise.Links, func(l string) bool { return !m.has(l) }) {
+			return fmt.Errorf("%w configuration: Advertise.Links must be this machine's: %w", fabrics.ErrInvalid, err)
+		}
 		return fmt.Errorf("in Advertise: %w", err)
 	}
 	for _, a := range cfg.CDCs {

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
@@ -227,16 +228,22 @@ func TestStartRefuses(t *testing.T) {
 		"Advertise.Publishers":              func(c config) { c.Advertise.Publishers[0] = nil },
 		"Advertise.Browsers must":           func(c config) { c.Advertise.Browsers[0] = nil },
 		"Advertise.Links":                   func(c config) { c.Advertise.Links = []string{""} },
-		"Listeners":                         func(c config) { c.Listeners = append(c.Listeners, nil) },
-		"Firmware":                          func(c config) { c.Firmware = "10.2.3-rc1" },
-		"MaxConns":                          func(c config) { c.MaxConns = -1 },
-		"MaxEntries -1":                     func(c config) { c.MaxEntries = -1 },
-		"Exports .*MaxEntries":              func(c config) { c.MaxEntries = 1 },
-		`Exports\[1\].Entry: .*empty`:       func(c config) { c.Exports[1] = ddc.Export{} },
-		`Exports\[0\].Entry: .*unicast`:     func(c config) { c.Exports[0].Entry.Addr = netip.MustParseAddrPort("[::%a]:4420") },
-		`Exports\[1\].Links`:                func(c config) { c.Exports[1].Links = []string{""} },
-		`Exports\[1\].Hosts: .*not both`:    func(c config) { c.Exports[1].Hosts = []fabrics.NQN{"h1"} },
-		`Exports\[1\].Hosts: .*empty`:       func(c config) { c.Exports[1].AnyHost, c.Exports[1].Hosts = false, []fabrics.NQN{""} },
+		"Advertise.Links .*unknown link": func(c config) {
+			c.Advertise.Links = []string{"c"}
+			c.Advertise.Publishers[0] = publisherFunc(func(context.Context, dnssd.Service) (dnssd.Publication, error) {
+				return nil, errors.New("unknown link")
+			})
+		},
+		"Listeners":                      func(c config) { c.Listeners = append(c.Listeners, nil) },
+		"Firmware":                       func(c config) { c.Firmware = "10.2.3-rc1" },
+		"MaxConns":                       func(c config) { c.MaxConns = -1 },
+		"MaxEntries -1":                  func(c config) { c.MaxEntries = -1 },
+		"Exports .*MaxEntries":           func(c config) { c.MaxEntries = 1 },
+		`Exports\[1\].Entry: .*empty`:    func(c config) { c.Exports[1] = ddc.Export{} },
+		`Exports\[0\].Entry: .*unicast`:  func(c config) { c.Exports[0].Entry.Addr = netip.MustParseAddrPort("[::%a]:4420") },
+		`Exports\[1\].Links`:             func(c config) { c.Exports[1].Links = []string{""} },
+		`Exports\[1\].Hosts: .*not both`: func(c config) { c.Exports[1].Hosts = []fabrics.NQN{"h1"} },
+		`Exports\[1\].Hosts: .*empty`:    func(c config) { c.Exports[1].AnyHost, c.Exports[1].Hosts = false, []fabrics.NQN{""} },
 	} {
 		simulate(t, nvmeof.Push, func(f *fabric) {
 			cfg := f.config(ddc.Config{Exports: volumes("v1", "v2")})
@@ -249,6 +256,21 @@ func TestStartRefuses(t *testing.T) {
 			assert.ErrorContains(f, err, "refused", "the listener is closed")
 		})
 	}
+}
+
+func TestStartRefusesAnotherMachinesAddress(t *testing.T) {
+	taken := loopback()[0] // so that listening fails, even where any address can be bound
+	defer taken.Close()
+	addr := netip.MustParseAddrPort(taken.Addr().String())
+	cfg := ddc.Config{Controller: nvmeof.Controller{Addrs: []netip.Addr{addr.Addr()}, Port: addr.Port()}}
+	_, err := ddc.Start(t.Context(), cfg)
+	require.Error(t, err)
+	assert.NotErrorIs(t, err, fabrics.ErrInvalid, "a port in use is no bad setting")
+
+	cfg.SetWatchLinks(func(func([]netmon.Link)) (func(), error) { return func() {}, nil }) // no links at all
+	_, err = ddc.Start(t.Context(), cfg)
+	assert.ErrorIs(t, err, fabrics.ErrInvalid)
+	assert.ErrorContains(t, err, "Controller.Addrs")
 }
 
 func TestExternalController(t *testing.T) {
