@@ -78,7 +78,7 @@ type AdvertiseConfig struct {
 
 	// LookTime is how long a DDC that registers looks for a CDC before it first
 	// lists itself. The time overlaps the probing of multicast DNS. Zero means
-	// 1.25 s, and a negative value not at all.
+	// 1.25 s.
 	LookTime time.Duration
 
 	// Accept says which peers count. One that it refuses is not reported, and a

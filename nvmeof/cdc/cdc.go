@@ -67,7 +67,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	}
 	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: c.nqn, Role: fabrics.CDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Admit: c.connect, Disconnect: func(p nvmetcp.Peer) { r.connect(p.Host.NQN, -1) },
+		Admit: c.connect, Disconnected: func(p nvmetcp.Peer) { r.connect(p.Host.NQN, -1) },
 		Register: c.register, Kickstart: c.kickstart,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})

@@ -96,7 +96,7 @@ func (d *DDC) start(ctx context.Context) error {
 	d.client = nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn), Role: fabrics.DDC}
 	d.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: nqn, Role: fabrics.DDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Admit: d.connect, Disconnect: d.disconnect, Filter: d.filter, Register: d.guests.register, HostFilter: ownOnly,
+		Admit: d.connect, Disconnected: d.disconnect, Filter: d.filter, Register: d.guests.register, HostFilter: ownOnly,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
 	if err != nil {

@@ -59,7 +59,7 @@ func (s *Server) Peers() []Peer {
 // it, and does nothing if that has ended. The peer may connect again.
 //
 // Disconnect does not wait for a hook that is running for the peer, but ends its
-// context. [ServerConfig.Disconnect] is called once that hook has returned.
+// context. [ServerConfig.Disconnected] is called once that hook has returned.
 func (s *Server) Disconnect(p Peer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

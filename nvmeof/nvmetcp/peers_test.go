@@ -15,7 +15,7 @@ import (
 func TestPeersAndDisconnect(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		went := make(chan Peer, 9)
-		r := newRig(t, ServerConfig{Disconnect: func(p Peer) { went <- p }})
+		r := newRig(t, ServerConfig{Disconnected: func(p Peer) { went <- p }})
 		a, b := r.dial(ClientConfig{Host: testHost}), r.dial(ClientConfig{Host: testHost, Role: fabrics.DDC})
 		r.greet(framing{}) // it has not said who it is
 		peers := r.Peers()

@@ -75,8 +75,8 @@ func TestConnectHooks(t *testing.T) {
 		var verdict error
 		came, went := make(chan Peer, 9), make(chan Peer, 9)
 		r := newRig(t, ServerConfig{
-			Admit:      func(_ context.Context, p Peer) error { came <- p; return verdict },
-			Disconnect: func(p Peer) { went <- p },
+			Admit:        func(_ context.Context, p Peer) error { came <- p; return verdict },
+			Disconnected: func(p Peer) { went <- p },
 		})
 		c := r.dial(ClientConfig{Host: fabrics.Host{NQN: testHost.NQN}, Role: fabrics.DDC})
 		want := Peer{Remote: clientAddr, Local: serverAddr, Host: testHost, ControllerID: 1, Discovery: true, Persistent: true}

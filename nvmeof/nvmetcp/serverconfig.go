@@ -51,10 +51,10 @@ type ServerConfig struct {
 	// for [ErrNoResources], and otherwise as not allowed. Nil admits everyone.
 	Admit func(context.Context, Peer) error
 
-	// Disconnect is called once for each admitted peer, when its connection has
+	// Disconnected is called once for each admitted peer, when its connection has
 	// ended for any reason, Close included. A peer that reconnects may be
 	// admitted again before its old connection is known to have ended.
-	Disconnect func(Peer)
+	Disconnected func(Peer)
 
 	// Register is called with each well-formed DIM command, which is
 	// acknowledged only once it has returned nil. It may keep the registration.

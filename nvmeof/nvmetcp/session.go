@@ -72,8 +72,8 @@ func (s *session) run() error {
 		s.log("discovery connection ended", err)
 	}
 	s.close(err)
-	if s.connected && s.srv.cfg.Disconnect != nil {
-		s.srv.cfg.Disconnect(s.peer)
+	if s.connected && s.srv.cfg.Disconnected != nil {
+		s.srv.cfg.Disconnected(s.peer)
 	}
 	return err
 }

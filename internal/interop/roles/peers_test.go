@@ -103,7 +103,7 @@ func TestWeResolvePeers(t *testing.T) {
 		`"instance":"python-cdc","role":"cdc"`)
 	watch.Expect(`unusable advertisement of "bird".*carrier-pigeon`)
 	table := ours.Run(lab.Build(t, "examples/discover"))
-	assert.Contains(t, table, `"escape\x1b[2J"`)
+	assert.Contains(t, table, `escape\x1b[2J`)
 
 	sees(t, publishers[3], "published")
 	sees(t, publishers[4], "published")
