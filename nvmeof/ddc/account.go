@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -37,11 +38,15 @@ type account struct {
 	leftovers []fabrics.Entry // what it may have from an earlier run
 }
 
-// open notes that the session s leads to the CDC with an NQN, over a link.
-func (d *DDC) open(s *session, nqn fabrics.NQN, link string) *account {
+// open notes that the session s leads to the CDC with an NQN. Its link is where it
+// was heard, or else the one with the local address from which we reach it.
+func (d *DDC) open(s *session, nqn fabrics.NQN, local netip.Addr) *account {
 	d.mu.Lock()
+	link := s.ad.Link
+	if link == "" {
+		link, s.local = d.machine.linkOf(local), local
+	}
 	acct := d.accounts[nqn]
-	grew := acct == nil || !slices.Contains(acct.links, link)
 	if acct == nil {
 		d.makeRoom()
 		acct = &account{nqn: nqn, met: time.Now(), turn: make(chan struct{}, 1)}
@@ -50,17 +55,24 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, link string) *account {
 		}
 		d.accounts[nqn] = acct
 	}
-	if s.account = acct; grew {
-		acct.links = append(slices.Clone(acct.links), link)
-	}
+	s.account = acct
+	refresh := d.meet(acct, link)
 	d.notify()
-	// It may have pulled before we knew this of it.
-	refresh := grew && d.isPulling(nqn) && (d.catalog.anyLinks || d.catalog.anyRestricted)
 	d.mu.Unlock()
 	if refresh {
 		d.server.Refresh()
 	}
 	return acct
+}
+
+// meet notes that a CDC is on a link, and reports whether it must read the log again
+// for having pulled before we knew that. The caller holds d.mu, and notifies.
+func (d *DDC) meet(acct *account, link string) (refresh bool) {
+	if slices.Contains(acct.links, link) {
+		return false
+	}
+	acct.links = append(slices.Clone(acct.links), link)
+	return d.isPulling(acct.nqn) && (d.catalog.anyLinks || d.catalog.anyRestricted)
 }
 
 // makeRoom forgets the CDCs that have gone, if there are too many. The caller

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
@@ -29,6 +30,8 @@ type DDC struct {
 	events   *watch.Map[subject, Status]
 	pullFrom []netip.AddrPort // where we listen
 	looked   chan struct{}    // closed when the first look for CDCs is over
+	started  time.Time
+	blind    error // why the links cannot be followed, if so
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
@@ -36,7 +39,7 @@ type DDC struct {
 	close   func() error
 	unwatch func() // stops following the links
 
-	setting     sync.Mutex // orders the changes to catalog and withdrawn
+	setting     sync.Mutex // orders the changes to catalog, machine and withdrawn
 	own, kernel []Export   // the catalog's two parts: the caller's and the Target's
 	ports       []port     // what its wildcards stand for
 
@@ -66,7 +69,7 @@ type DDC struct {
 // returns, so they must not count on its result.
 func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d := &DDC{
-		cfg: cfg, events: watch.NewMap[subject](Status.equal), machine: new(machine),
+		cfg: cfg, events: watch.NewMap[subject](Status.equal), machine: new(machine), started: time.Now(),
 		looked: make(chan struct{}), changed: make(chan struct{}), catalog: new(catalog), previous: new(catalog),
 		guests:   guestBook{conns: make(map[fabrics.NQN]int), entries: make(map[fabrics.NQN][]fabrics.HostEntry)},
 		sessions: make(map[nvmeof.ID]*session),
@@ -103,9 +106,7 @@ func (d *DDC) start(ctx context.Context) error {
 		return err
 	}
 	d.guests.server = d.server
-	if d.unwatch, err = cfg.watchLinks(d.setLinks); err != nil {
-		return err
-	}
+	d.unwatch, d.blind = cfg.watchLinks(d.setLinks)
 	if err := d.SetExports(cfg.Exports); errors.Is(err, nvmetcp.ErrNoResources) {
 		return fmt.Errorf("%w configuration: %w", fabrics.ErrInvalid, err)
 	} else if err != nil {
@@ -115,7 +116,7 @@ func (d *DDC) start(ctx context.Context) error {
 	m := d.machine
 	d.mu.Unlock()
 	if err := cfg.listen(ctx); err != nil {
-		if slices.ContainsFunc(cfg.Controller.Addrs, func(a netip.Addr) bool { return m.holder(a) == "" }) {
+		if d.blind == nil && slices.ContainsFunc(cfg.Controller.Addrs, func(a netip.Addr) bool { return m.holder(a) == "" }) {
 			return fmt.Errorf("%w configuration: Controller.Addrs must be this machine's: %w", fabrics.ErrInvalid, err)
 		}
 		return err
@@ -125,7 +126,8 @@ func (d *DDC) start(ctx context.Context) error {
 	}
 	endpoint.Serve(&d.wg, d.server, cfg.Listeners, d.report)
 	if d.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
-		if !errors.Is(err, fabrics.ErrInvalid) && slices.ContainsFunc(cfg.Advertise.Links, func(l string) bool { return !m.has(l) }) {
+		if d.blind == nil && !errors.Is(err, fabrics.ErrInvalid) &&
+			slices.ContainsFunc(cfg.Advertise.Links, func(l string) bool { return !m.has(l) }) {
 			return fmt.Errorf("%w configuration: Advertise.Links must be this machine's: %w", fabrics.ErrInvalid, err)
 		}
 		return fmt.Errorf("in Advertise: %w", err)
@@ -137,7 +139,7 @@ func (d *DDC) start(ctx context.Context) error {
 		}})
 	}
 	d.wg.Go(d.followCDCs)
-	d.wg.Go(d.followPorts)
+	d.wg.Go(d.expirePorts)
 	d.wg.Go(d.look)
 	if cfg.Target != nil {
 		d.wg.Go(d.followKernel)
@@ -175,28 +177,29 @@ func (d *DDC) SetExports(exports []Export) error {
 	}
 	d.setting.Lock()
 	defer d.setting.Unlock()
-	return d.setCatalog(own, d.kernel)
+	return d.setCatalog(own, d.kernel, d.machine)
 }
 
-// setCatalog replaces the catalog. The caller holds d.setting.
-func (d *DDC) setCatalog(own, kernel []Export) error {
+// setCatalog replaces the catalog and, in the same step, the machine by which a
+// reader's link is known. The caller holds d.setting.
+func (d *DDC) setCatalog(own, kernel []Export, m *machine) error {
 	if d.ctx.Err() != nil {
 		return net.ErrClosed
 	}
-	d.mu.Lock()
-	old, m := d.catalog, d.machine
-	d.mu.Unlock()
-	ports := m.ports()
+	old, ports := d.catalog, m.ports()
 	next, err := newCatalog(slices.Concat(own, kernel), ports, d.cfg.MaxEntries)
 	if err != nil {
 		return err
+	}
+	if d.blind != nil && len(next.named)+len(next.wildcards) > 0 {
+		return fmt.Errorf("in Exports, which have Links or a wildcard: %w", d.blind)
 	}
 	d.own, d.kernel, d.ports = own, kernel, ports
 	same := slices.EqualFunc(old.exports, next.exports, Export.equal)
 
 	// The rules go first, so that no entry is ever served without its own.
 	d.mu.Lock()
-	if d.catalog = next; !same {
+	if d.catalog, d.machine = next, m; !same {
 		d.previous = old
 		d.generation++
 		d.notify()

@@ -30,6 +30,12 @@ import (
 // address counts whether or not its link has a carrier. One that is removed keeps
 // its entry for 10 minutes, or until the link has had both a carrier and another
 // address to use for 5 s, or until the address is on another link.
+//
+// A DDC does not know the addresses of an earlier run, and an IPv6 address does not
+// count until it has passed duplicate address detection. So for up to 5 s after
+// [Start], hosts and CDCs that connect are kept waiting while a wildcard has no more
+// than a link-local address on one of its links. After that they get the log as it
+// is, so start the DDC once the addresses are configured.
 type Export struct {
 	Entry fabrics.Entry
 
@@ -37,6 +43,10 @@ type Export struct {
 	// our address on one of these links, and given to the CDCs that are there.
 	// Empty means every link. A name that the machine does not have is accepted,
 	// since the link may be plugged in later, and [DDC.Watch] reports it.
+	//
+	// An address of ours that is on no link, as a custom listener's or dialer's may
+	// be, leads to no export with Links and to no wildcard. Both are refused where
+	// the links cannot be read, as on Linux without netlink.
 	Links []string
 
 	// AnyHost shows the entry to every host. Otherwise only Hosts are shown it, so

@@ -40,7 +40,7 @@ func (d *DDC) followKernel() {
 	for served, err := range d.cfg.Target.Watch(d.ctx) {
 		if err == nil {
 			d.setting.Lock()
-			err = d.setCatalog(d.own, kernelExports(served))
+			err = d.setCatalog(d.own, kernelExports(served), d.machine)
 			d.setting.Unlock()
 		}
 		if err != nil && d.ctx.Err() == nil {

@@ -22,11 +22,25 @@ func watchLinks(f func([]netmon.Link)) (stop func(), err error) {
 	return m.Close, nil
 }
 
-// setLinks takes a new state of the links. A connection with a CDC whose address has
-// gone would only time out, and hold up the others to that CDC meanwhile.
+// setLinks takes a new state of the links.
 func (d *DDC) setLinks(links []netmon.Link) {
-	d.mu.Lock()
+	d.setting.Lock()
+	defer d.setting.Unlock()
+	d.follow(links)
+}
+
+// follow brings all that depends on the links up to date. A connection with a CDC
+// whose address has gone would only time out, and hold up the others to that CDC
+// meanwhile. The caller holds d.setting.
+func (d *DDC) follow(links []netmon.Link) {
 	old, now := d.machine, d.machine.next(links, time.Now())
+	if len(d.catalog.wildcards) > 0 && !slices.Equal(now.ports(), d.ports) {
+		if err := d.setCatalog(d.own, d.kernel, now); err != nil && d.ctx.Err() == nil {
+			d.report(fmt.Errorf("following the addresses: %w", err))
+		}
+	}
+
+	d.mu.Lock()
 	d.machine = now
 	gone := func(a netip.Addr) bool { return old.holder(a) != "" && old.holder(a) != now.holder(a) }
 	var lost []*cdcConn
@@ -37,6 +51,12 @@ func (d *DDC) setLinks(links []netmon.Link) {
 	}
 	var pullers []nvmetcp.Peer
 	var refresh bool // a reader is on another link than it was taken to be
+	for _, s := range d.sessions {
+		// An address can be in use before we are told of it.
+		if link := now.linkOf(s.local); link != "" && old.linkOf(s.local) == "" {
+			refresh = d.meet(s.account, link) || refresh
+		}
+	}
 	for p := range d.readers {
 		a := p.Local.Addr()
 		if d.accounts[p.Host.NQN] != nil && gone(a) {
@@ -60,23 +80,17 @@ func (d *DDC) setLinks(links []netmon.Link) {
 	}
 }
 
-// followPorts keeps the wildcards expanded.
-func (d *DDC) followPorts() {
+// expirePorts forgets the addresses that have been gone for long enough.
+func (d *DDC) expirePorts() {
 	for d.ctx.Err() == nil {
-		d.setting.Lock()
 		d.mu.Lock()
-		d.machine = d.machine.next(d.machine.links, time.Now())
-		m, wild := d.machine, len(d.catalog.wildcards) > 0
+		m := d.machine
 		d.mu.Unlock()
-		var err error
-		if wild && !slices.Equal(m.ports(), d.ports) {
-			err = d.setCatalog(d.own, d.kernel)
+		if !d.await(nil, m.untilExpiry(), func() bool { return d.machine != m }) {
+			d.setting.Lock()
+			d.follow(d.machine.links)
+			d.setting.Unlock()
 		}
-		d.setting.Unlock()
-		if err != nil && d.ctx.Err() == nil {
-			d.report(fmt.Errorf("following the addresses: %w", err))
-		}
-		d.await(nil, m.untilExpiry(), func() bool { return d.machine != m })
 	}
 }
 

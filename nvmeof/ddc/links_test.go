@@ -1,6 +1,7 @@
 package ddc_test
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
@@ -112,5 +114,32 @@ func TestConnectionEndsWithItsAddress(t *testing.T) {
 		f.setLinks("a "+ddcA, "b "+ddcB)
 		pass(time.Second)
 		assert.Equal(f, "cdc@a registered, cdc@b registered", states(d))
+	})
+}
+
+func TestAddressMovesWithItsEntries(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		var exports []ddc.Export
+		for port := range 500 {
+			exports = append(exports, wildcard(fmt.Sprint("0.0.0.0:", 4420+port))...)
+		}
+		f.setLinks("a " + ddcA)
+		f.start(ddc.Config{Exports: exports})
+		c, err := f.dial(ddcA, "host")
+		require.NoError(f, err)
+		for _, link := range []string{"b", "a", "b", "a"} {
+			f.tell([]netmon.Link{{Name: link, Up: true, Addrs: f.links[0].Addrs}}) // and no time to settle
+			log, err := c.ReadLog(f.Context(), nvmetcp.LogOptions{})
+			require.NoError(f, err)
+			assert.Equal(f, len(exports), len(log.Entries))
+		}
+	})
+}
+
+func TestLoopbackSubnetTakesNoAddressFromALink(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		f.setLinks("lo 192.0.2.200", "a "+ddcA)
+		f.start(ddc.Config{Exports: volumes("v@a", "v@lo")})
+		assert.Equal(f, "v@a", f.log(ddcA))
 	})
 }

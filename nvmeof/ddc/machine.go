@@ -108,16 +108,34 @@ func (m *machine) has(link string) bool {
 	return slices.ContainsFunc(m.links, func(l netmon.Link) bool { return l.Name == link })
 }
 
-// holder returns the link that has the address a now, or "".
-func (m *machine) holder(a netip.Addr) string {
+// lacks reports whether the wildcard x has no more than a link-local address on one
+// of its Links, or without those, on a link that has a carrier.
+func (m *machine) lacks(x Export) bool {
+	bare := func(link string) bool {
+		return !slices.ContainsFunc(m.present, func(p port) bool { return p.standsFor(port{link: link, addr: x.Entry.Addr.Addr()}) })
+	}
+	if len(x.Links) > 0 {
+		return slices.ContainsFunc(x.Links, bare)
+	}
+	return slices.ContainsFunc(m.links, func(l netmon.Link) bool { return l.Up && !l.Loopback && bare(l.Name) })
+}
+
+// holder returns the link that has the address a now, or "". Loopback has all of its
+// subnets but for the addresses of other links.
+func (m *machine) holder(a netip.Addr) (link string) {
 	zone, a := a.Zone(), a.WithZone("").Unmap()
 	for _, l := range m.links {
-		if (zone == "" || zone == l.Name) &&
-			slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == a || l.Loopback && p.Contains(a) }) {
-			return l.Name
+		for _, p := range l.Addrs {
+			switch {
+			case zone != "" && zone != l.Name:
+			case p.Addr() == a:
+				return l.Name
+			case l.Loopback && p.Contains(a):
+				link = l.Name
+			}
 		}
 	}
-	return ""
+	return link
 }
 
 // linkOf is holder, but knows the addresses that have lately gone too.

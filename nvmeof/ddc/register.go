@@ -33,18 +33,7 @@ func (d *DDC) dial(ctx context.Context, s *session, ad nvmeof.Event) (*nvmetcp.C
 	if nqn == "" || nqn == fabrics.DiscoveryNQN {
 		nqn = fabrics.DeriveUUID("cdc", client.RemoteAddr().String()).NQN()
 	}
-	return client, d.open(s, nqn, d.linkOf(ad, client.LocalAddr().Addr())), nil
-}
-
-// linkOf returns the link of a CDC: where it was heard, or else the one with the
-// address from which we reach it.
-func (d *DDC) linkOf(ad nvmeof.Event, local netip.Addr) string {
-	if ad.Link != "" {
-		return ad.Link
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.machine.linkOf(local)
+	return client, d.open(s, nqn, client.LocalAddr().Addr()), nil
 }
 
 // keepPushed registers by DIM and sends each change, until that fails. The open
@@ -87,7 +76,7 @@ func (d *DDC) keepPushed(s *session, ad nvmeof.Event) error {
 // learn of a change by itself, until that fails.
 func (d *DDC) keepPulled(s *session, ad nvmeof.Event) error {
 	if nqn := ad.Controller.NQN; nqn != fabrics.DiscoveryNQN && ad.Link != "" {
-		d.open(s, nqn, ad.Link) // it may come for _ddcpull before it has had our request
+		d.open(s, nqn, netip.Addr{}) // it may come for _ddcpull before it has had our request
 	}
 	for {
 		sent, c, since := d.beforePull(s)
@@ -162,7 +151,7 @@ func (d *DDC) kickstart(s *session, ad nvmeof.Event, c *catalog) (*account, erro
 		d.unreachable(ad, err)
 		return nil, err
 	}
-	return d.open(s, got.nqn, d.linkOf(ad, got.local)), nil
+	return d.open(s, got.nqn, got.local), nil
 }
 
 // Deregister removes the DDC's entries from every CDC that [DDC.Watch] reports,

@@ -15,6 +15,11 @@ import (
 // firstLook is how long CDCs get to be heard on every link after a start.
 const firstLook = 1250 * time.Millisecond
 
+// firstAddress is how long the wildcards get to have their addresses after a start.
+// It covers duplicate address detection (RFC 4862 §5.4), and is less than a peer
+// waits for an answer.
+const firstAddress = 5 * time.Second
+
 func (d *DDC) look() {
 	if wait := cmp.Or(d.cfg.Advertise.LookTime, firstLook); wait > 0 {
 		select {
@@ -32,9 +37,16 @@ func (d *DDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 			return err
 		}
 	}
-	d.mu.Lock()
+	// A peer that comes back just as we start would drop the paths that the log lacks.
+	if wait := firstAddress - time.Since(d.started); wait > 0 {
+		ready := func() bool { return !slices.ContainsFunc(d.catalog.wildcards, d.machine.lacks) }
+		if !d.await(ctx.Done(), wait, ready) && ctx.Err() != nil {
+			return nvmetcp.ErrNoResources
+		}
+	}
+	d.setting.Lock() // so the server has the catalog's entries
 	c := d.catalog
-	d.mu.Unlock()
+	d.setting.Unlock()
 	// A pull replaces all that went before. A CDC that comes back just as we start
 	// must not be given less because we have yet to learn who and where it is.
 	if p.Discovery && (c.anyLinks || c.anyRestricted && d.cfg.RegisterRestricted) {

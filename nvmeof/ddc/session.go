@@ -29,6 +29,7 @@ type session struct {
 	ad      nvmeof.Event // the last word on the CDC
 	version int          // counts those
 	account *account     // nil until the CDC has said who it is
+	local   netip.Addr   // without a link in ad, our address that last reached the CDC
 	reached bool         // the last try succeeded
 	err     error        // or why it failed
 }

@@ -29,7 +29,7 @@ func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, 
 		acct.leftovers = without(acct.leftovers, acct.held)
 		stale := acct.leftovers
 		if !withdrawn {
-			stale = d.stale(acct, c)
+			stale = d.stale(acct)
 		}
 		if err = register(ctx, client, nvmetcp.Deregister, stale); err == nil || isRefusal(err) {
 			acct.leftovers = without(acct.leftovers, stale)
@@ -51,7 +51,8 @@ func isRefusal(err error) bool {
 // registered (§5.3.3).
 func (d *DDC) survey(ctx context.Context, acct *account, client *nvmetcp.Client, c *catalog) error {
 	log, err := client.ReadLog(ctx, nvmetcp.LogOptions{})
-	if acct.surveyed = err == nil || isRefusal(err); err != nil { // it would be refused again
+	// A log that is refused or too long would be so again.
+	if acct.surveyed = err == nil || isRefusal(err) || errors.Is(err, nvmetcp.ErrNoResources); err != nil {
 		return err
 	}
 	addrs, names := make(map[netip.Addr]bool), make(map[fabrics.NQN]bool)
@@ -75,10 +76,10 @@ func (d *DDC) survey(ctx context.Context, acct *account, client *nvmetcp.Client,
 // stale returns the leftovers that surely do not belong at the CDC. Another is still
 // exported on a link where the CDC may yet be met, or is one that a wildcard may yet
 // stand for.
-func (d *DDC) stale(acct *account, c *catalog) []fabrics.Entry {
+func (d *DDC) stale(acct *account) []fabrics.Entry {
 	d.mu.Lock()
-	m, grown := d.machine, acct.links
-	unnamed := make(map[string]bool) // the links with a CDC that has yet to say who it is
+	c, m, grown := d.catalog, d.machine, acct.links // any may have changed since the push began
+	unnamed := make(map[string]bool)                // the links with a CDC that has yet to say who it is
 	for _, s := range d.sessions {
 		if s.account == nil && s.ad.Controller.Transport == fabrics.TCP {
 			unnamed[s.ad.Link] = true
@@ -94,7 +95,6 @@ func (d *DDC) stale(acct *account, c *catalog) []fabrics.Entry {
 	mayBelong := func(x Export) bool {
 		return d.forCDC(x.Links)(x) && (age < settle || age < outage && slices.ContainsFunc(x.Links, unsettled))
 	}
-	// The CDC may have been met on another link since the push began.
 	keep := c.registrable(func(x Export) bool { return mayBelong(x) || d.forCDC(grown)(x) })
 	var everywhere []string
 	for _, l := range m.links {
@@ -102,11 +102,12 @@ func (d *DDC) stale(acct *account, c *catalog) []fabrics.Entry {
 	}
 	awaited := make(map[endpoint.Key]bool)
 	for _, x := range c.wildcards {
+		missing := age < outage && d.forCDC(x.Links)(x) && m.lacks(x)
 		if len(x.Links) == 0 {
 			x.Links = everywhere
 		}
 		key := endpoint.KeyOf(x.Entry)
-		awaited[key] = awaited[key] || mayBelong(x)
+		awaited[key] = awaited[key] || missing || mayBelong(x)
 	}
 	return slices.DeleteFunc(slices.Clone(without(acct.leftovers, keep)), func(e fabrics.Entry) bool {
 		wildcard := netip.IPv6Unspecified()

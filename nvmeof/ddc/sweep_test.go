@@ -1,6 +1,9 @@
 package ddc_test
 
 import (
+	"context"
+	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -10,6 +13,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // leave has a DDC register exports and stop.
@@ -95,15 +100,37 @@ func TestRestartGivesUpOnADeadLink(t *testing.T) {
 }
 
 func TestRestartWaitsForAnAddress(t *testing.T) {
+	const old = "2001:db8::7"
+	for _, test := range []struct {
+		addr string // what the link has instead
+		wait time.Duration
+	}{{"fe80::7", 10 * time.Minute}, {"2001:db8::8", 20 * time.Second}} {
+		simulate(t, nvmeof.Push, func(f *fabric) {
+			f.startCDC(cdc.Config{}, "a="+cdcA)
+			f.setLinks("a " + ddcA + " " + old)
+			f.leave(wildcard("[::]:4420", "a"))
+			f.setLinks("a " + ddcA + " " + test.addr)
+			f.start(ddc.Config{Exports: wildcard("[::]:4420", "a")})
+			pass(test.wait - time.Second)
+			assert.Equal(f, old+" "+test.addr, f.addrs(cdcA))
+			pass(6 * time.Second)
+			assert.Equal(f, test.addr, f.addrs(cdcA))
+		})
+	}
+}
+
+func TestLogThatIsTooLongIsNotReadAgain(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
-		f.startCDC(cdc.Config{}, "a="+cdcA)
-		f.setLinks("a " + ddcA + " 2001:db8::7")
-		f.leave(wildcard("[::]:4420", "a"))
-		f.setLinks("a " + ddcA)
-		f.start(ddc.Config{Exports: wildcard("[::]:4420", "a")})
-		pass(19 * time.Second)
-		assert.Equal(f, "2001:db8::7", f.addrs(cdcA))
-		pass(6 * time.Second)
-		assert.Empty(f, f.addrs(cdcA))
+		var reads atomic.Int32
+		f.serveCDC(nvmetcp.ServerConfig{
+			MaxEntries: 1 << 17,
+			Register:   func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error { return nil },
+			Filter:     func(nvmetcp.Peer, nvmetcp.LogOptions) func(fabrics.Entry) bool { reads.Add(1); return nil },
+		}, slices.Repeat([]fabrics.Entry{volumes("other")[0].Entry}, 1<<16)...)
+		d := f.start(ddc.Config{Exports: volumes("v")})
+		assert.Equal(f, "cdc@a registered", states(d))
+		assert.Positive(f, reads.Swap(0))
+		pass(time.Minute)
+		assert.Zero(f, reads.Load())
 	})
 }
