@@ -22,9 +22,10 @@ import (
 // # Wildcards
 //
 // If the IP address of the entry is 0.0.0.0 or ::, the Export stands for one entry
-// for each address of that family on Links, or if that is empty on every link but
-// loopback. Each is offered on its own link alone, and they follow the addresses.
-// A link-local address is used only while its link has no other of the family.
+// for each address of that family on Links, and they follow the addresses. Each is
+// offered on all of Links, so give one Export for each fabric. Without Links it
+// stands for the addresses of every link but loopback, each offered on its own link
+// alone. A link-local address is used only while its link has no other of the family.
 //
 // Hosts drop a path that leaves the log, so entries come at once and go late. An
 // address counts whether or not its link has a carrier. One that is removed keeps
@@ -143,7 +144,9 @@ func (c *catalog) expand(x Export, ports []port) {
 	for _, p := range ports {
 		if p.addr.Is4() == x.Entry.Addr.Addr().Is4() && (len(x.Links) == 0 && !p.loopback || slices.Contains(x.Links, p.link)) {
 			one := x
-			one.Entry, one.Links = x.at(p.addr), []string{p.link}
+			if one.Entry = x.at(p.addr); len(x.Links) == 0 {
+				one.Links = []string{p.link}
+			}
 			c.add(one)
 		}
 	}

@@ -44,9 +44,10 @@ func TestWildcardStandsForAddresses(t *testing.T) {
 		require.NoError(f, err)
 		defer d.Close()
 		for want, exports := range map[string][]ddc.Export{
-			ddcA + " 192.0.2.8;" + ddcB + ";": wildcard("0.0.0.0:4420"),
-			"2001:db8::7;fe80::8;":            wildcard("[::]:4420"),
-			";" + ddcB + ";127.0.0.1":         wildcard("0.0.0.0:4420", "b", "lo"),
+			ddcA + " 192.0.2.8;" + ddcB + ";":           wildcard("0.0.0.0:4420"),
+			"2001:db8::7;fe80::8;":                      wildcard("[::]:4420"),
+			";" + ddcB + ";":                            wildcard("0.0.0.0:4420", "b"),
+			";127.0.0.1 " + ddcB + ";127.0.0.1 " + ddcB: wildcard("0.0.0.0:4420", "b", "lo"),
 		} {
 			require.NoError(f, d.SetExports(exports))
 			assert.Equal(f, want, f.addrs(ddcA)+";"+f.addrs(ddcB)+";"+f.addrs("127.0.0.1"))
