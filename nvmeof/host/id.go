@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
 // A PathID is the subsystem, the address, the choice between TCP and RDMA and the
@@ -47,7 +48,12 @@ type route struct {
 
 // route returns the way to an address that was heard of on a link.
 func (v *View) route(link string, t fabrics.Transport, addr netip.AddrPort) route {
-	if _, pinned := v.links.Pin(link, addr.Addr()); !pinned {
+	return routeOf(v.links.Pins(link), link, t, addr)
+}
+
+// routeOf is [View.route] for a caller that has many addresses from one link.
+func routeOf(pins links.Pins, link string, t fabrics.Transport, addr netip.AddrPort) route {
+	if _, pinned := pins.Pin(addr.Addr()); !pinned {
 		link = ""
 	}
 	return route{endpointOf(t, addr), link}

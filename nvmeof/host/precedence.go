@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
 // A candidate is a controller that should be followed if there is room.
@@ -67,7 +69,7 @@ func (q *lineup) take() (c candidate, ok bool) {
 func (v *View) roots() (*lineup, time.Duration) {
 	q := &lineup{seen: make(map[sourceID]bool), room: v.cfg.MaxSources}
 	for i, a := range v.cfg.Static {
-		c := v.direct(Static, "", a)
+		c := direct(Static, links.Pins{}, "", a)
 		c.static, c.order = true, i-len(v.cfg.Static)
 		q.add(c)
 	}
@@ -89,8 +91,8 @@ func (v *View) roots() (*lineup, time.Duration) {
 }
 
 // referral returns the candidate for an address that the log of from lists.
-func (v *View) referral(from candidate, a Address) candidate {
-	c := v.direct(Referred, from.lead.link, a)
+func (v *View) referral(from candidate, pins links.Pins, a Address) candidate {
+	c := direct(Referred, pins, from.lead.link, a)
 	c.lead.domain = from.lead.domain
 	c.depth, c.static, c.order = from.depth+1, from.static, unheard
 	if s := v.sources[c.id]; s != nil {
@@ -100,9 +102,9 @@ func (v *View) referral(from candidate, a Address) candidate {
 }
 
 // direct returns the candidate for a controller that is known by its address.
-func (v *View) direct(origin Origin, link string, a Address) candidate {
+func direct(origin Origin, pins links.Pins, link string, a Address) candidate {
 	return candidate{
-		id:   sourceID{origin: origin, at: v.route(link, a.Transport, a.Addr)},
+		id:   sourceID{origin: origin, at: routeOf(pins, link, a.Transport, a.Addr)},
 		lead: lead{link: link, transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
 	}
 }

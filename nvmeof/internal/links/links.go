@@ -70,3 +70,21 @@ func (t *Table) On(link string, a netip.Addr) bool {
 		return k.Name == link && slices.ContainsFunc(k.Addrs, func(p netip.Prefix) bool { return p.Contains(a.Unmap()) })
 	})
 }
+
+// Toward returns the link with the narrowest subnet that holds a, or "" if there is
+// none or several.
+func (t *Table) Toward(a netip.Addr) (link string) {
+	bits := -1
+	for _, k := range t.all() {
+		for _, p := range k.Addrs {
+			switch {
+			case p.Bits() < bits || !p.Contains(a.Unmap()):
+			case p.Bits() > bits:
+				link, bits = k.Name, p.Bits()
+			case link != k.Name:
+				link = ""
+			}
+		}
+	}
+	return link
+}

@@ -1,6 +1,7 @@
 package links_test
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
 	"strings"
@@ -81,4 +82,56 @@ func TestPin(t *testing.T) {
 
 	have("192.0.2.3/24", "198.51.100.1/24")
 	assert.Equal(t, "routes", pin("b", "192.0.2.7"), "it has moved")
+}
+
+// machine returns links from lines of the form "name prefix...".
+func machine(lines ...string) (all []netmon.Link) {
+	for _, line := range lines {
+		words := strings.Fields(line)
+		k := netmon.Link{Name: words[0], Loopback: words[0] == "lo"}
+		for _, p := range words[1:] {
+			k.Addrs = append(k.Addrs, netip.MustParsePrefix(p))
+		}
+		all = append(all, k)
+	}
+	return all
+}
+
+func TestWhatIsNoSharedSubnet(t *testing.T) {
+	peer := netip.MustParseAddr("10.1.0.7")
+	for name, all := range map[string][]netmon.Link{
+		"a virtual IP on lo":        machine("a 10.1.0.1/24", "lo 127.0.0.1/8 10.1.0.9/32"),
+		"a virtual IP on a dummy":   machine("a 10.1.0.1/24", "dummy0 10.1.0.1/32"),
+		"a subnet on lo":            machine("a 10.1.0.1/24", "lo 10.1.0.9/24"),
+		"a broad management subnet": machine("a 10.1.0.1/24", "mgmt 10.0.0.1/8"),
+		"two such":                  machine("a 10.1.0.1/24", "mgmt0 10.0.0.1/8", "mgmt1 10.0.0.2/8"),
+		"a bridge and its port":     machine("br0 10.1.0.1/24", "port"),
+		"two addresses on one link": machine("a 10.1.0.1/24 10.1.0.2/24", "b 10.2.0.1/24"),
+	} {
+		table := links.Table{Fixed: all}
+		for _, k := range all {
+			_, pinned := table.Pin(k.Name, peer)
+			assert.False(t, pinned, "%s, heard on %s", name, k.Name)
+		}
+	}
+}
+
+func TestPinOutlastsPassingLinks(t *testing.T) {
+	peer := netip.MustParseAddr("10.1.0.7")
+	table := links.Table{Fixed: machine("a 10.1.0.1/24", "b 10.1.0.2/24")}
+	table.Pin("a", peer)
+	for i := range 1100 {
+		name := fmt.Sprint("veth", i)
+		table.Fixed = machine("a 10.1.0.1/24", name+" 10.2.0.1/24", "c 10.2.0.2/24")
+		table.Pin(name, peer)
+	}
+	_, pinned := table.Pin("a", peer)
+	assert.True(t, pinned)
+}
+
+func TestToward(t *testing.T) {
+	table := links.Table{Fixed: machine("a 10.1.0.1/24", "b 10.1.0.2/24", "mgmt 10.0.0.1/8", "c 10.2.0.1/24 10.2.0.2/24")}
+	for addr, want := range map[string]string{"10.1.0.7": "", "10.2.0.7": "c", "10.3.0.7": "mgmt", "192.0.2.7": ""} {
+		assert.Equal(t, want, table.Toward(netip.MustParseAddr(addr)), addr)
+	}
 }
