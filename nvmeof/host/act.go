@@ -62,6 +62,7 @@ func (c *Connector) connect(t *target) error {
 		options += ",duplicate_connect"
 	}
 	t.madeName, err = c.view.kernel.connect(id.transport, options)
+	c.unscanned[id.place] = err == nil
 	// An older kernel takes two connections that differ only in their links for one.
 	// If the next scan finds none on this link, that is what happened.
 	t.twin = errors.Is(err, syscall.EALREADY) && t.Link != ""

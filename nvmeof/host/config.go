@@ -75,6 +75,7 @@ type Config struct {
 	// DialContext makes the TCP connections to discovery controllers, from
 	// several goroutines at once. By default the routes decide, unless several links
 	// share the controller's subnet: then it is reached on the one where it was heard.
+	// A DialContext is not told that link, so leave it nil if two fabrics share a subnet.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of controllers and their failures. Nil is silent.

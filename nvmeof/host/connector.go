@@ -97,10 +97,11 @@ type ConnectStats struct {
 // safe for concurrent use.
 //
 // It adopts a connection that has the same subsystem, host, transport and
-// address, and the same Options.LocalAddr and Link if those are set. If neither
-// is, [Path.Link] sets one. It retries a failure as a [View] does, and within 5 s
-// replaces a connection that has gone from the kernel, even if an administrator
-// removed it.
+// address, and the same Options.LocalAddr and Link if those are set. Unless they
+// choose another way, a path with a [Path.Link] is bound to that link, and adopts
+// only a connection that is known to go through it. The Connector retries a failure
+// as a [View] does, and within 5 s replaces a connection that has gone from the
+// kernel, even if an administrator removed it.
 //
 // A connection in the clear to a path that should have TLS is left alone and
 // not adopted; the error wraps [ErrInsecure]. A connection of its own whose
@@ -117,6 +118,7 @@ type Connector struct {
 	// These belong to run.
 	targets     map[PathID]*target
 	controllers map[place][]kernelController // for our host, as last scanned
+	unscanned   map[place]bool               // where we have connected since
 
 	mu    sync.Mutex
 	stats ConnectStats

@@ -26,6 +26,7 @@ type fakeKernel struct {
 	busy     map[string]bool // devices in use
 	alias    fabrics.NQN     // what every target calls itself, if set
 	oneLink  bool            // it does refuse a duplicate, without looking at host_iface
+	noSource bool            // it shows no src_addr, as before Linux 6.1
 	scanErr  error
 	checkErr error
 	log      []fabrics.Entry // of every discovery controller
@@ -58,13 +59,17 @@ func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error
 		return "", syscall.EALREADY
 	}
 	local, _ := netip.ParseAddr(o["host_traddr"])
+	var source netip.Addr
+	if t == fabrics.TCP && !k.noSource {
+		source = netip.MustParseAddr("192.0.2.100")
+	}
 	return k.add(kernelController{
 		path:   place{cmp.Or(k.alias, fabrics.NQN(o["nqn"])), endpointOf(t, addr)},
 		host:   fabrics.NQN(o["hostnqn"]),
 		link:   o["host_iface"],
 		tls:    tls,
 		local:  local,
-		source: netip.MustParseAddr("192.0.2.100"),
+		source: source,
 	}), nil
 }
 

@@ -55,6 +55,7 @@ type kernelController struct {
 	local     netip.Addr // host_traddr, if it was given
 	link      string     // host_iface, if it was given
 	source    netip.Addr // src_addr, which a live controller shows for TCP since Linux 6.1
+	via       string     // the link that it goes through, if a Connector can tell
 	state     string
 	discovery bool
 	tls       bool     // it has a key; only a live controller shows it

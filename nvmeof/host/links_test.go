@@ -40,7 +40,7 @@ func TestLinksThatShareASubnet(t *testing.T) {
 			roce.Transport = fabrics.RoCE
 			f.serve(ddcA, volume(vol1, port1), volume(vol1, "203.0.113.7:4420"), roce)
 			f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
-			v := f.view(Config{links: []netmon.Link{link("a", "192.0.2.100/24"), link("b", "192.0.2.101/24")}})
+			v := f.view(Config{links: twoLinks()})
 			c := f.connect(v, ConnectConfig{})
 			pass(time.Minute)
 			require.Equal(t, 2, f.dials()[ddcA], "each link may have a controller of its own there")
@@ -53,27 +53,88 @@ func TestLinksThatShareASubnet(t *testing.T) {
 	}
 }
 
+func twoLinks() []netmon.Link {
+	return []netmon.Link{link("a", "192.0.2.100/24"), link("b", "192.0.2.101/24")}
+}
+
+// gainLink connects e through link a, and then brings up b in the same subnet.
+func (f *fabric) gainLink(e fabrics.Entry, cfg ConnectConfig) *Connector {
+	f.Node = fakesd.New().Node("a=192.0.2.100")
+	server := f.serve(ddcA, e)
+	f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
+	links := []netmon.Link{twoLinks()[0], {Name: "b"}}
+	v := f.view(Config{links: links})
+	c := f.connect(v, cfg)
+	pass(time.Minute)
+	require.Empty(f.t, v.Paths()[0].Link)
+
+	v.mu.Lock()
+	f.kernel.do(func() { links[1] = twoLinks()[1] }) // after the last scan, and before the next
+	v.mu.Unlock()
+	server.Refresh()
+	pass(time.Hour)
+	return c
+}
+
 // A machine's second link often comes up after the first has been connected.
 func TestAPathThatGainsALinkKeepsItsConnection(t *testing.T) {
-	simulate(t, func(t *testing.T, f *fabric) {
-		f.Node = fakesd.New().Node("a=192.0.2.100")
-		server := f.serve(ddcA, volume(vol1, port1))
-		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
-		links := []netmon.Link{link("a", "192.0.2.100/24"), {Name: "b"}}
-		v := f.view(Config{links: links})
-		c := f.connect(v, ConnectConfig{Prune: true})
-		pass(time.Minute)
-		require.Empty(t, v.Paths()[0].Link)
+	for _, transport := range []fabrics.Transport{fabrics.TCP, fabrics.RoCE} {
+		for _, noSource := range []bool{false, true} {
+			simulate(t, func(t *testing.T, f *fabric) {
+				f.kernel.noSource = noSource
+				e := volume(vol1, port1)
+				e.Transport = transport
+				c := f.gainLink(e, ConnectConfig{Prune: true})
+				require.Equal(t, ConnectStats{Connects: 1}, c.Stats(), transport)
+				require.Len(t, c.Connections(), 1)
+				require.Equal(t, "a", c.Connections()[0].Path.Link)
+				require.False(t, c.Connections()[0].Adopted)
+			})
+		}
+	}
+}
 
-		v.mu.Lock()
-		links[1] = link("b", "192.0.2.101/24")
-		v.mu.Unlock()
-		server.Refresh()
-		pass(time.Hour)
-		require.Len(t, c.Connections(), 1)
-		require.Equal(t, "a", c.Connections()[0].Path.Link)
-		require.False(t, c.Connections()[0].Adopted)
-		require.Equal(t, ConnectStats{Connects: 1}, c.Stats())
+func TestAPathThatGainsALinkIsNotPruned(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		c := f.gainLink(volume(vol1, port1), ConnectConfig{Prune: true, Allow: func(p Path) bool { return p.Link == "" }})
+		require.Equal(t, ConnectStats{Connects: 1}, c.Stats(), "a refusal ends no connection")
+	})
+}
+
+// One that is not bound goes where the routes say each time that it reconnects.
+func TestAConnectionThatStraysIsReplaced(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		f.gainLink(volume(vol1, port1), ConnectConfig{})
+		f.kernel.do(func() { f.kernel.all[0].source = netip.MustParseAddr("192.0.2.101") })
+		pass(time.Minute)
+		require.Equal(t, []string{port1 + " ", port1 + " a"}, f.kernel.through())
+	})
+}
+
+func TestAStaticControllerAddsNoConnection(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		f.Node = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101")
+		roce := volume(vol2, port2)
+		roce.Transport = fabrics.RoCE
+		f.serve(ddcA, volume(vol1, port1), roce)
+		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
+		v := f.view(Config{links: twoLinks(), Static: static(ddcA)})
+		pass(time.Minute)
+		f.connect(v, ConnectConfig{Options: func(p Path) Options { return Options{Link: p.Link} }}) // which RDMA ignores
+		pass(time.Minute)
+		require.ElementsMatch(t, []string{port1 + " a", port1 + " b", port2 + " 192.0.2.100", port2 + " 192.0.2.101"}, f.kernel.through())
+	})
+}
+
+func TestAdoptionByLocalAddress(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		f.Node = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101")
+		f.serve(ddcA, volume(vol1, port1))
+		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
+		f.kernel.add(kernelController{path: place{vol1, endpoint{fabrics.TCP, at(port1)}}, host: me.NQN, local: netip.MustParseAddr("192.0.2.101")})
+		f.connect(f.view(Config{links: twoLinks()}), ConnectConfig{})
+		pass(time.Minute)
+		require.Equal(t, []string{port1 + " 192.0.2.101", port1 + " a"}, f.kernel.through())
 	})
 }
 

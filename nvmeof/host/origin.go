@@ -45,7 +45,8 @@ type Source struct {
 	Transport fabrics.Transport
 
 	// Reachable says that the view has its current log. Otherwise Err is why, once
-	// a try has failed.
+	// a try has failed. [View.Sources] has the latest; a change of Err alone is no
+	// change to a [Path], whose copy may be older or nil.
 	Reachable bool
 	Err       error `json:"-"`
 

@@ -23,7 +23,8 @@ type target struct {
 	listed  bool
 	allowed bool
 	options Options
-	asked   time.Time // when the last two were decided
+	held    bool      // the options keep it to the path's Link
+	asked   time.Time // when the last three were decided
 
 	conn     *kernelController // nil while there is none
 	made     uint64            // the serial of the controller that we made
@@ -73,36 +74,51 @@ func (c *Connector) run(ctx context.Context) {
 // scan reads the kernel's controllers for our host.
 func (c *Connector) scan() error {
 	all, err := c.view.kernel.controllers()
+	if err != nil {
+		return err
+	}
 	before := c.controllers
-	c.controllers = make(map[place][]kernelController)
+	c.controllers, c.unscanned = make(map[place][]kernelController), make(map[place]bool)
 	for _, k := range all {
 		if k.host != c.view.Host().NQN || k.leaving() {
 			continue
 		}
-		// One that was given no link is on that of its address, or was when last live.
-		if k.link == "" && k.source.IsValid() {
-			k.link = c.view.links.Of(k.source)
-		} else if i := slices.IndexFunc(before[k.path], func(o kernelController) bool { return o.serial == k.serial }); i >= 0 {
-			k.link = before[k.path][i].link
-		}
+		k.via = c.linkOf(k, before[k.path])
 		c.controllers[k.path] = append(c.controllers[k.path], k)
 	}
-	return err
+	return nil
 }
 
-// options returns the caller's settings for p, held to its link.
-func (c *Connector) options(p Path) (o Options) {
+// linkOf returns the link that k goes through, or "" if that cannot be told. The
+// last scan found before at the same place.
+func (c *Connector) linkOf(k kernelController, before []kernelController) string {
+	if k.link != "" {
+		return k.link
+	}
+	if local := cmp.Or(k.source, k.local); local.IsValid() {
+		return c.view.links.Of(local)
+	}
+	if i := slices.IndexFunc(before, func(o kernelController) bool { return o.serial == k.serial }); i >= 0 {
+		return before[i].via
+	}
+	return c.view.links.Toward(k.path.addr.Addr())
+}
+
+// options returns the caller's settings for p, held to its link unless they choose
+// another way.
+func (c *Connector) options(p Path) (o Options, held bool) {
 	if c.cfg.Options != nil {
 		o = c.cfg.Options(p.clone())
 	}
 	switch {
-	case p.Link == "" || o.Link != "" || o.LocalAddr.IsValid():
+	case p.Link == "" || o.LocalAddr.IsValid():
 	case p.Entry.Transport == fabrics.TCP:
-		o.Link = p.Link
+		o.Link = cmp.Or(o.Link, p.Link)
+		held = o.Link == p.Link
 	default:
-		o.LocalAddr, _ = c.view.links.Pin(p.Link, p.Entry.Addr.Addr())
+		o.LocalAddr, held = c.view.links.Pin(p.Link, p.Entry.Addr.Addr())
 	}
-	return o
+	return o, held
 }
 
 // refresh brings the targets in line with the view.
@@ -120,7 +136,7 @@ func (c *Connector) refresh() {
 			}
 			t.asked = time.Now()
 			if t.allowed = c.cfg.Allow(l.clone()); t.allowed {
-				t.options = c.options(l.Path)
+				t.options, t.held = c.options(l.Path)
 			}
 		}
 		t.listing = l
@@ -144,23 +160,31 @@ func (c *Connector) refresh() {
 // observe pairs the targets with the kernel's controllers, and reports them.
 func (c *Connector) observe() {
 	holders := make(map[uint64]*target) // the listed targets, by their controllers
+	lacking := make(map[place]bool)     // where a listed target has none
 	for id, t := range c.targets {
 		made := t.madeName
 		if t.pair(c.controllers[id.place]); made != "" && t.conn == nil {
 			c.rejectMisnamed(t, made)
-		} else if t.listed && t.conn != nil {
+		}
+		if t.listed && t.conn != nil {
 			holders[t.conn.serial] = t
+		} else if t.listed {
+			lacking[id.place] = true
 		}
 	}
 	// A path that has gained or lost its Link leaves its connection to its successor.
-	for _, t := range c.targets {
-		if t.listed || t.conn == nil || holders[t.conn.serial] == nil {
-			continue
+	// If that has neither taken it nor made another, it is not to be pruned.
+	for id, t := range c.targets {
+		switch unlinked := c.targets[PathID{place: id.place}]; {
+		case t.listed || t.conn == nil:
+		case holders[t.conn.serial] != nil:
+			if t.made == t.conn.serial {
+				holders[t.made].made = t.made
+			}
+			t.conn = nil
+		case t == unlinked && lacking[id.place], unlinked != nil && unlinked.listed && unlinked.conn == nil:
+			t.delisted = time.Time{}
 		}
-		if t.made == t.conn.serial {
-			holders[t.made].made = t.made
-		}
-		t.conn = nil
 	}
 	for id, t := range c.targets {
 		switch {
@@ -199,20 +223,29 @@ func (t *target) pair(controllers []kernelController) {
 		if k.name == t.madeName {
 			t.made = k.serial
 		}
-		fits := (!o.LocalAddr.IsValid() || k.local == plain(nameZone(o.LocalAddr))) &&
-			(o.Link == "" || k.link == o.Link || k.path.transport != fabrics.TCP)
+		fits := t.fits(k)
+		// One that is not bound goes where the routes say each time that it reconnects.
+		strayed := t.held && k.link == "" && !k.local.IsValid() && k.via != "" && k.via != t.Link
 		exposed := needsTLS && fits && k.live() && !k.tls
 		if exposed {
 			t.exposed = k.name
 		}
-		if k.serial == t.made || t.conn == nil && fits && (had || adopt && !exposed) {
+		if k.serial == t.made && !strayed || t.conn == nil && fits && (had || adopt && !exposed) {
 			t.conn = &k
 		}
 	}
-	t.madeName = ""
+	t.madeName, t.twin = "", t.twin && t.conn == nil
 	if t.conn != nil && time.Since(t.retry) > maxRetry {
 		t.failures = 0
 	}
+}
+
+// fits reports whether k goes the way that t's options ask.
+func (t *target) fits(k kernelController) bool {
+	o := t.options
+	return t.held && k.via == t.Link ||
+		(!o.LocalAddr.IsValid() || k.local == plain(nameZone(o.LocalAddr))) &&
+			(o.Link == "" || k.via == o.Link || k.path.transport != fabrics.TCP)
 }
 
 // wanted reports whether t lacks a connection that it should and can have.
@@ -225,14 +258,14 @@ func (c *Connector) prunable(t *target) bool {
 
 // next returns the target to act on now, or else the time until one is due.
 // Those that have failed least go first, since a dead address can hold the
-// kernel for seconds.
+// kernel for seconds, and then those with a Link, whose connections the rest can adopt.
 func (c *Connector) next() (next *target, due time.Duration) {
 	due = forever
 	for id, t := range c.targets {
 		wait := time.Until(t.retry)
 		switch {
-		case t.madeName != "":
-			due = 0 // It has to be scanned first.
+		case c.unscanned[id.place]:
+			due = 0 // The new controller may serve this target too.
 			continue
 		case t.wanted():
 		case c.prunable(t):
@@ -242,7 +275,7 @@ func (c *Connector) next() (next *target, due time.Duration) {
 		}
 		if wait > 0 {
 			due = min(due, wait)
-		} else if next == nil || cmp.Or(t.failures-next.failures, id.compare(next.ID())) < 0 {
+		} else if next == nil || cmp.Or(t.failures-next.failures, min(len(next.Link), 1)-min(len(t.Link), 1), id.compare(next.ID())) < 0 {
 			next = t
 		}
 	}
