@@ -68,6 +68,9 @@ func (r Report) MarshalJSON() ([]byte, error) {
 		j.Entries = make([]entryJSON, len(r.Entries))
 	}
 	for i, e := range r.Entries {
+		if e.Transport == 0 { // which has no default here, and would be written as ""
+			return nil, fmt.Errorf("%w entry %q: it has no transport", fabrics.ErrInvalid, e.NQN)
+		}
 		j.Entries[i] = entryJSON{e.NQN, e.Transport, e.Addr, e.Kind}
 	}
 	b, err := json.Marshal(j)

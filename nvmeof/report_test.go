@@ -39,6 +39,11 @@ func TestReportJSON(t *testing.T) {
 	}
 }
 
+func TestReportRefusesAnEntryWithoutATransport(t *testing.T) {
+	_, err := json.Marshal(nvmeof.Report{Entries: []fabrics.Entry{{NQN: "nqn.2026-01.org.example:vol1"}}})
+	assert.ErrorIs(t, err, fabrics.ErrInvalid)
+}
+
 func TestReportIsSafeForATerminal(t *testing.T) {
 	const instance = "é\x1b[2J\x7f\u009b\u202e\U000e0001\n"
 	line, err := json.Marshal(nvmeof.Report{Event: nvmeof.Event{Kind: dnssd.Removed, Controller: nvmeof.Controller{Instance: instance}}})
