@@ -208,7 +208,8 @@ func (c *CDC) Connected(nqn fabrics.NQN) bool { return c.registry.connected(nqn)
 // Forget removes the record of an NQN, if there is one, without waiting for it to
 // expire. It also ends that NQN's pulls and closes its connections, and nothing that
 // was sent on those takes effect afterwards. So an owner that is still there knows
-// to register anew, and whole; to keep it out, first have a hook refuse it.
+// to register anew, and whole; to keep it out, first have a hook refuse it. One that
+// asks only by advertising _ddcpull is pulled again when that changes or comes back.
 //
 // If Forget fails, the record and the connections stay.
 func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {

@@ -56,7 +56,8 @@ func (s *Server) Peers() []Peer {
 }
 
 // Disconnect closes the connection of a peer, as [Server.Peers] or a hook gave
-// it, and does nothing if that has ended. The peer may connect again.
+// it, and does nothing if that has ended. The peer may connect again. The peer
+// of a kickstart is no controller, and is left alone.
 //
 // Disconnect does not wait for a hook that is running for the peer, but ends its
 // context. [ServerConfig.Disconnected] is called once that hook has returned.
