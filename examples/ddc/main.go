@@ -147,20 +147,17 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 			fmt.Fprintf(out, "advertising ddc %q on port %d over %v as %s\n", c.Instance, c.Port, c.Transport, c.NQN)
 		}
 	}()
-	said := make(map[nvmeof.ID]bool) // that it is registered, which is not news after each change of exports
 	for ev, err := range d.Watch(ctx) {
-		st, id := ev.Status, nvmeof.Event{Link: ev.Status.Link, Controller: ev.Status.CDC}.ID()
-		switch {
+		switch st := ev.Status; {
 		case err != nil:
 			log.Print(err)
 		case ev.Kind == dnssd.Removed:
 			fmt.Fprintf(out, "cdc %q on %q: gone\n", st.CDC.Instance, st.Link)
-		case st.Registered && !said[id]:
+		case st.Registered && !st.Pending:
 			fmt.Fprintf(out, "cdc %q on %q: registered by %v\n", st.CDC.Instance, st.Link, ad.Registration)
 		case st.Err != nil:
 			fmt.Fprintf(out, "cdc %q on %q: not registered: %v\n", st.CDC.Instance, st.Link, st.Err)
 		}
-		said[id] = st.Registered && ev.Kind != dnssd.Removed
 	}
 	if s.deregister {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
 const (
@@ -120,23 +121,8 @@ func (m *machine) lacks(x Export) bool {
 	return slices.ContainsFunc(m.links, func(l netmon.Link) bool { return l.Up && !l.Loopback && bare(l.Name) })
 }
 
-// holder returns the link that has the address a now, or "". Loopback has all of its
-// subnets but for the addresses of other links.
-func (m *machine) holder(a netip.Addr) (link string) {
-	zone, a := a.Zone(), a.WithZone("").Unmap()
-	for _, l := range m.links {
-		for _, p := range l.Addrs {
-			switch {
-			case zone != "" && zone != l.Name:
-			case p.Addr() == a:
-				return l.Name
-			case l.Loopback && p.Contains(a):
-				link = l.Name
-			}
-		}
-	}
-	return link
-}
+// holder returns the link that has the address a now, or "".
+func (m *machine) holder(a netip.Addr) string { return links.Holder(m.links, a) }
 
 // linkOf is holder, but knows the addresses that have lately gone too.
 func (m *machine) linkOf(a netip.Addr) string {

@@ -182,7 +182,10 @@ func (d *DDC) Deregister(ctx context.Context) error {
 		wg.Go(func() {
 			client, acct, err := d.dial(ctx, s, ad)
 			if err == nil {
-				_, _, err = d.push(ctx, acct, client, false)
+				var unswept bool
+				if _, unswept, err = d.push(ctx, acct, client, false); err == nil && unswept {
+					err = errors.New("what an earlier run registered could not be cleared")
+				}
 				client.Close()
 			}
 			if err != nil {

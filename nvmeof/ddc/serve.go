@@ -21,14 +21,11 @@ const firstLook = 1250 * time.Millisecond
 const firstAddress = 5 * time.Second
 
 func (d *DDC) look() {
-	if wait := cmp.Or(d.cfg.Advertise.LookTime, firstLook); wait > 0 {
-		select {
-		case <-time.After(wait):
-		case <-d.ctx.Done():
-			return
-		}
+	select {
+	case <-time.After(cmp.Or(d.cfg.Advertise.LookTime, firstLook)):
+		close(d.looked)
+	case <-d.ctx.Done():
 	}
-	close(d.looked)
 }
 
 func (d *DDC) connect(ctx context.Context, p nvmetcp.Peer) error {

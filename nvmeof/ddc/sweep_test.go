@@ -134,3 +134,21 @@ func TestLogThatIsTooLongIsNotReadAgain(t *testing.T) {
 		assert.Zero(f, reads.Load())
 	})
 }
+
+func TestDeregisterReportsLeftoversThatItCouldNotFind(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		var dropper atomic.Pointer[cdc.CDC]
+		c := f.startCDC(cdc.Config{Filter: func(p nvmetcp.Peer) func(cdc.Listing) bool {
+			if c := dropper.Load(); c != nil {
+				c.Disconnect(p)
+			}
+			return nil
+		}}, "a="+cdcA)
+		d := f.start(ddc.Config{Exports: volumes("v")})
+		pass(2 * time.Second)
+		dropper.Store(c)
+		assert.ErrorContains(f, d.Deregister(f.Context()), "earlier run")
+		dropper.Store(nil)
+		assert.NoError(f, d.Deregister(f.Context()))
+	})
+}

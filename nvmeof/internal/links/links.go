@@ -52,13 +52,25 @@ func (t *Table) Of(a netip.Addr) string {
 	if a.Zone() != "" {
 		return a.Zone()
 	}
-	a = a.Unmap()
-	for _, link := range t.all() {
-		if slices.ContainsFunc(link.Addrs, func(p netip.Prefix) bool { return p.Addr() == a || link.Loopback && p.Contains(a) }) {
-			return link.Name
+	return Holder(t.all(), a)
+}
+
+// Holder returns the one of all that has the address a, or "". Loopback has all of its
+// subnets but for the addresses of other links.
+func Holder(all []netmon.Link, a netip.Addr) (link string) {
+	zone, a := a.Zone(), a.WithZone("").Unmap()
+	for _, l := range all {
+		for _, p := range l.Addrs {
+			switch {
+			case zone != "" && zone != l.Name:
+			case p.Addr() == a:
+				return l.Name
+			case l.Loopback && p.Contains(a):
+				link = l.Name
+			}
 		}
 	}
-	return ""
+	return link
 }
 
 // On reports whether a is reached on the link without a router.

@@ -135,3 +135,12 @@ func TestToward(t *testing.T) {
 		assert.Equal(t, want, table.Toward(netip.MustParseAddr(addr)), addr)
 	}
 }
+
+func TestLoopbackYieldsToTheLinkThatHasAnAddress(t *testing.T) {
+	table := links.Table{Fixed: []netmon.Link{
+		{Name: "lo", Loopback: true, Addrs: []netip.Prefix{netip.MustParsePrefix("192.0.2.100/24")}},
+		{Name: "eth1", Addrs: []netip.Prefix{netip.MustParsePrefix("192.0.2.7/24")}},
+	}}
+	assert.Equal(t, "eth1", table.Of(netip.MustParseAddr("192.0.2.7")))
+	assert.Equal(t, "lo", table.Of(netip.MustParseAddr("192.0.2.8")))
+}
