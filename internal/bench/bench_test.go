@@ -6,6 +6,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -170,6 +171,7 @@ func BenchmarkStartUp(b *testing.B) {
 				for _, browser := range run.browsers {
 					r.coldBrowse(browse, browser, run.responder, run.services)
 				}
+				slices.Reverse(run.browsers) // so that neither is always first
 			}
 			p.Kill()
 		}

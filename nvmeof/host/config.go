@@ -68,8 +68,7 @@ type Config struct {
 	// MaxPaths bounds the log entries that are kept, and so the paths. An entry
 	// counts once for each [Source] that lists it, and up to 12 times if it has
 	// many attributes. A log that does not fit is left out whole, and its
-	// controller counts as out of reach. The default is 65,536. A path takes about
-	// 1.3 KiB of heap, and 3 KiB with a Connector and one reader.
+	// controller counts as out of reach. The default is 65,536.
 	MaxPaths int
 
 	// DialContext makes the TCP connections to discovery controllers, from
