@@ -146,10 +146,50 @@ func TestStateFile(t *testing.T) {
 	require.NoError(t, os.Mkdir(cfg.StateFile+".new", 0o700))
 	require.ErrorContains(t, second.AddSubsystem(subsystem(vol1)), "state file")
 	require.NotContains(t, m.nodes, subsystemDir(vol1), "what cannot be recorded is undone")
+}
 
-	require.NoError(t, os.WriteFile(cfg.StateFile, []byte("{"), 0o600))
-	_, err = open(m, cfg)
-	require.ErrorContains(t, err, "state file")
+func stateFileWith(t *testing.T, text string) Config {
+	cfg := Config{StateFile: filepath.Join(t.TempDir(), "state")}
+	require.NoError(t, os.WriteFile(cfg.StateFile, []byte(text), 0o600))
+	return cfg
+}
+
+// Every release must open this.
+func TestStateFileVersion1(t *testing.T) {
+	const version1 = `{"version":1,"inodes":{"kernel/config/nvmet/subsystems/nqn.2026-01.org.example:vol1":4711}}`
+	m, _ := newModel(t, false)
+	require.NoError(t, m.mkdir(subsystemDir(vol1)))
+	m.nodes[subsystemDir(vol1)].inode = 4711
+	target, err := open(m, stateFileWith(t, version1))
+	require.NoError(t, err)
+	require.NoError(t, target.RemoveSubsystem(vol1))
+}
+
+func TestStateFileThatIsEmptyIsNew(t *testing.T) {
+	m, _ := newModel(t, false)
+	target, err := open(m, stateFileWith(t, ""))
+	require.NoError(t, err)
+	require.NoError(t, target.AddSubsystem(subsystem(vol1)))
+}
+
+func TestOtherStateFilesAreLeftAlone(t *testing.T) {
+	m, _ := newModel(t, false)
+	for text, want := range map[string]string{
+		`{`:                           "unexpected end",
+		`null`:                        "something else",
+		`{"port":8009}`:               "something else",
+		`{"version":1,"port":8009}`:   "something else",
+		`{"inodes":[1],"version":2}`:  "newer release",
+		`{"version":1,"inodes":[10]}`: "cannot unmarshal",
+	} {
+		cfg := stateFileWith(t, text)
+		_, err := open(m, cfg)
+		require.ErrorContains(t, err, cfg.StateFile)
+		require.ErrorContains(t, err, want)
+		after, err := os.ReadFile(cfg.StateFile)
+		require.NoError(t, err)
+		require.Equal(t, text, string(after))
+	}
 }
 
 func TestIdentitiesAreStable(t *testing.T) {

@@ -16,19 +16,45 @@ type ledger struct {
 	inodes map[string]uint64
 }
 
+// A stateFile is the stored form of a ledger, as JSON.
+type stateFile struct {
+	Version int               `json:"version"`
+	Inodes  map[string]uint64 `json:"inodes"` // by path below sysfs
+}
+
+const stateVersion = 1
+
+// load starts the ledger from its file, which may be missing or empty.
 func (l *ledger) load() error {
-	if l.file != "" {
-		b, err := os.ReadFile(l.file)
-		if err == nil {
-			err = json.Unmarshal(b, &l.inodes)
-		}
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return fmt.Errorf("nvmet: reading the state file %q: %w", l.file, err)
-		}
+	l.inodes = make(map[string]uint64)
+	if l.file == "" {
+		return nil
 	}
-	if l.inodes == nil {
-		l.inodes = make(map[string]uint64)
+	b, err := os.ReadFile(l.file)
+	if errors.Is(err, fs.ErrNotExist) || err == nil && len(b) == 0 {
+		return nil
 	}
+	if err == nil {
+		err = l.decode(b)
+	}
+	if err != nil {
+		return fmt.Errorf("nvmet: reading the state file %q: %w", l.file, err)
+	}
+	return nil
+}
+
+func (l *ledger) decode(b []byte) error {
+	var state stateFile
+	err := json.Unmarshal(b, &state) // A member of another type leaves the rest readable.
+	switch {
+	case state.Version > stateVersion:
+		return fmt.Errorf("version %d was written by a newer release: %w", state.Version, errors.ErrUnsupported)
+	case err != nil:
+		return err
+	case state.Version != stateVersion || state.Inodes == nil:
+		return errors.New("it holds something else; choose another path")
+	}
+	l.inodes = state.Inodes
 	return nil
 }
 
@@ -36,7 +62,7 @@ func (l *ledger) save() error {
 	if l.file == "" {
 		return nil
 	}
-	b, err := json.Marshal(l.inodes)
+	b, err := json.Marshal(stateFile{Version: stateVersion, Inodes: l.inodes})
 	if err == nil {
 		err = os.MkdirAll(filepath.Dir(l.file), 0o755)
 	}

@@ -31,7 +31,8 @@ type Config struct {
 	// StateFile records what the Target made, so that it can still change and
 	// remove those things after a restart. Put it under /run, which like
 	// configfs does not survive a reboot, and give it to one Target at a time.
-	// By default the record is kept in memory.
+	// By default the record is kept in memory. Every later release opens the
+	// file; Open refuses one that it cannot read, and leaves it untouched.
 	StateFile string
 
 	// Sysfs is where sysfs is mounted, with configfs at kernel/config below
