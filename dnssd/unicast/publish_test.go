@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/txtrecord"
 )
 
@@ -191,6 +192,9 @@ func TestMarkFollowsRFC4701(t *testing.T) {
 	c := newFake(t, "").client(func(c *Config) { c.Owner = "SN42" })
 	// Marks outlast releases: another value would lock every device out of its names.
 	assert.Equal(t, "AAIBMjWsahsiU7mGxbqsk36rVAq9zlOcqgLjSmMsYS/YpzU=", base64.StdEncoding.EncodeToString([]byte(c.mark(dnssd.MustParseName("Box.example.org")).Data)))
+
+	c = newFake(t, "").client(func(c *Config) { c.Host = "Box" })
+	assert.Equal(t, identity.Machine()+"box", c.cfg.Owner)
 }
 
 func TestPublishAgain(t *testing.T) {

@@ -82,7 +82,7 @@ func TestPullOfAnAdvertisedDDC(t *testing.T) {
 		f.serve(nvmetcp.ServerConfig{}, volumes("a1"), "192.0.2.7:8009")
 		pass(30 * time.Second)
 		assert.Equal(f, "a1", f.log("host"))
-		assert.NotEqual(f, fabrics.DiscoveryNQN, c.Records()[0].NQN)
+		assert.EqualValues(f, "nqn.2014-08.org.nvmexpress:uuid:14a6ed9b-0f0e-86ac-9d67-03e1133ce988", c.Records()[0].NQN, "state files have it")
 		for _, addr := range f.tcp.Dialed() {
 			assert.Contains(f, []string{"192.0.2.7:8009", cdcAddr.String()}, addr.String())
 		}

@@ -95,6 +95,17 @@ func TestOneDDCOnTwoLinksIsReachedThroughEither(t *testing.T) {
 	})
 }
 
+// State files have these names.
+func TestDerivedNamesOnTwoLinksAreFixed(t *testing.T) {
+	simulateTwins(t, func(w twins) {
+		c := w.start(cdc.Config{}, "192.0.2.2")
+		w.a.serve(ddcWithoutNQN, volumes("a1"), arrayAddr.String())
+		w.a.askForPull("a=192.0.2.7")
+		require.Len(t, pulled(c), 1)
+		assert.EqualValues(t, "nqn.2014-08.org.nvmexpress:uuid:43a9d6fd-6ac3-8ed0-a9f3-fd41da857b25", c.Records()[0].NQN)
+	})
+}
+
 func TestDerivedNameOutlastsAChangeOfLinks(t *testing.T) {
 	for _, addrsB := range [][]string{{"", "192.0.2.2"}, {"192.0.2.2", ""}} {
 		simulateTwins(t, func(w twins) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -123,9 +124,8 @@ func TestIdentity(t *testing.T) {
 
 	first, err := read()
 	require.NoError(t, err)
-	require.NoError(t, first.NQN.Validate())
-	second, _ := read()
-	require.Equal(t, first, second)
+	derived := fabrics.DeriveUUID(identity.Machine(), "host")
+	require.Equal(t, fabrics.Host{NQN: derived.NQN(), ID: derived}, first, "arrays have it in their lists of hosts")
 
 	_, err = read(id, "junk")
 	require.ErrorContains(t, err, "/etc/nvme/hostid")

@@ -208,6 +208,7 @@ func TestIdentitiesAreStable(t *testing.T) {
 	elsewhere := identity(vol1)
 	require.NotEqual(t, one[0], elsewhere[0])
 	require.NotEqual(t, one[1], elsewhere[1], "a host would take two machines' disks for one")
+	require.Equal(t, [2]string{"ab735d0542ca848f", "056cfafb-f400-8eab-a6b9-05e1b539938b"}, elsewhere, "hosts have recorded them")
 }
 
 func TestNeighborsCostNothing(t *testing.T) {

@@ -45,6 +45,14 @@ func requestEvent(t *testing.T, admin rdmatest.Queue) *offloadtest.Call {
 	return start(t, admin, offloadtest.Request{SQE: nvme.NewSQE(nvme.OpAsyncEvent)})
 }
 
+// A host refuses a second path to a subsystem whose serial number differs.
+func TestDefaultSerialIsFixed(t *testing.T) {
+	simulate(t, target.Config{}, func(t *testing.T, r *rig) {
+		admin, _ := r.host(alice).Admin()
+		assert.Equal(t, "647c4a7545b588b3b50f", nvme.ParseController(identify(admin, nvme.CNSController, 0)).Serial)
+	})
+}
+
 func TestIdentify(t *testing.T) {
 	cfg := target.Config{Serial: "SN42", Model: "Array", QueueDepth: 64, SRQ: offload.SRQConfig{MaxIOSize: 48 << 10}}
 	simulate(t, cfg, func(t *testing.T, r *rig) {

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/internal/nvme/rdmatest"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -260,8 +261,8 @@ func TestZeroConfigIsStableAndAdmitsNobody(t *testing.T) {
 		names = append(names, tgt.NQN())
 		require.NoError(t, tgt.Close())
 	}
-	assert.NoError(t, names[0].Validate())
-	assert.Equal(t, names[0], names[1])
+	want := fabrics.DeriveUUID(identity.Machine(), "target", dev.Name()).NQN()
+	assert.Equal(t, []fabrics.NQN{want, want}, names, "hosts have recorded it")
 }
 
 func TestDrivesSetTheNamespacesAndSizes(t *testing.T) {
