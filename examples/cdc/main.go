@@ -38,7 +38,8 @@ func main() {
 	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
+	err := run(ctx, parseFlags(os.Args[1:]), os.Stdout)
+	if errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
 		usage("%v", err)
 	} else if err != nil && !errors.Is(err, context.Canceled) {
 		log.Fatal(err)
@@ -72,7 +73,8 @@ func parseFlags(args []string) (s settings) {
 	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
 	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
 	verbose := f.Bool("v", false, "log to standard error")
-	switch _ = f.Parse(args); {
+	_ = f.Parse(args) // exits on an error
+	switch {
 	case f.NArg() > 0:
 		usage("unexpected argument %q", f.Arg(0))
 	case *port == 0 || *port > 65535:
@@ -114,7 +116,8 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 	if !s.dns.Domain.IsZero() {
 		keepRunning := context.AfterFunc(ctx, func() { os.Exit(0) }) // -key may be a pipe that blocks
 		client, err := unicast.New(s.dns)
-		if keepRunning(); err != nil {
+		keepRunning()
+		if err != nil {
 			return err
 		}
 		defer client.Close()

@@ -46,7 +46,8 @@ func main() {
 	log.SetPrefix("discover: ")
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) {
+	err := run(ctx, parseFlags(os.Args[1:]), os.Stdout)
+	if errors.Is(err, dnssd.ErrInvalid) {
 		usage(err.Error())
 	} else if err != nil && !errors.Is(err, context.Canceled) {
 		log.Fatal(err)
@@ -72,11 +73,13 @@ func parseFlags(args []string) (s settings) {
 	f.Func("dns", "ask the DNS server at `HOST:PORT` instead of using mDNS", appendTo(&s.dns.Servers))
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
 	verbose := f.Bool("v", false, "log to standard error")
-	if _ = f.Parse(args); f.NArg() > 0 || s.timeout <= 0 {
+	_ = f.Parse(args) // exits on an error
+	if f.NArg() > 0 || s.timeout <= 0 {
 		usage("it takes no arguments, and -timeout must be above zero")
 	}
 	timed := !s.watch
-	if f.Visit(func(f *flag.Flag) { timed = timed || f.Name == "timeout" }); !timed {
+	f.Visit(func(f *flag.Flag) { timed = timed || f.Name == "timeout" })
+	if !timed {
 		s.timeout = math.MaxInt64
 	}
 	if *verbose {
@@ -147,7 +150,8 @@ func (s settings) show(ctx context.Context, table *tabwriter.Writer, events ...n
 	var readers sync.WaitGroup
 	slots := make(chan struct{}, 32)
 	for i, ev := range events {
-		if reports[i].Event = ev; s.log && ev.Kind != dnssd.Removed && ev.Controller.Transport == fabrics.TCP {
+		reports[i].Event = ev
+		if s.log && ev.Kind != dnssd.Removed && ev.Controller.Transport == fabrics.TCP {
 			slots <- struct{}{}
 			readers.Go(func() { reports[i].Entries = s.readLog(ctx, ev); <-slots })
 		}

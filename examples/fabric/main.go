@@ -46,7 +46,8 @@ var (
 
 func main() {
 	verbose := flag.Bool("v", false, "log to standard error")
-	if flag.Parse(); flag.NArg() > 0 {
+	flag.Parse()
+	if flag.NArg() > 0 {
 		fmt.Fprintf(os.Stderr, "fabric: unexpected argument %q\n", flag.Arg(0))
 		os.Exit(2)
 	} else if *verbose {
@@ -172,7 +173,8 @@ func (h host) read(ctx context.Context, party string, n int) {
 	c := h.seen[party+tag].Controller
 	client := started(nvmetcp.DialAny(ctx, c.AddrPorts(), nvmetcp.ClientConfig{NQN: c.NQN}))
 	for log, err := range client.WatchLog(ctx, nvmetcp.LogOptions{}) {
-		if check(err); len(log.Entries) >= n {
+		check(err)
+		if len(log.Entries) >= n {
 			for _, e := range log.Entries {
 				say("read", c, fmt.Sprintf(": subsystem %s at %v", e.NQN, e.Addr))
 			}

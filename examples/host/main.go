@@ -38,7 +38,8 @@ func main() {
 	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
+	err := run(ctx, parseFlags(os.Args[1:]), os.Stdout)
+	if errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
 		usage("%v", err)
 	} else if err != nil && ctx.Err() == nil {
 		log.Fatal(err)
@@ -71,7 +72,8 @@ func parseFlags(args []string) (s settings) {
 	f.BoolVar(&options.HeaderDigest, "header-digest", false, "check headers with CRC-32C over TCP")
 	f.BoolVar(&options.DataDigest, "data-digest", false, "check data with CRC-32C over TCP")
 	verbose := f.Bool("v", false, "log to standard error")
-	switch _ = f.Parse(args); {
+	_ = f.Parse(args) // exits on an error
+	switch {
 	case f.NArg() > 0:
 		usage("unexpected argument %q", f.Arg(0))
 	case len(patterns) == 0 || slices.Contains(patterns, ""):

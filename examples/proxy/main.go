@@ -44,7 +44,8 @@ func main() {
 	log.SetPrefix("proxy: ")
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if err := run(ctx, parseFlags(os.Args[1:]), os.Stdout); errors.Is(err, dnssd.ErrInvalid) {
+	err := run(ctx, parseFlags(os.Args[1:]), os.Stdout)
+	if errors.Is(err, dnssd.ErrInvalid) {
 		usage("%v", err)
 	} else if err != nil && ctx.Err() == nil {
 		log.Fatal(err)
@@ -70,7 +71,7 @@ func parseFlags(args []string) (s settings) {
 	f.Func("clients", "serve only the network `PREFIX` (repeatable; default all)", appendTo(&s.proxy.Clients, netip.ParsePrefix))
 	f.IntVar(&s.proxy.QueryRate, "rate", 20, "most multicast `queries` a second that DNS clients can cause")
 	verbose := f.Bool("v", false, "log to standard error")
-	_ = f.Parse(args)
+	_ = f.Parse(args) // exits on an error
 	level, browses := slog.LevelWarn, len(s.from.Links) > 0 || len(s.dns.Servers) > 0 || !s.dns.Domain.IsZero()
 	answersOn := func(link string) bool { return len(s.to.Links) == 0 || slices.Contains(s.to.Links, link) }
 	switch {
