@@ -176,7 +176,7 @@ func TestQueuesAreGrantedOnlyIfThereIsRoom(t *testing.T) {
 }
 
 func TestResetWaitsForTheDrive(t *testing.T) {
-	simulate(t, target.Config{}, func(t *testing.T, r *rig) {
+	onBothPaths(t, func(t *testing.T, r *rig) {
 		h := r.host(alice)
 		admin, id := h.Admin()
 		io, event := h.IO(id, 1), requestEvent(t, admin)
@@ -193,6 +193,18 @@ func TestResetWaitsForTheDrive(t *testing.T) {
 
 		admin.Must(setCC(enabled), nil)
 		works(t, h.IO(id, 1), 1)
+	})
+}
+
+func TestResetWaitsForTheFence(t *testing.T) {
+	onBothPaths(t, func(t *testing.T, r *rig) {
+		admin, io := r.host(alice).Connect()
+		r.disk.set(timeout+5*time.Second, nil)
+		data := random(1, 512)
+		require.False(t, ended(start(t, io, offloadtest.Write(1, 0, 1, data))))
+
+		admin.Must(setCC(0), nil)
+		assert.Equal(t, data, r.disk.bytes(512))
 	})
 }
 

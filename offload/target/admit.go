@@ -41,7 +41,7 @@ func (t *Target) admit(req *offload.ConnRequest) {
 		_ = req.Reject(le.AppendUint16(make([]byte, 2), uint16(status)))
 		return
 	}
-	q := &queue{t: t, qp: qp, id: cfg.QueueID, depth: cfg.Depth}
+	q := &queue{t: t, qp: qp, id: cfg.QueueID, depth: cfg.Depth, ended: make(chan struct{})}
 	q.ctx, q.cancel = context.WithCancelCause(t.ctx)
 	t.mu.Lock()
 	defer t.mu.Unlock()

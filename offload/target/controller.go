@@ -117,9 +117,9 @@ func (c *controller) quiesce() {
 	c.t.mu.Unlock()
 	disconnect(queues, errReset)
 	for _, q := range queues {
-		_ = q.qp.Drain(c.admin.ctx) // if that ends, the host gets no response
+		select {
+		case <-q.ended:
+		case <-c.admin.ctx.Done(): // the host gets no response
+		}
 	}
-	c.t.mu.Lock()
-	defer c.t.mu.Unlock()
-	clear(c.queues)
 }

@@ -100,8 +100,11 @@ func (q *queue) readOrWrite(cmd command, ns *namespace) (reply, error) {
 		}
 		return nil
 	})
-	if err == nil && !write {
+	switch {
+	case err == nil && !write:
 		return cmd.send(data), nil
+	case errors.Is(err, errLost) && write:
+		_ = b.await(q.t.ctx) // it may land until the fence, even if its host has left
 	}
 	return q.outcome(err)
 }

@@ -18,6 +18,7 @@ type queue struct {
 	depth  int
 	ctx    context.Context
 	cancel context.CancelCauseFunc
+	ended  chan struct{} // closed once no drive has a command of the queue
 }
 
 // A reply is the outcome of a command. The zero value is success.
@@ -72,6 +73,7 @@ func (q *queue) receive() (command, error) {
 
 // serve runs q from its Connect to its end.
 func (q *queue) serve() {
+	defer close(q.ended)
 	t := q.t
 	// Closing the queue pair also ends a transfer that a silent host holds up.
 	context.AfterFunc(q.ctx, func() { q.qp.Close() })
