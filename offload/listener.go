@@ -136,6 +136,7 @@ func (r *ConnRequest) Accept(cfg QPConfig) (*QP, error) {
 		return nil, err
 	}
 	err = r.take().Accept()
+	qp.accepted = err == nil
 	close(qp.made)
 	if err != nil {
 		return nil, errors.Join(errorf(err, "accept %v", r.RemoteAddr), qp.Close())

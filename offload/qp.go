@@ -29,6 +29,8 @@ type QP struct {
 	settled chan struct{} // closed when err is set and atDrives is 0
 	close   func() error
 
+	accepted bool // valid once made is closed
+
 	transferMu sync.Mutex // gives one Command at a time the use of bounce
 	bounce     *Region
 
@@ -191,7 +193,9 @@ func (qp *QP) destroy() error {
 	s.mu.Lock()
 	qp.stop(errorf(net.ErrClosed, "the queue pair is closed"))
 	s.unlock()
-	qp.awaitCompletions()
+	if qp.accepted { // or else it has received nothing, and in the Reset state cannot be flushed
+		qp.awaitCompletions()
+	}
 
 	s.mu.Lock()
 	err := qp.hw.Close()

@@ -3,6 +3,7 @@ package offload
 import (
 	"errors"
 	"net/netip"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -120,4 +121,28 @@ func TestQPIsNotDestroyedBeforeItsLastReceive(t *testing.T) {
 			assert.True(t, d.tellsLastReceive.Load())
 		})
 	}
+}
+
+// An abandonedRequest is one whose host has given up. Its queue pair stays in the
+// Reset state, from which it can neither fail nor tell of a last receive.
+type abandonedRequest struct{ verbs.Request }
+
+func (r abandonedRequest) CreateQP(attr verbs.QPAttr) (verbs.QP, error) {
+	attr.LastReceive = nil
+	return r.Request.CreateQP(attr)
+}
+
+func (abandonedRequest) Accept() error { return syscall.ECONNABORTED }
+
+func TestFailedAcceptDoesNotWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d, req := newRequest(t)
+		d.tellsLastReceive.Store(true)
+		req.hw = abandonedRequest{req.hw}
+		start := time.Now()
+		_, err := req.Accept(QPConfig{})
+		require.ErrorIs(t, err, syscall.ECONNABORTED)
+		assert.Zero(t, time.Since(start))
+		assert.Zero(t, d.Stats().QPs)
+	})
 }
