@@ -27,7 +27,6 @@ const (
 
 	branchPage   = 0x01
 	leafPage     = 0x02
-	metaPage     = 0x04
 	freelistPage = 0x10
 	bucketFlag   = 0x01 // of a leaf's element
 
@@ -79,27 +78,21 @@ func isSwapped(file io.ReaderAt) bool {
 }
 
 // currentMeta returns the meta page that bbolt goes by: the later of those with a
-// good checksum. A write that a crash tore spoils that of one, and bbolt then takes
-// the other. But no write changes the fields before the root.
+// good checksum. The other may hold anything, and the next commit replaces it.
 func currentMeta(file io.ReaderAt, pageSize uint64) (meta []byte, err error) {
-	var fixed [2][]byte
 	for i := range uint64(2) {
 		m := make([]byte, metaLen)
 		if _, err := file.ReadAt(m, int64(i*pageSize)); err != nil {
 			return nil, err
 		}
-		if native.Uint64(m) != i || native.Uint16(m[8:]) != metaPage {
-			return nil, fmt.Errorf("meta page %d is bad", i)
-		}
-		fixed[i] = m[pageHeaderLen:offMetaRoot]
 		sum := fnv.New64a()
 		sum.Write(m[pageHeaderLen:offMetaSum])
 		if sum.Sum64() == native.Uint64(m[offMetaSum:]) && (meta == nil || native.Uint64(m[offMetaTx:]) > native.Uint64(meta[offMetaTx:])) {
 			meta = m
 		}
 	}
-	if meta == nil || pageSize < metaLen || !bytes.Equal(fixed[0], fixed[1]) {
-		return nil, errors.New("a meta page is bad")
+	if meta == nil || pageSize < metaLen {
+		return nil, errors.New("the meta pages are bad")
 	}
 	return meta, nil
 }

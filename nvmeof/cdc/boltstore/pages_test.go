@@ -115,6 +115,11 @@ func TestOneMetaPageIsEnough(t *testing.T) {
 			copy(torn[page+tear:page+4096], before[page+tear:])
 			assert.Equal(t, version1, load(t, tempFile(t, torn)))
 		}
+		for _, lost := range [][2]int{{0, 4096}, {0, 512}, {8, 9}, {16, 17}, {20, 21}, {24, 28}} {
+			decayed := contents(t, path)
+			clear(decayed[page+lost[0] : page+lost[1]])
+			assert.Equal(t, version1, load(t, tempFile(t, decayed)))
+		}
 	}
 }
 

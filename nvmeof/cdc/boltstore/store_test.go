@@ -140,7 +140,7 @@ func TestRefusesAndLeavesUntouched(t *testing.T) {
 		"text":        {[]byte("not a database\n"), boltstore.ErrDamaged},
 		"zeros":       {make([]byte, len(good)), boltstore.ErrDamaged},
 		"cut short":   {good[:3*4096], boltstore.ErrDamaged},
-		"one meta":    {slices.Concat(good[:4096], make([]byte, 4096), good[2*4096:]), boltstore.ErrDamaged},
+		"both metas":  {slices.Concat(make([]byte, 2*4096), good[2*4096:]), boltstore.ErrDamaged},
 		"pages lost":  {slices.Concat(good[:2*4096], make([]byte, len(good)-2*4096)), boltstore.ErrDamaged},
 		"one address": {bytes.ReplaceAll(good, []byte("192.0.2.7"), []byte("192.0.2.8")), boltstore.ErrDamaged},
 		"record lost": {edited(t, func(tx *bbolt.Tx) error { return tx.Bucket(records).Delete([]byte(version1[0].NQN)) }), boltstore.ErrDamaged},
