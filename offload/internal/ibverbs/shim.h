@@ -30,6 +30,7 @@ struct nk_completion {
 	uint64_t id;
 	uint32_t qp, len, invalidated, status;
 	bool written;
+	uint8_t pad[7];
 };
 
 int nk_post_send(struct ibv_qp *qp, const struct nk_send *wrs, int n);

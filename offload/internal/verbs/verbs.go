@@ -150,6 +150,7 @@ type Completion struct {
 	Invalidated uint32 // the key that the sender invalidated, or 0
 	Status      Status
 	Written     bool // a WriteImmediate took the receive buffer, and left it as it was
+	_           [7]byte
 }
 
 // A Status is an enum ibv_wc_status.
