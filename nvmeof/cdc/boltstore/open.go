@@ -25,9 +25,10 @@ var (
 // lockTimeout lets a process that was just killed let go of the file.
 const lockTimeout = time.Second
 
-// Open opens the state file at path. If it is missing or empty, Open makes a new
-// one, which only its owner can read. A file that is refused is left untouched,
-// and the error names it. Open waits a second for another process to close the file.
+// Open opens the state file at path. If it is missing, Open makes a new one, which
+// only its owner can read. An empty file is filled in place and keeps its permissions.
+// A file that is refused is left untouched, and the error names it. Open waits a
+// second for another process to close the file.
 func Open(path string) (*Store, error) {
 	db, err := open(path)
 	if errors.Is(err, bolterrors.ErrTimeout) {
