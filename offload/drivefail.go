@@ -1,6 +1,10 @@
 package offload
 
-import "github.com/nvmfkit/nvmfkit/internal/nvme"
+import (
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
+)
 
 // This file ends the tasks of a namespace, a drive or a host that has gone.
 
@@ -27,6 +31,20 @@ func (d *driveQueue) failUnmapped() {
 func (d *driveQueue) failUnknown(t *task) {
 	t.qp.stats.UnknownNamespace++
 	d.srq.respond(t, nvme.StatusInvalidNamespace)
+}
+
+// hasUnmapped reports whether the drive has a task whose namespace has gone.
+func (d *driveQueue) hasUnmapped() bool {
+	return slices.ContainsFunc(d.slots, func(s slot) bool { return s.task != nil && s.task.ns.gone })
+}
+
+// awaitUnmapped returns a channel that is closed when the drive has no more such
+// tasks, or nil if it has none now.
+func (d *driveQueue) awaitUnmapped() <-chan struct{} {
+	if d.drained == nil && d.hasUnmapped() {
+		d.drained = make(chan struct{})
+	}
+	return d.drained
 }
 
 // endStatus is the status of the tasks of a drive that has been stopped. It lets

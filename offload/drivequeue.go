@@ -42,6 +42,8 @@ type driveQueue struct {
 	orphans int  // writes at the drive whose queue pair has stopped
 	fenced  bool // the drive has been stopped
 
+	drained chan struct{} // see awaitUnmapped
+
 	timer  *time.Timer
 	timing bool
 	busy   chan struct{} // wakes watch to poll
@@ -263,6 +265,10 @@ func (d *driveQueue) vacate(id uint16, status nvme.Status, result uint64) {
 	t := d.slots[id].task
 	d.slots[id] = slot{}
 	d.idle = append(d.idle, id)
+	if d.drained != nil && !d.hasUnmapped() {
+		close(d.drained)
+		d.drained = nil
+	}
 	qp := t.qp
 	if qp.atDrives--; qp.err != nil {
 		if qp.atDrives == 0 {

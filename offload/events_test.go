@@ -214,6 +214,39 @@ func TestWriteOfAVanishedHostCannotLandLate(t *testing.T) {
 	})
 }
 
+func TestBackendDrain(t *testing.T) {
+	conform(t, func(r *rig) {
+		s := r.subsystem(offload.SRQConfig{})
+		s.medium.holdNext()
+		call := s.start(writeBlock(0))
+		r.eventually(s.medium.holding)
+		require.NoError(r, s.backend.Drain(r.ctx), "a namespace that is mapped does not count")
+
+		require.NoError(r, s.backend.Unmap(frontID))
+		soon, cancel := context.WithTimeout(r.ctx, 10*time.Millisecond)
+		defer cancel()
+		require.ErrorIs(r, s.backend.Drain(soon), context.DeadlineExceeded)
+		s.medium.open()
+		require.NoError(r, s.backend.Drain(r.ctx))
+		require.Zero(r, r.wait(call).Status)
+	})
+}
+
+func TestBackendDrainEndsAtTheFence(t *testing.T) {
+	simulate(t, func(r *rig) {
+		s := r.subsystem(offload.SRQConfig{})
+		s.drive.Stall()
+		r.requirePending(s.start(writeBlock(0)))
+		require.NoError(r, s.backend.Unmap(frontID))
+		drained := make(chan error, 1)
+		go func() { drained <- s.backend.Drain(r.ctx) }()
+		r.settle()
+		require.Empty(r, drained)
+		require.NoError(r, s.srq.RemoveBackend(s.backend))
+		require.NoError(r, <-drained)
+	})
+}
+
 func TestWatch(t *testing.T) {
 	conform(t, func(r *rig) {
 		a, b := r.accept(offload.QPConfig{}), r.accept(offload.QPConfig{})

@@ -1,6 +1,7 @@
 package offload
 
 import (
+	"context"
 	"math"
 	"net"
 	"syscall"
@@ -70,12 +71,33 @@ func (b *Backend) Map(ns Namespace) error {
 // [syscall.ENOENT] if it is not mapped to b.
 //
 // With the software provider, commands at the drive run to their end, and no
-// other reaches it once Unmap has returned. Before serving the same medium
-// through another back end, remove this one.
+// other reaches it once Unmap has returned. Before the medium's last flush, or
+// serving it through another back end, call [Backend.Drain] or remove b.
 func (b *Backend) Unmap(id uint32) error {
 	b.srq.mu.Lock()
 	defer b.srq.unlock()
 	return b.unmap(id)
+}
+
+// Drain waits until each command of the namespaces that have been unmapped from b
+// has been completed by the drive or fenced by [SRQ.RemoveBackend]. The native
+// provider cannot see those commands, and does not wait for them.
+func (b *Backend) Drain(ctx context.Context) error {
+	if b.drive == nil {
+		return nil
+	}
+	b.srq.mu.Lock()
+	drained := b.drive.awaitUnmapped()
+	b.srq.mu.Unlock()
+	if drained == nil {
+		return nil
+	}
+	select {
+	case <-drained:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (b *Backend) unmap(id uint32) error {

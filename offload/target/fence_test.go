@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -89,6 +90,26 @@ func TestLateWriteCannotFollowAReconnect(t *testing.T) {
 		time.Sleep(time.Hour)
 		assert.Equal(t, retry, r.disk.bytes(512))
 		assert.Equal(t, 2, r.Stats().Queues)
+	})
+}
+
+// A write that is acknowledged after the last flush could never be made durable.
+func TestLastFlushFollowsTheLastWrite(t *testing.T) {
+	onBothPaths(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.AddNamespace(target.Namespace{ID: 2, Drive: r.disk.drive}))
+		_, io := r.host(alice).Connect()
+		r.disk.set(time.Second, nil)
+		data := random(1, 512)
+		require.False(t, ended(start(t, io, offloadtest.Write(1, 0, 1, data))))
+		r.disk.set(0, nil)
+
+		removed := make(chan error)
+		go func() { removed <- r.RemoveNamespace(t.Context(), 1) }()
+		synctest.Wait()
+		assert.Zero(t, r.disk.synced())
+		require.NoError(t, <-removed)
+		assert.Equal(t, data, r.disk.bytes(512))
+		assert.Equal(t, 1, r.disk.synced())
 	})
 }
 

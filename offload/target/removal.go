@@ -8,10 +8,10 @@ import (
 )
 
 // RemoveNamespace stops serving a namespace, tells the connected hosts, and
-// flushes it. If it is the drive's last namespace, or the drive has failed,
-// RemoveNamespace waits until the drive's queues are deleted; the drive may then
-// be closed or added again. Otherwise commands that the drive already has run to
-// their end, perhaps after RemoveNamespace has returned.
+// flushes it after the commands that the drive already has (see
+// [offload.Backend.Drain]). If it is the drive's last namespace, or the drive has
+// failed, RemoveNamespace waits until the drive's queues are deleted; the drive
+// may then be closed or added again.
 //
 // If ctx ends first, the removal goes on, but the namespace keeps its ID until a
 // later call has seen the outcome. If the flush fails, the namespace is removed
@@ -56,6 +56,7 @@ func (t *Target) beginRemoval(id uint32) (*namespace, error) {
 	go func() {
 		defer close(ns.flushed)
 		if b.ctx.Err() == nil {
+			_ = b.hw.Drain(b.ctx) // if the drive fails, the flush says so
 			ns.flushErr = ns.flush(context.Background())
 		}
 		t.mu.Lock()
