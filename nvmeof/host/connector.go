@@ -28,8 +28,9 @@ type ConnectConfig struct {
 	Options func(Path) Options
 
 	// Prune disconnects a path once, for PruneDelay, no log has listed it and
-	// those that did last have been current, and the view's limits have left no
-	// controller out. It applies only to connections that this Connector made.
+	// those that did last have been current at the same addresses, and the view's
+	// limits have left no controller out. It applies only to connections that this
+	// Connector made.
 	// A path stays while one of its devices is mounted, held by the kernel or
 	// open in a process that /proc shows; Watch then reports an error that wraps
 	// [syscall.EBUSY].

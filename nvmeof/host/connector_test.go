@@ -239,6 +239,23 @@ func TestPrune(t *testing.T) {
 	}
 }
 
+// Many controllers list only the paths of the port that is asked.
+func TestALogFromAnotherAddressPrunesNothing(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		first, second := f.serve(ddcA, volume(vol1, port1)), f.serve(ddcB, volume(vol1, port2))
+		f.advertise(array, ddcA, ddcB)
+		f.connect(f.view(Config{}), ConnectConfig{Prune: true})
+		pass(time.Minute)
+		first.Close()
+		pass(time.Hour)
+		require.Equal(t, []string{vol1 + "@" + port1, vol1 + "@" + port2}, f.kernel.connected())
+
+		require.NoError(t, second.SetEntries(nil))
+		pass(time.Hour)
+		require.Equal(t, []string{vol1 + "@" + port1}, f.kernel.connected())
+	})
+}
+
 func TestPruneSparesDevicesInUse(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		k, s := f.kernel, f.serve(ddcA, volume(vol1, port1))

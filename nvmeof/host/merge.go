@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -20,10 +21,17 @@ type listing struct {
 	by []sourceID
 }
 
+// A reach says since when, and at which address, a source has had a current log.
+// It is zero for one that has none.
+type reach struct {
+	since time.Time
+	addr  netip.AddrPort
+}
+
 // A merger holds what one merge has found so far.
 type merger struct {
 	listed  map[PathID]listing
-	current map[sourceID]time.Time
+	current map[sourceID]reach
 	room    int                // what is left of Config.MaxPaths
 	ranks   map[*session]int64 // of the first source of each
 	kept    map[*session]bool  // those whose log has room
@@ -37,7 +45,7 @@ type merger struct {
 // only the last are left without room. It returns the time until it is due again.
 func (v *View) merge(ctx context.Context) time.Duration {
 	m := &merger{
-		listed: make(map[PathID]listing), current: make(map[sourceID]time.Time), room: v.cfg.MaxPaths,
+		listed: make(map[PathID]listing), current: make(map[sourceID]reach), room: v.cfg.MaxPaths,
 		ranks: make(map[*session]int64), kept: make(map[*session]bool), refused: make(map[*source]lead),
 	}
 	v.mu.Lock()
@@ -47,8 +55,8 @@ func (v *View) merge(ctx context.Context) time.Duration {
 		m.admit(s)
 		m.partial = m.partial || s.leftOut
 		from := s.describe()
-		if m.current[c.id] = (time.Time{}); from.Reachable {
-			m.current[c.id] = s.session.began
+		if m.current[c.id] = (reach{}); from.Reachable {
+			m.current[c.id] = reach{s.session.began, from.Addr}
 		}
 		pins := v.links.Pins(from.Link)
 		for e := range s.entries() {

@@ -144,10 +144,13 @@ func (c *Connector) refresh() {
 	for id, t := range c.targets {
 		_, t.listed = listed[id]
 		// A log that the view has left out may list the path.
-		unsure := partial || slices.ContainsFunc(t.by, func(s sourceID) bool {
-			// An outage may have come and gone between two scans.
-			return current[s].IsZero() || !t.delisted.IsZero() && current[s].After(t.delisted)
-		})
+		unsure := partial
+		for i, s := range t.by {
+			// Each port of a controller may have a log of its own, and an outage may
+			// have come and gone between two scans.
+			r := current[s]
+			unsure = unsure || r.addr != t.Sources[i].Addr || !t.delisted.IsZero() && r.since.After(t.delisted)
+		}
 		switch {
 		case t.listed || unsure:
 			t.delisted = time.Time{}

@@ -45,10 +45,10 @@ type View struct {
 	adverts  map[sourceID]*advert
 	heard    int // counts adverts and sources, to order them
 	sources  map[sourceID]*source
-	sessions map[route]*session     // those that have not ended
-	listed   map[PathID]listing     // the result of the last merge
-	current  map[sourceID]time.Time // the sources in that merge, and since when each was reachable, if it was
-	partial  bool                   // a limit kept some controller or log out of that merge
+	sessions map[route]*session // those that have not ended
+	listed   map[PathID]listing // the result of the last merge
+	current  map[sourceID]reach // the sources in that merge
+	partial  bool               // a limit kept some controller or log out of that merge
 	stats    Stats
 }
 
@@ -130,7 +130,7 @@ func (v *View) Paths() []Path {
 }
 
 // snapshot returns the result of the last merge, which is never modified.
-func (v *View) snapshot() (listed map[PathID]listing, current map[sourceID]time.Time, partial bool) {
+func (v *View) snapshot() (listed map[PathID]listing, current map[sourceID]reach, partial bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.listed, v.current, v.partial
@@ -154,8 +154,8 @@ func (v *View) Stats() Stats {
 	defer v.mu.Unlock()
 	stats := v.stats
 	stats.Sources, stats.Paths = len(v.current), len(v.listed)
-	for _, since := range v.current {
-		if !since.IsZero() {
+	for _, r := range v.current {
+		if !r.since.IsZero() {
 			stats.Reachable++
 		}
 	}
