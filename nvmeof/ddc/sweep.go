@@ -31,7 +31,7 @@ func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, 
 		if !withdrawn {
 			stale = d.stale(acct)
 		}
-		if err = register(ctx, client, nvmetcp.Deregister, stale); err == nil || isRefusal(err) {
+		if err = register(ctx, client, nvmetcp.Deregister, stale); err == nil || isFinal(err) {
 			acct.leftovers = without(acct.leftovers, stale)
 		}
 	}
@@ -44,6 +44,12 @@ func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, 
 func isRefusal(err error) bool {
 	_, ok := errors.AsType[*nvmetcp.StatusError](err)
 	return ok
+}
+
+// isFinal reports whether err is a refusal that another try would meet again, as it
+// is for the entries of another DDC.
+func isFinal(err error) bool {
+	return errors.Is(err, nvmetcp.ErrDenied) || errors.Is(err, fabrics.ErrInvalid) || errors.Is(err, errors.ErrUnsupported)
 }
 
 // survey finds the leftovers. The log does not say whose an entry is, so it takes

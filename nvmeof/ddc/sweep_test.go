@@ -2,6 +2,7 @@ package ddc_test
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -55,6 +56,25 @@ func TestLeftoverGoesWithItsExport(t *testing.T) {
 			assert.Empty(f, f.log(cdcA))
 		})
 	}
+}
+
+func TestLeftoverGoesOnceTheCDCCanStoreThat(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		var failing atomic.Bool
+		f.startCDC(cdc.Config{AllowRegister: func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error {
+			if failing.Load() {
+				return errors.New("disk full")
+			}
+			return nil
+		}}, "a="+cdcA)
+		f.leave(volumes("v"))
+		failing.Store(true)
+		f.start(ddc.Config{Exports: masked("v")})
+		pass(time.Minute)
+		failing.Store(false)
+		pass(5 * time.Second)
+		assert.Empty(f, f.log(cdcA))
+	})
 }
 
 func TestRestartWaitsForTheSecondLink(t *testing.T) {
