@@ -121,7 +121,7 @@ func (d *DDC) start(ctx context.Context) error {
 		}
 		return err
 	}
-	for _, l := range cfg.Listeners[:min(len(cfg.Listeners), nvmetcp.MaxKickstartAddrs)] {
+	for _, l := range cfg.Listeners {
 		d.pullFrom = append(d.pullFrom, endpoint.AddrOf(l))
 	}
 	endpoint.Serve(&d.wg, d.server, cfg.Listeners, d.report)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -125,9 +126,24 @@ func (d *DDC) beforePull(s *session) (offer, *catalog, uint64) {
 	return d.offer(s.account), d.catalog, d.visits.count
 }
 
+// pullAddrs returns where a CDC that was heard on link is to pull: there, if we listen
+// there, since an address on another link would give it that link's exports too.
+func (d *DDC) pullAddrs(link string) []netip.AddrPort {
+	d.mu.Lock()
+	m := d.machine
+	d.mu.Unlock()
+	addrs := slices.DeleteFunc(slices.Clone(d.pullFrom), func(a netip.AddrPort) bool {
+		return link != "" && a.Addr().IsValid() && m.linkOf(a.Addr()) != link
+	})
+	if len(addrs) == 0 {
+		addrs = d.pullFrom
+	}
+	return addrs[:min(len(addrs), nvmetcp.MaxKickstartAddrs)]
+}
+
 // kickstart asks for one pull, and returns the CDC's account.
 func (d *DDC) kickstart(s *session, ad nvmeof.Event, c *catalog) (*account, error) {
-	req := nvmetcp.KickstartRequest{Addrs: d.pullFrom, Entries: len(c.registrable(d.forCDC([]string{ad.Link})))}
+	req := nvmetcp.KickstartRequest{Addrs: d.pullAddrs(ad.Link), Entries: len(c.registrable(d.forCDC([]string{ad.Link})))}
 
 	type answer struct {
 		nqn   fabrics.NQN

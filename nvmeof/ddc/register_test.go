@@ -196,6 +196,21 @@ func TestFabricsStayApart(t *testing.T) {
 	})
 }
 
+func TestPullStaysOnItsFabric(t *testing.T) {
+	simulate(t, nvmeof.Pull, func(f *fabric) {
+		c, err := cdc.Start(f.Context(), cdc.Config{
+			Advertise: nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("b=" + cdcB)}},
+			Listeners: f.tcp.Listen(cdcB + ":8009"), DialContext: f.tcp.Dialer(cdcB),
+			AllowPull: func(cdc.PullRequest) bool { return true },
+		})
+		require.NoError(f, err)
+		defer c.Close()
+		f.start(ddc.Config{Exports: volumes("v@a", "v@b")})
+		pass(time.Minute)
+		assert.Equal(f, "v@b", f.log(cdcB))
+	})
+}
+
 func TestOneCDCOnBothFabrics(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		c := f.startCDC(cdc.Config{}, "a="+cdcA, "b="+cdcB)
