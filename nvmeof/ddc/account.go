@@ -137,11 +137,8 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	// New entries go first, so that a subsystem that moves is never absent. If
 	// there is no room for them, the removals may make some for the next try.
 	addErr := register(ctx, client, nvmetcp.Register, add)
-	if err := register(ctx, client, nvmetcp.Deregister, without(acct.held, want)); err != nil {
-		if !errors.Is(err, fabrics.ErrInvalid) { // which a CDC may say of what it never had
-			return o, false, err
-		}
-		d.cfg.Logger.Warn("de-registration refused", "cdc", acct.nqn, "err", err)
+	if err := d.remove(ctx, client, without(acct.held, want)); err != nil {
+		return o, false, err
 	}
 	acct.held, acct.doubtful = want, addErr != nil
 	d.sweep(ctx, acct, client, c, o.withdrawn)
@@ -159,6 +156,23 @@ func register(ctx context.Context, client *nvmetcp.Client, task nvmetcp.Task, en
 		return nil
 	}
 	return client.Register(ctx, nvmetcp.Registration{Task: task, Entries: entries})
+}
+
+// remove de-registers entries. A CDC may refuse a whole command for one entry that it
+// never had from us, so those are found by halving and passed over.
+func (d *DDC) remove(ctx context.Context, client *nvmetcp.Client, entries []fabrics.Entry) error {
+	switch err := register(ctx, client, nvmetcp.Deregister, entries); {
+	case !errors.Is(err, fabrics.ErrInvalid):
+		return err
+	case len(entries) == 1:
+		d.cfg.Logger.Debug("de-registration refused", "cdc", client.RemoteAddr(), "nqn", entries[0].NQN, "err", err)
+		return nil
+	}
+	half := len(entries) / 2
+	if err := d.remove(ctx, client, entries[:half]); err != nil {
+		return err
+	}
+	return d.remove(ctx, client, entries[half:])
 }
 
 // with and without return what a CDC makes of entries when others are registered

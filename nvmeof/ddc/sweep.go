@@ -31,7 +31,7 @@ func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, 
 		if !withdrawn {
 			stale = d.stale(acct)
 		}
-		if err = register(ctx, client, nvmetcp.Deregister, stale); err == nil || isFinal(err) {
+		if err = d.remove(ctx, client, stale); err == nil || isFinal(err) {
 			acct.leftovers = without(acct.leftovers, stale)
 		}
 	}
@@ -49,7 +49,7 @@ func isRefusal(err error) bool {
 // isFinal reports whether err is a refusal that another try would meet again, as it
 // is for the entries of another DDC.
 func isFinal(err error) bool {
-	return errors.Is(err, nvmetcp.ErrDenied) || errors.Is(err, fabrics.ErrInvalid) || errors.Is(err, errors.ErrUnsupported)
+	return errors.Is(err, nvmetcp.ErrDenied) || errors.Is(err, errors.ErrUnsupported)
 }
 
 // survey finds the leftovers. The log does not say whose an entry is, so it takes
