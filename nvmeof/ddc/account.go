@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof"
@@ -16,6 +17,9 @@ import (
 
 // maxAccounts bounds the CDCs that are remembered after they have gone.
 const maxAccounts = 4 * MaxCDCs
+
+// namelessAt and an address make the name of a CDC that has no unique NQN.
+const namelessAt = "the CDC at "
 
 // An account is what we know of one CDC, by whichever links it is reached. A CDC
 // keeps one record of us, so the sessions with it must agree.
@@ -73,6 +77,19 @@ func (d *DDC) meet(acct *account, link string) (refresh bool) {
 	}
 	acct.links = append(slices.Clone(acct.links), link)
 	return d.isPulling(acct.nqn) && (d.catalog.anyLinks || d.catalog.anyRestricted)
+}
+
+// mayBeOn returns the links where a CDC has been met, perhaps under another account:
+// two without a unique NQN may be one. The caller holds d.mu.
+func (d *DDC) mayBeOn(acct *account) []string {
+	nameless := func(a *account) bool { return strings.HasPrefix(string(a.nqn), namelessAt) }
+	links := slices.Clone(acct.links)
+	for _, other := range d.accounts {
+		if other != acct && nameless(acct) && nameless(other) {
+			links = append(links, other.links...)
+		}
+	}
+	return links
 }
 
 // makeRoom forgets the CDCs that have gone, if there are too many. The caller

@@ -32,7 +32,7 @@ func (d *DDC) dial(ctx context.Context, s *session, ad nvmeof.Event) (*nvmetcp.C
 	}
 	nqn := client.Controller().NQN
 	if nqn == "" || nqn == fabrics.DiscoveryNQN {
-		nqn = fabrics.DeriveUUID("cdc", client.RemoteAddr().String()).NQN()
+		nqn = fabrics.NQN(namelessAt + client.RemoteAddr().String())
 	}
 	return client, d.open(s, nqn, client.LocalAddr().Addr()), nil
 }
