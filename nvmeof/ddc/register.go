@@ -193,29 +193,50 @@ func (d *DDC) Deregister(ctx context.Context) error {
 
 	// An empty log is how a pulled DDC de-registers, but only DIM is acknowledged.
 	var wg sync.WaitGroup
-	errs := make(chan error, len(ads))
+	results := make(map[*session]error) // guarded by d.mu
 	for s, ad := range ads {
 		wg.Go(func() {
-			client, acct, err := d.dial(ctx, s, ad)
-			if err == nil {
-				var unswept bool
-				if _, unswept, err = d.push(ctx, acct, client, false); err == nil && unswept {
-					err = errors.New("what an earlier run registered could not be cleared")
-				}
-				client.Close()
-			}
-			if err != nil {
-				errs <- fmt.Errorf("ddc: de-register from %q: %w", ad.Controller.Instance, err)
-			}
+			err := d.deregister(ctx, s, ad)
+			d.mu.Lock()
+			defer d.mu.Unlock()
+			results[s] = err
 		})
 	}
 	wg.Wait()
-	close(errs)
-	err := <-errs
-	for next := range errs {
-		err = fmt.Errorf("%w; %w", err, next)
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	cleared := make(map[*account]bool) // a CDC has one record of us, whatever the link
+	for s, err := range results {
+		cleared[s.account] = cleared[s.account] || err == nil
 	}
-	return err
+	var all error
+	for s, err := range results {
+		switch {
+		case cleared[s.account]:
+		case all == nil:
+			all = err
+		default:
+			all = fmt.Errorf("%w; %w", all, err)
+		}
+	}
+	return all
+}
+
+// deregister clears the record at one CDC, on a connection of its own.
+func (d *DDC) deregister(ctx context.Context, s *session, ad nvmeof.Event) error {
+	client, acct, err := d.dial(ctx, s, ad)
+	if err == nil {
+		defer client.Close()
+		var unswept bool
+		if _, unswept, err = d.push(ctx, acct, client, false); err == nil && unswept {
+			err = errors.New("what an earlier run registered could not be cleared")
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("ddc: de-register from %q: %w", ad.Controller.Instance, err)
+	}
+	return nil
 }
 
 // Register undoes [DDC.Deregister]: it starts to give the CDCs the exports again,

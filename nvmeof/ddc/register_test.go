@@ -106,6 +106,17 @@ func TestDeregister(t *testing.T) {
 	})
 }
 
+func TestDeregisterNeedsOneLinkToEachCDC(t *testing.T) {
+	bothWays(t, func(f *fabric) {
+		c := f.startCDC(cdc.Config{}, "a="+cdcA, "b="+cdcB)
+		d := f.start(ddc.Config{Exports: volumes("v@a", "v@b")})
+		pass(time.Minute)
+		f.tcp.SetDown(cdcB, true)
+		assert.NoError(f, d.Deregister(f.Context()))
+		assert.Empty(f, c.Records())
+	})
+}
+
 func TestRegistersAgain(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		ad := f.advertiseCDC("a=" + cdcA)
