@@ -182,6 +182,9 @@ func (d *DDC) Deregister(ctx context.Context) error {
 	if err := d.setWithdrawn(true); err != nil {
 		return err
 	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(d.ctx, cancel)()
 	d.mu.Lock()
 	ads := make(map[*session]nvmeof.Event)
 	for _, s := range d.sessions {

@@ -117,6 +117,19 @@ func TestDeregisterNeedsOneLinkToEachCDC(t *testing.T) {
 	})
 }
 
+func TestCloseEndsDeregister(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.tcp.SetDown(cdcA, true)
+		f.advertiseCDC("a=" + cdcA)
+		d := f.start(ddc.Config{Exports: volumes("v")})
+		pass(time.Second)
+		time.AfterFunc(time.Second, func() { d.Close() })
+		start := time.Now()
+		assert.Error(f, d.Deregister(f.Context()))
+		assert.Equal(f, time.Second, time.Since(start))
+	})
+}
+
 func TestRegistersAgain(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		ad := f.advertiseCDC("a=" + cdcA)
