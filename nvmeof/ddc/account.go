@@ -143,7 +143,7 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	o, c, links := d.offer(acct), d.catalog, acct.links
 	d.mu.Unlock()
 
-	want := c.registrable(d.forCDC(links))
+	want := with(nil, c.registrable(d.forCDC(links))) // a CDC keeps one entry for each key
 	var add []fabrics.Entry
 	if o.withdrawn {
 		acct.held, want = with(acct.held, want), nil // some may have been pulled, or left by an earlier run

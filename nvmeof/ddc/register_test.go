@@ -208,6 +208,20 @@ func TestRefusalIsReportedAndRetried(t *testing.T) {
 	})
 }
 
+// A CDC keeps only the last of the entries that have one key.
+func TestExportsWithOneKey(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.startCDC(cdc.Config{}, "a="+cdcA)
+		exports := volumes("v", "v", "w")
+		exports[0].Entry.PortID, exports[1].Entry.PortID = 1, 2
+		d := f.start(ddc.Config{})
+		for _, next := range [][]ddc.Export{exports[:2], exports, exports[1:]} {
+			require.NoError(f, d.SetExports(next))
+			assert.EqualValues(f, 2, f.entries(cdcA, "host")[0].PortID)
+		}
+	})
+}
+
 func TestFabricsStayApart(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		f.startCDC(cdc.Config{Controller: nvmeof.Controller{Instance: "cdc-a"}}, "a="+cdcA)
