@@ -333,6 +333,25 @@ func TestTargetMustBearTheListedName(t *testing.T) {
 	})
 }
 
+func TestTheLastConnectionIsCheckedForItsName(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		f.kernel.alias = vol2
+		f.serve(ddcA, volume(vol1, port1))
+		v := f.view(Config{Static: static(ddcA)})
+		asked := 0
+		f.connect(v, ConnectConfig{Allow: func(Path) bool {
+			if asked++; asked == 2 { // just before the attempt
+				v.Close()
+				time.Sleep(time.Millisecond)
+			}
+			return true
+		}})
+		pass(time.Minute)
+		require.Len(t, f.kernel.writes(), 1)
+		require.Empty(t, f.kernel.connected())
+	})
+}
+
 func TestConnectRefuses(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		v := f.view(Config{})

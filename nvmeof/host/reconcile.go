@@ -69,6 +69,10 @@ func (c *Connector) run(ctx context.Context) {
 		}
 		scanned = time.Time{}
 	}
+	// A connection that was just made may lead to another subsystem.
+	if len(c.unscanned) > 0 && c.scan() == nil {
+		c.observe()
+	}
 }
 
 // scan reads the kernel's controllers for our host.
