@@ -87,7 +87,9 @@ func codeName(code int) string {
 }
 
 // passing reports whether err may go away without anyone's help, as after a power
-// failure, when the server or the network is up later than this machine.
+// failure, when the server, its zone, the network or the clock is ready later than
+// this program.
 func passing(err error) bool {
-	return errors.Is(err, ErrUnreachable) || errors.Is(err, ErrNoAddress)
+	return errors.Is(err, ErrUnreachable) || errors.Is(err, ErrNoAddress) ||
+		errors.Is(err, ErrServerFailure) || errors.Is(err, ErrClockSkew)
 }

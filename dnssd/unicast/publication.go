@@ -19,8 +19,9 @@ import (
 // change, when the server has lost them and when a lease is due.
 //
 // If the server refuses, Publish and [dnssd.Publication.Update] return an
-// [*Error]. If it cannot be reached, or this machine has no address yet, they
-// succeed and the client keeps trying; [dnssd.Wait] tells the difference. An
+// [*Error]. After a failure that may pass by itself, as at boot, they succeed and
+// the client keeps trying; [dnssd.Wait] returns the error. Those are
+// [ErrUnreachable], [ErrServerFailure], [ErrClockSkew] and [ErrNoAddress]. An
 // update that changes no record sends nothing. One that fails in flight, as when
 // its ctx ends, may have reached the server, and is undone. Records that cannot be
 // removed while the server is out of reach or failing are removed later, until the

@@ -360,7 +360,16 @@ func TestUpdateErrors(t *testing.T) {
 			})
 			var logged strings.Builder
 			client := f.client(func(c *Config) { c.Logger = slog.New(slog.NewTextHandler(&logged, nil)) })
-			_, err := client.Publish(t.Context(), service("a"))
+			p, err := client.Publish(t.Context(), service("a"))
+			mayPass := c.want == ErrServerFailure || c.want == ErrClockSkew
+			require.Equal(t, mayPass, err == nil, err)
+			if mayPass {
+				_, err = dnssd.Wait(t.Context(), p)
+				f.setHook(nil)
+				sleep(time.Minute)
+				assert.Equal(t, plain, f.dump())
+				require.NoError(t, client.Close())
+			}
 			assert.ErrorAs(t, err, new(*Error))
 			assert.ErrorIs(t, err, c.want)
 			assert.ErrorContains(t, err, c.text)
