@@ -37,7 +37,8 @@ type Service struct {
 	// UnlistedOn is Unlisted for the named links alone. It is for publishing.
 	UnlistedOn []string
 
-	// Links limits publishing to the named links. Empty means every link.
+	// Links limits publishing to the named links or, at a DNS server, to their
+	// addresses. Empty means every link.
 	Links []string
 
 	// Host is the target of the SRV record. To publish, zero means the

@@ -61,7 +61,8 @@ type AdvertiseConfig struct {
 	Browsers []dnssd.Browser
 
 	// Links limits publishing and browsing to the named links, but not where a
-	// controller listens. Empty means every link that they have.
+	// controller listens. A DNS server gets the addresses of those links, and is
+	// browsed regardless. Empty means every link that they have.
 	Links []string
 
 	// Registration is how a DDC registers. It must be zero for a CDC.

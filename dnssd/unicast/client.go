@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
 // local is the domain of multicast DNS.
@@ -45,7 +46,7 @@ var (
 // Windows needs [Config.Servers]; without them the error wraps
 // [errors.ErrUnsupported].
 func New(cfg Config) (*Client, error) {
-	return newClient(cfg, &system{resolvConf: "/etc/resolv.conf", prefixes: linkPrefixes})
+	return newClient(cfg, &system{resolvConf: "/etc/resolv.conf", links: netmon.Links})
 }
 
 func newClient(cfg Config, sys *system) (*Client, error) {

@@ -56,7 +56,8 @@ type Config struct {
 	Owner string
 
 	// Links names the links whose addresses are published for a service that has
-	// no Addrs. Empty means every link that is up.
+	// no Addrs. Empty means the service's own Links, or without those every link.
+	// Only a link that is up counts.
 	Links []string
 
 	// AllowLocal publishes loopback and link-local addresses too.

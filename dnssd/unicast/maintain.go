@@ -5,7 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"sync"
+	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -55,18 +55,19 @@ func (r *publisher) repair(ctx context.Context, next time.Time) time.Time {
 		host := plan.service.Host.Canonical()
 		hosts[host] = append(hosts[host], plan)
 	}
-	own := sync.OnceValues(r.ownAddrs)
+	survey := r.survey()
 	type use struct {
 		host    dnssd.Name
 		follows bool
+		links   string
 	}
 	wanted := make(map[use][]netip.Addr)
 	now := time.Now()
 	for _, p := range r.all {
 		plan := p.plan.Load()
-		u := use{plan.service.Host.Canonical(), plan.follows()}
+		u := use{plan.service.Host.Canonical(), plan.follows(), strings.Join(plan.links, "/")}
 		if _, ok := wanted[u]; !ok {
-			wanted[u], _ = r.addrs(plan, hosts[u.host], own) // the write reports the error
+			wanted[u], _ = survey.hostAddrs(plan, hosts[u.host]) // the write reports the error
 		}
 		if !slices.Equal(wanted[u], p.addrs) || !p.due.IsZero() && !now.Before(p.due) {
 			r.rewrite(ctx, p)

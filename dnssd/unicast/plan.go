@@ -14,6 +14,7 @@ import (
 // A plan is a service as it is to stand in DNS. It does not change.
 type plan struct {
 	service dnssd.Service // with Domain and Host filled in, and nothing about links
+	links   []string      // whose addresses it follows; empty for all
 	name    dnssd.Name
 	records []dnssd.Record // all but those at the host name
 }
@@ -24,6 +25,10 @@ func (c *Client) plan(s dnssd.Service) (*plan, error) {
 		return nil, err
 	}
 	s = s.Clone()
+	links := c.cfg.Links
+	if len(links) == 0 {
+		links = s.Links
+	}
 	s.Links, s.UnlistedOn = nil, nil
 	if s.Domain = cmp.Or(s.Domain, c.cfg.Domain); !s.Domain.Equal(c.cfg.Domain) {
 		return nil, fmt.Errorf("%w domain %v of %q: this client publishes in %v", dnssd.ErrInvalid, s.Domain, s.Instance, c.cfg.Domain)
@@ -55,7 +60,7 @@ func (c *Client) plan(s dnssd.Service) (*plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &plan{service: s}
+	p := &plan{service: s, links: links}
 	p.name, _ = s.Name() // Records has tried it
 	_, list := p.name.Cut()
 	for _, r := range records {
@@ -78,9 +83,10 @@ func (p *plan) hasHost() bool { return p.service.Host.Within(p.service.Domain) }
 // follows reports whether the host has this machine's addresses.
 func (p *plan) follows() bool { return p.hasHost() && len(p.service.Addrs) == 0 }
 
-// equal reports whether p and q have the same records.
+// equal reports whether p and q call for the same records.
 func (p *plan) equal(q *plan) bool {
-	return sameRecords(p.records, q.records) && slices.Equal(p.service.Addrs, q.service.Addrs)
+	return sameRecords(p.records, q.records) && slices.Equal(p.service.Addrs, q.service.Addrs) &&
+		(!p.follows() || slices.Equal(p.links, q.links))
 }
 
 // lists returns the names of the shared PTR sets that hold the service.

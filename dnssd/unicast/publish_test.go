@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/identity"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/txtrecord"
 )
 
@@ -64,7 +66,7 @@ func TestPublishUpdateWithdraw(t *testing.T) {
 		assert.Equal(t, "box.example.org. example.org.", fmt.Sprint(held.Host, held.Domain))
 
 		before := c.Stats()
-		s.UnlistedOn, s.Links = []string{"eth0"}, []string{"eth0", "eth1"}
+		s.UnlistedOn = []string{"eth0"}
 		require.NoError(t, p.Update(t.Context(), s))
 		assert.Equal(t, before, c.Stats(), "no record changes")
 		sleep(time.Hour)
@@ -410,6 +412,37 @@ func TestPublishDoesNotOverfillAList(t *testing.T) {
 		_, err := f.client().Publish(t.Context(), service(strings.Repeat("z", 63)))
 		assert.ErrorIs(t, err, ErrRecordLimit)
 		publish(t, f.client(), service(strings.Repeat("y", 63))) // a restart needs no more room
+	})
+}
+
+// A management port's address, or the other fabric's, must not be given out.
+func TestLinksChooseTheAddresses(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFake(t, "")
+		f.moreLinks = []netmon.Link{
+			{Name: "eth1", Up: true, Addrs: []netip.Prefix{netip.MustParsePrefix("198.51.100.7/24")}},
+			{Name: "eth2", Up: true, Addrs: []netip.Prefix{netip.MustParsePrefix("203.0.113.7/24")}},
+		}
+		addrs := func() []string {
+			sleep(time.Minute)
+			return slices.DeleteFunc(f.dump(), func(line string) bool { return !strings.Contains(line, " A ") })
+		}
+		onLink := func(link string, s dnssd.Service) dnssd.Service {
+			s.Links = []string{link}
+			return s
+		}
+		c := f.client()
+		p := publish(t, c, onLink("eth0", service("a")))
+		publish(t, c, onLink("eth1", on("other", service("b"))))
+		assert.Equal(t, []string{"box A 192.0.2.7", "other A 198.51.100.7"}, addrs())
+		require.NoError(t, p.Update(t.Context(), onLink("eth2", service("a"))))
+		assert.Equal(t, []string{"box A 203.0.113.7", "other A 198.51.100.7"}, addrs())
+		publish(t, c, onLink("eth0", service("c")))
+		assert.Equal(t, []string{"box A 192.0.2.7", "box A 203.0.113.7", "other A 198.51.100.7"}, addrs(), "a host has those of all its services")
+		require.NoError(t, c.Close())
+
+		publish(t, f.client(func(c *Config) { c.Links = []string{"eth1"} }), onLink("eth0", service("a")))
+		assert.Equal(t, []string{"box A 198.51.100.7"}, addrs(), "those of the client come first")
 	})
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -105,7 +104,7 @@ func (r *publisher) set(ctx context.Context, p *publication, next *plan) error {
 
 // write puts a plan of p on the server.
 func (r *publisher) write(ctx context.Context, p *publication, next *plan) error {
-	addrs, err := r.addrs(next, r.sharing(p, next), r.ownAddrs)
+	addrs, err := r.survey().hostAddrs(next, r.sharing(p, next))
 	if err != nil {
 		return err
 	}
@@ -151,7 +150,7 @@ func (r *publisher) writer(ctx context.Context) (_ writer, err error) {
 func (r *publisher) settle(p *publication, err error) {
 	if err != nil {
 		plan := p.plan.Load()
-		p.addrs, _ = r.addrs(plan, r.sharing(p, plan), r.ownAddrs)
+		p.addrs, _ = r.survey().hostAddrs(plan, r.sharing(p, plan))
 		p.backoff = min(max(2*p.backoff, time.Second), maxBackoff)
 		wait := p.backoff
 		if p.state != nil && p.state.lease > 0 {
@@ -179,38 +178,6 @@ func (r *publisher) sharing(p *publication, next *plan) (plans []*plan) {
 		}
 	}
 	return plans
-}
-
-// addrs returns the addresses of the host of p, which others share.
-func (r *publisher) addrs(p *plan, others []*plan, own func() ([]netip.Addr, error)) ([]netip.Addr, error) {
-	plans := append(slices.Clip(others), p)
-	var addrs []netip.Addr
-	if slices.ContainsFunc(plans, (*plan).follows) {
-		mine, err := own()
-		if err != nil && p.follows() {
-			return nil, err
-		}
-		addrs = slices.Clone(mine)
-	}
-	for _, p := range plans {
-		addrs = append(addrs, p.service.Addrs...)
-	}
-	return r.publishable(addrs), nil
-}
-
-func (r *publisher) ownAddrs() ([]netip.Addr, error) {
-	prefixes, err := r.system.prefixes(r.cfg.Links)
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrNoAddress, err)
-	}
-	var addrs []netip.Addr
-	for _, p := range prefixes {
-		addrs = append(addrs, p.Addr())
-	}
-	if usable := r.publishable(addrs); usable != nil {
-		return usable, nil
-	}
-	return nil, fmt.Errorf("%w: the links in use have %v, and loopback and link-local addresses go into DNS only when allowed", ErrNoAddress, addrs)
 }
 
 // remove closes p.

@@ -21,6 +21,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/dnswire"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -34,11 +35,12 @@ var testDomain = dnssd.MustParseName("example.org")
 type fake struct {
 	t *testing.T
 
-	mu       sync.Mutex
-	records  []dns.RR
-	requests []*request
-	hook     func(*request)
-	addrs    []netip.Prefix // of the client's machine
+	mu        sync.Mutex
+	records   []dns.RR
+	requests  []*request
+	hook      func(*request)
+	addrs     []netip.Prefix // of eth0
+	moreLinks []netmon.Link
 }
 
 // A request is a message and what will be done about it, which a hook may change.
@@ -128,10 +130,10 @@ func (f *fake) client(changes ...func(*Config)) *Client {
 	for _, change := range changes {
 		change(&cfg)
 	}
-	c, err := newClient(cfg, &system{prefixes: func([]string) ([]netip.Prefix, error) {
+	c, err := newClient(cfg, &system{links: func() ([]netmon.Link, error) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		return f.addrs, nil
+		return append([]netmon.Link{{Name: "eth0", Up: true, Addrs: f.addrs}}, f.moreLinks...), nil
 	}})
 	require.NoError(f.t, err)
 	f.t.Cleanup(func() { c.Close() })

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/netip"
 	"runtime"
-	"slices"
 	"sync"
 	"time"
 
@@ -19,7 +18,7 @@ import (
 // A system is what a client learns from the machine that it runs on.
 type system struct {
 	resolvConf string
-	prefixes   func(links []string) ([]netip.Prefix, error)
+	links      func() ([]netmon.Link, error)
 
 	mu      sync.Mutex
 	read    time.Time
@@ -62,16 +61,4 @@ func (s *system) load() error {
 		s.domain, _ = dnssd.ParseName(conf.Search[0]) // a bad one is as good as none
 	}
 	return nil
-}
-
-// linkPrefixes returns the addresses of the named links, or of all, that are up.
-func linkPrefixes(links []string) ([]netip.Prefix, error) {
-	all, err := netmon.Links()
-	var prefixes []netip.Prefix
-	for _, link := range all {
-		if link.Up && (len(links) == 0 || slices.Contains(links, link.Name)) {
-			prefixes = append(prefixes, link.Addrs...)
-		}
-	}
-	return prefixes, err
 }
