@@ -63,7 +63,9 @@ type DDC struct {
 // the advertisement can be found, for which see [DDC.WaitAdvertised].
 //
 // The error for a bad setting wraps [fabrics.ErrInvalid] and names the field. For
-// too many Exports it wraps [nvmetcp.ErrNoResources] as well.
+// too many Exports it wraps [nvmetcp.ErrNoResources] as well. What the machine's
+// state decides is not such an error: a port that is taken, or an address or link
+// that is not there.
 //
 // The hooks (Admit, DialContext and Advertise.Accept) can be called before Start
 // returns, so they must not count on its result.
@@ -112,13 +114,7 @@ func (d *DDC) start(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
-	d.mu.Lock()
-	m := d.machine
-	d.mu.Unlock()
 	if err := cfg.listen(ctx); err != nil {
-		if d.blind == nil && slices.ContainsFunc(cfg.Controller.Addrs, func(a netip.Addr) bool { return m.holder(a) == "" }) {
-			return fmt.Errorf("%w configuration: Controller.Addrs must be this machine's: %w", fabrics.ErrInvalid, err)
-		}
 		return err
 	}
 	for _, l := range cfg.Listeners {
@@ -126,10 +122,6 @@ func (d *DDC) start(ctx context.Context) error {
 	}
 	endpoint.Serve(&d.wg, d.server, cfg.Listeners, d.report)
 	if d.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
-		if d.blind == nil && !errors.Is(err, fabrics.ErrInvalid) &&
-			slices.ContainsFunc(cfg.Advertise.Links, func(l string) bool { return !m.has(l) }) {
-			return fmt.Errorf("%w configuration: Advertise.Links must be this machine's: %w", fabrics.ErrInvalid, err)
-		}
 		return fmt.Errorf("in Advertise: %w", err)
 	}
 	for _, a := range cfg.CDCs {

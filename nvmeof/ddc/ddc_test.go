@@ -228,22 +228,17 @@ func TestStartRefuses(t *testing.T) {
 		"Advertise.Publishers":              func(c config) { c.Advertise.Publishers[0] = nil },
 		"Advertise.Browsers must":           func(c config) { c.Advertise.Browsers[0] = nil },
 		"Advertise.Links":                   func(c config) { c.Advertise.Links = []string{""} },
-		"Advertise.Links .*unknown link": func(c config) {
-			c.Advertise.Links = []string{"c"}
-			c.Advertise.Publishers[0] = publisherFunc(func(context.Context, dnssd.Service) (dnssd.Publication, error) {
-				return nil, errors.New("unknown link")
-			})
-		},
-		"Listeners":                      func(c config) { c.Listeners = append(c.Listeners, nil) },
-		"Firmware":                       func(c config) { c.Firmware = "10.2.3-rc1" },
-		"MaxConns":                       func(c config) { c.MaxConns = -1 },
-		"MaxEntries -1":                  func(c config) { c.MaxEntries = -1 },
-		"Exports .*MaxEntries":           func(c config) { c.MaxEntries = 1 },
-		`Exports\[1\].Entry: .*empty`:    func(c config) { c.Exports[1] = ddc.Export{} },
-		`Exports\[0\].Entry: .*unicast`:  func(c config) { c.Exports[0].Entry.Addr = netip.MustParseAddrPort("[::%a]:4420") },
-		`Exports\[1\].Links`:             func(c config) { c.Exports[1].Links = []string{""} },
-		`Exports\[1\].Hosts: .*not both`: func(c config) { c.Exports[1].Hosts = []fabrics.NQN{"h1"} },
-		`Exports\[1\].Hosts: .*empty`:    func(c config) { c.Exports[1].AnyHost, c.Exports[1].Hosts = false, []fabrics.NQN{""} },
+		"Listeners":                         func(c config) { c.Listeners = append(c.Listeners, nil) },
+		"Firmware":                          func(c config) { c.Firmware = "10.2.3-rc1" },
+		"MaxConns":                          func(c config) { c.MaxConns = -1 },
+		"MaxEntries -1":                     func(c config) { c.MaxEntries = -1 },
+		"Exports .*MaxEntries":              func(c config) { c.MaxEntries = 1 },
+		`Exports\[1\].Entry: .*empty`:       func(c config) { c.Exports[1] = ddc.Export{} },
+		`Exports\[0\].Entry: .*unicast`:     func(c config) { c.Exports[0].Entry.Addr = netip.MustParseAddrPort("[::%a]:4420") },
+		`Exports\[0\].Entry: .*a port`:      func(c config) { c.Exports[0].Entry.Addr = netip.MustParseAddrPort("0.0.0.0:0") },
+		`Exports\[1\].Links`:                func(c config) { c.Exports[1].Links = []string{""} },
+		`Exports\[1\].Hosts: .*not both`:    func(c config) { c.Exports[1].Hosts = []fabrics.NQN{"h1"} },
+		`Exports\[1\].Hosts: .*empty`:       func(c config) { c.Exports[1].AnyHost, c.Exports[1].Hosts = false, []fabrics.NQN{""} },
 	} {
 		simulate(t, nvmeof.Push, func(f *fabric) {
 			cfg := f.config(ddc.Config{Exports: volumes("v1", "v2")})
@@ -269,8 +264,19 @@ func TestStartRefusesAnotherMachinesAddress(t *testing.T) {
 
 	cfg.SetWatchLinks(func(func([]netmon.Link)) (func(), error) { return func() {}, nil }) // no links at all
 	_, err = ddc.Start(t.Context(), cfg)
-	assert.ErrorIs(t, err, fabrics.ErrInvalid)
-	assert.ErrorContains(t, err, "Controller.Addrs")
+	assert.ErrorContains(t, err, addr.String())
+	assert.NotErrorIs(t, err, fabrics.ErrInvalid, "nor is an address that is yet to be configured")
+}
+
+func TestMissingLinkIsNoBadSetting(t *testing.T) {
+	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		unknown := errors.New("unknown link")
+		cfg := f.config(ddc.Config{Advertise: nvmeof.AdvertiseConfig{Links: []string{"c"}}})
+		cfg.Advertise.Publishers[0] = publisherFunc(func(context.Context, dnssd.Service) (dnssd.Publication, error) { return nil, unknown })
+		_, err := ddc.Start(f.Context(), cfg)
+		assert.ErrorIs(f, err, unknown)
+		assert.NotErrorIs(f, err, fabrics.ErrInvalid)
+	})
 }
 
 func TestExternalController(t *testing.T) {

@@ -76,7 +76,10 @@ func (x Export) equal(o Export) bool {
 // check returns the field that is bad, and why.
 func (x Export) check() (field string, err error) {
 	e := x.Entry
-	if x.isWildcard() && e.Addr.Port() != 0 {
+	if x.isWildcard() {
+		if e.Addr.Port() == 0 {
+			return "Entry", fmt.Errorf("%w address %q: it needs a port (entry for %q)", fabrics.ErrInvalid, e.Addr, e.NQN)
+		}
 		e = x.at(netip.IPv6Loopback())
 	}
 	if err := e.Validate(); err != nil {

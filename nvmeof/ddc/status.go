@@ -32,7 +32,7 @@ type Status struct {
 	Pending bool
 
 	// Err is why the last try failed, if it did. The DDC tries again.
-	Err error
+	Err error `json:"-"`
 }
 
 func (s Status) equal(o Status) bool {

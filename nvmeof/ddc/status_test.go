@@ -2,6 +2,7 @@ package ddc_test
 
 import (
 	"context"
+	"encoding/json"
 	"log/slog"
 	"strings"
 	"testing"
@@ -95,6 +96,14 @@ func TestPendingUntilPulled(t *testing.T) {
 			require.NoError(f, d.SetExports(volumes("v2")))
 		}
 	})
+}
+
+func TestStatusSurvivesJSON(t *testing.T) {
+	b, err := json.Marshal(ddc.Status{Link: "a", Pending: true, Err: nvmetcp.ErrDenied})
+	require.NoError(t, err)
+	var got ddc.Status
+	require.NoError(t, json.Unmarshal(b, &got))
+	assert.Equal(t, ddc.Status{Link: "a", Pending: true}, got)
 }
 
 func TestMissingLinkIsReported(t *testing.T) {
