@@ -31,7 +31,8 @@ type account struct {
 	// link that fails takes no entries with it.
 	links []string
 
-	has offer // guarded by DDC.mu: the latest that it has acknowledged or read
+	instance string // guarded by DDC.mu: the name under which it was last met
+	has      offer  // guarded by DDC.mu: the latest that it has acknowledged or read
 
 	turn chan struct{} // held throughout a push
 
@@ -59,7 +60,7 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, local netip.Addr) *account {
 		}
 		d.accounts[nqn] = acct
 	}
-	s.account = acct
+	s.account, acct.instance = acct, s.ad.Controller.Instance
 	refresh := d.meet(acct, link)
 	d.notify()
 	d.mu.Unlock()

@@ -4,11 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -168,98 +166,4 @@ func (d *DDC) kickstart(s *session, ad nvmeof.Event, c *catalog) (*account, erro
 		return nil, err
 	}
 	return d.open(s, got.nqn, got.local), nil
-}
-
-// Deregister removes the DDC's entries from every CDC that [DDC.Watch] reports,
-// and waits for each to acknowledge that. Hosts will disconnect those subsystems,
-// unless another DDC offers them. The error names each CDC that may still have
-// entries.
-//
-// CDCs are offered nothing from then on, whatever becomes of the exports, until
-// [DDC.Register] is called. That holds after an error too. Hosts that ask the DDC
-// itself are served as before.
-func (d *DDC) Deregister(ctx context.Context) error {
-	if err := d.setWithdrawn(true); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(d.ctx, cancel)()
-	d.mu.Lock()
-	ads := make(map[*session]nvmeof.Event)
-	for _, s := range d.sessions {
-		if s.ad.Controller.Transport == fabrics.TCP {
-			ads[s] = s.ad
-		}
-	}
-	d.mu.Unlock()
-
-	// An empty log is how a pulled DDC de-registers, but only DIM is acknowledged.
-	var wg sync.WaitGroup
-	results := make(map[*session]error) // guarded by d.mu
-	for s, ad := range ads {
-		wg.Go(func() {
-			err := d.deregister(ctx, s, ad)
-			d.mu.Lock()
-			defer d.mu.Unlock()
-			results[s] = err
-		})
-	}
-	wg.Wait()
-
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	cleared := make(map[*account]bool) // a CDC has one record of us, whatever the link
-	for s, err := range results {
-		cleared[s.account] = cleared[s.account] || err == nil
-	}
-	var all error
-	for s, err := range results {
-		switch {
-		case cleared[s.account]:
-		case all == nil:
-			all = err
-		default:
-			all = fmt.Errorf("%w; %w", all, err)
-		}
-	}
-	return all
-}
-
-// deregister clears the record at one CDC, on a connection of its own.
-func (d *DDC) deregister(ctx context.Context, s *session, ad nvmeof.Event) error {
-	client, acct, err := d.dial(ctx, s, ad)
-	if err == nil {
-		defer client.Close()
-		var unswept bool
-		if _, unswept, err = d.push(ctx, acct, client, false); err == nil && unswept {
-			err = errors.New("what an earlier run registered could not be cleared")
-		}
-	}
-	if err != nil {
-		return fmt.Errorf("ddc: de-register from %q: %w", ad.Controller.Instance, err)
-	}
-	return nil
-}
-
-// Register undoes [DDC.Deregister]: it starts to give the CDCs the exports again,
-// and does not wait for them. At any other time it does nothing, since a DDC
-// registers by itself. It fails only with [net.ErrClosed].
-func (d *DDC) Register() error { return d.setWithdrawn(false) }
-
-func (d *DDC) setWithdrawn(withdrawn bool) error {
-	d.setting.Lock()
-	defer d.setting.Unlock()
-	if d.ctx.Err() != nil {
-		return net.ErrClosed
-	}
-	if d.withdrawn != withdrawn {
-		d.mu.Lock()
-		d.withdrawn = withdrawn
-		d.generation++
-		d.notify()
-		d.mu.Unlock()
-		d.server.Refresh()
-	}
-	return nil
 }

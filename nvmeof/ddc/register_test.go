@@ -117,6 +117,25 @@ func TestDeregisterNeedsOneLinkToEachCDC(t *testing.T) {
 	})
 }
 
+func TestDeregisterNamesACDCThatHasGone(t *testing.T) {
+	bothWays(t, func(f *fabric) {
+		cleared := f.startCDC(cdc.Config{Controller: nvmeof.Controller{Instance: "cleared"}}, "a="+cdcA)
+		d := f.start(ddc.Config{Exports: volumes("v")})
+		pass(time.Minute)
+		require.NoError(f, d.Deregister(f.Context()))
+		require.NoError(f, cleared.Close())
+		pass(time.Minute)
+
+		require.NoError(f, d.Register())
+		holding := f.startCDC(cdc.Config{Controller: nvmeof.Controller{Instance: "holding"}}, "b="+cdcB)
+		pass(time.Minute)
+		require.NoError(f, holding.Close())
+		pass(time.Minute)
+		require.Empty(f, d.CDCs())
+		assert.EqualError(f, d.Deregister(f.Context()), `ddc: de-register from "holding": it has gone, and may come back with the entries`)
+	})
+}
+
 func TestCloseEndsDeregister(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		f.tcp.SetDown(cdcA, true)
