@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"slices"
@@ -17,6 +18,7 @@ import (
 )
 
 const (
+	dialTimeout = 10 * time.Second // the default of nvmetcp
 	pullTimeout = 15 * time.Second // for a CDC to come after a kickstart
 	pullRenewal = time.Minute      // between kickstarts, for a CDC that does not stay
 )
@@ -124,12 +126,9 @@ func (d *DDC) beforePull(s *session) (offer, *catalog, uint64) {
 	return d.offer(s.account), d.catalog, d.visits.count
 }
 
-// pullAddrs returns where a CDC that was heard on link is to pull: there, if we listen
-// there, since an address on another link would give it that link's exports too.
-func (d *DDC) pullAddrs(link string) []netip.AddrPort {
-	d.mu.Lock()
-	m := d.machine
-	d.mu.Unlock()
+// pullAddrs returns where a CDC on link is to pull: there, if we listen there, since
+// an address on another link would give it that link's exports too.
+func (d *DDC) pullAddrs(m *machine, link string) []netip.AddrPort {
 	addrs := slices.DeleteFunc(slices.Clone(d.pullFrom), func(a netip.AddrPort) bool {
 		return link != "" && a.Addr().IsValid() && m.linkOf(a.Addr()) != link
 	})
@@ -141,29 +140,42 @@ func (d *DDC) pullAddrs(link string) []netip.AddrPort {
 
 // kickstart asks for one pull, and returns the CDC's account.
 func (d *DDC) kickstart(s *session, ad nvmeof.Event, c *catalog) (*account, error) {
-	req := nvmetcp.KickstartRequest{Addrs: d.pullAddrs(ad.Link), Entries: len(c.registrable(d.forCDC([]string{ad.Link})))}
-
-	type answer struct {
-		nqn   fabrics.NQN
-		local netip.Addr
-	}
-	got, err := dial.Race(d.ctx, ad.Controller.AddrPorts(), func(ctx context.Context, a netip.AddrPort) (got answer, err error) {
-		cfg := d.clientOn(ad.Link)
-		dialContext := cfg.DialContext
-		cfg.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := dialContext(ctx, network, address)
-			if err == nil {
-				local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
-				got.local = local.Addr()
-			}
-			return conn, err
-		}
-		got.nqn, err = nvmetcp.Kickstart(ctx, a, cfg, req)
-		return got, err
+	got, err := dial.Race(d.ctx, ad.Controller.AddrPorts(), func(ctx context.Context, a netip.AddrPort) (answer, error) {
+		return d.kickstartAt(ctx, a, ad.Link, c)
 	}, func(answer) {})
 	if err != nil {
 		d.unreachable(ad, err)
 		return nil, err
 	}
 	return d.open(s, got.nqn, got.local), nil
+}
+
+// An answer says which CDC took a kickstart, and from which of our addresses.
+type answer struct {
+	nqn   fabrics.NQN
+	local netip.Addr
+}
+
+// kickstartAt asks at one address. It dials before it makes the request, since for a
+// CDC that was heard on no link only the connection tells which one that is for.
+func (d *DDC) kickstartAt(ctx context.Context, addr netip.AddrPort, link string, c *catalog) (answer, error) {
+	cfg := d.clientOn(link)
+	dialing, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	conn, err := cfg.DialContext(dialing, "tcp", addr.String())
+	if err != nil {
+		return answer{}, fmt.Errorf("kickstart %v: %w", addr, err)
+	}
+	defer conn.Close()
+	cfg.DialContext = func(context.Context, string, string) (net.Conn, error) { return conn, nil }
+
+	d.mu.Lock()
+	m := d.machine
+	d.mu.Unlock()
+	local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
+	link = cmp.Or(link, m.linkOf(local.Addr()))
+	nqn, err := nvmetcp.Kickstart(ctx, addr, cfg, nvmetcp.KickstartRequest{
+		Addrs: d.pullAddrs(m, link), Entries: len(c.registrable(d.forCDC([]string{link}))),
+	})
+	return answer{nqn, local.Addr()}, err
 }

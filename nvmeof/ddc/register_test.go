@@ -254,18 +254,20 @@ func TestFabricsStayApart(t *testing.T) {
 }
 
 func TestPullStaysOnItsFabric(t *testing.T) {
-	simulate(t, nvmeof.Pull, func(f *fabric) {
-		c, err := cdc.Start(f.Context(), cdc.Config{
-			Advertise: nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("b=" + cdcB)}},
-			Listeners: f.tcp.Listen(cdcB + ":8009"), DialContext: f.tcp.Dialer(cdcB),
-			AllowPull: func(cdc.PullRequest) bool { return true },
+	for link, static := range map[string][]netip.AddrPort{"b": nil, "none": {netip.MustParseAddrPort(cdcB + ":8009")}} {
+		simulate(t, nvmeof.Pull, func(f *fabric) {
+			c, err := cdc.Start(f.Context(), cdc.Config{
+				Advertise: nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node(link + "=" + cdcB)}},
+				Listeners: f.tcp.Listen(cdcB + ":8009"), DialContext: f.tcp.Dialer(cdcB),
+				AllowPull: func(cdc.PullRequest) bool { return true },
+			})
+			require.NoError(f, err)
+			defer c.Close()
+			f.start(ddc.Config{Exports: volumes("v@a", "v@b"), CDCs: static})
+			pass(time.Minute)
+			assert.Equal(f, "v@b", f.log(cdcB), link)
 		})
-		require.NoError(f, err)
-		defer c.Close()
-		f.start(ddc.Config{Exports: volumes("v@a", "v@b")})
-		pass(time.Minute)
-		assert.Equal(f, "v@b", f.log(cdcB))
-	})
+	}
 }
 
 func TestOneCDCOnBothFabrics(t *testing.T) {
