@@ -62,6 +62,7 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, local netip.Addr) *account {
 	}
 	s.account, acct.instance = acct, s.ad.Controller.Instance
 	refresh := d.meet(acct, link)
+	d.review()
 	d.notify()
 	d.mu.Unlock()
 	if refresh {

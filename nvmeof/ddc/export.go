@@ -45,6 +45,9 @@ type Export struct {
 	// Empty means every link. A name that the machine does not have is accepted,
 	// since the link may be plugged in later, and [DDC.Watch] reports it.
 	//
+	// A host that finds the DDC in DNS asks at one address only. For it to see two
+	// fabrics, name the links of both here, or start a DDC for each.
+	//
 	// An address of ours that is on no link, as a custom listener's or dialer's may
 	// be, leads to no export with Links and to no wildcard. Both are refused where
 	// the links cannot be read, as on Linux without netlink.

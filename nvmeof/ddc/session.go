@@ -83,6 +83,7 @@ func (d *DDC) run(s *session) {
 		if ad.Kind == dnssd.Removed {
 			delete(d.sessions, s.id)
 			d.events.Delete(subject{cdc: s.id})
+			d.review()
 			d.mu.Unlock()
 			return
 		}

@@ -63,6 +63,7 @@ type cause uint8
 const (
 	noSuchLink cause = iota + 1
 	hasYielded
+	cutOff
 )
 
 // CDCs returns a copy of the state of each CDC that [DDC.Watch] reports, in the
@@ -100,9 +101,10 @@ func (d *DDC) status(s *session) Status {
 // An error comes with a zero Event, and only [net.ErrClosed] from Close ends the
 // sequence. It is a failure to advertise, browse, listen, or follow
 // [Config.Target] or the addresses. Or it warns that hosts cannot find an [Export],
-// because the machine lacks one of its Links or because it is restricted and the
-// DDC has yielded. A warning comes once for each link, when it arises, and also to
-// a reader who starts while it holds.
+// because the machine lacks one of its Links, because it is restricted and the DDC
+// has yielded, or because a CDC from DNS or [Config.CDCs] is reached through a link
+// that has no export. A warning comes once for each link, when it arises, and also
+// to a reader who starts while it holds.
 func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	changes := watch.Watch(ctx, d.events, func(c feed.Change[subject, Status]) feed.Change[subject, Status] { return c })
 	return func(yield func(Event, error) bool) {
@@ -141,6 +143,18 @@ func (d *DDC) review() {
 		if i >= 0 {
 			now[warning{hasYielded, link}] = fmt.Errorf("hosts on %q cannot find restricted exports such as %q, since the DDC has yielded "+
 				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted", link, d.catalog.exports[i].Entry.NQN)
+		}
+	}
+	// The routes choose the link to a CDC that was heard on none, perhaps a management port.
+	for _, s := range d.sessions {
+		if s.ad.Link != "" || s.account == nil {
+			continue
+		}
+		anywhere := func(x Export) bool { return d.forCDC(x.Links)(x) }
+		if slices.ContainsFunc(d.catalog.exports, anywhere) && !slices.ContainsFunc(d.catalog.exports, d.forCDC(s.account.links)) {
+			link := d.machine.linkOf(s.local)
+			now[warning{cutOff, link}] = fmt.Errorf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
+				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, link)
 		}
 	}
 	for w := range d.warnings {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"log/slog"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -122,6 +123,22 @@ func TestMissingLinkIsReported(t *testing.T) {
 		assert.Empty(f, f.errorsOf(d), "it has been plugged in")
 		f.setLinks("a")
 		assert.Len(f, errs, 1, "and pulled out")
+	})
+}
+
+func TestCDCBeyondTheExportsIsReported(t *testing.T) {
+	bothWays(t, func(f *fabric) {
+		f.startCDC(cdc.Config{}, "none="+cdcB)
+		d := f.start(ddc.Config{Exports: volumes("v@a"), CDCs: []netip.AddrPort{netip.MustParseAddrPort(cdcB + ":8009")}})
+		pass(time.Minute)
+		errs := f.errorsOf(d)
+		require.Len(f, errs, 1)
+		assert.ErrorContains(f, <-errs, `is given no entries, since it is reached through "b"`)
+
+		for _, exports := range [][]ddc.Export{volumes("v@a", "v@b"), volumes("v"), masked("v@a"), nil} {
+			require.NoError(f, d.SetExports(exports))
+			assert.Empty(f, f.errorsOf(d))
+		}
 	})
 }
 
