@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -32,8 +33,12 @@ func (f *fabric) serve(cfg nvmetcp.ServerConfig, entries []fabrics.Entry, addrs 
 
 var arrayA = nvmetcp.ServerConfig{NQN: prefix + "a", Role: fabrics.DDC}
 
-func (f *fabric) kickstart(from, addr string, entries int) error {
-	req := nvmetcp.KickstartRequest{Addrs: []netip.AddrPort{netip.MustParseAddrPort(addr)}, Entries: entries}
+// kickstart asks for a pull at addrs, which are separated by spaces.
+func (f *fabric) kickstart(from, addrs string, entries int) error {
+	req := nvmetcp.KickstartRequest{Entries: entries}
+	for addr := range strings.FieldsSeq(addrs) {
+		req.Addrs = append(req.Addrs, netip.MustParseAddrPort(addr))
+	}
 	_, err := nvmetcp.Kickstart(f.Context(), cdcAddr, nvmetcp.ClientConfig{DialContext: f.tcp.Dialer(from)}, req)
 	return err
 }

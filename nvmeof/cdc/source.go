@@ -35,8 +35,9 @@ func (s source) follow(ctx context.Context, read func() error) error {
 // dial connects by whichever of p's requests answers first.
 func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
 	c.mu.Lock()
-	untried := slices.Clone(p.requests)
+	requests := slices.Clone(p.requests)
 	c.mu.Unlock()
+	untried := slices.Clone(requests)
 	addrs := make([]netip.AddrPort, len(untried))
 	for i, r := range untried {
 		addrs[i] = r.Addr
@@ -48,11 +49,12 @@ func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
 		r := untried[i]
 		untried = slices.Delete(untried, i, i+1)
 		mu.Unlock()
-		return c.open(ctx, r)
+		return c.open(ctx, r, requests)
 	}, func(s source) { s.client.Close() })
 }
 
-func (c *CDC) open(ctx context.Context, r PullRequest) (source, error) {
+// open connects by r, which is one of a pull's requests.
+func (c *CDC) open(ctx context.Context, r PullRequest, requests []PullRequest) (source, error) {
 	cfg := nvmetcp.ClientConfig{
 		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, DialContext: c.cfg.DialContext,
 		MaxLogSize: (min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) + maxPullAddrs) * maxEntrySize,
@@ -72,7 +74,7 @@ func (c *CDC) open(ctx context.Context, r PullRequest) (source, error) {
 		return source{}, errors.New("it is a CDC, whose entries are not its own")
 	}
 	if info.NQN == "" || info.NQN == fabrics.DiscoveryNQN {
-		info.NQN = c.nameFor(r)
+		info.NQN = c.ownerFor(r, requests)
 	}
 	return source{client, r, info.NQN}, nil
 }
@@ -90,8 +92,26 @@ func (c *CDC) sameMachine(a, b PullRequest) bool {
 	return a.Addr.Addr() == b.Addr.Addr() && (a.Link == b.Link || c.through(a) == c.through(b))
 }
 
-// nameFor returns the owner for a DDC that has no unique NQN. One that has a record
-// keeps its name, whether or not its subnet was shared when it got it.
+// ownerFor returns the owner for a DDC that has no unique NQN and answers at r, one
+// of a pull's requests. An address without a record stands in for the sender of a
+// kickstart that listed them both. Any request can list another DDC's address, so
+// none but the sender's record is lent.
+func (c *CDC) ownerFor(r PullRequest, requests []PullRequest) fabrics.NQN {
+	own := c.nameFor(r)
+	if !r.From.IsValid() || c.registry.record(own).size() > 0 {
+		return own
+	}
+	sender := PullRequest{Addr: netip.AddrPortFrom(r.From, r.Addr.Port()), From: r.From, Link: r.Link, Nearby: true}
+	rec := c.registry.record(c.nameFor(sender))
+	// After a restart, only the record tells that they were listed together.
+	if rec.Pull == r || rec.Pull.Addr.IsValid() && slices.Contains(requests, sender) {
+		return rec.NQN
+	}
+	return own
+}
+
+// nameFor returns the name that is derived from r's address. One that has a record
+// is kept, whether or not the subnet was shared when it was given.
 func (c *CDC) nameFor(r PullRequest) fabrics.NQN {
 	plain := fabrics.DeriveUUID("ddc", r.Addr.String()).NQN()
 	linked := fabrics.DeriveUUID("ddc", r.Addr.String(), r.Link).NQN()

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -131,4 +132,48 @@ func TestKickstartAtAnAddressOfTwoLinks(t *testing.T) {
 		require.NoError(t, w.b.kickstart("192.0.2.7", arrayAddr.String(), 1))
 		assert.Equal(t, map[string]string{"b": "b1"}, pulled(c))
 	})
+}
+
+func TestDDCWithoutNQNKeepsItsRecordAtAnotherAddress(t *testing.T) {
+	simulate(t, func(f *fabric) {
+		cfg := cdc.Config{Store: newStore()}
+		c := f.start(cfg)
+		a := f.serve(ddcWithoutNQN, volumes("a1", "a2"), "192.0.2.7:8009", "192.0.2.8:8009")
+		require.NoError(f, f.kickstart("192.0.2.7", "192.0.2.7:8009 192.0.2.8:8009", 2))
+		assert.Equal(f, "a1 a2", f.log("host"))
+
+		f.tcp.SetDown("192.0.2.7", true)
+		pass(time.Minute)
+		require.NoError(f, a.SetEntries(volumes("a1")))
+		assert.Equal(f, "a1", f.log("host"))
+
+		require.NoError(f, c.Close())
+		require.NoError(f, a.SetEntries(volumes("a3")))
+		f.start(cfg)
+		assert.Equal(f, "a3", f.log("host"), "after a restart")
+	})
+}
+
+func TestDDCsWithoutNQNsStayApart(t *testing.T) {
+	const a, b = "192.0.2.7:8009", "192.0.2.8:8009"
+	type kickstart struct{ from, addrs string }
+	for name, kickstarts := range map[string][]kickstart{
+		"b lists a":          {{"192.0.2.7", a}, {"192.0.2.8", a + " " + b}},
+		"a lists b":          {{"192.0.2.8", b}, {"192.0.2.7", a + " " + b}},
+		"a asks for each":    {{"192.0.2.7", a}, {"192.0.2.7", b}},
+		"a third lists both": {{"192.0.2.7", a}, {"192.0.2.9", a + " " + b}},
+	} {
+		simulate(t, func(f *fabric) {
+			f.start(cdc.Config{})
+			f.serve(ddcWithoutNQN, volumes("a1"), a)
+			f.serve(ddcWithoutNQN, volumes("b1"), b)
+			for _, k := range kickstarts {
+				require.NoError(f, f.kickstart(k.from, k.addrs, 1))
+				pass(time.Second)
+			}
+			f.tcp.SetDown("192.0.2.7", true)
+			pass(time.Minute)
+			assert.ElementsMatch(f, []string{"a1(NCC)", "b1"}, strings.Fields(f.log("host")), name)
+		})
+	}
 }
