@@ -43,11 +43,11 @@ func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 			c.takeOver(p, q)
 		}
 	}
-	if len(c.pulls) >= c.cfg.MaxPulls {
-		return fmt.Errorf("%w: MaxPulls is %d", nvmetcp.ErrNoResources, c.cfg.MaxPulls)
+	if err := c.add(p); err != nil {
+		return err
 	}
 	ctx, cancel := context.WithCancel(c.ctx)
-	p.cancel, c.pulls[p] = cancel, struct{}{}
+	p.cancel = cancel
 	c.wg.Go(func() {
 		if after != nil {
 			<-after
@@ -57,6 +57,15 @@ func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 		defer c.mu.Unlock()
 		c.stop(p)
 	})
+	return nil
+}
+
+// add counts p among the pulls, if there is room. The caller holds c.mu.
+func (c *CDC) add(p *pull) error {
+	if len(c.pulls) >= c.cfg.MaxPulls {
+		return fmt.Errorf("%w: MaxPulls is %d", nvmetcp.ErrNoResources, c.cfg.MaxPulls)
+	}
+	c.pulls[p] = struct{}{}
 	return nil
 }
 

@@ -247,6 +247,31 @@ func TestKickstartLimits(t *testing.T) {
 	})
 }
 
+func TestFullCDCKnowsADDCAtAnotherAddress(t *testing.T) {
+	simulate(t, func(f *fabric) {
+		c := f.start(cdc.Config{MaxEntries: 3, MaxPulls: 2})
+		a := f.serve(arrayA, volumes("a1", "a2"), "192.0.2.7:8009", "192.0.2.8:8009")
+		f.serve(nvmetcp.ServerConfig{NQN: prefix + "b"}, volumes("b1", "b2"), "192.0.2.9:8009")
+		f.register("c", "c1")
+		for _, addr := range []string{"192.0.2.7", "192.0.2.8"} {
+			require.NoError(f, f.kickstart(addr, addr+":8009", 2))
+			assert.Equal(f, "a1 a2 c1", f.log("host"))
+		}
+		assert.ErrorIs(f, f.kickstart("192.0.2.7", "192.0.2.7:8009", 3), nvmetcp.ErrNoResources, "it has grown")
+		assert.ErrorIs(f, f.kickstart("192.0.2.9", "192.0.2.9:8009", 2), nvmetcp.ErrNoResources, "another DDC")
+		f.tcp.SetDown("192.0.2.10", true)
+		assert.ErrorIs(f, f.kickstart("192.0.2.9", "192.0.2.10:8009", 2), nvmetcp.ErrNoResources, "no answer")
+		assert.Equal(f, "a1 a2 c1", f.log("host"))
+		assert.Equal(f, 1, c.Stats().Pulls)
+		assert.Equal(f, 1, a.Stats().Conns)
+
+		require.NoError(f, f.kickstart("192.0.2.9", "192.0.2.10:8009", 0))
+		accepted := a.Stats().Accepted
+		assert.ErrorIs(f, f.kickstart("192.0.2.7", "192.0.2.7:8009", 2), nvmetcp.ErrNoResources)
+		assert.Equal(f, accepted, a.Stats().Accepted, "MaxPulls bounds the asking too")
+	})
+}
+
 func TestStalledDDCDelaysNobody(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		f.start(cdc.Config{})

@@ -19,8 +19,8 @@ const maxPullAddrs = 16
 // kickstart takes a request for a pull that comes over TCP (§8.3.2.2.2.1).
 func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.KickstartRequest) error {
 	requests, err := c.screen(k.Addrs, p.Remote.Addr(), c.linkOf(p))
-	if room := c.room(requests); err == nil && k.Entries > room {
-		err = fmt.Errorf("%w: %d entries, with room for %d", nvmetcp.ErrNoResources, k.Entries, room)
+	if err == nil {
+		err = c.checkRoom(ctx, requests, k.Entries)
 	}
 	if err == nil {
 		// The DDC knows us by the NQN in the answer, which ctx outlasts.
@@ -43,14 +43,28 @@ func (c *CDC) linkOf(p nvmetcp.Peer) string {
 	return c.links.Of(p.Local.Addr())
 }
 
-// room returns how many entries a pull for one of requests may bring.
-func (c *CDC) room(requests []PullRequest) int {
+// checkRoom refuses a pull that would bring too many entries. A kickstart does not
+// name its DDC, which is asked if a record from another address could make the room.
+func (c *CDC) checkRoom(ctx context.Context, requests []PullRequest, entries int) error {
+	room := c.room(requests, "")
+	if room < entries && entries <= min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) {
+		room = c.room(requests, c.identify(ctx, requests))
+	}
+	if room < entries {
+		return fmt.Errorf("%w: %d entries, with room for %d", nvmetcp.ErrNoResources, entries, room)
+	}
+	return nil
+}
+
+// room returns how many entries a pull for one of requests may bring. The owner is
+// "" if it is not known.
+func (c *CDC) room(requests []PullRequest, owner fabrics.NQN) int {
 	r := c.registry
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	room := c.cfg.MaxEntries - r.used.entries
 	for _, m := range r.members {
-		if slices.ContainsFunc(requests, func(q PullRequest) bool { return c.sameMachine(q, m.record.Pull) }) {
+		if m.nqn == owner || slices.ContainsFunc(requests, func(q PullRequest) bool { return c.sameMachine(q, m.record.Pull) }) {
 			room += len(m.record.Entries) // which it may replace
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
@@ -51,6 +52,33 @@ func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
 		mu.Unlock()
 		return c.open(ctx, r, requests)
 	}, func(s source) { s.client.Close() })
+}
+
+// identifyTimeout leaves time to answer the kickstart that waits for identify.
+const identifyTimeout = 3 * time.Second
+
+// identify returns the owner that answers at one of requests, or "" if none does.
+// It reads no log, but counts against MaxPulls while it tries.
+func (c *CDC) identify(ctx context.Context, requests []PullRequest) fabrics.NQN {
+	ctx, cancel := context.WithTimeout(ctx, identifyTimeout)
+	p := &pull{cancel: cancel, requests: requests}
+	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.stop(p)
+	}()
+	c.mu.Lock()
+	err := c.add(p)
+	c.mu.Unlock()
+	if err != nil {
+		return ""
+	}
+	src, err := c.dial(ctx, p)
+	if err != nil {
+		return ""
+	}
+	src.client.Close()
+	return src.owner
 }
 
 // open connects by r, which is one of a pull's requests.
