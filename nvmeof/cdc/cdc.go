@@ -83,11 +83,11 @@ func (c *CDC) start(ctx context.Context) (err error) {
 			return err
 		}
 	}
+	c.resumePulls() // before any push is served, which ends only the pulls that exist
 	endpoint.Serve(&c.wg, c.server, cfg.Listeners, r.report)
 	if c.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
 		return err
 	}
-	c.resumePulls()
 	c.wg.Go(c.followNeighbors)
 	if cfg.Retention > 0 {
 		c.wg.Go(func() { r.expire(c.ctx) })

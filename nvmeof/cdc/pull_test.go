@@ -147,6 +147,28 @@ func TestPushEndsAPull(t *testing.T) {
 	})
 }
 
+func TestPushDuringStartEndsAResumedPull(t *testing.T) {
+	simulate(t, func(f *fabric) {
+		f.serve(arrayA, volumes("a1"), "192.0.2.7:8009")
+		store := newStore(cdc.Record{NQN: prefix + "a", Entries: volumes("a1"), Pull: cdc.PullRequest{Addr: arrayAddr}})
+		pushed := make(chan error, 1)
+		c := f.start(cdc.Config{Store: store, AllowPull: func(cdc.PullRequest) bool {
+			go func() {
+				pusher, err := f.dial(prefix + "a")
+				if err == nil {
+					err = f.send(pusher, nvmetcp.Register, "a2")
+				}
+				pushed <- err
+			}()
+			time.Sleep(time.Second)
+			return true
+		}})
+		require.NoError(f, <-pushed)
+		assert.Equal(f, "a1 a2", f.log("host"))
+		assert.Zero(f, c.Stats().Pulls)
+	})
+}
+
 func TestRefusedChangesEndNoPull(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		store := newStore()
