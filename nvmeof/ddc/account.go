@@ -49,7 +49,7 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, local netip.Addr) *account {
 	d.mu.Lock()
 	link := s.ad.Link
 	if link == "" {
-		link, s.local = d.machine.linkOf(local), local
+		link, s.local = d.machine.LinkOf(local), local
 	}
 	acct := d.accounts[nqn]
 	if acct == nil {

@@ -15,6 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -39,16 +40,16 @@ type DDC struct {
 	close   func() error
 	unwatch func() // stops following the links
 
-	setting     sync.Mutex // orders the changes to catalog, machine and withdrawn
-	own, kernel []Export   // the catalog's two parts: the caller's and the Target's
-	ports       []port     // what its wildcards stand for
+	setting     sync.Mutex     // orders the changes to catalog, machine and withdrawn
+	own, kernel []Export       // the catalog's two parts: the caller's and the Target's
+	ports       []machine.Port // what its wildcards stand for
 
 	mu         sync.Mutex
 	catalog    *catalog
 	previous   *catalog // has the rules for entries that the server has yet to drop
 	withdrawn  bool     // by Deregister
 	generation uint64   // counts the changes to what catalog and withdrawn offer
-	machine    *machine
+	machine    *machine.State
 	yielded    []string
 	warnings   map[warning]error
 	conns      map[*cdcConn]struct{}
@@ -71,7 +72,7 @@ type DDC struct {
 // returns, so they must not count on its result.
 func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d := &DDC{
-		cfg: cfg, events: watch.NewMap[subject](Status.equal), machine: new(machine), started: time.Now(),
+		cfg: cfg, events: watch.NewMap[subject](Status.equal), machine: new(machine.State), started: time.Now(),
 		looked: make(chan struct{}), changed: make(chan struct{}), catalog: new(catalog), previous: new(catalog),
 		guests:   guestBook{conns: make(map[fabrics.NQN]int), entries: make(map[fabrics.NQN][]fabrics.HostEntry)},
 		sessions: make(map[nvmeof.ID]*session),
@@ -174,11 +175,11 @@ func (d *DDC) SetExports(exports []Export) error {
 
 // setCatalog replaces the catalog and, in the same step, the machine by which a
 // reader's link is known. The caller holds d.setting.
-func (d *DDC) setCatalog(own, kernel []Export, m *machine) error {
+func (d *DDC) setCatalog(own, kernel []Export, m *machine.State) error {
 	if d.ctx.Err() != nil {
 		return net.ErrClosed
 	}
-	old, ports := d.catalog, m.ports()
+	old, ports := d.catalog, m.Ports()
 	next, err := newCatalog(slices.Concat(own, kernel), ports, d.cfg.MaxEntries)
 	if err != nil {
 		return err

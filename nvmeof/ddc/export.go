@@ -7,6 +7,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -60,6 +61,9 @@ type Export struct {
 }
 
 func (x Export) isWildcard() bool { return x.Entry.Addr.Addr().IsUnspecified() }
+
+// lacksAddr reports whether the wildcard x is still without an address on some link.
+func (x Export) lacksAddr(m *machine.State) bool { return m.Lacks(x.Entry.Addr.Addr(), x.Links) }
 
 // at returns the entry with another IP address.
 func (x Export) at(a netip.Addr) fabrics.Entry {
@@ -127,7 +131,7 @@ type catalog struct {
 }
 
 // newCatalog returns the catalog of valid exports on a machine with some ports.
-func newCatalog(exports []Export, ports []port, maxEntries int) (*catalog, error) {
+func newCatalog(exports []Export, ports []machine.Port, maxEntries int) (*catalog, error) {
 	c := &catalog{byKey: make(map[endpoint.Key][]Export, len(exports)), named: make(map[string]fabrics.NQN)}
 	for _, x := range exports {
 		for _, link := range x.Links {
@@ -145,13 +149,13 @@ func newCatalog(exports []Export, ports []port, maxEntries int) (*catalog, error
 	return c, nil
 }
 
-func (c *catalog) expand(x Export, ports []port) {
+func (c *catalog) expand(x Export, ports []machine.Port) {
 	c.wildcards = append(c.wildcards, x)
 	for _, p := range ports {
-		if p.addr.Is4() == x.Entry.Addr.Addr().Is4() && (len(x.Links) == 0 && !p.loopback || slices.Contains(x.Links, p.link)) {
+		if p.Matches(x.Entry.Addr.Addr(), x.Links) {
 			one := x
-			if one.Entry = x.at(p.addr); len(x.Links) == 0 {
-				one.Links = []string{p.link}
+			if one.Entry = x.at(p.Addr); len(x.Links) == 0 {
+				one.Links = []string{p.Link}
 			}
 			c.add(one)
 		}

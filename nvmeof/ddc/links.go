@@ -33,8 +33,8 @@ func (d *DDC) setLinks(links []netmon.Link) {
 // whose address has gone would only time out, and hold up the others to that CDC
 // meanwhile. The caller holds d.setting.
 func (d *DDC) follow(links []netmon.Link) {
-	old, now := d.machine, d.machine.next(links, time.Now())
-	if len(d.catalog.wildcards) > 0 && !slices.Equal(now.ports(), d.ports) {
+	old, now := d.machine, d.machine.Next(links, time.Now())
+	if len(d.catalog.wildcards) > 0 && !slices.Equal(now.Ports(), d.ports) {
 		if err := d.setCatalog(d.own, d.kernel, now); err != nil && d.ctx.Err() == nil {
 			d.report(fmt.Errorf("following the addresses: %w", err))
 		}
@@ -42,7 +42,7 @@ func (d *DDC) follow(links []netmon.Link) {
 
 	d.mu.Lock()
 	d.machine = now
-	gone := func(a netip.Addr) bool { return old.holder(a) != "" && old.holder(a) != now.holder(a) }
+	gone := func(a netip.Addr) bool { return old.Holder(a) != "" && old.Holder(a) != now.Holder(a) }
 	var lost []*cdcConn
 	for c := range d.conns {
 		if gone(c.local) {
@@ -53,7 +53,7 @@ func (d *DDC) follow(links []netmon.Link) {
 	var refresh bool // a reader is on another link than it was taken to be
 	for _, s := range d.sessions {
 		// An address can be in use before we are told of it.
-		if link := now.linkOf(s.local); link != "" && old.linkOf(s.local) == "" {
+		if link := now.LinkOf(s.local); link != "" && old.LinkOf(s.local) == "" {
 			refresh = d.meet(s.account, link) || refresh
 		}
 	}
@@ -62,7 +62,7 @@ func (d *DDC) follow(links []netmon.Link) {
 		if d.accounts[p.Host.NQN] != nil && gone(a) {
 			pullers = append(pullers, p)
 		}
-		refresh = refresh || d.catalog.anyLinks && old.linkOf(a) != now.linkOf(a)
+		refresh = refresh || d.catalog.anyLinks && old.LinkOf(a) != now.LinkOf(a)
 	}
 	d.review()
 	d.notify()
@@ -86,9 +86,9 @@ func (d *DDC) expirePorts() {
 		d.mu.Lock()
 		m := d.machine
 		d.mu.Unlock()
-		if !d.await(nil, m.untilExpiry(), func() bool { return d.machine != m }) {
+		if !d.await(nil, m.UntilExpiry(), func() bool { return d.machine != m }) {
 			d.setting.Lock()
-			d.follow(d.machine.links)
+			d.follow(d.machine.Links())
 			d.setting.Unlock()
 		}
 	}

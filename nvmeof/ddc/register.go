@@ -14,6 +14,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -128,9 +129,9 @@ func (d *DDC) beforePull(s *session) (offer, *catalog, uint64) {
 
 // pullAddrs returns where a CDC on link is to pull: there, if we listen there, since
 // an address on another link would give it that link's exports too.
-func (d *DDC) pullAddrs(m *machine, link string) []netip.AddrPort {
+func (d *DDC) pullAddrs(m *machine.State, link string) []netip.AddrPort {
 	addrs := slices.DeleteFunc(slices.Clone(d.pullFrom), func(a netip.AddrPort) bool {
-		return link != "" && a.Addr().IsValid() && m.linkOf(a.Addr()) != link
+		return link != "" && a.Addr().IsValid() && m.LinkOf(a.Addr()) != link
 	})
 	if len(addrs) == 0 {
 		addrs = d.pullFrom
@@ -173,7 +174,7 @@ func (d *DDC) kickstartAt(ctx context.Context, addr netip.AddrPort, link string,
 	m := d.machine
 	d.mu.Unlock()
 	local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
-	link = cmp.Or(link, m.linkOf(local.Addr()))
+	link = cmp.Or(link, m.LinkOf(local.Addr()))
 	nqn, err := nvmetcp.Kickstart(ctx, addr, cfg, nvmetcp.KickstartRequest{
 		Addrs: d.pullAddrs(m, link), Entries: len(c.registrable(d.forCDC([]string{link}))),
 	})

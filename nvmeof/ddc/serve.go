@@ -36,7 +36,9 @@ func (d *DDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 	}
 	// A peer that comes back just as we start would drop the paths that the log lacks.
 	if wait := firstAddress - time.Since(d.started); wait > 0 {
-		ready := func() bool { return !slices.ContainsFunc(d.catalog.wildcards, d.machine.lacks) }
+		ready := func() bool {
+			return !slices.ContainsFunc(d.catalog.wildcards, func(x Export) bool { return x.lacksAddr(d.machine) })
+		}
 		if !d.await(ctx.Done(), wait, ready) && ctx.Err() != nil {
 			return nvmetcp.ErrNoResources
 		}
@@ -88,7 +90,7 @@ func (d *DDC) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Entry) b
 		return func(fabrics.Entry) bool { return false }
 	}
 	if c.anyLinks || previous.anyLinks {
-		links = append(slices.Clone(links), m.linkOf(p.Local.Addr()))
+		links = append(slices.Clone(links), m.LinkOf(p.Local.Addr()))
 	}
 	test := func(x Export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
 	if acct != nil {

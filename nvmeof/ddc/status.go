@@ -131,7 +131,7 @@ func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 func (d *DDC) review() {
 	now := make(map[warning]error)
 	for link, nqn := range d.catalog.named {
-		if !d.machine.has(link) {
+		if !d.machine.Has(link) {
 			now[warning{noSuchLink, link}] = fmt.Errorf("the export of %q has %q in its Links, but this machine has no such link", nqn, link)
 		}
 	}
@@ -152,7 +152,7 @@ func (d *DDC) review() {
 		}
 		anywhere := func(x Export) bool { return d.forCDC(x.Links)(x) }
 		if slices.ContainsFunc(d.catalog.exports, anywhere) && !slices.ContainsFunc(d.catalog.exports, d.forCDC(s.account.links)) {
-			link := d.machine.linkOf(s.local)
+			link := d.machine.LinkOf(s.local)
 			now[warning{cutOff, link}] = fmt.Errorf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
 				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, link)
 		}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -71,7 +72,7 @@ func (d *DDC) survey(ctx context.Context, acct *account, client *nvmetcp.Client,
 	var ours []fabrics.Entry
 	for _, e := range log.Entries {
 		e = endpoint.Plain(e)
-		if a := e.Addr.Addr(); e.Kind != fabrics.CurrentDiscovery && (addrs[a] || names[e.NQN] || m.linkOf(a) != "") {
+		if a := e.Addr.Addr(); e.Kind != fabrics.CurrentDiscovery && (addrs[a] || names[e.NQN] || m.LinkOf(a) != "") {
 			ours = append(ours, e)
 		}
 	}
@@ -95,20 +96,20 @@ func (d *DDC) stale(acct *account) []fabrics.Entry {
 
 	age := time.Since(acct.met)
 	unsettled := func(link string) bool {
-		since, works := m.working[link]
+		since, works := m.WorkingSince(link)
 		return !works || time.Since(since) < settle || unnamed[link] || unnamed[""]
 	}
 	mayBelong := func(x Export) bool {
-		return d.forCDC(x.Links)(x) && (age < settle || age < outage && slices.ContainsFunc(x.Links, unsettled))
+		return d.forCDC(x.Links)(x) && (age < settle || age < machine.Outage && slices.ContainsFunc(x.Links, unsettled))
 	}
 	keep := c.registrable(func(x Export) bool { return mayBelong(x) || d.forCDC(grown)(x) })
 	var everywhere []string
-	for _, l := range m.links {
+	for _, l := range m.Links() {
 		everywhere = append(everywhere, l.Name)
 	}
 	awaited := make(map[endpoint.Key]bool)
 	for _, x := range c.wildcards {
-		missing := age < outage && d.forCDC(x.Links)(x) && m.lacks(x)
+		missing := age < machine.Outage && d.forCDC(x.Links)(x) && x.lacksAddr(m)
 		if len(x.Links) == 0 {
 			x.Links = everywhere
 		}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 )
 
 // An Export is one way to reach a subsystem of the target, or a referral, and
@@ -30,9 +31,13 @@ func (e Export) clone() Export {
 }
 
 // Exports reads the subsystems and enabled referrals of every TCP and RDMA
-// port, in a stable order. A wildcard address becomes the addresses of
-// [Config.Links]; a link-local one is used only where its link has no other.
-// Every entry passes [fabrics.Entry.Validate]: what cannot is left out.
+// port, in a stable order. Every entry passes [fabrics.Entry.Validate]: what
+// cannot is left out.
+//
+// A wildcard address becomes the addresses of [Config.Links]; a link-local one is
+// used only where its link has no other. Hosts drop a path that leaves a log, so a
+// link counts even while it is down, and an address that this Target has seen stays
+// for 10 minutes after it is found missing, or for 5 s if its link works with another.
 func (t *Target) Exports() ([]Export, error) {
 	ports, err := t.sys.list(portsDir)
 	if err != nil {
@@ -111,19 +116,29 @@ func (t *Target) expand(r *reader, port fabrics.Entry) []netip.Addr {
 	if !bound.IsUnspecified() {
 		return []netip.Addr{bound}
 	}
-	links, err := t.sys.addrs(t.links)
+	ports, err := t.machinePorts()
 	r.note(err)
 	both := bound.Is6() && port.Transport == fabrics.TCP && t.sys.dualStack()
 	var all []netip.Addr
-	for _, addrs := range links {
-		addrs = slices.DeleteFunc(addrs, func(a netip.Addr) bool { return a.Is4() != bound.Is4() && !both })
-		if slices.ContainsFunc(addrs, func(a netip.Addr) bool { return !a.IsLinkLocalUnicast() }) {
-			addrs = slices.DeleteFunc(addrs, netip.Addr.IsLinkLocalUnicast)
+	for _, p := range ports {
+		if p.Matches(bound, t.links) || both && p.Matches(netip.IPv4Unspecified(), t.links) {
+			all = append(all, p.Addr)
 		}
-		all = append(all, addrs...)
 	}
 	slices.SortFunc(all, netip.Addr.Compare)
 	return slices.Compact(all)
+}
+
+// machinePorts returns the machine's addresses, with those that it had until lately.
+func (t *Target) machinePorts() ([]machine.Port, error) {
+	t.following.Lock()
+	defer t.following.Unlock()
+	links, err := t.sys.links()
+	if err != nil {
+		return nil, err
+	}
+	t.addrs = t.addrs.Next(links, time.Now())
+	return t.addrs.Ports(), nil
 }
 
 // Watch yields [Target.Exports] at once, and again whenever a poll finds them

@@ -43,6 +43,15 @@ func TestExports(t *testing.T) {
 	}, exports)
 }
 
+func exportedAddrs(t *testing.T, target *Target) (addrs []netip.Addr) {
+	exports, err := target.Exports()
+	require.NoError(t, err)
+	for _, e := range exports {
+		addrs = append(addrs, e.Entry.Addr.Addr())
+	}
+	return addrs
+}
+
 func TestWildcards(t *testing.T) {
 	for _, c := range []struct {
 		port Port
@@ -53,17 +62,34 @@ func TestWildcards(t *testing.T) {
 		{port(1, fabrics.TCP, "[::]:4420", vol1), ips("192.0.2.1", "2001:db8::1", "fe80::2")},
 	} {
 		m, target := newModel(t, false)
-		m.links = [][]netip.Addr{ips("fe80::2"), ips("fe80::1", "2001:db8::1", "192.0.2.1")}
+		m.addrs = [][]netip.Addr{ips("fe80::2"), ips("fe80::1", "2001:db8::1", "192.0.2.1")}
 		require.NoError(t, target.AddSubsystem(subsystem(vol1)))
 		require.NoError(t, target.AddPort(c.port))
-		exports, err := target.Exports()
-		require.NoError(t, err)
-		var got []netip.Addr
-		for _, e := range exports {
-			got = append(got, e.Entry.Addr.Addr())
-		}
-		require.Equal(t, c.want, got)
+		require.Equal(t, c.want, exportedAddrs(t, target))
 	}
+}
+
+func TestWildcardOutlastsAnOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m, target := newModel(t, false)
+		require.NoError(t, target.AddSubsystem(subsystem(vol1)))
+		require.NoError(t, target.AddPort(port(1, fabrics.TCP, "0.0.0.0:4420", vol1)))
+		for _, step := range []struct {
+			after     time.Duration
+			has, want []netip.Addr
+		}{
+			{0, ips("192.0.2.1"), ips("192.0.2.1")},
+			{time.Second, ips("192.0.2.2"), ips("192.0.2.1", "192.0.2.2")},
+			{5 * time.Second, ips("192.0.2.2"), ips("192.0.2.2")},
+			{time.Second, nil, ips("192.0.2.2")},
+			{9 * time.Minute, nil, ips("192.0.2.2")},
+			{time.Minute, nil, nil},
+		} {
+			time.Sleep(step.after)
+			m.addrs = [][]netip.Addr{step.has}
+			require.Equal(t, step.want, exportedAddrs(t, target), step)
+		}
+	})
 }
 
 func TestWatch(t *testing.T) {
@@ -82,13 +108,13 @@ func TestWatch(t *testing.T) {
 			return exports
 		}
 		expect(0, nil)
-		m.links = [][]netip.Addr{ips("192.0.2.1")}
+		m.addrs = [][]netip.Addr{ips("192.0.2.1")}
 		require.NoError(t, target.AddSubsystem(subsystem(vol1, hostA)))
 		require.NoError(t, target.AddPort(port(1, fabrics.TCP, "0.0.0.0:4420", vol1)))
 		expect(1, nil)
 		require.NoError(t, target.AddHost(vol1, hostB))
 		expect(1, nil)
-		m.links = append(m.links, ips("198.51.100.1"))
+		m.addrs = append(m.addrs, ips("198.51.100.1"))
 		expect(2, nil)
 		m.readErr = syscall.EIO
 		expect(0, syscall.EIO)

@@ -13,6 +13,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
 // A model is configfs with the kernel's target behind it, and optionally
@@ -25,7 +27,7 @@ type model struct {
 	mu      sync.Mutex
 	nodes   map[string]*node
 	inodes  uint64
-	links   [][]netip.Addr
+	addrs   [][]netip.Addr
 	noNIC   bool     // the adapter cannot offload
 	steps   []string // every change asked for
 	failAt  int      // the step that fails with EIO, counting from 1
@@ -294,9 +296,14 @@ func (*model) blockDevice(file string) (string, error) {
 	return "", fs.ErrNotExist
 }
 
-func (m *model) addrs([]string) (links [][]netip.Addr, _ error) {
-	for _, addrs := range m.links {
-		links = append(links, slices.Clone(addrs))
+// links names those of the model "eth0" and so on. One without an address is down.
+func (m *model) links() (links []netmon.Link, _ error) {
+	for i, addrs := range m.addrs {
+		l := netmon.Link{Name: "eth" + strconv.Itoa(i), Up: len(addrs) > 0}
+		for _, a := range addrs {
+			l.Addrs = append(l.Addrs, netip.PrefixFrom(a, 24))
+		}
+		links = append(links, l)
 	}
 	return links, nil
 }

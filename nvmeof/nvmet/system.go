@@ -2,11 +2,11 @@ package nvmet
 
 import (
 	"fmt"
-	"net/netip"
 	"path"
 	"strconv"
 	"strings"
 
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -25,9 +25,7 @@ type system interface {
 	// absolute path, or "" if the path names another kind of file.
 	blockDevice(file string) (string, error)
 
-	// addrs returns the addresses of each named link that is up, or of every
-	// one but loopback.
-	addrs(links []string) ([][]netip.Addr, error)
+	links() ([]netmon.Link, error)
 
 	// dualStack reports whether a TCP listener on :: accepts IPv4 too.
 	dualStack() bool

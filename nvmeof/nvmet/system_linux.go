@@ -4,14 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net"
-	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
 // sysfs is the real system, named by its mount point.
@@ -71,31 +70,7 @@ func (sysfs) blockDevice(file string) (string, error) {
 	return fmt.Sprintf("dev/block/%d:%d", unix.Major(dev), unix.Minor(dev)), nil
 }
 
-func (sysfs) addrs(links []string) ([][]netip.Addr, error) {
-	all, err := net.Interfaces()
-	if err != nil {
-		return nil, err
-	}
-	var result [][]netip.Addr
-	for _, link := range all {
-		chosen := slices.Contains(links, link.Name) || len(links) == 0 && link.Flags&net.FlagLoopback == 0
-		if !chosen || link.Flags&net.FlagUp == 0 {
-			continue
-		}
-		prefixes, err := link.Addrs()
-		if err != nil {
-			return nil, err
-		}
-		var addrs []netip.Addr
-		for _, p := range prefixes {
-			if p, err := netip.ParsePrefix(p.String()); err == nil {
-				addrs = append(addrs, p.Addr())
-			}
-		}
-		result = append(result, addrs)
-	}
-	return result, nil
-}
+func (sysfs) links() ([]netmon.Link, error) { return netmon.Links() }
 
 func (sysfs) dualStack() bool {
 	b, _ := os.ReadFile("/proc/sys/net/ipv6/bindv6only") // In doubt, promise less.

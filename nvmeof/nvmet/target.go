@@ -12,6 +12,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 )
 
 // ErrNotOwned means that a request was refused before anything changed, because
@@ -21,8 +22,8 @@ var ErrNotOwned = errors.New("made by someone else")
 // Config configures a [Target]. The zero value works.
 type Config struct {
 	// Links names the network interfaces whose addresses stand for a port's
-	// wildcard address. One that is down or missing gives none. The default is
-	// all that are up, except loopback.
+	// wildcard address. One that is missing gives none. The default is all but
+	// loopback.
 	Links []string
 
 	// PollInterval is how often Watch reads the target. The default is 1 s.
@@ -54,6 +55,9 @@ type Target struct {
 
 	mu   sync.Mutex // serializes changes
 	made ledger
+
+	following sync.Mutex
+	addrs     *machine.State
 }
 
 // Open returns the kernel's target. If there is none, the error wraps
@@ -77,6 +81,7 @@ func open(sys system, cfg Config) (*Target, error) {
 		poll:    cmp.Or(cfg.PollInterval, time.Second),
 		log:     cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
 		made:    ledger{file: cfg.StateFile},
+		addrs:   new(machine.State),
 	}
 	_, err := sys.list(portsDir)
 	switch {
