@@ -2,6 +2,7 @@ package unicast
 
 import (
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -363,7 +364,7 @@ func TestUpdateErrors(t *testing.T) {
 			var logged strings.Builder
 			client := f.client(func(c *Config) { c.Logger = slog.New(slog.NewTextHandler(&logged, nil)) })
 			p, err := client.Publish(t.Context(), service("a"))
-			mayPass := c.want == ErrServerFailure || c.want == ErrClockSkew
+			mayPass := errors.Is(c.want, ErrServerFailure) || errors.Is(c.want, ErrClockSkew)
 			require.Equal(t, mayPass, err == nil, err)
 			if mayPass {
 				_, err = dnssd.Wait(t.Context(), p)
