@@ -51,7 +51,6 @@ func TestAcrossARouterByUpdates(t *testing.T) {
 	assert.NotContains(t, s.host.Run(lab.Build(t, "examples/discover"), "-json"), "cdc1", "multicast must not cross")
 
 	t.Log("a DDC registers with the CDC that it finds in DNS, and does not yield")
-	const volume = "nqn.2026-01.org.example:vol1"
 	ddc := runExample(t, s.host, "ddc", "-name ddc1 -register push -subsystem "+volume+"@198.51.100.7:4420"+inDNS+" -key "+srv.keyFile)
 	lab.Eventually(t, "the CDC has the volume", func() bool {
 		out, _ := s.host.Try(lab.Build(t, "examples/discover"), strings.Fields("-json -log -timeout 500ms"+inDNS)...)

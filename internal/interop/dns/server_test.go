@@ -22,7 +22,7 @@ import (
 const zone = "nvme.example.org"
 
 func TestMain(m *testing.M) {
-	lab.Main(m, map[string]lab.Program{"publish": publishProgram})
+	lab.Main(m, map[string]lab.Program{"publish": publishProgram, "array": arrayProgram})
 }
 
 // A server is BIND or Knot, as the primary of the zone.
