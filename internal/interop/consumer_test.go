@@ -40,6 +40,7 @@ func run(t *testing.T, dir string, env []string, program string, args ...string)
 func TestConsumerInstallsFabric(t *testing.T) {
 	root := run(t, ".", nil, "git", "rev-parse", "--show-toplevel")
 	cached := "file://" + filepath.Join(run(t, ".", nil, "go", "env", "GOMODCACHE"), "cache", "download")
+	flags := "GOFLAGS=-modcacherw -trimpath " + os.Getenv("GOFLAGS")
 	work := t.TempDir()
 	repo, proxy := filepath.Join(work, "repo"), filepath.Join(work, "proxy")
 	run(t, work, nil, "git", "clone", "--quiet", root, repo)
@@ -57,7 +58,7 @@ func TestConsumerInstallsFabric(t *testing.T) {
 		{"v0.0.1", []string{"GOPROXY=file://" + proxy + "," + cached}},
 	} {
 		bin := t.TempDir()
-		env := append(source.env, "CGO_ENABLED=0", "GOSUMDB=off", "GOFLAGS=-modcacherw -trimpath", "GOBIN="+bin, "GOMODCACHE="+filepath.Join(work, "mod"))
+		env := append(source.env, "CGO_ENABLED=0", "GOSUMDB=off", flags, "GOBIN="+bin, "GOMODCACHE="+filepath.Join(work, "mod"))
 		run(t, work, env, "go", "install", module+"/examples/fabric@"+source.version)
 		assert.Regexp(t, `cdc ".*": subsystem \S+:pulled`, lab.NewHost(t, "consumer").Run(filepath.Join(bin, "fabric")))
 	}
