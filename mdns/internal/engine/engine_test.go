@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"flag"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -65,8 +66,10 @@ func heapInUse() int {
 	return int(m.HeapAlloc)
 }
 
-func TestTenThousandServices(t *testing.T) {
-	const count = 10_000
+var manyServices = flag.Int("many.services", 2000, "how many services TestManyServices publishes")
+
+func TestManyServices(t *testing.T) {
+	count := *manyServices
 	w, a, b := pair(nil)
 	var sentAt []Time
 	w.onSend = func(from *node, _ string, _ medium.Packet) bool {

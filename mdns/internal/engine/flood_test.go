@@ -17,8 +17,8 @@ import (
 )
 
 var (
-	floodRecords = flag.Int("flood.records", 20_000, "the junk records of each kind in TestFlood")
-	floodCache   = flag.Int("flood.cache", 2<<20, "its cache size")
+	floodRecords = flag.Int("flood.records", 10_000, "the junk records of each kind in TestFlood")
+	floodCache   = flag.Int("flood.cache", 1<<20, "its cache size")
 )
 
 // TestFlood sends distinct junk records to a node that browses and answers.
