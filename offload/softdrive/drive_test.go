@@ -238,9 +238,14 @@ func TestSmallReadsFromAFileDoNotAllocate(t *testing.T) {
 }
 
 func TestReadFromMemoryCompletesAtTheDoorbell(t *testing.T) {
-	d := newDriver(t, softdrive.NewMemory(size))
-	d.submit(d.command(nvme.OpRead, 0, 8, 0, 0))
-	require.True(t, ring.LoadResult(d.queue.CQ.Bytes()).Phase)
+	synctest.Test(t, func(t *testing.T) {
+		d := newDriver(t, softdrive.NewMemory(size))
+		synctest.Wait() // a worker that is still awake may take the command first
+		d.submit(d.command(nvme.OpRead, 0, 8, 0, 0))
+		require.True(t, ring.LoadResult(d.queue.CQ.Bytes()).Phase)
+		synctest.Wait()
+		require.Empty(t, d.queue.Interrupt, "only a worker interrupts")
+	})
 }
 
 func TestOpen(t *testing.T) {
