@@ -6,7 +6,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof"
@@ -17,9 +16,6 @@ import (
 
 // maxAccounts bounds the CDCs that are remembered after they have gone.
 const maxAccounts = 4 * MaxCDCs
-
-// namelessAt and an address make the name of a CDC that has no unique NQN.
-const namelessAt = "the CDC at "
 
 // An account is what we know of one CDC, by whichever links it is reached. A CDC
 // keeps one record of us, so the sessions with it must agree.
@@ -34,7 +30,7 @@ type account struct {
 	instance string // guarded by DDC.mu: the name under which it was last met
 	has      offer  // guarded by DDC.mu: the latest that it has acknowledged or read
 
-	turn chan struct{} // held throughout a push
+	turn chan struct{} // held throughout a push, and shared by the nameless
 
 	// These belong to the holder of turn.
 	held      []fabrics.Entry // what it has, or may have, from us
@@ -55,6 +51,9 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, local netip.Addr) *account {
 	if acct == nil {
 		d.makeRoom()
 		acct = &account{nqn: nqn, met: time.Now(), turn: make(chan struct{}, 1)}
+		if acct.isNameless() {
+			acct.turn = d.namelessTurn
+		}
 		if d.cfg.Advertise.Registration == nvmeof.Pull {
 			acct.has = d.visits.last(nqn).offer
 		}
@@ -79,19 +78,6 @@ func (d *DDC) meet(acct *account, link string) (refresh bool) {
 	}
 	acct.links = append(slices.Clone(acct.links), link)
 	return d.isPulling(acct.nqn) && (d.catalog.anyLinks || d.catalog.anyRestricted)
-}
-
-// mayBeOn returns the links where a CDC has been met, perhaps under another account:
-// two without a unique NQN may be one. The caller holds d.mu.
-func (d *DDC) mayBeOn(acct *account) []string {
-	nameless := func(a *account) bool { return strings.HasPrefix(string(a.nqn), namelessAt) }
-	links := slices.Clone(acct.links)
-	for _, other := range d.accounts {
-		if other != acct && nameless(acct) && nameless(other) {
-			links = append(links, other.links...)
-		}
-	}
-	return links
 }
 
 // makeRoom forgets the CDCs that have gone, if there are too many. The caller
@@ -142,24 +128,28 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 		return o, false, ctx.Err()
 	}
 	d.mu.Lock()
-	o, c, links := d.offer(acct), d.catalog, acct.links
+	o, c, links, twinLinks := d.offer(acct), d.catalog, acct.links, d.twinLinks(acct)
 	d.mu.Unlock()
 
 	want := with(nil, c.registrable(d.forCDC(links))) // a CDC keeps one entry for each key
-	var add []fabrics.Entry
+	var add, spared []fabrics.Entry
 	if o.withdrawn {
 		acct.held, want = with(acct.held, want), nil // some may have been pulled, or left by an earlier run
-	} else if add = want; !anew && !acct.doubtful {
+	} else if add = want; len(twinLinks) > 0 {
+		// A twin may have removed what we hold, and may count on what we no longer want.
+		spared = c.registrable(d.forCDC(twinLinks))
+	} else if !anew && !acct.doubtful {
 		add = lacking(want, acct.held)
 	}
 	acct.held, acct.doubtful = with(acct.held, add), true
 	// New entries go first, so that a subsystem that moves is never absent. If
 	// there is no room for them, the removals may make some for the next try.
 	addErr := register(ctx, client, nvmetcp.Register, add)
-	if err := d.remove(ctx, client, without(acct.held, want)); err != nil {
+	gone := without(acct.held, slices.Concat(want, spared))
+	if err := d.remove(ctx, client, gone); err != nil {
 		return o, false, err
 	}
-	acct.held, acct.doubtful = want, addErr != nil
+	acct.held, acct.doubtful = without(acct.held, gone), addErr != nil
 	d.sweep(ctx, acct, client, c, o.withdrawn)
 	if addErr == nil {
 		d.mu.Lock()

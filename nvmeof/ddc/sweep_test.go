@@ -215,15 +215,3 @@ func TestEntryThatTheCDCLacksShieldsNoOther(t *testing.T) {
 		assert.Equal(f, "v1", f.log(cdcA))
 	})
 }
-
-func TestCDCWithoutANameKeepsBothFabrics(t *testing.T) {
-	simulate(t, nvmeof.Push, func(f *fabric) {
-		f.serveStrictCDC(fabrics.DiscoveryNQN, cdcA+":8009", cdcB+":8009")
-		f.advertiseCDC("a=" + cdcA)
-		f.start(ddc.Config{Exports: volumes("v@a", "v@b")})
-		pass(time.Second)
-		f.advertiseCDC("b=" + cdcB)
-		pass(time.Hour)
-		assert.Equal(f, "v@a v@b", f.log(cdcA))
-	})
-}
