@@ -12,6 +12,8 @@
 // operator knows that nothing else uses the drive. On other systems Open
 // returns [errors.ErrUnsupported].
 //
-// The package has run against QEMU's emulated drive, and on no hardware.
+// The package has run against QEMU's emulated drive on amd64, and on no hardware.
+// On riscv64 and loong64 it writes registers with an atomic swap, which a PCIe
+// bridge need not support.
 // Section numbers refer to the NVM Express Base Specification, revision 2.1.
 package vfio
