@@ -27,10 +27,13 @@ type account struct {
 	// link that fails takes no entries with it.
 	links []string
 
-	instance string // guarded by DDC.mu: the name under which it was last met
-	has      offer  // guarded by DDC.mu: the latest that it has acknowledged or read
+	// Guarded by DDC.mu.
+	id       nvmeof.ID // of the advertisement by which it was last met
+	instance string    // and the name in that
+	has      offer     // the latest that it has acknowledged or read
+	undone   int       // counts the removals that its twins have made
 
-	turn chan struct{} // held throughout a push, and shared by the nameless
+	turn chan struct{} // held throughout a push
 
 	// These belong to the holder of turn.
 	held      []fabrics.Entry // what it has, or may have, from us
@@ -51,15 +54,12 @@ func (d *DDC) open(s *session, nqn fabrics.NQN, local netip.Addr) *account {
 	if acct == nil {
 		d.makeRoom()
 		acct = &account{nqn: nqn, met: time.Now(), turn: make(chan struct{}, 1)}
-		if acct.isNameless() {
-			acct.turn = d.namelessTurn
-		}
 		if d.cfg.Advertise.Registration == nvmeof.Pull {
 			acct.has = d.visits.last(nqn).offer
 		}
 		d.accounts[nqn] = acct
 	}
-	s.account, acct.instance = acct, s.ad.Controller.Instance
+	s.account, acct.id, acct.instance = acct, s.id, s.ad.Controller.Instance
 	refresh := d.meet(acct, link)
 	d.review()
 	d.notify()
@@ -98,6 +98,7 @@ type offer struct {
 	generation uint64
 	withdrawn  bool
 	links      int // how many the CDC has been met on, if that matters
+	undone     int // as in its account, unless withdrawn
 }
 
 // offer returns the current offer to a CDC, whose account is nil if it is not known
@@ -106,6 +107,9 @@ func (d *DDC) offer(acct *account) offer {
 	o := offer{generation: d.generation, withdrawn: d.withdrawn}
 	if acct != nil && (d.catalog.anyLinks || d.catalog.anyRestricted) {
 		o.links = len(acct.links)
+	}
+	if acct != nil && !d.withdrawn {
+		o.undone = acct.undone
 	}
 	return o
 }
@@ -128,28 +132,28 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 		return o, false, ctx.Err()
 	}
 	d.mu.Lock()
-	o, c, links, twinLinks := d.offer(acct), d.catalog, acct.links, d.twinLinks(acct)
+	o, c, links := d.offer(acct), d.catalog, acct.links
+	if len(d.twins(acct)) > 0 && o.generation != acct.has.generation {
+		acct.surveyed = false // a twin that is cut off cannot remove what it registered
+	}
+	anew = anew || o.undone != acct.has.undone
 	d.mu.Unlock()
 
 	want := with(nil, c.registrable(d.forCDC(links))) // a CDC keeps one entry for each key
-	var add, spared []fabrics.Entry
+	var add []fabrics.Entry
 	if o.withdrawn {
 		acct.held, want = with(acct.held, want), nil // some may have been pulled, or left by an earlier run
-	} else if add = want; len(twinLinks) > 0 {
-		// A twin may have removed what we hold, and may count on what we no longer want.
-		spared = c.registrable(d.forCDC(twinLinks))
-	} else if !anew && !acct.doubtful {
+	} else if add = want; !anew && !acct.doubtful {
 		add = lacking(want, acct.held)
 	}
 	acct.held, acct.doubtful = with(acct.held, add), true
 	// New entries go first, so that a subsystem that moves is never absent. If
 	// there is no room for them, the removals may make some for the next try.
 	addErr := register(ctx, client, nvmetcp.Register, add)
-	gone := without(acct.held, slices.Concat(want, spared))
-	if err := d.remove(ctx, client, gone); err != nil {
+	if err := d.remove(ctx, acct, client, without(acct.held, want)); err != nil {
 		return o, false, err
 	}
-	acct.held, acct.doubtful = without(acct.held, gone), addErr != nil
+	acct.held, acct.doubtful = want, addErr != nil
 	d.sweep(ctx, acct, client, c, o.withdrawn)
 	if addErr == nil {
 		d.mu.Lock()
@@ -169,8 +173,12 @@ func register(ctx context.Context, client *nvmetcp.Client, task nvmetcp.Task, en
 
 // remove de-registers entries. A CDC may refuse a whole command for one entry that it
 // never had from us, so those are found by halving and passed over.
-func (d *DDC) remove(ctx context.Context, client *nvmetcp.Client, entries []fabrics.Entry) error {
-	switch err := register(ctx, client, nvmetcp.Deregister, entries); {
+func (d *DDC) remove(ctx context.Context, acct *account, client *nvmetcp.Client, entries []fabrics.Entry) error {
+	err := register(ctx, client, nvmetcp.Deregister, entries)
+	if len(entries) > 0 && !isRefusal(err) {
+		d.undoTwins(acct)
+	}
+	switch {
 	case !errors.Is(err, fabrics.ErrInvalid):
 		return err
 	case len(entries) == 1:
@@ -178,10 +186,10 @@ func (d *DDC) remove(ctx context.Context, client *nvmetcp.Client, entries []fabr
 		return nil
 	}
 	half := len(entries) / 2
-	if err := d.remove(ctx, client, entries[:half]); err != nil {
+	if err := d.remove(ctx, acct, client, entries[:half]); err != nil {
 		return err
 	}
-	return d.remove(ctx, client, entries[half:])
+	return d.remove(ctx, acct, client, entries[half:])
 }
 
 // with and without return what a CDC makes of entries when others are registered

@@ -44,8 +44,6 @@ type DDC struct {
 	own, kernel []Export       // the catalog's two parts: the caller's and the Target's
 	ports       []machine.Port // what its wildcards stand for
 
-	namelessTurn chan struct{} // the turn of every nameless account
-
 	mu         sync.Mutex
 	catalog    *catalog
 	previous   *catalog // has the rules for entries that the server has yet to drop
@@ -81,8 +79,6 @@ func Start(ctx context.Context, cfg Config) (*DDC, error) {
 		accounts: make(map[fabrics.NQN]*account),
 		readers:  make(map[nvmetcp.Peer]struct{}),
 		conns:    make(map[*cdcConn]struct{}),
-
-		namelessTurn: make(chan struct{}, 1),
 	}
 	d.ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	d.close = sync.OnceValue(d.shutdown)

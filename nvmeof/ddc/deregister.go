@@ -69,7 +69,8 @@ func (d *DDC) uncleared(results map[*session]error) (all error) {
 		}
 	}
 	for _, acct := range d.accounts {
-		if !tried[acct] && !acct.has.withdrawn {
+		moved := slices.ContainsFunc(d.twins(acct), func(twin *account) bool { return tried[twin] && twin.id == acct.id })
+		if !tried[acct] && !acct.has.withdrawn && !moved {
 			errs = append(errs, fmt.Errorf("ddc: de-register from %q: it has gone, and may come back with the entries", acct.instance))
 		}
 	}

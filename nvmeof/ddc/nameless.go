@@ -1,33 +1,48 @@
 package ddc
 
 import (
-	"fmt"
+	"slices"
 	"strings"
-
-	"github.com/nvmfkit/nvmfkit/nvmeof"
-	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// A CDC without a unique NQN is nameless. It gets an account for each advertisement,
-// and those are twins: any two may be one CDC, with one record of us.
+// namelessAt and an address make the name of a CDC that has no unique NQN.
+const namelessAt = "the CDC at "
 
-// standInPrefix starts the name of a nameless account, and no NQN.
-const standInPrefix = "the CDC "
+func (a *account) isNameless() bool { return strings.HasPrefix(string(a.nqn), namelessAt) }
 
-// standInFor names the account of a nameless CDC. The name outlasts its addresses.
-func standInFor(ad nvmeof.Event) fabrics.NQN {
-	return fabrics.NQN(fmt.Sprintf("%s%q in %q on %q", standInPrefix, ad.Controller.Instance, ad.Controller.Domain, ad.Link))
-}
-
-func (a *account) isNameless() bool { return strings.HasPrefix(string(a.nqn), standInPrefix) }
-
-// twinLinks returns the links where the twins of acct have been met. The caller
-// holds d.mu.
-func (d *DDC) twinLinks(acct *account) (links []string) {
+// twins returns the other accounts that may be of the same CDC, and so share one
+// record there: any two without a unique NQN. The caller holds d.mu.
+func (d *DDC) twins(acct *account) (twins []*account) {
+	if !acct.isNameless() {
+		return nil
+	}
 	for _, other := range d.accounts {
-		if other != acct && acct.isNameless() && other.isNameless() {
-			links = append(links, other.links...)
+		if other != acct && other.isNameless() {
+			twins = append(twins, other)
 		}
 	}
+	return twins
+}
+
+// mayBeOn returns the links where a CDC or its twins have been met. The caller
+// holds d.mu.
+func (d *DDC) mayBeOn(acct *account) []string {
+	links := slices.Clone(acct.links)
+	for _, twin := range d.twins(acct) {
+		links = append(links, twin.links...)
+	}
 	return links
+}
+
+// undoTwins has the twins of acct register all their entries again, since a removal
+// through acct may have taken some of those.
+func (d *DDC) undoTwins(acct *account) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if twins := d.twins(acct); len(twins) > 0 {
+		for _, twin := range twins {
+			twin.undone++
+		}
+		d.notify()
+	}
 }

@@ -1,7 +1,9 @@
 package ddc_test
 
 import (
+	"context"
 	"math/rand/v2"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 func TestCDCWithoutANameKeepsBothFabrics(t *testing.T) {
@@ -66,7 +69,7 @@ func TestCDCsWithoutANameGetTheirOwnFabrics(t *testing.T) {
 		pass(time.Minute)
 		assert.Equal(f, []string{"v", ""}, []string{f.log(cdcA), f.log(cdcB)})
 		require.NoError(f, d.SetExports(on("b")))
-		assert.Equal(f, []string{"v", "v"}, []string{f.log(cdcA), f.log(cdcB)}, "the two may be one")
+		assert.Equal(f, []string{"", "v"}, []string{f.log(cdcA), f.log(cdcB)})
 		require.NoError(f, d.SetExports(masked("v")))
 		assert.Equal(f, []string{"", ""}, []string{f.log(cdcA), f.log(cdcB)})
 	})
@@ -84,5 +87,56 @@ func TestCDCWithoutANameIsKnownAtANewAddress(t *testing.T) {
 		pass(time.Minute)
 		require.NoError(f, d.Deregister(f.Context()))
 		assert.Empty(f, f.log(next))
+	})
+}
+
+func TestCDCWithoutANameLosesWhatCameByADeadLink(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.serveStrictCDC(fabrics.DiscoveryNQN, cdcA+":8009", cdcB+":8009")
+		f.advertiseCDC("a=" + cdcA)
+		d := f.start(ddc.Config{Exports: on("b")})
+		pass(time.Minute)
+		f.advertiseCDC("b=" + cdcB)
+		require.Equal(f, "v", f.log(cdcA))
+		f.tcp.SetDown(cdcB, true)
+		pass(time.Hour)
+		require.Equal(f, "v", f.log(cdcA))
+		require.NoError(f, d.SetExports(masked("v")))
+		assert.Empty(f, f.log(cdcA))
+	})
+}
+
+// Each log has an entry that looks like a leftover, and that no removal clears.
+func TestCDCsWithoutANameComeToRest(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		var commands atomic.Int32
+		s, err := nvmetcp.NewServer(nvmetcp.ServerConfig{Role: fabrics.CDC,
+			Register: func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error {
+				if commands.Add(1) > 100 {
+					return nvmetcp.ErrDenied // ends a loop in which no time passes
+				}
+				return nil
+			}})
+		require.NoError(f, err)
+		defer s.Close()
+		require.NoError(f, s.SetEntries([]fabrics.Entry{volumes("v@a")[0].Entry, volumes("theirs")[0].Entry}))
+		for _, l := range f.tcp.Listen(cdcA+":8009", cdcB+":8009") {
+			go s.Serve(l) //nolint:errcheck // it ends at Close
+		}
+		f.advertiseCDC("a=" + cdcA)
+		f.advertiseCDC("b=" + cdcB)
+		d := f.start(ddc.Config{})
+		for _, change := range []func() error{
+			func() error { return d.SetExports(volumes("v@a", "v@b", "v")) },
+			func() error { return d.SetExports(volumes("v@a", "v@b")) },
+			func() error { return d.Deregister(f.Context()) },
+			d.Register,
+		} {
+			require.NoError(f, change())
+			pass(time.Minute)
+			require.Less(f, commands.Swap(0), int32(20))
+			pass(time.Hour)
+			require.Zero(f, commands.Load())
+		}
 	})
 }

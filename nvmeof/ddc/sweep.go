@@ -32,7 +32,7 @@ func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, 
 		if !withdrawn {
 			stale = d.stale(acct)
 		}
-		if err = d.remove(ctx, client, stale); err == nil || isFinal(err) {
+		if err = d.remove(ctx, acct, client, stale); err == nil || isFinal(err) {
 			acct.leftovers = without(acct.leftovers, stale)
 		}
 	}
@@ -85,9 +85,8 @@ func (d *DDC) survey(ctx context.Context, acct *account, client *nvmetcp.Client,
 // stand for.
 func (d *DDC) stale(acct *account) []fabrics.Entry {
 	d.mu.Lock()
-	// Any of these may have changed since the push began.
-	c, m, grown := d.catalog, d.machine, slices.Concat(acct.links, d.twinLinks(acct))
-	unnamed := make(map[string]bool) // the links with a CDC that has yet to say who it is
+	c, m, grown := d.catalog, d.machine, d.mayBeOn(acct) // any may have changed since the push began
+	unnamed := make(map[string]bool)                     // the links with a CDC that has yet to say who it is
 	for _, s := range d.sessions {
 		if s.account == nil && s.ad.Controller.Transport == fabrics.TCP {
 			unnamed[s.ad.Link] = true
