@@ -11,14 +11,15 @@ import (
 
 // An End is one end of a cable.
 type End struct {
-	host  *Host
-	link  string
-	addrs []string
+	host   *Host
+	link   string
+	addrs  []string
+	bridge string // which it joins before it comes up, if any
 }
 
 // Link describes an interface for [Wire] or [Switch.Plug] to make. Addresses
 // have the form "192.0.2.1/24"; an IPv6 link-local one comes by itself.
-func (h *Host) Link(name string, addrs ...string) End { return End{h, name, addrs} }
+func (h *Host) Link(name string, addrs ...string) End { return End{host: h, link: name, addrs: addrs} }
 
 // Wire joins two ends, which may be on one host, with a veth pair, and returns
 // once both carry traffic.
@@ -34,6 +35,9 @@ func (e End) configure() string {
 	var script strings.Builder
 	for _, addr := range e.addrs {
 		fmt.Fprintf(&script, "ip address add %s dev %s\n", addr, e.link)
+	}
+	if e.bridge != "" {
+		fmt.Fprintf(&script, "ip link set dev %s master %s\n", e.link, e.bridge)
 	}
 	fmt.Fprintf(&script, "ip link set dev %s up\n", e.link)
 	return script.String()
@@ -84,7 +88,6 @@ ip link set br0 up`)
 func (s *Switch) Plug(e End) string {
 	s.t.Helper()
 	port := fmt.Sprint("port", s.ports.Add(1))
-	Wire(s.Link(port), e)
-	s.Run("ip", "link", "set", port, "master", "br0")
+	Wire(End{host: s.Host, link: port, bridge: "br0"}, e)
 	return port
 }

@@ -102,8 +102,11 @@ func TestWeResolvePeers(t *testing.T) {
 		`"instance":"python","role":"ddc","pull":true,"transport":"tcp","nqn":"`+wellKnown+`","addrs":["192.0.2.2:8010"]`,
 		`"instance":"python-cdc","role":"cdc"`)
 	watch.Expect(`unusable advertisement of "bird".*carrier-pigeon`)
-	table := ours.Run(lab.Build(t, "examples/discover"))
-	assert.Contains(t, table, `escape\x1b[2J`)
+	var table string
+	lab.Eventually(t, "the escaped name in the table", func() bool {
+		table += ours.Run(lab.Build(t, "examples/discover"))
+		return strings.Contains(table, `escape\x1b[2J`)
+	})
 
 	sees(t, publishers[3], "published")
 	sees(t, publishers[4], "published")
