@@ -2,7 +2,6 @@ package ddc
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"net/netip"
 	"slices"
@@ -31,15 +30,16 @@ type account struct {
 	id       nvmeof.ID // of the advertisement by which it was last met
 	instance string    // and the name in that
 	has      offer     // the latest that it has acknowledged or read
-	undone   int       // counts the removals that its twins have made
+	undone   int       // counts the removals that may have taken what it should have
 
 	turn chan struct{} // held throughout a push
 
-	// These belong to the holder of turn.
+	// These belong to the holder of turn, who takes DDC.mu to set held, as twins read it.
 	held      []fabrics.Entry // what it has, or may have, from us
 	doubtful  bool            // it may lack some of held
 	surveyed  bool            // its log has been searched for leftovers
-	leftovers []fabrics.Entry // what it may have from an earlier run
+	leftovers []fabrics.Entry // what it may have from an earlier run or a twin
+	adopted   []fabrics.Entry // what its twins hold that has been among those
 }
 
 // open notes that the session s leads to the CDC with an NQN. Its link is where it
@@ -131,30 +131,36 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	case <-ctx.Done():
 		return o, false, ctx.Err()
 	}
-	d.mu.Lock()
-	o, c, links := d.offer(acct), d.catalog, acct.links
-	if len(d.twins(acct)) > 0 && o.generation != acct.has.generation {
-		acct.surveyed = false // a twin that is cut off cannot remove what it registered
+	if anew {
+		acct.adopted = nil
 	}
-	anew = anew || o.undone != acct.has.undone
+	d.mu.Lock()
+	o, c, links, around := d.offer(acct), d.catalog, acct.links, d.mayBeOn(acct)
+	// A twin may have pushed an offer that acct has missed.
+	anew = anew || o.undone != acct.has.undone || o != acct.has && len(d.twins(acct)) > 0
 	d.mu.Unlock()
 
 	want := with(nil, c.registrable(d.forCDC(links))) // a CDC keeps one entry for each key
-	var add []fabrics.Entry
-	if o.withdrawn {
-		acct.held, want = with(acct.held, want), nil // some may have been pulled, or left by an earlier run
-	} else if add = want; !anew && !acct.doubtful {
-		add = lacking(want, acct.held)
+	var add, keep []fabrics.Entry
+	if !o.withdrawn {
+		add, keep = want, c.registrable(d.forCDC(around))
 	}
-	acct.held, acct.doubtful = with(acct.held, add), true
+	if !anew && !acct.doubtful {
+		add = lacking(add, acct.held)
+	}
+	d.hold(acct, with(acct.held, want)) // even if withdrawn: some may have been pulled, or left by an earlier run
+	d.adopt(acct, keep)
+	acct.doubtful = true
 	// New entries go first, so that a subsystem that moves is never absent. If
 	// there is no room for them, the removals may make some for the next try.
 	addErr := register(ctx, client, nvmetcp.Register, add)
-	if err := d.remove(ctx, acct, client, without(acct.held, want)); err != nil {
+	gone := without(acct.held, keep)
+	if err := d.remove(ctx, acct, client, gone); err != nil {
 		return o, false, err
 	}
-	acct.held, acct.doubtful = want, addErr != nil
-	d.sweep(ctx, acct, client, c, o.withdrawn)
+	d.hold(acct, without(acct.held, gone))
+	acct.doubtful = addErr != nil
+	d.sweep(ctx, acct, client, c, keep, o.withdrawn)
 	if addErr == nil {
 		d.mu.Lock()
 		acct.deliver(o)
@@ -164,32 +170,18 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	return o, !acct.surveyed || len(acct.leftovers) > 0, addErr
 }
 
+// hold sets acct.held. The caller holds acct.turn.
+func (d *DDC) hold(acct *account, entries []fabrics.Entry) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	acct.held = entries
+}
+
 func register(ctx context.Context, client *nvmetcp.Client, task nvmetcp.Task, entries []fabrics.Entry) error {
 	if len(entries) == 0 {
 		return nil
 	}
 	return client.Register(ctx, nvmetcp.Registration{Task: task, Entries: entries})
-}
-
-// remove de-registers entries. A CDC may refuse a whole command for one entry that it
-// never had from us, so those are found by halving and passed over.
-func (d *DDC) remove(ctx context.Context, acct *account, client *nvmetcp.Client, entries []fabrics.Entry) error {
-	err := register(ctx, client, nvmetcp.Deregister, entries)
-	if len(entries) > 0 && !isRefusal(err) {
-		d.undoTwins(acct)
-	}
-	switch {
-	case !errors.Is(err, fabrics.ErrInvalid):
-		return err
-	case len(entries) == 1:
-		d.cfg.Logger.Debug("de-registration refused", "cdc", client.RemoteAddr(), "nqn", entries[0].NQN, "err", err)
-		return nil
-	}
-	half := len(entries) / 2
-	if err := d.remove(ctx, acct, client, entries[:half]); err != nil {
-		return err
-	}
-	return d.remove(ctx, acct, client, entries[half:])
 }
 
 // with and without return what a CDC makes of entries when others are registered

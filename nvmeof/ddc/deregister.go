@@ -18,6 +18,7 @@ import (
 // unless another DDC offers them. The error names each CDC that may still have
 // entries, even one that has gone since this DDC met it. What an earlier run
 // registered and this one does not export is found only in a log that the CDC shows us.
+// A CDC without a unique NQN is taken for the one that last had its instance name.
 //
 // CDCs are offered nothing from then on, whatever becomes of the exports, until
 // [DDC.Register] is called. That holds after an error too. Hosts that ask the DDC
@@ -91,7 +92,7 @@ func (d *DDC) deregister(ctx context.Context, s *session, ad nvmeof.Event) error
 		defer client.Close()
 		var unswept bool
 		if _, unswept, err = d.push(ctx, acct, client, false); err == nil && unswept {
-			err = errors.New("what an earlier run registered could not be cleared")
+			err = errors.New("what an earlier run or another link registered could not be cleared")
 		}
 	}
 	if err != nil {

@@ -3,15 +3,20 @@ package ddc
 import (
 	"slices"
 	"strings"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
+
+// Two accounts without a unique NQN are twins: they may be of one CDC, and so share
+// one record there, or of two. Each registers the exports of its own links alone. But
+// hosts drop a path that leaves the log, so each removes only what none of them wants.
 
 // namelessAt and an address make the name of a CDC that has no unique NQN.
 const namelessAt = "the CDC at "
 
 func (a *account) isNameless() bool { return strings.HasPrefix(string(a.nqn), namelessAt) }
 
-// twins returns the other accounts that may be of the same CDC, and so share one
-// record there: any two without a unique NQN. The caller holds d.mu.
+// twins returns the twins of acct. The caller holds d.mu.
 func (d *DDC) twins(acct *account) (twins []*account) {
 	if !acct.isNameless() {
 		return nil
@@ -34,15 +39,16 @@ func (d *DDC) mayBeOn(acct *account) []string {
 	return links
 }
 
-// undoTwins has the twins of acct register all their entries again, since a removal
-// through acct may have taken some of those.
-func (d *DDC) undoTwins(acct *account) {
+// adopt takes as leftovers what the twins of acct hold beyond keep, since a twin that
+// is cut off cannot remove that. It takes each entry once. The caller holds acct.turn.
+func (d *DDC) adopt(acct *account, keep []fabrics.Entry) {
+	var theirs []fabrics.Entry
 	d.mu.Lock()
-	defer d.mu.Unlock()
-	if twins := d.twins(acct); len(twins) > 0 {
-		for _, twin := range twins {
-			twin.undone++
-		}
-		d.notify()
+	for _, twin := range d.twins(acct) {
+		theirs = append(theirs, twin.held...)
 	}
+	d.mu.Unlock()
+	orphans := without(theirs, keep)
+	acct.leftovers = with(acct.leftovers, without(without(orphans, acct.adopted), acct.held))
+	acct.adopted = orphans
 }

@@ -17,18 +17,19 @@ import (
 // five queries of multicast DNS (RFC 6762 §5.2).
 const settle = 20 * time.Second
 
-// sweep de-registers what an earlier run of this DDC left behind, which the CDC
-// would otherwise serve for as long as we stay connected. What may yet turn out to
-// belong there stays in acct.leftovers for a later call. The caller holds acct.turn,
-// and has just pushed acct.held.
-func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, c *catalog, withdrawn bool) {
+// sweep de-registers what an earlier run of this DDC or a twin left behind, which the
+// CDC would otherwise serve for as long as we stay connected. What is in keep counts
+// as held, and what may yet turn out to belong there stays in acct.leftovers for a
+// later call. The caller holds acct.turn, and has just pushed.
+func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, c *catalog, keep []fabrics.Entry, withdrawn bool) {
 	var err error
 	if !acct.surveyed || withdrawn {
 		err = d.survey(ctx, acct, client, c)
 	}
 	if err == nil && len(acct.leftovers) > 0 {
-		acct.leftovers = without(acct.leftovers, acct.held)
-		stale := acct.leftovers
+		stale := without(acct.leftovers, keep)
+		d.hold(acct, with(without(acct.leftovers, stale), acct.held))
+		acct.leftovers = stale
 		if !withdrawn {
 			stale = d.stale(acct)
 		}
@@ -37,7 +38,7 @@ func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, 
 		}
 	}
 	if err != nil && ctx.Err() == nil {
-		d.cfg.Logger.Warn("cannot clear what an earlier run registered", "cdc", client.RemoteAddr(), "err", err)
+		d.cfg.Logger.Warn("cannot clear what an earlier run or another link registered", "cdc", client.RemoteAddr(), "err", err)
 	}
 }
 

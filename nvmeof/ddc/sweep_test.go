@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -174,38 +173,9 @@ func TestDeregisterReportsLeftoversThatItCouldNotFind(t *testing.T) {
 	})
 }
 
-// serveStrictCDC runs a CDC that has room for two entries, and refuses a whole
-// de-registration if it lacks one of the entries.
-func (f *fabric) serveStrictCDC(nqn fabrics.NQN, addrs ...string) {
-	var (
-		mu   sync.Mutex
-		held []fabrics.Entry
-		s    *nvmetcp.Server
-	)
-	s, err := nvmetcp.NewServer(nvmetcp.ServerConfig{NQN: nqn, Role: fabrics.CDC,
-		Register: func(_ context.Context, _ nvmetcp.Peer, r nvmetcp.Registration) error {
-			mu.Lock()
-			defer mu.Unlock()
-			next, _ := r.Apply(held)
-			switch {
-			case len(next) > 2:
-				return nvmetcp.ErrNoResources
-			case r.Task == nvmetcp.Deregister && len(held)-len(next) < len(r.Entries):
-				return fabrics.ErrInvalid
-			}
-			held = next
-			return s.SetEntries(held)
-		}})
-	require.NoError(f, err)
-	f.Cleanup(func() { s.Close() })
-	for _, l := range f.tcp.Listen(addrs...) {
-		go s.Serve(l) //nolint:errcheck // it ends at Close
-	}
-}
-
 func TestEntryThatTheCDCLacksShieldsNoOther(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
-		f.serveStrictCDC(prefix+"cdc", cdcA+":8009")
+		f.serveStrict(&strictCDC{nqn: prefix + "cdc", room: 2}, cdcA)
 		f.advertiseCDC("a=" + cdcA)
 		d := f.start(ddc.Config{Exports: volumes("v1", "v2")})
 		assert.Equal(f, "v1 v2", f.log(cdcA))
