@@ -27,10 +27,11 @@ type account struct {
 	links []string
 
 	// Guarded by DDC.mu.
-	id       nvmeof.ID // of the advertisement by which it was last met
-	instance string    // and the name in that
-	has      offer     // the latest that it has acknowledged or read
-	undone   int       // counts the removals that may have taken what it should have
+	id       nvmeof.ID       // of the advertisement by which it was last met
+	instance string          // and the name in that
+	has      offer           // the latest that it has acknowledged or read
+	undone   int             // counts the commands that may have acted out of turn
+	strays   []fabrics.Entry // what those may have added since the last push
 
 	turn chan struct{} // held throughout a push
 
@@ -98,7 +99,7 @@ type offer struct {
 	generation uint64
 	withdrawn  bool
 	links      int // how many the CDC has been met on, if that matters
-	undone     int // as in its account, unless withdrawn
+	undone     int // as in its account
 }
 
 // offer returns the current offer to a CDC, whose account is nil if it is not known
@@ -108,7 +109,7 @@ func (d *DDC) offer(acct *account) offer {
 	if acct != nil && (d.catalog.anyLinks || d.catalog.anyRestricted) {
 		o.links = len(acct.links)
 	}
-	if acct != nil && !d.withdrawn {
+	if acct != nil {
 		o.undone = acct.undone
 	}
 	return o
@@ -131,13 +132,14 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	case <-ctx.Done():
 		return o, false, ctx.Err()
 	}
-	if anew {
-		acct.adopted = nil
-	}
 	d.mu.Lock()
 	o, c, links, around := d.offer(acct), d.catalog, acct.links, d.mayBeOn(acct)
 	// A twin may have pushed an offer that acct has missed.
+	if o.generation > acct.has.generation+1 {
+		acct.adopted = nil
+	}
 	anew = anew || o.undone != acct.has.undone || o != acct.has && len(d.twins(acct)) > 0
+	acct.leftovers, acct.strays = with(acct.leftovers, acct.strays), nil
 	d.mu.Unlock()
 
 	want := with(nil, c.registrable(d.forCDC(links))) // a CDC keeps one entry for each key
@@ -148,26 +150,26 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	if !anew && !acct.doubtful {
 		add = lacking(add, acct.held)
 	}
-	d.hold(acct, with(acct.held, want)) // even if withdrawn: some may have been pulled, or left by an earlier run
-	d.adopt(acct, keep)
+	d.hold(acct, with(acct.held, want))            // even if withdrawn: some may have been pulled, or left by an earlier run
+	waiting := d.adopt(acct, keep) && !o.withdrawn // Deregister hears from each twin
 	acct.doubtful = true
 	// New entries go first, so that a subsystem that moves is never absent. If
 	// there is no room for them, the removals may make some for the next try.
-	addErr := register(ctx, client, nvmetcp.Register, add)
+	addErr := d.add(ctx, acct, client, add)
 	gone := without(acct.held, keep)
 	if err := d.remove(ctx, acct, client, gone); err != nil {
 		return o, false, err
 	}
 	d.hold(acct, without(acct.held, gone))
 	acct.doubtful = addErr != nil
-	d.sweep(ctx, acct, client, c, keep, o.withdrawn)
+	d.sweep(ctx, acct, client, c, o.withdrawn)
 	if addErr == nil {
 		d.mu.Lock()
 		acct.deliver(o)
 		d.notify()
 		d.mu.Unlock()
 	}
-	return o, !acct.surveyed || len(acct.leftovers) > 0, addErr
+	return o, !acct.surveyed || waiting || len(without(acct.leftovers, keep)) > 0, addErr
 }
 
 // hold sets acct.held. The caller holds acct.turn.
@@ -175,13 +177,6 @@ func (d *DDC) hold(acct *account, entries []fabrics.Entry) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	acct.held = entries
-}
-
-func register(ctx context.Context, client *nvmetcp.Client, task nvmetcp.Task, entries []fabrics.Entry) error {
-	if len(entries) == 0 {
-		return nil
-	}
-	return client.Register(ctx, nvmetcp.Registration{Task: task, Entries: entries})
 }
 
 // with and without return what a CDC makes of entries when others are registered

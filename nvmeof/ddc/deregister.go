@@ -18,7 +18,7 @@ import (
 // unless another DDC offers them. The error names each CDC that may still have
 // entries, even one that has gone since this DDC met it. What an earlier run
 // registered and this one does not export is found only in a log that the CDC shows us.
-// A CDC without a unique NQN is taken for the one that last had its instance name.
+// A CDC without a unique NQN is known by its link and instance name.
 //
 // CDCs are offered nothing from then on, whatever becomes of the exports, until
 // [DDC.Register] is called. That holds after an error too. Hosts that ask the DDC
@@ -70,7 +70,9 @@ func (d *DDC) uncleared(results map[*session]error) (all error) {
 		}
 	}
 	for _, acct := range d.accounts {
-		moved := slices.ContainsFunc(d.twins(acct), func(twin *account) bool { return tried[twin] && twin.id == acct.id })
+		moved := slices.ContainsFunc(d.twins(acct), func(twin *account) bool {
+			return twin.id == acct.id && (tried[twin] || twin.has.withdrawn && twin.met.After(acct.met))
+		})
 		if !tried[acct] && !acct.has.withdrawn && !moved {
 			errs = append(errs, fmt.Errorf("ddc: de-register from %q: it has gone, and may come back with the entries", acct.instance))
 		}

@@ -39,16 +39,26 @@ func (d *DDC) mayBeOn(acct *account) []string {
 	return links
 }
 
-// adopt takes as leftovers what the twins of acct hold beyond keep, since a twin that
-// is cut off cannot remove that. It takes each entry once. The caller holds acct.turn.
-func (d *DDC) adopt(acct *account, keep []fabrics.Entry) {
-	var theirs []fabrics.Entry
+// adopt takes as leftovers, once, what the twins of acct hold beyond keep and are
+// cut off from removing. It reports whether another has yet to remove such entries,
+// and so may still fail to. The caller holds acct.turn.
+func (d *DDC) adopt(acct *account, keep []fabrics.Entry) (waiting bool) {
+	var working, cutOff []fabrics.Entry
 	d.mu.Lock()
+	reached := make(map[*account]bool)
+	for _, s := range d.sessions {
+		reached[s.account] = reached[s.account] || s.reached
+	}
 	for _, twin := range d.twins(acct) {
-		theirs = append(theirs, twin.held...)
+		if reached[twin] {
+			working = append(working, twin.held...)
+		} else {
+			cutOff = append(cutOff, twin.held...)
+		}
 	}
 	d.mu.Unlock()
-	orphans := without(theirs, keep)
+	orphans := without(cutOff, keep)
 	acct.leftovers = with(acct.leftovers, without(without(orphans, acct.adopted), acct.held))
 	acct.adopted = orphans
+	return len(without(working, keep)) > 0
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -181,11 +182,16 @@ func TestCDCWithoutANameIsKnownAtANewAddress(t *testing.T) {
 		f.tcp.SetDown(cdcA, true)
 		pass(time.Minute)
 		require.NoError(f, d.SetExports(volumes("v")))
-		f.advertiseCDC("a=" + next)
+		ad := f.advertiseCDC("a=" + next)
 		pass(time.Minute)
 		assert.Equal(f, "v", f.log(next))
 		require.NoError(f, d.Deregister(f.Context()))
 		assert.Empty(f, f.log(next))
+
+		require.NoError(f, ad.Close())
+		f.tcp.SetDown(next, true)
+		pass(time.Minute)
+		assert.NoError(f, d.Deregister(f.Context()), "it went without the entries")
 	})
 }
 
@@ -207,6 +213,94 @@ func TestCDCWithoutANameLosesWhatCameByADeadLink(t *testing.T) {
 		require.NoError(f, d.SetExports(masked("v", "w")))
 		pass(time.Hour)
 		assert.Zero(f, c.commands.Load(), "it is removed once")
+	})
+}
+
+func TestCDCWithoutANameLosesWhatCameTwiceByADeadLink(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.serveStrict(&strictCDC{hidden: true, after: func(p nvmetcp.Peer) {
+			if p.Local.Addr().String() == cdcA {
+				time.Sleep(8 * time.Second) // so "a" hears nothing of the second time
+			}
+		}}, cdcA, cdcB)
+		f.advertiseOnBoth()
+		d := f.start(ddc.Config{Exports: on("b")})
+		pass(time.Minute)
+		unexport := func() {
+			require.Equal(f, "v", f.log(cdcA))
+			f.tcp.SetDown(cdcB, true)
+			pass(time.Millisecond)
+			require.NoError(f, d.SetExports(nil))
+		}
+		unexport()
+		require.Empty(f, f.log(cdcA))
+		require.NoError(f, d.SetExports(on("b")))
+		f.tcp.SetDown(cdcB, false)
+		pass(6 * time.Second)
+		unexport()
+		pass(time.Minute)
+		assert.Empty(f, f.log(cdcA))
+	})
+}
+
+func TestCDCWithoutANameLosesWhatALinkDiesRemoving(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.serveStrict(&strictCDC{before: func(p nvmetcp.Peer, r nvmetcp.Registration) {
+			if r.Task == nvmetcp.Deregister && p.Local.Addr().String() == cdcB {
+				time.Sleep(time.Second)
+				f.tcp.SetDown(cdcB, true)
+				time.Sleep(time.Hour)
+			}
+		}}, cdcA, cdcB)
+		f.advertiseOnBoth()
+		d := f.start(ddc.Config{Exports: on("b")})
+		pass(time.Minute)
+		require.NoError(f, d.SetExports(nil))
+		pass(10 * time.Second)
+		assert.Empty(f, f.log(cdcA))
+	})
+}
+
+func TestCDCWithoutANameIsNotToldOfAnotherFabric(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		a := f.serveStrict(new(strictCDC), cdcA)
+		f.serveStrict(&strictCDC{after: func(nvmetcp.Peer) { time.Sleep(time.Second) }}, cdcB)
+		f.advertiseOnBoth()
+		d := f.start(ddc.Config{})
+		pass(time.Minute)
+		require.NoError(f, d.SetExports(on("b")))
+		pass(time.Minute)
+		require.NoError(f, d.SetExports(nil))
+		pass(time.Minute)
+		assert.Zero(f, a.commands.Load())
+	})
+}
+
+func TestAnotherDDCsEntryAtACDCWithoutANameShieldsNoOther(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		f.serveStrict(&strictCDC{lacks: nvmetcp.ErrDenied, others: []fabrics.Entry{on("b")[0].Entry}}, cdcA)
+		f.serveStrict(new(strictCDC), cdcB)
+		f.advertiseOnBoth()
+		d := f.start(ddc.Config{Exports: append(on("b"), volumes("w@a")...)})
+		pass(time.Minute)
+		require.NoError(f, d.SetExports(nil))
+		assert.Equal(f, "v", f.log(cdcA))
+		assert.Equal(f, "cdc@a registered, cdc@b registered", states(d))
+	})
+}
+
+func TestDeregisterNeedsNoLogForWhatCameByADeadLink(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		c := f.serveStrict(&strictCDC{others: slices.Repeat([]fabrics.Entry{volumes("other")[0].Entry}, 1<<16)}, cdcA, cdcB)
+		f.advertiseOnBoth()
+		d := f.start(ddc.Config{Exports: on("b")})
+		pass(time.Minute)
+		f.tcp.SetDown(cdcB, true)
+		pass(time.Second)
+		require.Error(f, d.Deregister(f.Context()), "link b cannot say so")
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		assert.Empty(f, c.held)
 	})
 }
 

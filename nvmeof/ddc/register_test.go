@@ -395,24 +395,3 @@ func TestConverges(t *testing.T) {
 		})
 	}
 }
-
-func TestRemovalThatArrivesLateIsUndone(t *testing.T) {
-	simulate(t, nvmeof.Push, func(f *fabric) {
-		f.serveStrict(&strictCDC{nqn: prefix + "cdc", before: func(_ nvmetcp.Peer, r nvmetcp.Registration) {
-			if r.Task == nvmetcp.Deregister {
-				time.Sleep(10 * time.Second)
-			}
-		}}, cdcA)
-		f.advertiseCDC("a=" + cdcA)
-		d := f.start(ddc.Config{Exports: volumes("v")})
-		pass(time.Minute)
-		require.NoError(f, d.SetExports(nil))
-		pass(time.Second)
-		require.NoError(f, d.SetExports(volumes("v")))
-		f.tcp.SetDown(cdcA, true) // the removal outlives its connection
-		f.tcp.SetDown(cdcA, false)
-		pass(time.Minute)
-		assert.Equal(f, "v", f.log(cdcA))
-		assert.Equal(f, "cdc@a registered", states(d))
-	})
-}

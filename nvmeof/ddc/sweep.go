@@ -18,27 +18,29 @@ import (
 const settle = 20 * time.Second
 
 // sweep de-registers what an earlier run of this DDC or a twin left behind, which the
-// CDC would otherwise serve for as long as we stay connected. What is in keep counts
-// as held, and what may yet turn out to belong there stays in acct.leftovers for a
-// later call. The caller holds acct.turn, and has just pushed.
-func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, c *catalog, keep []fabrics.Entry, withdrawn bool) {
-	var err error
+// CDC would otherwise serve for as long as we stay connected. What belongs there, or
+// may yet turn out to, stays in acct.leftovers for a later call. The caller holds
+// acct.turn, and has just pushed acct.held.
+func (d *DDC) sweep(ctx context.Context, acct *account, client *nvmetcp.Client, c *catalog, withdrawn bool) {
+	warn := func(err error) {
+		if err != nil && ctx.Err() == nil {
+			d.cfg.Logger.Warn("cannot clear what an earlier run or another link registered", "cdc", client.RemoteAddr(), "err", err)
+		}
+	}
 	if !acct.surveyed || withdrawn {
-		err = d.survey(ctx, acct, client, c)
+		warn(d.survey(ctx, acct, client, c))
 	}
-	if err == nil && len(acct.leftovers) > 0 {
-		stale := without(acct.leftovers, keep)
-		d.hold(acct, with(without(acct.leftovers, stale), acct.held))
-		acct.leftovers = stale
-		if !withdrawn {
-			stale = d.stale(acct)
-		}
-		if err = d.remove(ctx, acct, client, stale); err == nil || isFinal(err) {
-			acct.leftovers = without(acct.leftovers, stale)
-		}
+	if !acct.surveyed || len(acct.leftovers) == 0 {
+		return
 	}
-	if err != nil && ctx.Err() == nil {
-		d.cfg.Logger.Warn("cannot clear what an earlier run or another link registered", "cdc", client.RemoteAddr(), "err", err)
+	acct.leftovers = without(acct.leftovers, acct.held)
+	stale := acct.leftovers
+	if !withdrawn {
+		stale = d.stale(acct)
+	}
+	err := d.remove(ctx, acct, client, stale)
+	if warn(err); err == nil || isFinal(err) {
+		acct.leftovers = without(acct.leftovers, stale)
 	}
 }
 
