@@ -134,18 +134,22 @@ func (d *DDC) push(ctx context.Context, acct *account, client *nvmetcp.Client, a
 	}
 	d.mu.Lock()
 	o, c, links, around := d.offer(acct), d.catalog, acct.links, d.mayBeOn(acct)
-	// A twin may have pushed an offer that acct has missed.
+	twinned := len(d.twins(acct)) > 0
+	// By an offer that acct has missed, a twin may have added or removed anything.
+	anew = anew || o.undone != acct.has.undone || twinned && o != acct.has
 	if o.generation > acct.has.generation+1 {
 		acct.adopted = nil
 	}
-	anew = anew || o.undone != acct.has.undone || o != acct.has && len(d.twins(acct)) > 0
 	acct.leftovers, acct.strays = with(acct.leftovers, acct.strays), nil
 	d.mu.Unlock()
 
 	want := with(nil, c.registrable(d.forCDC(links))) // a CDC keeps one entry for each key
 	var add, keep []fabrics.Entry
 	if !o.withdrawn {
-		add, keep = want, c.registrable(d.forCDC(around))
+		add, keep = want, want
+		if twinned {
+			keep = c.registrable(d.forCDC(around))
+		}
 	}
 	if !anew && !acct.doubtful {
 		add = lacking(add, acct.held)

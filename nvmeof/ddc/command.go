@@ -89,8 +89,10 @@ func (d *DDC) undoRemove(acct *account, removed []fabrics.Entry) {
 	for _, a := range append(d.twins(acct), acct) {
 		if !d.withdrawn && len(without(removed, d.catalog.registrable(d.forCDC(a.links)))) < len(removed) {
 			a.undone, wanted = a.undone+1, true
-			d.notify()
 		}
+	}
+	if wanted {
+		d.notify()
 	}
 	d.mu.Unlock()
 	if wanted && d.cfg.Advertise.Registration == nvmeof.Pull {

@@ -139,6 +139,16 @@ func volumes(names ...string) (exports []ddc.Export) {
 	return exports
 }
 
+// on returns the volume "v" on some links, and nothing for none.
+func on(links ...string) []ddc.Export {
+	if len(links) == 0 {
+		return nil
+	}
+	exports := volumes("v")
+	exports[0].Links = links
+	return exports
+}
+
 func (f *fabric) dial(addr string, host fabrics.NQN) (*nvmetcp.Client, error) {
 	cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + host), DialContext: f.tcp.Dialer("203.0.113.9")}
 	c, err := nvmetcp.Dial(f.Context(), netip.MustParseAddrPort(addr+":8009"), cfg)

@@ -49,16 +49,6 @@ func TestCDCWithoutANameKeepsBothFabrics(t *testing.T) {
 	})
 }
 
-// on returns the volume "v" on some links, and nothing for none.
-func on(links ...string) []ddc.Export {
-	if len(links) == 0 {
-		return nil
-	}
-	exports := volumes("v")
-	exports[0].Links = links
-	return exports
-}
-
 func TestCDCWithoutANameKeepsAnExportThatMoves(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		f.serveStrict(new(strictCDC), cdcA, cdcB)

@@ -26,19 +26,12 @@ func (f *fabric) leave(exports []ddc.Export) {
 	require.NoError(f, d.Close())
 }
 
-// onB returns a volume that has moved to link "b".
-func onB() []ddc.Export {
-	exports := volumes("v")
-	exports[0].Links = []string{"b"}
-	return exports
-}
-
 func TestRestartClearsTheWrongFabric(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		f.startCDC(cdc.Config{}, "a="+cdcA)
 		f.startCDC(cdc.Config{Controller: nvmeof.Controller{Instance: "cdc-b"}}, "b="+cdcB)
 		f.leave(volumes("v"))
-		f.start(ddc.Config{Exports: onB()})
+		f.start(ddc.Config{Exports: on("b")})
 		pass(25 * time.Second)
 		assert.Empty(f, f.log(cdcA))
 		assert.Equal(f, "v", f.log(cdcB))
@@ -50,7 +43,7 @@ func TestLeftoverGoesWithItsExport(t *testing.T) {
 		simulate(t, nvmeof.Push, func(f *fabric) {
 			f.startCDC(cdc.Config{}, "a="+cdcA)
 			f.leave(volumes("v"))
-			d := f.start(ddc.Config{Exports: onB()})
+			d := f.start(ddc.Config{Exports: on("b")})
 			assert.Equal(f, "v", f.log(cdcA))
 			require.NoError(f, d.SetExports(next))
 			assert.Empty(f, f.log(cdcA))
@@ -98,7 +91,7 @@ func TestRestartWaitsForTheSecondLink(t *testing.T) {
 		simulate(t, nvmeof.Push, func(f *fabric) {
 			f.startCDC(cdc.Config{}, "a="+cdcA, "none="+cdcB)
 			f.leave(volumes("v"))
-			f.start(ddc.Config{Exports: onB()})
+			f.start(ddc.Config{Exports: on("b")})
 			meet(f)
 			assert.Equal(f, "v", f.log(cdcA), name)
 			f.advertiseCDC("b=" + cdcB)
@@ -113,7 +106,7 @@ func TestRestartGivesUpOnADeadLink(t *testing.T) {
 		f.startCDC(cdc.Config{}, "a="+cdcA)
 		f.leave(volumes("v"))
 		f.setLinks("a "+ddcA, "b down")
-		f.start(ddc.Config{Exports: onB()})
+		f.start(ddc.Config{Exports: on("b")})
 		pass(10*time.Minute + 5*time.Second)
 		assert.Empty(f, f.log(cdcA))
 	})
