@@ -23,7 +23,7 @@ import (
 func BenchmarkZeroTouch(b *testing.B) {
 	example(b, "ddc")
 	example(b, "host")
-	if !lab.InGuest(b, lab.Guest{}) {
+	if !lab.InGuest(b, lab.Guest{Kernel: lab.Linux61}) {
 		return
 	}
 	r := newRig(b)

@@ -19,6 +19,7 @@ import (
 // processors, with no network card. It sees this machine's files read-only;
 // /run and t.TempDir are writable, and vanish with it.
 type Guest struct {
+	Kernel     Kernel        // default Linux612; NVMFKIT_LAB_KERNEL=6.1 or 6.12 overrides it
 	QEMUArgs   []string      // added to QEMU's command line, for devices
 	KernelArgs []string      // added to the kernel's, such as "intel_iommu=on"
 	Env        []string      // "KEY=value" pairs for the test inside
@@ -41,10 +42,10 @@ func InGuest(t testing.TB, g Guest) bool {
 		return true
 	}
 	Require(t, "qemu-system-x86_64")
-	k, err := cachedKernel()
+	kernel, err := g.kernel().fetch()
 	check(t, err)
 	timeout := cmp.Or(g.Timeout, 5*time.Minute)
-	script := WriteFile(t, "init", g.script(t, k, timeout))
+	script := WriteFile(t, "init", g.script(t, kernel, timeout))
 	console := filepath.Join(filepath.Dir(script), "console")
 	t.Cleanup(func() {
 		if log, err := os.ReadFile(console); err == nil && t.Failed() {
@@ -53,7 +54,7 @@ func InGuest(t testing.TB, g Guest) bool {
 	})
 
 	cmdline := append([]string{
-		"console=ttyS0", "quiet", "panic=-1", "mitigations=off", "cryptomgr.notests", "no_timer_check",
+		"console=ttyS0", "quiet", "oops=panic", "panic=-1", "mitigations=off", "cryptomgr.notests", "no_timer_check",
 		"tsc=reliable", "clocksource=tsc", // as on hardware; otherwise each clock read is a system call to an emulated device
 		`lab_init="` + script + `"`,
 	}, g.KernelArgs...)
@@ -61,21 +62,34 @@ func InGuest(t testing.TB, g Guest) bool {
 		"-accel", "tcg", "-machine", "q35", "-cpu", "max", "-smp", "2", "-m", fmt.Sprint(cmp.Or(g.MemoryMiB, 2048)),
 		"-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
 		"-serial", "file:" + console, "-serial", "stdio",
-		"-kernel", k.image(), "-initrd", k.initrd(), "-append", strings.Join(cmdline, " "),
+		"-kernel", kernel + "/vmlinuz", "-initrd", kernel + "/initrd", "-append", strings.Join(cmdline, " "),
 		"-virtfs", "local,path=/,mount_tag=machine,security_model=none,readonly=on,multidevs=remap",
 	}, g.QEMUArgs...)
-	p := start(t, "the guest", exec.Command("qemu-system-x86_64", args...))
-	p.waitFor(timeout + 3*Patience)
-	output, _, passed := strings.Cut(strings.ReplaceAll(p.Output(), "\r", ""), exitMark+"0\n")
-	report(t, output, passed)
-	return false
+	for boot := 1; ; boot++ {
+		t.Logf("booting Linux %s", g.kernel())
+		p := start(t, "the guest", exec.Command("qemu-system-x86_64", args...))
+		p.waitFor(timeout + 3*Patience)
+		output, _, passed := strings.Cut(strings.ReplaceAll(p.Output(), "\r", ""), exitMark+"0\n")
+		if log, _ := os.ReadFile(console); passed || boot == maxBoots || !strings.Contains(string(log), emulatorOops) {
+			report(t, output, passed)
+			return false
+		}
+		t.Logf("the emulator caused %q", emulatorOops)
+	}
 }
+
+// When the kernel patches its own code, QEMU's other processor now and then runs
+// a breakpoint that is no longer there. No other failure is tried again.
+const (
+	emulatorOops = "int3: 0000"
+	maxBoots     = 4
+)
 
 const exitMark = "lab: guest test exited with "
 
 // script returns the guest's init. The second serial port carries the test's
 // output, apart from the kernel's.
-func (g Guest) script(t testing.TB, k kernel, timeout time.Duration) string {
+func (g Guest) script(t testing.TB, kernel string, timeout time.Duration) string {
 	t.Helper()
 	dir, err := os.Getwd()
 	check(t, err)
@@ -98,7 +112,7 @@ busybox ip link set lo up
 	busybox stty -F /dev/ttyS1 -echo # waits for the output to drain
 } >/dev/ttyS1 2>&1 </dev/null
 echo b >/proc/sysrq-trigger
-`, quote(string(k)), quote(dir), quote(command...), exitMark)
+`, quote(kernel), quote(dir), quote(command...), exitMark)
 }
 
 // quote joins words for a shell.

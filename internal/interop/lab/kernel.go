@@ -3,68 +3,49 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"os"
-	"os/exec"
-	"path/filepath"
-
-	"golang.org/x/sys/unix"
 )
 
-// A kernel is a directory with an unpacked kernel package and an initial RAM
-// disk for it.
-type kernel string
+// A Kernel is a series of Linux that Debian 12 packages.
+type Kernel string
 
-func (k kernel) image() string  { return filepath.Join(string(k), "vmlinuz") }
-func (k kernel) initrd() string { return filepath.Join(string(k), "initrd") }
+// The kernels that a guest can boot.
+const (
+	Linux61  Kernel = "6.1"
+	Linux612 Kernel = "6.12" // has in-band authentication and TLS
+)
 
-// cacheName changes whenever the scripts below do.
-const cacheName = "guest-1"
+var metapackages = map[Kernel]string{Linux61: "linux-image-amd64", Linux612: "linux-image-6.12-amd64"}
 
-// cachedKernel returns the guest's kernel, fetching it the first time. A lock
-// keeps test binaries from doing so twice, and a rename from seeing half of it.
-func cachedKernel() (kernel, error) {
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
+// envKernel is the user's way to make every guest boot one kernel.
+const envKernel = "NVMFKIT_LAB_KERNEL"
+
+// kernel returns the kernel that g boots.
+func (g Guest) kernel() Kernel { return cmp.Or(Kernel(os.Getenv(envKernel)), g.Kernel, Linux612) }
+
+// fetch returns a directory with k's modules, its vmlinuz and an initrd.
+func (k Kernel) fetch() (string, error) {
+	if metapackages[k] == "" {
+		return "", fmt.Errorf("no kernel %q: %s can be %s or %s", k, envKernel, Linux61, Linux612)
 	}
-	cache = filepath.Join(cache, "nvmfkit")
-	if err := os.MkdirAll(cache, 0o755); err != nil {
-		return "", err
-	}
-	lock, err := os.Create(filepath.Join(cache, "lock"))
-	if err != nil {
-		return "", err
-	}
-	defer lock.Close()
-	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
-		return "", err
-	}
-	dir := filepath.Join(cache, cacheName)
-	if _, err := os.Stat(dir); err == nil {
-		return kernel(dir), nil
-	}
-	work, err := os.MkdirTemp(cache, "fetch-")
-	if err != nil {
-		return "", err
-	}
-	defer os.RemoveAll(work)
-	cmd := exec.Command("bash", "-euo", "pipefail", "-c", fetchScript, "fetch", initScript)
-	cmd.Dir = work
-	cmd.Env = append(os.Environ(), "PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin", "LC_ALL=C")
-	if out, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("fetching the guest's kernel (needs apt-get update, busybox-static, cpio and kmod): %w\n%s", err, out)
-	}
-	return kernel(dir), os.Rename(filepath.Join(work, "tree"), dir)
+	return cached("linux-"+string(k), kernelScript, metapackages[k], initScript)
 }
 
-// fetchScript leaves a kernel in ./tree. Its argument is the RAM disk's init.
-const fetchScript = `
-package=$(apt-cache depends linux-image-amd64 | sed -n 's/^ *Depends: \(linux-image-.*\)/\1/p')
+// kernelScript takes a metapackage and the RAM disk's init. It decompresses the
+// modules that most guests load, which is slow work for an emulated processor.
+const kernelScript = `
+package=$(apt-cache depends "$1" | sed -n 's/^ *Depends: \(linux-image-.*\)/\1/p')
 apt-get -o APT::Sandbox::User="$(id -un)" download "$package"
 dpkg-deb --extract ./*.deb tree
 [ -e tree/lib ] || ln -s usr/lib tree/lib
 release=${package#linux-image-}
+(
+	cd "tree/lib/modules/$release/kernel"
+	rm -r sound drivers/{gpu,media,net/{ethernet,wireless},infiniband/hw}
+	find crypto lib net/{9p,netfilter,tls} fs/{9p,netfs,ext4,jbd2} drivers/{nvme,infiniband,vfio,virtio} -name '*.xz' -exec unxz {} +
+)
 depmod --basedir tree "$release"
 mv "tree/boot/vmlinuz-$release" tree/vmlinuz
 
@@ -77,7 +58,7 @@ while read -r verb file _; do
 		echo "/${file##*/}" >>ramdisk/modules
 	fi
 done
-printf %s "$1" >ramdisk/init
+printf %s "$2" >ramdisk/init
 chmod +x ramdisk/init
 cd ramdisk
 find . | cpio --create --format=newc --quiet >../tree/initrd

@@ -65,7 +65,7 @@ func TestIsolated(t *testing.T) {
 }
 
 func TestGuest(t *testing.T) {
-	if !lab.InGuest(t, lab.Guest{QEMUArgs: lab.NVMeDrive(t, "S1", 1<<20)}) {
+	if !lab.InGuest(t, lab.Guest{Kernel: lab.Linux61, QEMUArgs: lab.NVMeDrive(t, "S1", 1<<20)}) {
 		return
 	}
 	require.Error(t, os.WriteFile("written-by-guest", nil, 0o644))

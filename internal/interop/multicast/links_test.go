@@ -134,7 +134,7 @@ func TestDeadLinkIsForgottenAndNamedLinkComesLater(t *testing.T) {
 // Linux allows a socket 20 IPv4 groups. IPv6 is off so that it cannot stand in.
 // The test runs in the guest because not every kernel has VLANs.
 func TestHundredVLANs(t *testing.T) {
-	if !lab.InGuest(t, lab.Guest{}) {
+	if !lab.InGuest(t, lab.Guest{Kernel: lab.Linux61}) {
 		return
 	}
 	lab.Modprobe(t, "veth", "8021q")

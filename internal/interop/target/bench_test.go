@@ -29,7 +29,7 @@ func BenchmarkRandomReads(b *testing.B) {
 		seconds = 4
 	)
 	lab.Require(b, "fio", "rdma")
-	if !lab.InGuest(b, lab.Guest{}) {
+	if !lab.InGuest(b, lab.Guest{Kernel: lab.Linux61}) {
 		return
 	}
 	startFabric(b)

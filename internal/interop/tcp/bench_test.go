@@ -23,7 +23,7 @@ import (
 func BenchmarkDiscover(b *testing.B) {
 	const rounds = 5
 	lab.Require(b, "nvme")
-	if !lab.InGuest(b, lab.Guest{}) {
+	if !lab.InGuest(b, lab.Guest{Kernel: lab.Linux61}) {
 		return
 	}
 	start := time.Now()

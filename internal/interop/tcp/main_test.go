@@ -21,7 +21,7 @@ func TestMain(m *testing.M) { lab.Main(m, nil) }
 // TestLinux holds everything that needs the kernel, for one boot.
 func TestLinux(t *testing.T) {
 	lab.Require(t, "nvme")
-	if !lab.InGuest(t, lab.Guest{}) {
+	if !lab.InGuest(t, lab.Guest{Kernel: lab.Linux61}) {
 		return
 	}
 	loadModules(t)
