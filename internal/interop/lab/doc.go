@@ -6,7 +6,8 @@
 // them. The test's own code gets onto a host in one of three ways: [Isolated]
 // moves the whole test, [Host.Go] runs a registered function as a process,
 // and [Host.Do] opens sockets. [InGuest] moves the test into a virtual
-// machine, for everything that needs kernel modules.
+// machine, for everything that needs kernel modules. [Debian13] brings newer
+// peers than the machine has.
 //
 // Hosts need root, or a user namespace: unshare -r go test -tags interop.
 // Nothing is named globally, so any number of test binaries can run at once,

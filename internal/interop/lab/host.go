@@ -22,7 +22,8 @@ import (
 type Host struct {
 	t    testing.TB
 	name string
-	pid  int // a process that holds the namespaces
+	pid  int    // a process that holds the namespaces
+	root string // of its programs, if not "/"; see [Tree.On]
 }
 
 // NewHost makes a host that lasts until the test ends. The name is for logs.
@@ -54,12 +55,15 @@ func Self(t testing.TB) *Host {
 
 // For returns the same host for use in the subtest t: failures go to t, and
 // processes end with it.
-func (h *Host) For(t testing.TB) *Host { return &Host{t: t, name: h.name, pid: h.pid} }
+func (h *Host) For(t testing.TB) *Host { return &Host{t: t, name: h.name, pid: h.pid, root: h.root} }
 
 // Command returns a command that will run on the host, for callers that need
 // its input or environment. See [Host.StartCommand].
 func (h *Host) Command(program string, args ...string) *exec.Cmd {
 	h.t.Helper()
+	if h.root != "" {
+		program, args = "chroot", append([]string{h.root, program}, args...)
+	}
 	Require(h.t, program)
 	if h.pid == os.Getpid() {
 		return exec.Command(program, args...)

@@ -44,7 +44,7 @@ release=${package#linux-image-}
 (
 	cd "tree/lib/modules/$release/kernel"
 	rm -r sound drivers/{gpu,media,net/{ethernet,wireless},infiniband/hw}
-	find crypto lib net/{9p,netfilter,tls} fs/{9p,netfs,ext4,jbd2} drivers/{nvme,infiniband,vfio,virtio} -name '*.xz' -exec unxz {} +
+	find crypto lib net/{9p,netfilter,tls} fs/{9p,netfs,ext4,jbd2,overlayfs} drivers/{nvme,infiniband,vfio,virtio} -name '*.xz' -exec unxz {} +
 )
 depmod --basedir tree "$release"
 mv "tree/boot/vmlinuz-$release" tree/vmlinuz

@@ -84,6 +84,16 @@ func Require(t testing.TB, programs ...string) {
 	}
 }
 
+// binDir returns the directory that all copies of the test binary share.
+func binDir(t testing.TB) string {
+	t.Helper()
+	dir := os.Getenv(envBin)
+	if dir == "" {
+		t.Fatal("lab: TestMain must call lab.Main")
+	}
+	return dir
+}
+
 var buildMu sync.Mutex
 
 // Build compiles a main package of this module, such as "examples/ddc", once
@@ -91,11 +101,7 @@ var buildMu sync.Mutex
 // it before [InGuest] or [Isolated]; the moved test then finds the result.
 func Build(t testing.TB, pkg string, flags ...string) string {
 	t.Helper()
-	dir := os.Getenv(envBin)
-	if dir == "" {
-		t.Fatal("lab: TestMain must call lab.Main")
-	}
-	bin := filepath.Join(dir, pkg, fmt.Sprintf("_%x", flags), path.Base(pkg))
+	bin := filepath.Join(binDir(t), pkg, fmt.Sprintf("_%x", flags), path.Base(pkg))
 	buildMu.Lock()
 	defer buildMu.Unlock()
 	if _, err := os.Stat(bin); err == nil {
