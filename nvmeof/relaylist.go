@@ -29,9 +29,9 @@ const (
 // concurrent use.
 //
 // Each line is a [Report], and a later line about a controller replaces or
-// removes an earlier one. The file may be UTF-8 or UTF-16, with a byte order
-// mark, any line ends, blank lines and lines that begin with "#". It holds up to
-// 64 MiB, in lines of up to 16 MiB.
+// removes an earlier one. The file may be UTF-8, or UTF-16 with a byte order
+// mark, and have any line ends, blank lines and lines that begin with "#". It holds
+// up to 64 MiB, in lines of up to 16 MiB.
 //
 // A pipe is read as its lines arrive, in UTF-8 and with LF or CRLF, and what it
 // said stands after its end.
@@ -222,7 +222,7 @@ func listEvents(r io.Reader) iter.Seq2[Event, error] {
 		lines.Buffer(nil, maxListLine)
 		n := 1
 		for ; lines.Scan(); n++ {
-			line := strings.TrimSpace(strings.TrimPrefix(lines.Text(), "\ufeff"))
+			line := strings.TrimSpace(strings.Trim(lines.Text(), "\ufeff\x1a")) // joining files leaves these
 			if line == "" || line[0] == '#' {
 				continue
 			}
@@ -242,11 +242,11 @@ func listEvents(r io.Reader) iter.Seq2[Event, error] {
 
 func parseListLine(line string) (Event, error) {
 	var report Report
+	if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
+		return Event{}, errors.New("it is not UTF-8; save the file in that encoding")
+	}
 	if line[0] != '{' || line[len(line)-1] != '}' {
 		return Event{}, fmt.Errorf(`%.40q is not a whole JSON object; give one a line, such as {"instance":"cdc1","role":"cdc","addrs":["192.0.2.7:8009"]}`, line)
-	}
-	if !utf8.ValidString(line) {
-		return Event{}, errors.New("it is not UTF-8; save the file in that encoding")
 	}
 	if err := report.UnmarshalJSON([]byte(line)); err != nil || report.Event.Kind == dnssd.Removed {
 		return report.Event, err

@@ -41,13 +41,16 @@ func ReadKey(path string) (*Key, error) {
 // key statement that BIND's tsig-keygen writes, the YAML that Knot's keymgr -t
 // writes, or a line "algorithm:name:secret", as for nsupdate -y.
 //
-// The text may be UTF-8 or UTF-16, with a byte order mark, any line ends, comments
-// and typographic quotes. Errors wrap [ErrInvalidKey].
+// The text may be UTF-8, or UTF-16 with a byte order mark, and have any line ends,
+// comments and typographic quotes. Errors wrap [ErrInvalidKey].
 func ParseKey(data []byte) (*Key, error) {
 	if len(data) > maxKeyFile {
 		return nil, fmt.Errorf("%w: the text is over the limit of %d bytes", ErrInvalidKey, maxKeyFile)
 	}
 	text := typography.Replace(textfile.Decode(data))
+	if strings.Contains(text, "\x00") {
+		return nil, fmt.Errorf("%w: the text has NUL bytes; save it as UTF-8, or as UTF-16 with a byte order mark", ErrInvalidKey)
+	}
 	var f keyFields
 	var err error
 	switch m := oneLineKey.FindStringSubmatch(hashComment.ReplaceAllString(text, "")); {
@@ -72,7 +75,7 @@ func ParseKey(data []byte) (*Key, error) {
 }
 
 var (
-	typography = strings.NewReplacer("“", `"`, "”", `"`, "„", `"`, "‘", "'", "’", "'", "\u00a0", " ", "\u200b", "")
+	typography = strings.NewReplacer("“", `"`, "”", `"`, "„", `"`, "‘", "'", "’", "'", "\u00a0", " ", "\u200b", "", "\ufeff", "", "\x1a", "")
 
 	hashComment = regexp.MustCompile(`(?m)(^|[ \t])#.*`)
 	oneLineKey  = regexp.MustCompile(`^\s*((?i:hmac-)[\w.-]+):([^\s:]+):(\S+)\s*$`)

@@ -10,10 +10,12 @@ import (
 
 func TestDecode(t *testing.T) {
 	for _, saved := range []string{
-		"a\né\n", "\ufeffa\r\né\r\n\x1a", "a\ré\r", "a\r\r\né\n", "\ufeffa\r\n\ufeffé\n",
-		"\xff\xfea\x00\r\x00\n\x00\xe9\x00\n\x00", "\xfe\xff\x00a\x00\n\x00\xe9\x00\n", "a\x00\n\x00\xe9\x00\n\x00",
+		"a\né\n", "\ufeffa\r\né\r\n", "a\ré\r",
+		"\xff\xfea\x00\r\x00\n\x00\xe9\x00\n\x00", "\xfe\xff\x00a\x00\n\x00\xe9\x00\n",
 	} {
 		assert.Equal(t, "a\né\n", textfile.Decode([]byte(saved)), "%q", saved)
 	}
+	assert.Equal(t, "\xe9", textfile.Decode([]byte("\xe9")), "a reader can tell that it is not UTF-8")
+	assert.Equal(t, "a\ufffd", textfile.Decode([]byte("\xff\xfea\x00b")), "a cut shows")
 	assert.Empty(t, textfile.Decode(nil))
 }
