@@ -73,13 +73,14 @@ func (c *Connector) connect(t *target) error {
 // subsystem. The kernel goes by the name in the Identify data, and does not
 // compare it with the one that it asked for, which is what the policy saw.
 func (c *Connector) rejectMisnamed(t *target, name string) {
-	for id, controllers := range c.controllers {
+	asked := t.ID()
+	for at, controllers := range c.controllers {
 		i := slices.IndexFunc(controllers, func(k kernelController) bool { return k.name == name })
-		if i < 0 || id == t.ID().place || id.endpoint != t.ID().endpoint {
+		if i < 0 || at.nqn == asked.nqn || at.endpoint != asked.unzoned().endpoint {
 			continue
 		}
-		err := fmt.Errorf("host: connecting %v: the target calls itself %q", t.Path, id.nqn)
-		if other := c.targets[PathID{id, t.Link}]; other == nil || !other.listed || !other.allowed {
+		err := fmt.Errorf("host: connecting %v: the target calls itself %q", t.Path, at.nqn)
+		if other := c.targets[PathID{place{at.nqn, asked.endpoint}, t.Link}]; other == nil || !other.listed || !other.allowed {
 			if failure := c.view.kernel.disconnect(controllers[i]); failure != nil {
 				err = fmt.Errorf("%w, and disconnecting %s failed: %w", err, name, failure)
 			}

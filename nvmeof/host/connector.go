@@ -100,9 +100,11 @@ type ConnectStats struct {
 // It adopts a connection that has the same subsystem, host, transport and
 // address, and the same Options.LocalAddr and Link if those are set. Unless they
 // choose another way, a path with a [Path.Link] is bound to that link, and adopts
-// only a connection that is known to go through it. The Connector retries a failure
-// as a [View] does, and within 5 s replaces a connection that has gone from the
-// kernel, even if an administrator removed it.
+// only a connection that is known to go through it. If sysfs leaves open whether a
+// connection is that of a path, Watch reports so and the path is not connected again.
+//
+// The Connector retries a failure as a [View] does, and within 5 s replaces a
+// connection that has gone from the kernel, even if an administrator removed it.
 //
 // A connection in the clear to a path that should have TLS is left alone and
 // not adopted; the error wraps [ErrInsecure]. A connection of its own whose
@@ -118,7 +120,7 @@ type Connector struct {
 
 	// These belong to run.
 	targets     map[PathID]*target
-	controllers map[place][]kernelController // for our host, as last scanned
+	controllers map[place][]kernelController // for our host, as last scanned, by places without zones
 	unscanned   map[place]bool               // where we have connected since
 
 	mu    sync.Mutex

@@ -67,7 +67,9 @@ func TestConnectsEveryAllowedPathOnce(t *testing.T) {
 func TestAdoptsOnlyWhatMatches(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		f.kernel.add(existing("nqn.2026-01.org.example:other-host", volume(vol1, port1)))
-		f.kernel.add(existing(me.NQN, volume(vol2, port1)))
+		bound := existing(me.NQN, volume(vol2, port1))
+		bound.link = "eth0"
+		f.kernel.add(bound)
 		f.serve(ddcA, volume(vol1, port1), volume(vol2, port1))
 		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Options: func(p Path) (o Options) {
 			if p.Entry.NQN == vol2 {

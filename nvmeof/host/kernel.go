@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"strings"
@@ -49,13 +50,13 @@ type adminQueue interface {
 // A kernelController is a connection as sysfs shows it.
 type kernelController struct {
 	name      string
-	serial    uint64 // tells it from a later controller of the same name
-	path      place
-	host      fabrics.NQN
-	local     netip.Addr // host_traddr, if it was given
-	link      string     // host_iface, if it was given
-	source    netip.Addr // src_addr, which a live controller shows for TCP since Linux 6.1
-	via       string     // the link that it goes through, if a Connector can tell
+	serial    uint64      // tells it from a later controller of the same name
+	path      place       // without an address if that cannot be read
+	host      fabrics.NQN // empty if the kernel does not show it
+	local     netip.Addr  // host_traddr, if it was given
+	link      string      // host_iface, if it was given
+	source    netip.Addr  // src_addr, which a live controller shows for TCP since Linux 6.1
+	via       string      // the link that it goes through, if a Connector can tell
 	state     string
 	discovery bool
 	tls       bool     // it has a key; only a live controller shows it
@@ -64,6 +65,18 @@ type kernelController struct {
 }
 
 func (c kernelController) live() bool { return c.state == "live" }
+
+// belongsTo reports whether c is, or may be, a controller of h.
+func (c kernelController) belongsTo(h fabrics.Host) bool { return c.host == h.NQN || c.host == "" }
+
+// comesFrom reports whether c is known to have the local address ip. A zone counts
+// only if both have one, since src_addr never does.
+func (c kernelController) comesFrom(ip netip.Addr) bool {
+	ip = plain(nameZone(ip))
+	local := cmp.Or(c.local, c.source)
+	link := cmp.Or(local.Zone(), c.via)
+	return local.WithZone("") == ip.WithZone("") && (ip.Zone() == "" || link == "" || link == ip.Zone())
+}
 
 // leaving reports whether the kernel has given the controller up.
 func (c kernelController) leaving() bool {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -30,6 +29,7 @@ type target struct {
 	made     uint64            // the serial of the controller that we made
 	madeName string            // its name, until the next scan gives the serial
 	exposed  string            // a controller of this path that lacks the TLS that it should have
+	doubt    error             // why sysfs does not tell whether it is connected
 	delisted time.Time         // since when current logs have left it out
 
 	twin     bool // the kernel has a connection to the same place, perhaps on another link
@@ -73,39 +73,6 @@ func (c *Connector) run(ctx context.Context) {
 	if len(c.unscanned) > 0 && c.scan() == nil {
 		c.observe()
 	}
-}
-
-// scan reads the kernel's controllers for our host.
-func (c *Connector) scan() error {
-	all, err := c.view.kernel.controllers()
-	if err != nil {
-		return err
-	}
-	before := c.controllers
-	c.controllers, c.unscanned = make(map[place][]kernelController), make(map[place]bool)
-	for _, k := range all {
-		if k.host != c.view.Host().NQN || k.leaving() {
-			continue
-		}
-		k.via = c.linkOf(k, before[k.path])
-		c.controllers[k.path] = append(c.controllers[k.path], k)
-	}
-	return nil
-}
-
-// linkOf returns the link that k goes through, or "" if that cannot be told. The
-// last scan found before at the same place.
-func (c *Connector) linkOf(k kernelController, before []kernelController) string {
-	if k.link != "" {
-		return k.link
-	}
-	if local := cmp.Or(k.source, k.local); local.IsValid() {
-		return c.view.links.Of(local)
-	}
-	if i := slices.IndexFunc(before, func(o kernelController) bool { return o.serial == k.serial }); i >= 0 {
-		return before[i].via
-	}
-	return c.view.links.Toward(k.path.addr.Addr())
 }
 
 // options returns the caller's settings for p, held to its link unless they choose
@@ -170,7 +137,7 @@ func (c *Connector) observe() {
 	lacking := make(map[place]bool)     // where a listed target has none
 	for id, t := range c.targets {
 		made := t.madeName
-		if t.pair(c.controllers[id.place]); made != "" && t.conn == nil {
+		if t.pair(c.controllers[id.unzoned()]); made != "" && t.conn == nil {
 			c.rejectMisnamed(t, made)
 		}
 		if t.listed && t.conn != nil {
@@ -194,9 +161,11 @@ func (c *Connector) observe() {
 		}
 	}
 	for id, t := range c.targets {
-		switch {
+		switch t.doubt = c.doubt(t); {
 		case t.exposed != "":
 			c.raise(t, fmt.Errorf("host: %v: %w: %s is connected in the clear; disconnect it", t.Path, ErrInsecure, t.exposed))
+		case t.doubt != nil:
+			c.raise(t, t.doubt)
 		case !t.wanted() && !c.prunable(t):
 			c.conns.clear(subject{topic: pathFault, path: id})
 		}
@@ -218,45 +187,10 @@ func (c *Connector) observe() {
 	}
 }
 
-// pair chooses among the controllers of t's path: the one that we made, or else
-// any that fits.
-func (t *target) pair(controllers []kernelController) {
-	had := t.conn != nil
-	t.conn, t.exposed = nil, ""
-	o := t.options
-	adopt := t.listed && t.allowed && o.permits(t.Entry) == nil
-	needsTLS := t.listed && t.allowed && (o.TLS || t.Entry.NeedsSecureChannel())
-	for _, k := range controllers {
-		if k.name == t.madeName {
-			t.made = k.serial
-		}
-		fits := t.fits(k)
-		// One that is not bound goes where the routes say each time that it reconnects.
-		strayed := t.held && k.link == "" && !k.local.IsValid() && k.via != "" && k.via != t.Link
-		exposed := needsTLS && fits && k.live() && !k.tls
-		if exposed {
-			t.exposed = k.name
-		}
-		if k.serial == t.made && !strayed || t.conn == nil && fits && (had || adopt && !exposed) {
-			t.conn = &k
-		}
-	}
-	t.madeName, t.twin = "", t.twin && t.conn == nil
-	if t.conn != nil && time.Since(t.retry) > maxRetry {
-		t.failures = 0
-	}
-}
-
-// fits reports whether k goes the way that t's options ask.
-func (t *target) fits(k kernelController) bool {
-	o := t.options
-	return t.held && k.via == t.Link ||
-		(!o.LocalAddr.IsValid() || k.local == plain(nameZone(o.LocalAddr))) &&
-			(o.Link == "" || k.via == o.Link || k.path.transport != fabrics.TCP)
-}
-
 // wanted reports whether t lacks a connection that it should and can have.
-func (t *target) wanted() bool { return t.conn == nil && t.listed && t.allowed && t.exposed == "" }
+func (t *target) wanted() bool {
+	return t.conn == nil && t.listed && t.allowed && t.exposed == "" && t.doubt == nil
+}
 
 // prunable reports whether t is to be disconnected, once the delay has passed.
 func (c *Connector) prunable(t *target) bool {

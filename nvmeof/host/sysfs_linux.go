@@ -3,6 +3,7 @@ package host
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net/netip"
 	"os"
@@ -29,7 +30,7 @@ func (k linux) controllers() ([]kernelController, error) {
 	var all []kernelController
 	for _, e := range entries {
 		switch c, err := k.controller(e.Name()); {
-		case err == nil && c.path.addr.IsValid():
+		case err == nil && c.name != "":
 			all = append(all, c)
 		case unlessGone(err) != nil:
 			return nil, err
@@ -49,34 +50,39 @@ func unlessGone(err error) error {
 // A namespace's directory is nvmeSnN, or nvmeScCnN for one path of nvmeSnN.
 var namespaceName = regexp.MustCompile(`^(nvme\d+)(?:c\d+)?(n\d+)$`)
 
-// controller leaves the path zero unless the transport is TCP or RDMA.
+// controller returns zero unless the transport is TCP or RDMA. The attributes that
+// it can do without are those that some kernels lack.
 func (k linux) controller(name string) (c kernelController, err error) {
 	dir := k.path("sys/class/nvme", name)
-	attr := func(file string) string {
+	optional := func(file string) string {
 		b, readErr := os.ReadFile(filepath.Join(dir, file))
-		err = cmp.Or(err, readErr)
+		err = cmp.Or(err, unlessGone(readErr))
 		return strings.TrimSuffix(string(b), "\n")
 	}
-	transport, unknown := fabrics.ParseTransport(attr("transport"))
-	if unknown != nil {
+	var missing string
+	required := func(file string) string {
+		value := optional(file)
+		if value == "" {
+			missing = cmp.Or(missing, file)
+		}
+		return value
+	}
+	transport, unknown := fabrics.ParseTransport(required("transport"))
+	if unknown != nil && missing == "" {
 		return c, err
 	}
-	address := make(map[string]string)
-	for pair := range strings.SplitSeq(attr("address"), ",") {
-		key, value, _ := strings.Cut(pair, "=")
-		address[key] = value
+	c = parseAddress(transport, required("address"))
+	c.name, c.path.nqn = name, fabrics.NQN(required("subsysnqn"))
+	// The state is read last, to tell a kernel that lacks an attribute from a
+	// controller that is coming or going.
+	c.host, c.state = fabrics.NQN(optional("hostnqn")), optional("state")
+	switch {
+	case err != nil, missing != "" && (c.state == "" || c.state == "new" || c.leaving()):
+		return kernelController{}, err
+	case missing != "":
+		return kernelController{}, fmt.Errorf("this kernel shows no %s for %s in sysfs: %w", missing, name, errors.ErrUnsupported)
 	}
-	port, _ := strconv.ParseUint(address["trsvcid"], 0, 16) // The kernel takes any base.
-	remote := netip.AddrPortFrom(parseAddr(address["traddr"]), cmp.Or(uint16(port), fabrics.IOPort))
-	c = kernelController{
-		name:   name,
-		path:   place{fabrics.NQN(attr("subsysnqn")), endpointOf(transport, remote)},
-		host:   fabrics.NQN(attr("hostnqn")),
-		local:  parseAddr(address["host_traddr"]),
-		link:   address["host_iface"],
-		source: parseAddr(address["src_addr"]),
-		state:  attr("state"),
-	}
+	c.state = cmp.Or(c.state, "live")
 	entries, listErr := os.ReadDir(dir)
 	for _, e := range entries {
 		if m := namespaceName.FindStringSubmatch(e.Name()); m != nil {
@@ -89,9 +95,9 @@ func (k linux) controller(name string) (c kernelController, err error) {
 		}
 	}
 	slices.Sort(c.devices)
-	key, _ := os.ReadFile(filepath.Join(dir, "tls_key")) // Kernels without TLS lack it.
+	key, _ := os.ReadFile(filepath.Join(dir, "tls_key"))
 	c.tls = len(key) > 0
-	kind, _ := os.ReadFile(filepath.Join(dir, "cntrltype")) // Old kernels lack it.
+	kind, _ := os.ReadFile(filepath.Join(dir, "cntrltype"))
 	c.discovery = c.path.nqn == fabrics.DiscoveryNQN || string(kind) == "discovery\n"
 	info, statErr := os.Stat(dir)
 	if err = cmp.Or(err, listErr, statErr); err == nil {
@@ -100,8 +106,36 @@ func (k linux) controller(name string) (c kernelController, err error) {
 	return c, err
 }
 
+// parseAddress reads the attribute "address" of a controller.
+func parseAddress(t fabrics.Transport, text string) kernelController {
+	fields := make(map[string]string)
+	for _, pair := range strings.Fields(strings.ReplaceAll(text, ",", " ")) {
+		key, value, _ := strings.Cut(pair, "=")
+		fields[key] = value
+	}
+	c := kernelController{
+		path:   place{endpoint: endpointOf(t, netip.AddrPort{})},
+		local:  parseAddr(fields["host_traddr"]),
+		link:   fields["host_iface"],
+		source: parseAddr(fields["src_addr"]),
+	}
+	if ip := parseAddr(fields["traddr"]); ip.IsValid() {
+		// A link-local address gets its link from any of three options.
+		ip = ip.WithZone(cmp.Or(ip.Zone(), c.link, c.local.Zone()))
+		port, _ := strconv.ParseUint(strings.TrimPrefix(fields["trsvcid"], "+"), 0, 16) // The kernel takes any base.
+		c.path.endpoint = endpointOf(t, netip.AddrPortFrom(ip, cmp.Or(uint16(port), fabrics.IOPort)))
+	}
+	return c
+}
+
+// The kernel reads 192.0.2.007 as decimal, where package netip refuses it.
+var leadingZeros = regexp.MustCompile(`(^|\.)0+(\d)`)
+
 // parseAddr undoes the ways in which whoever connected may have spelled an address.
 func parseAddr(s string) netip.Addr {
-	ip, _ := netip.ParseAddr(s)
+	ip, err := netip.ParseAddr(s)
+	if err != nil {
+		ip, _ = netip.ParseAddr(leadingZeros.ReplaceAllString(s, "$1$2"))
+	}
 	return plain(nameZone(ip))
 }

@@ -1,0 +1,145 @@
+package host
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// scan reads the kernel's controllers for our host. Like libnvme, it counts among
+// them those whose host the kernel does not show.
+func (c *Connector) scan() error {
+	all, err := c.view.kernel.controllers()
+	if err != nil {
+		return err
+	}
+	before := c.controllers
+	c.controllers, c.unscanned = make(map[place][]kernelController), make(map[place]bool)
+	for _, k := range all {
+		if !k.belongsTo(c.view.Host()) || k.leaving() {
+			continue
+		}
+		at := k.path.unzoned()
+		var was kernelController
+		if i := slices.IndexFunc(before[at], func(o kernelController) bool { return o.serial == k.serial }); i >= 0 {
+			was = before[at][i]
+		}
+		k.source = cmp.Or(k.source, was.source) // It is not shown during an outage.
+		k.via = c.linkOf(k, was)
+		c.controllers[at] = append(c.controllers[at], k)
+	}
+	return nil
+}
+
+// unzoned returns p without its zone, which is only one of the ways to name the link
+// of a connection.
+func (p place) unzoned() place {
+	p.addr = netip.AddrPortFrom(p.addr.Addr().WithZone(""), p.addr.Port())
+	return p
+}
+
+// linkOf returns the link that k goes through, or "" if that cannot be told. The
+// last scan found it as was, which is zero for a new one.
+func (c *Connector) linkOf(k, was kernelController) string {
+	if link := cmp.Or(k.link, k.path.addr.Addr().Zone(), k.local.Zone()); link != "" {
+		return link
+	}
+	if local := cmp.Or(k.source, k.local); local.IsValid() {
+		return c.view.links.Of(local)
+	}
+	if was.name != "" {
+		return was.via
+	}
+	return c.view.links.Toward(k.path.addr.Addr())
+}
+
+// pair chooses among the controllers of t's path: the one that we made, or else
+// any that fits.
+func (t *target) pair(controllers []kernelController) {
+	had := t.conn != nil
+	t.conn, t.exposed = nil, ""
+	o := t.options
+	adopt := t.listed && t.allowed && o.permits(t.Entry) == nil
+	needsTLS := t.listed && t.allowed && (o.TLS || t.Entry.NeedsSecureChannel())
+	for _, k := range controllers {
+		if k.name == t.madeName {
+			t.made = k.serial
+		}
+		fits := t.fits(k)
+		// One that is not bound goes where the routes say each time that it reconnects.
+		strayed := t.held && k.link == "" && !k.local.IsValid() && k.via != "" && k.via != t.Link
+		exposed := needsTLS && fits && k.live() && !k.tls
+		if exposed {
+			t.exposed = k.name
+		}
+		if k.serial == t.made && !strayed || t.conn == nil && fits && (had || adopt && !exposed) {
+			t.conn = &k
+		}
+	}
+	t.madeName, t.twin = "", t.twin && t.conn == nil
+	if t.conn != nil && time.Since(t.retry) > maxRetry {
+		t.failures = 0
+	}
+}
+
+// link returns the link that t's address or options name, if any.
+func (t *target) link() string {
+	if zone := t.ID().addr.Addr().Zone(); zone != "" || t.Entry.Transport.IsRDMA() {
+		return zone
+	}
+	return t.options.Link
+}
+
+// fits reports whether k is known to go the way that t asks.
+func (t *target) fits(k kernelController) bool {
+	local, link := t.options.LocalAddr, t.link()
+	return t.held && k.via == t.Link || (!local.IsValid() || k.comesFrom(local)) && (link == "" || k.via == link)
+}
+
+// doubt returns an error if sysfs leaves open whether t is connected. A target in
+// doubt is not connected again.
+func (c *Connector) doubt(t *target) error {
+	if k := t.conn; k != nil {
+		if k.host != "" || k.serial == t.made {
+			return nil
+		}
+		return fmt.Errorf("host: %v: %s is adopted, but may be another host's: this kernel shows no hostnqn in sysfs", t.Path, k.name)
+	}
+	if !t.listed || !t.allowed {
+		return nil
+	}
+	at := t.ID().unzoned()
+	for _, k := range c.controllers[at] {
+		if !t.fits(k) && !c.rulesOut(t, k) {
+			return fmt.Errorf("host: cannot tell whether %v is connected: sysfs does not show which way %s goes; "+
+				"disconnect it, or connect it with host_iface or host_traddr", t.Path, k.name)
+		}
+	}
+	at.addr = netip.AddrPort{}
+	if unread := c.controllers[at]; len(unread) > 0 {
+		return fmt.Errorf("host: cannot tell whether %v is connected: the address of %s in sysfs is not an IP address", t.Path, unread[0].name)
+	}
+	return nil
+}
+
+// rulesOut reports whether k, which does not fit t, is known to go another way.
+func (c *Connector) rulesOut(t *target, k kernelController) bool {
+	link := t.link()
+	if local := t.options.LocalAddr; local.IsValid() {
+		if cmp.Or(k.source, k.local).IsValid() && !k.comesFrom(local) {
+			return true
+		}
+		link = cmp.Or(link, c.view.links.Of(plain(nameZone(local))))
+	}
+	if link == "" || k.via != "" {
+		return link != "" && k.via != link
+	}
+	if c.view.links.On(link, t.Entry.Addr.Addr()) {
+		return false
+	}
+	_, missing := net.InterfaceByName(link) // Any link that exists may lead to a router.
+	return missing != nil
+}
