@@ -30,14 +30,15 @@ type controller struct {
 }
 
 // connect has the kernel connect, as nvme-cli does but without its start-up.
-// The keep-alive timeout is long because the machine may be slow.
+// The keep-alive timeout is long because the machine may be slow. Linux 6.12
+// refuses a host identifier, its default too, that goes with another NQN.
 func connect(t testing.TB, nqn fabrics.NQN, port uint16, options ...string) controller {
 	t.Helper()
 	f, err := os.OpenFile("/dev/nvme-fabrics", os.O_RDWR, 0)
 	require.NoError(t, err)
 	defer f.Close()
-	_, err = fmt.Fprintf(f, "transport=rdma,traddr=%s,trsvcid=%d,nqn=%s,hostnqn=%s,keep_alive_tmo=60,reconnect_delay=1,%s",
-		targetIP, port, nqn, hostNQN, strings.Join(options, ","))
+	_, err = fmt.Fprintf(f, "transport=rdma,traddr=%s,trsvcid=%d,nqn=%s,hostnqn=%s,hostid=%v,keep_alive_tmo=60,reconnect_delay=1,%s",
+		targetIP, port, nqn, hostNQN, fabrics.HostFor(hostNQN).ID, strings.Join(options, ","))
 	require.NoError(t, err)
 	answer := make([]byte, 100)
 	n, err := f.Read(answer)

@@ -75,7 +75,7 @@ func (s fileTarget) awaitQueues(t testing.TB, n int) {
 func testAdmin(t *testing.T) {
 	s, h := serveFile(t, 1<<20), lab.Self(t)
 	at := func(host fabrics.NQN, args ...string) []string {
-		return append(args, "-t", "rdma", "-a", targetIP, "-s", fmt.Sprint(s.port), "-q", string(host), "-k", "60")
+		return append(args, "-t", "rdma", "-a", targetIP, "-s", fmt.Sprint(s.port), "-q", string(host), "-I", fabrics.HostFor(host).ID.String(), "-k", "60")
 	}
 	log := h.Run("nvme", at(hostNQN, "discover")...)
 	for _, want := range []string{"Records 1", "trtype:  rdma", "roce-v2", "rdma-cm", string(subsystemNQN), targetIP} {

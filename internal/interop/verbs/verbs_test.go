@@ -32,7 +32,7 @@ func TestSoftRoCE(t *testing.T) {
 			require.NoError(t, err, "%s", out)
 		}
 	}
-	if !lab.InGuest(t, lab.Guest{Env: []string{envBuilt + "=" + dir}}) {
+	if !lab.InGuest(t, lab.Guest{Kernel: lab.Linux61, Env: []string{envBuilt + "=" + dir}}) {
 		return
 	}
 	lab.Veth(t, "d0", "192.0.2.1/24", "2001:db8::1/64")
