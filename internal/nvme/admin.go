@@ -11,6 +11,7 @@ const (
 	LogFirmware          LogID = 0x03
 	LogChangedNamespaces LogID = 0x04
 	LogEffects           LogID = 0x05
+	LogFeatures          LogID = 0x12
 	LogDiscovery         LogID = 0x70
 	LogHostDiscovery     LogID = 0x71
 )

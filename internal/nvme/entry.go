@@ -100,6 +100,11 @@ func ParsePort(field []byte, def uint16) (uint16, error) {
 // EntryHasAddr reports whether the entry at the start of b has a TRADDR.
 func EntryHasAddr(b []byte) bool { return Text(b[offAddr:offTSAS]) != "" }
 
+// EntryIsIP reports whether the entry at the start of b has a transport over IP.
+func EntryIsIP(b []byte) bool {
+	return (b[0] == TransportTCP || b[0] == TransportRDMA) && b[1] <= FamilyIPv6
+}
+
 // A port is what subsystem entries and host entries have in common.
 type port struct {
 	nqn          fabrics.NQN

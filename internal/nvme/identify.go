@@ -38,6 +38,7 @@ const (
 
 // Bits of fields of [Controller].
 const (
+	LPAEffects      = 1 << 1 // there is a log of the supported commands
 	LPAExtendedData = 1 << 2 // Get Log Page takes an offset and a long count
 
 	SGLSSupported = 1 << 0

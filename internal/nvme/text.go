@@ -5,17 +5,18 @@ import "bytes"
 // PutASCII fills an ASCII field with s, cut to fit and padded with spaces
 // (§1.4.2). A byte that is not printable ASCII becomes a question mark.
 func PutASCII(field []byte, s string) {
-	for i := range field {
-		switch {
-		case i >= len(s):
-			field[i] = ' '
-		case s[i] < ' ' || s[i] > '~':
+	n := copy(field, s)
+	for i, c := range field[:n] {
+		if c < ' ' || c > '~' {
 			field[i] = '?'
-		default:
-			field[i] = s[i]
 		}
 	}
+	for n < len(field) {
+		n += copy(field[n:], spaces)
+	}
 }
+
+var spaces = bytes.Repeat([]byte{' '}, 256)
 
 // ASCII returns the text of an ASCII field without its padding. A byte that is
 // not printable ASCII becomes a question mark.

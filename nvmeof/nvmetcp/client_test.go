@@ -66,20 +66,6 @@ func TestLinkLocalEntryTakesOurZone(t *testing.T) {
 	assert.Equal(t, "[fe80::7%ours]:4420", entriesOf(t, c, LogOptions{})[0].Addr.String())
 }
 
-func TestReadWhileTheLogChanges(t *testing.T) {
-	var (
-		r     *rig
-		reads int
-	)
-	r = newRig(t, ServerConfig{Filter: func(Peer, LogOptions) func(fabrics.Entry) bool {
-		if reads++; reads <= 3 {
-			assert.NoError(t, r.SetEntries(volumes(10-3*reads)))
-		}
-		return nil
-	}}, volumes(600)...)
-	assert.Equal(t, volumes(1), entriesOf(t, r.dial(ClientConfig{}), LogOptions{}))
-}
-
 func TestConcurrentCalls(t *testing.T) {
 	want := volumes(20)
 	c := newRig(t, ServerConfig{Register: func(context.Context, Peer, Registration) error { return nil }}, want...).dial(ClientConfig{})

@@ -35,6 +35,10 @@ func (s *session) screen(sqe *nvme.SQE) nvme.Status {
 // perform carries out a command that has passed screen and has all its data.
 // An error ends the connection.
 func (s *session) perform(sqe *nvme.SQE, data []byte) error {
+	return s.work(func() error { return s.dispatch(sqe, data) })
+}
+
+func (s *session) dispatch(sqe *nvme.SQE, data []byte) error {
 	switch sqe.Opcode() {
 	case nvme.OpFabrics:
 		switch sqe.FabricsType() {
@@ -54,6 +58,8 @@ func (s *session) perform(sqe *nvme.SQE, data []byte) error {
 	case nvme.OpAsyncEvent:
 		return s.awaitEvent(sqe)
 	case nvme.OpKeepAlive:
+		s.entries.Rest(s.timeout)
+		s.hosts.Rest(s.timeout)
 		return s.complete(sqe.CID(), nvme.StatusSuccess, 0)
 	case nvme.OpAbort:
 		const notAborted = 1
@@ -81,7 +87,7 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 		return invalid(nvme.ConnectFieldQID, "a discovery controller has no I/O queues")
 	case cmd.SQSize == 0 || cmd.SQSize >= maxQueueEntries:
 		return invalid(nvme.ConnectFieldSQSize, "impossible queue size")
-	case params.Subsystem != fabrics.DiscoveryNQN && params.Subsystem != s.srv.cfg.NQN:
+	case !s.answerAs(params.Subsystem):
 		return invalid(nvme.ConnectFieldSubsystem, fmt.Sprintf("unknown subsystem %q", string(params.Subsystem)))
 	case err != nil:
 		return invalid(nvme.ConnectFieldHostNQN, err.Error())
@@ -110,7 +116,7 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 		s.queueSize = uint32(cmd.SQSize) + 1
 		s.head.Store(1)
 	}
-	s.resetEvents()
+	s.openLogs()
 	return s.complete(sqe.CID(), nvme.StatusSuccess, uint64(s.id))
 }
 
@@ -130,7 +136,8 @@ func (s *session) property(sqe *nvme.SQE) error {
 			return s.refuse(sqe, nvme.StatusInvalidField)
 		}
 		if s.config.Enabled() && !nvme.CC(value).Enabled() {
-			s.resetEvents() // a controller reset (§3.7.2)
+			s.held = nil // a controller reset (§3.7.2)
+			s.resetEvents()
 		}
 		s.config = nvme.CC(value)
 	case p == nvme.PropCAP:
@@ -151,19 +158,19 @@ func (s *session) identify(sqe *nvme.SQE) error {
 	if sqe.CNS() != nvme.CNSController {
 		return s.refuse(sqe, nvme.StatusInvalidField)
 	}
-	if status := checkBuffer(sqe, nvme.IdentifySize); !status.OK() {
+	if status := checkBuffer(sqe, nvme.IdentifySize, maxTransfer); !status.OK() {
 		return s.refuse(sqe, status)
 	}
 	cfg := &s.srv.cfg
 	id := nvme.Controller{
-		NQN: cfg.NQN, Type: nvme.ControllerDiscovery, Role: cfg.Role,
+		NQN: s.name, Type: nvme.ControllerDiscovery, Role: cfg.Role,
 		Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
 		CNTLID:  s.id,
 		Version: nvme.Version21,
 		MDTS:    mdts,
-		OAES:    allEvents,
+		OAES:    nvme.MaskDiscovery, // there is no bit for the host log (Figure 312)
 		AERL:    maxEventRequests - 1,
-		LPA:     nvme.LPAExtendedData,
+		LPA:     nvme.LPAEffects | nvme.LPAExtendedData,
 		KAS:     uint16(keepAliveStep / (100 * time.Millisecond)),
 		MAXCMD:  maxQueueEntries,
 		SGLS:    nvme.SGLSSupported | nvme.SGLSOffset | nvme.SGLSTransport,
@@ -200,10 +207,15 @@ func (s *session) setFeature(sqe *nvme.SQE) error {
 
 // register performs DIM (§5.3.3).
 func (s *session) register(sqe *nvme.SQE, data []byte) error {
+	s.entries.ShowNCC()
 	r, err := parseDIM(Task(sqe.CDW(10)&0xf), data, s.peer.Remote.Addr())
 	if status, ok := errors.AsType[nvme.Status](err); ok {
 		s.log("malformed registration", err)
 		return s.refuse(sqe, status)
+	}
+	if len(r.Entries)+len(r.Hosts) == 0 {
+		s.log("registration passed over", nvme.ErrNotIP)
+		return s.complete(sqe.CID(), nvme.StatusSuccess, 0)
 	}
 	ctx, cancel := s.hookContext()
 	defer cancel()

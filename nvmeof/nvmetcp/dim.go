@@ -186,9 +186,13 @@ func parseDIM(task Task, b []byte, remote netip.Addr) (Registration, error) {
 			}
 			err = r.add(key, entity, count, remote)
 		}
-		if errors.Is(err, nvme.ErrAttributeLength) || errors.Is(err, errNoAddr) {
+		switch {
+		case errors.Is(err, nvme.ErrNotIP) && task == Update:
+			r.Task = [...]Task{Register, Deregister}[i] // what is left of it
+		case errors.Is(err, nvme.ErrNotIP): // an array lists its Fibre Channel ports too
+		case errors.Is(err, nvme.ErrAttributeLength), errors.Is(err, errNoAddr):
 			return fail(nvme.StatusInvalidField, err.Error())
-		} else if err != nil {
+		case err != nil:
 			return fail(nvme.StatusInvalidDiscovery, err.Error())
 		}
 		b = b[size:]
@@ -201,6 +205,9 @@ var errNoAddr = errors.New("only a lone entry may omit its address")
 // add decodes one of the count entries of a DIM command into r, which an error
 // leaves as it was.
 func (r *Registration) add(b []byte, entity uint16, count uint64, remote netip.Addr) error {
+	if !nvme.EntryIsIP(b) {
+		return nvme.ErrNotIP
+	}
 	if count > 1 && !nvme.EntryHasAddr(b) {
 		return errNoAddr
 	}

@@ -14,18 +14,48 @@ const (
 // eventState is the part of a session that a change to a log touches. Its lock
 // is never held while waiting.
 //
-// A change is not queued but derived: an event is due while the peer's
-// generation is not the current one. So none can be lost, whenever it happens.
+// A change is not queued but derived: an event is due while the peer's view of a
+// log is outdated. So none can be lost, whenever it happens.
 type eventState struct {
 	mu       sync.Mutex
+	views    [len(notices)]interface{ Outdated() bool } // set by Connect
 	enabled  nvme.EventMask
 	masked   nvme.EventMask // sent, and the log not yet read
-	known    eventCounts    // the last generation that the peer read or was told of
+	fresh    nvme.EventMask // sent since the log was last served
 	requests []uint16       // outstanding Asynchronous Event Requests
 }
 
-// notify sends the events that are due. It does not wait for the peer.
-func (s *session) notify() { s.updateEvents(func(*eventState) {}) }
+// A logConn is a session as one of the logs sees it.
+type logConn struct {
+	s     *session
+	event notice
+}
+
+func (c logConn) Outdated() { c.s.updateEvents(func(*eventState) {}) }
+
+func (c logConn) Go(f func()) bool {
+	if c.s.enabledEvents()&notices[c.event].mask == 0 {
+		return false
+	}
+	c.s.later(nil, func() error {
+		defer c.s.limitFilter()()
+		f()
+		return nil
+	})
+	return true
+}
+
+// openLogs makes an admitted peer a reader of both logs.
+func (s *session) openLogs() {
+	s.entries = s.srv.logs.Entries.NewReader(logConn{s, logNotice}, s.peer)
+	s.hosts = s.srv.logs.Hosts.NewReader(logConn{s, hostLogNotice}, s.peer)
+	s.hosts.ShowNCC() // whoever reads that log knows TP8010
+	if s.srv.cfg.NCCForAll {
+		s.entries.ShowNCC()
+	}
+	s.updateEvents(func(e *eventState) { e.views[logNotice], e.views[hostLogNotice] = s.entries, s.hosts })
+	s.resetEvents()
+}
 
 // updateEvents applies change and sends the events that are then due, each from
 // a goroutine of its own so that a stalled peer holds up no other.
@@ -34,15 +64,13 @@ func (s *session) updateEvents(change func(*eventState)) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	change(e)
-	current := s.srv.generations()
 	for i, n := range notices {
-		if len(e.requests) == 0 || e.enabled&^e.masked&n.mask == 0 || e.known[i] == current[i] {
+		if len(e.requests) == 0 || e.enabled&^e.masked&n.mask == 0 || !e.views[i].Outdated() {
 			continue
 		}
 		cid := e.requests[len(e.requests)-1]
 		e.requests = e.requests[:len(e.requests)-1]
-		e.masked |= n.mask
-		e.known[i] = current[i]
+		e.masked, e.fresh = e.masked|n.mask, e.fresh|n.mask
 		s.srv.events.Add(1)
 		// A write that fails closes the connection, which the reader notices.
 		s.srv.wg.Go(func() { _ = s.complete(cid, nvme.StatusSuccess, uint64(n.event)) })
@@ -53,11 +81,13 @@ func (s *session) updateEvents(change func(*eventState)) {
 // persistent connection enables changes to the discovery log (§3.1.3.3).
 func (s *session) resetEvents() {
 	s.updateEvents(func(e *eventState) {
-		e.enabled, e.masked, e.requests, e.known = 0, 0, nil, s.srv.generations()
+		e.enabled, e.masked, e.requests = 0, 0, nil
 		if s.peer.Persistent {
 			e.enabled = nvme.MaskDiscovery
 		}
 	})
+	s.entries.Reset()
+	s.hosts.Reset()
 }
 
 func (s *session) enableEvents(mask nvme.EventMask) {
@@ -85,17 +115,15 @@ func (s *session) awaitEvent(sqe *nvme.SQE) error {
 	return nil
 }
 
-func (s *session) isMasked(event notice) bool {
-	s.events.mu.Lock()
-	defer s.events.mu.Unlock()
-	return s.events.masked&notices[event].mask != 0
+// takeFresh reports whether the event for a log has been sent since the last call.
+func (s *session) takeFresh(event notice) (fresh bool) {
+	s.updateEvents(func(e *eventState) {
+		fresh, e.fresh = e.fresh&notices[event].mask != 0, e.fresh&^notices[event].mask
+	})
+	return fresh
 }
 
-// rearm allows the next event for a log, whose header the peer last read at the
-// given generation.
-func (s *session) rearm(event notice, generation uint64) {
-	s.updateEvents(func(e *eventState) {
-		e.masked &^= notices[event].mask
-		e.known[event] = max(e.known[event], generation)
-	})
+// rearm allows the next event for a log.
+func (s *session) rearm(event notice) {
+	s.updateEvents(func(e *eventState) { e.masked &^= notices[event].mask })
 }

@@ -3,7 +3,10 @@ package nvmetcp
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 // A stage is how far a connection has got. After greeting, its peer is fixed.
@@ -15,6 +18,45 @@ const (
 	admitted
 	ended // by Disconnect, or of itself
 )
+
+// maxAliases bounds the further names of a server.
+const maxAliases = 64
+
+// SetAliases replaces [ServerConfig.Aliases], and closes the connections that were
+// made to a name that it drops. A name that is not valid leaves them as they were.
+func (s *Server) SetAliases(aliases []fabrics.NQN) error {
+	if len(aliases) > maxAliases {
+		return badField("Aliases", len(aliases), fmt.Sprint("there must be at most ", maxAliases))
+	}
+	for _, nqn := range aliases {
+		if err := nqn.Validate(); err != nil {
+			return inField("Aliases", err)
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.aliases = slices.Clone(aliases)
+	for _, c := range s.sessions {
+		if c.name != "" && c.name != s.cfg.NQN && !slices.Contains(aliases, c.name) {
+			c.drop()
+		}
+	}
+	return nil
+}
+
+// answerAs names the controller for a peer that asked for a subsystem, and reports
+// whether that is this one.
+func (s *session) answerAs(asked fabrics.NQN) bool {
+	s.srv.mu.Lock()
+	defer s.srv.mu.Unlock()
+	switch {
+	case asked == fabrics.DiscoveryNQN, asked == s.srv.cfg.NQN:
+		s.name = s.srv.cfg.NQN
+	case slices.Contains(s.srv.aliases, asked):
+		s.name = asked
+	}
+	return s.name != ""
+}
 
 // reach moves s on to a stage, unless it has ended, and returns the one before.
 func (s *session) reach(next stage) (was stage) {
@@ -64,13 +106,16 @@ func (s *Server) Peers() []Peer {
 func (s *Server) Disconnect(p Peer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c := s.sessions[p.ControllerID]
-	if c == nil || c.stage == greeting || c.peer != p {
-		return
+	if c := s.sessions[p.ControllerID]; c != nil && c.stage != greeting && c.peer == p {
+		c.drop()
 	}
-	c.stage = ended
-	c.conn.Close() // first, so that the peer hears no refusal from the hook
-	if c.cancelHook != nil {
-		c.cancelHook()
+}
+
+// drop ends the connection and the context of its hook. The caller holds Server.mu.
+func (s *session) drop() {
+	s.stage = ended
+	s.conn.Close() // first, so that the peer hears no refusal from the hook
+	if s.cancelHook != nil {
+		s.cancelHook()
 	}
 }

@@ -131,6 +131,7 @@ func (c *Client) listLogs(ctx context.Context) error {
 			c.logs[n.event.Log()] = lsp
 		}
 	}
+	c.logs[logRecord], _ = supported.Lookup(logRecord)
 	return nil
 }
 

@@ -137,7 +137,6 @@ func TestMalformedDIM(t *testing.T) {
 		"subsystems from a host":  {entries, Register, 18, "\x01", info},
 		"current discovery":       {entries, Register, 1026, "\x03", info},
 		"wildcard":                {entries, Register, 1024 + 512, "0.0.0.0\x00", info},
-		"Fibre Channel":           {entries, Register, 1024, "\x02", info},
 		"hosts from a DDC":        {hosts, Register, 18, "\x02", info},
 		"host keyed by port":      {hosts, Register, 22, "\x3f", info},
 		"host, no attributes":     {hosts, Register, 2052, "\x00", info},

@@ -40,26 +40,6 @@ func TestThousandHostsHearOfAChange(t *testing.T) {
 	})
 }
 
-func TestReadersShareOneEncoding(t *testing.T) {
-	r := newRig(t, ServerConfig{Filter: func(p Peer, _ LogOptions) func(fabrics.Entry) bool {
-		if p.ControllerID%2 == 0 {
-			return nil
-		}
-		return func(e fabrics.Entry) bool { return e.PortID == 0 }
-	}})
-	encoded := 0
-	r.entries.append = func(b []byte, e *fabrics.Entry, extended bool) []byte {
-		encoded++
-		return nvme.AppendEntry(b, e, extended)
-	}
-	require.NoError(t, r.SetEntries(volumes(50)))
-	for range 10 {
-		assert.NotEmpty(t, entriesOf(t, r.dial(ClientConfig{}), LogOptions{}))
-		r.Refresh()
-	}
-	assert.Equal(t, 50, encoded)
-}
-
 // loopback returns a server on a real socket, and its address.
 func loopback(b *testing.B, cfg ServerConfig, entries []fabrics.Entry) (*Server, netip.AddrPort) {
 	s, err := NewServer(cfg)
@@ -175,10 +155,9 @@ func BenchmarkIdleConn(b *testing.B) {
 		runtime.ReadMemStats(&m)
 		return int64(m.HeapAlloc + m.StackInuse)
 	}
-	s, addr := loopback(b, ServerConfig{Filter: func(Peer, LogOptions) func(fabrics.Entry) bool {
+	_, addr := loopback(b, ServerConfig{Filter: func(Peer, LogOptions) func(fabrics.Entry) bool {
 		return func(e fabrics.Entry) bool { return e.PortID == 0 }
 	}}, volumes(manyEntries))
-	s.entries.load().basic()
 
 	var worst int64
 	for b.Loop() {
@@ -216,6 +195,7 @@ func BenchmarkServeLog(b *testing.B) {
 	require.NoError(b, srv.SetEntries(volumes(manyEntries)))
 	conn := newTape(nil)
 	s := newSession(srv, conn, 1)
+	s.openLogs()
 	sqe := getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: 1024, Len: 4096, Retain: true})
 	require.NoError(b, s.getLog(&sqe))
 	b.ReportAllocs()

@@ -11,23 +11,27 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 )
 
 // A Server is a discovery subsystem: it gives each connection a discovery
 // controller. Its methods are safe for concurrent use, and none waits for a
 // peer.
 //
-// Each generation of a log is encoded once, when first read, and every reader
-// is served from that copy, filtered or not.
+// A peer that has read a log's header is served that generation to the end, and once
+// more when it checks the header, however the log changes meanwhile. It starts over
+// only if it pauses for [ServerConfig.Timeout], or if the generations that are being
+// read take more than 64 MiB beside the current one.
 //
 // After a change event a peer gets no other for that log until it reads with
 // RAE clear or, as a concession to libnvme 1.3, reads to the log's end.
 type Server struct {
-	cfg     ServerConfig
-	entries logStore[fabrics.Entry]
-	hosts   logStore[fabrics.HostEntry]
-	events  atomic.Uint64
+	logSlot
+	cfg    ServerConfig
+	logs   *logs.Set[Peer] // that of the slot
+	events atomic.Uint64
 
 	ctx    context.Context // ends at Close, under mu
 	cancel context.CancelFunc
@@ -37,8 +41,11 @@ type Server struct {
 	listeners map[*net.Listener]struct{}
 	sessions  map[uint16]*session // by controller ID
 	lastID    uint16
+	aliases   []fabrics.NQN
 	stats     ServerStats
 }
+
+type logSlot = logs.Slot[Peer]
 
 // ServerStats counts what a [Server] has done since it was made.
 type ServerStats struct {
@@ -61,11 +68,11 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 	}
 	s := &Server{cfg: cfg, listeners: make(map[*net.Listener]struct{}), sessions: make(map[uint16]*session)}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	// Starting from the clock keeps a restarted server from repeating a
-	// generation that a host remembers.
-	generation := uint64(time.Now().UnixMicro())
-	s.entries.init(generation, nvme.AppendEntry)
-	s.hosts.init(generation, func(b []byte, e *fabrics.HostEntry, _ bool) []byte { return nvme.AppendHostEntry(b, e) })
+	s.logs = logs.Of(&s.logSlot)
+	s.logs.Entries, s.logs.Hosts = logs.New[fabrics.Entry, Peer](), logs.New[fabrics.HostEntry, Peer]()
+	if err := s.SetAliases(cfg.Aliases); err != nil {
+		return nil, err
+	}
 	return s, nil
 }
 
@@ -74,12 +81,12 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 // the change. An invalid entry, or more than MaxEntries ([ErrNoResources]),
 // leaves the log as it was.
 func (s *Server) SetEntries(entries []fabrics.Entry) error {
-	return setLog(s, &s.entries, entries, nil)
+	return setLog(s, s.logs.Entries, nvme.LogDiscovery, entries, nil)
 }
 
 // SetHostEntries is [Server.SetEntries] for the host discovery log.
 func (s *Server) SetHostEntries(entries []fabrics.HostEntry) error {
-	return setLog(s, &s.hosts, entries, nil)
+	return setLog(s, s.logs.Hosts, nvme.LogHostDiscovery, entries, nil)
 }
 
 // SetFilteredEntries is [Server.SetEntries] with a filter that belongs to these
@@ -89,44 +96,39 @@ func (s *Server) SetHostEntries(entries []fabrics.HostEntry) error {
 // the other. Peers are notified even of equal entries, unless this filter and the
 // last are both nil.
 func (s *Server) SetFilteredEntries(entries []fabrics.Entry, filter func(Peer, LogOptions) func(i int) bool) error {
-	return setLog(s, &s.entries, entries, filter)
+	return setLog(s, s.logs.Entries, nvme.LogDiscovery, entries, filter)
 }
 
 // SetFilteredHostEntries is [Server.SetFilteredEntries] for the host discovery log.
 func (s *Server) SetFilteredHostEntries(entries []fabrics.HostEntry, filter func(Peer, LogOptions) func(i int) bool) error {
-	return setLog(s, &s.hosts, entries, filter)
+	return setLog(s, s.logs.Hosts, nvme.LogHostDiscovery, entries, filter)
 }
 
-func setLog[E entry[E]](s *Server, store *logStore[E], entries []E, filter indexFilter) error {
+func setLog[E logs.Entry[E]](s *Server, log *logs.Log[E, Peer], id nvme.LogID, entries []E, filter func(Peer, LogOptions) func(int) bool) error {
 	if len(entries) > s.cfg.MaxEntries {
 		return fmt.Errorf("%w: %d entries, and MaxEntries is %d", ErrNoResources, len(entries), s.cfg.MaxEntries)
 	}
-	changed, err := store.set(entries, filter)
-	if changed {
-		s.notify()
+	if filter == nil {
+		return log.Replace(entries, nil)
 	}
-	return err
+	return log.Replace(entries, func(p Peer, lsp uint8) logs.Test[E] {
+		test := filter(p, logOptions(id, lsp))
+		if test == nil {
+			return nil
+		}
+		return func(it *logs.Item[E]) bool { return test(int(it.Place.Rank)) }
+	})
 }
 
 // Refresh starts a new generation of both logs and notifies peers, for when the
 // entries are the same but the filters' answers are not.
 func (s *Server) Refresh() {
-	s.entries.advance()
-	s.hosts.advance()
-	s.notify()
+	s.logs.Entries.Refresh()
+	s.logs.Hosts.Refresh()
 }
 
-func (s *Server) generations() eventCounts {
-	return eventCounts{logNotice: s.entries.load().generation, hostLogNotice: s.hosts.load().generation}
-}
-
-func (s *Server) notify() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, c := range s.sessions {
-		c.notify()
-	}
-}
+// Generation returns the current generation of the discovery log, which only rises.
+func (s *Server) Generation() uint64 { return s.logs.Entries.Generation() }
 
 // Serve accepts connections on l until it fails or the server is closed, and
 // then closes l. It always returns an error, which is [net.ErrClosed] after
@@ -148,11 +150,10 @@ func (s *Server) Serve(l net.Listener) error {
 		s.wg.Done()
 	}()
 
-	var pause time.Duration
-	for s.ctx.Err() == nil {
+	for failures := 0; s.ctx.Err() == nil; {
 		conn, err := l.Accept()
 		if err == nil {
-			pause = 0
+			failures = 0
 			s.start(conn)
 			continue
 		}
@@ -164,12 +165,10 @@ func (s *Server) Serve(l net.Listener) error {
 		if !errors.As(err, &passing) || !passing.Temporary() || errors.Is(err, os.ErrDeadlineExceeded) {
 			return fmt.Errorf("nvmetcp: %w", err)
 		}
-		pause = min(max(2*pause, 5*time.Millisecond), time.Second)
+		failures++
+		pause := wait.Backoff{First: 5 * time.Millisecond, Limit: time.Second}.After(failures)
 		s.cfg.Logger.Warn("cannot accept a connection", "err", err, "retry", pause)
-		select {
-		case <-time.After(pause):
-		case <-s.ctx.Done():
-		}
+		_ = wait.Sleep(s.ctx, pause) // the loop looks at the context
 	}
 	return net.ErrClosed
 }

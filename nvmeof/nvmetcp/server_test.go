@@ -5,11 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"os"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -64,9 +62,9 @@ func TestSetEntries(t *testing.T) {
 
 func TestGenerationOutlivesARestart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		before := newRig(t, ServerConfig{}, volumes(1)...).generations()
+		before := newRig(t, ServerConfig{}, volumes(1)...).Generation()
 		time.Sleep(time.Millisecond)
-		assert.Greater(t, newRig(t, ServerConfig{}, volumes(2)...).generations()[logNotice], before[logNotice])
+		assert.Greater(t, newRig(t, ServerConfig{}, volumes(2)...).Generation(), before)
 	})
 }
 
@@ -227,11 +225,10 @@ func TestFilterBelongsToItsEntries(t *testing.T) {
 
 	c := r.dial(ClientConfig{})
 	assert.Equal(t, all[2:3], entriesOf(t, c, LogOptions{}))
-	before := r.entries.load()
+	before := r.Generation()
 	require.NoError(t, r.SetFilteredEntries(all[1:], only(0)))
 	assert.Equal(t, all[1:2], entriesOf(t, c, LogOptions{}))
-	assert.Greater(t, r.entries.load().generation, before.generation)
-	assert.Same(t, before.basic(), r.entries.load().basic(), "equal entries are not encoded again")
+	assert.Greater(t, r.Generation(), before)
 	require.NoError(t, r.SetEntries(all[1:]))
 	assert.Equal(t, all[1:3], entriesOf(t, c, LogOptions{}))
 }
@@ -244,6 +241,9 @@ func TestFilter(t *testing.T) {
 				return nil
 			}
 			return func(e fabrics.Entry) bool { return e.NQN != all[0].NQN }
+		},
+		PortFilter: func(p Peer) func(fabrics.Entry) bool {
+			return func(e fabrics.Entry) bool { return e.Addr.Addr() == p.Local.Addr() }
 		},
 		HostFilter: func(p Peer, _ LogOptions) func(fabrics.HostEntry) bool {
 			return func(e fabrics.HostEntry) bool { return e.Host == p.Host }
@@ -273,50 +273,6 @@ func TestFilter(t *testing.T) {
 		require.NoError(t, err)
 		assert.Len(t, log.Entries, want)
 	}
-}
-
-// Any read of a view must match the same bytes of a log of only its entries.
-func TestViewReadsAtAnyOffset(t *testing.T) {
-	rng := rand.New(rand.NewPCG(1, 2))
-	entries := volumes(70)
-	for i := range entries {
-		entries[i].PortID, entries[i].Label = uint16(rng.IntN(8)), "0123456789"[:rng.IntN(10)]
-	}
-	var store logStore[fabrics.Entry]
-	store.init(0, nvme.AppendEntry)
-	_, err := store.set(entries, nil)
-	require.NoError(t, err)
-	snap := store.load()
-
-	var scratch []byte
-	for limit := range uint16(9) {
-		hidden := func(e fabrics.Entry) bool { return e.PortID < limit }
-		v := newView(snap, snap.extended(), func(e fabrics.Entry) bool { return !hidden(e) }, nil)
-		v.header.Flags = nvme.LSPExtended
-		log := nvme.MarshalLog(1, nvme.LSPExtended, slices.DeleteFunc(slices.Clone(entries), hidden))
-		padded := append(slices.Clone(log), make([]byte, 10000)...)
-		for offset, i := 0, 0; i < 200; i++ {
-			if offset > len(log) || rng.IntN(4) == 0 {
-				offset = rng.IntN(len(log) + 1000)
-			}
-			n := 1 + rng.IntN(3000)
-			require.Equal(t, padded[offset:][:n], v.read(snap.extended(), offset, n, &scratch))
-			offset += n
-		}
-	}
-}
-
-func TestShrunkenLogReadsAsZeros(t *testing.T) {
-	r := newRig(t, ServerConfig{}, volumes(9)...)
-	h := r.enabled(framing{}, 0)
-	_, before := h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8}), nil)
-	require.NoError(t, r.SetEntries(nil))
-	for _, offset := range []uint64{1024, 5120, 9216} {
-		_, data := h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: offset, Len: 1024}), nil)
-		assert.Equal(t, make([]byte, 1024), data)
-	}
-	_, after := h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Len: 8}), nil)
-	assert.NotEqual(t, before, after)
 }
 
 func TestEventIsMaskedUntilRead(t *testing.T) {
@@ -361,7 +317,7 @@ func TestHostThatNeverClearsRAE(t *testing.T) {
 			result, _ := h.ok(nvme.NewSQE(nvme.OpAsyncEvent), nil)
 			require.EqualValues(t, nvme.EventDiscovery, result)
 			for i := range uint64(1 + n) {
-				require.True(t, r.sessions[1].isMasked(logNotice))
+				require.NotZero(t, r.sessions[1].events.masked)
 				h.ok(getLogSQE(nvme.GetLog{ID: nvme.LogDiscovery, Offset: i * 1024, Len: 1024, Retain: true}), nil)
 			}
 		}

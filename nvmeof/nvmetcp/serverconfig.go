@@ -11,6 +11,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
 // A Peer is the other end of one of a server's connections. It is comparable,
@@ -33,11 +34,16 @@ type Peer struct {
 // The hooks are called concurrently for different connections and one at a time
 // for each, with no lock held. They may call any method of the server but Close.
 // None is called before Serve. A hook's context ends after Timeout, at
-// [Server.Disconnect] of its peer, or when the server is closed.
+// [Server.Disconnect] of its peer, or when the server is closed. A filter that takes
+// as long ends its connection. So does a hook that panics, which is logged.
 type ServerConfig struct {
 	// NQN is the subsystem's unique name, which must pass
 	// [fabrics.NQN.Validate]. The well-known name is always accepted too.
 	NQN fabrics.NQN
+
+	// Aliases are up to 64 further names that the server accepts and then gives as its
+	// own, such as that of a partner whose addresses it has taken over.
+	Aliases []fabrics.NQN
 
 	// Role is reported to hosts, which register only with a DDC or CDC.
 	Role fabrics.Role
@@ -46,6 +52,16 @@ type ServerConfig struct {
 	// 40, 20 and 8 characters of printable ASCII. The defaults are "nvmfkit", a
 	// serial number derived from NQN, and "1".
 	Model, Serial, Firmware string
+
+	// OwnEntry starts the discovery log with an entry for the port that the peer has
+	// reached, of the kind [fabrics.CurrentDiscovery]. Without one, nvme-cli 3 does not
+	// stay connected.
+	OwnEntry bool
+
+	// NCCForAll shows [fabrics.Entry.NotConnected] to every peer. By default it goes only
+	// to those that show that they know TP8010, by a DIM command or by reading log 00h,
+	// since SPDK deletes the disk of an entry in which any byte changes.
+	NCCForAll bool
 
 	// Admit decides whether a peer may connect. Any error refuses it: as busy
 	// for [ErrNoResources], and otherwise as not allowed. Nil admits everyone.
@@ -77,9 +93,17 @@ type ServerConfig struct {
 	// [LogOptions.All], so it is Filter's to grant, by returning nil. Call
 	// [Server.Refresh] when the answers change.
 	//
-	// The server itself applies [LogOptions.PortLocal], unless it is a CDC, by
-	// keeping the entries with the IP address to which the peer connected.
+	// It is also asked about All when a peer reads log 00h, which offers that option
+	// only where it would be granted.
 	Filter func(Peer, LogOptions) func(fabrics.Entry) bool
+
+	// PortFilter returns the further test for a peer that asks for
+	// [LogOptions.PortLocal], which a CDC does not offer. By default a port is a link:
+	// the test leaves out the entries whose address is on another of this machine's links.
+	PortFilter func(Peer) func(fabrics.Entry) bool
+
+	// LogRead is called when a peer starts to read a generation of the discovery log.
+	LogRead func(p Peer, generation uint64)
 
 	// HostFilter is Filter for the host log.
 	HostFilter func(Peer, LogOptions) func(fabrics.HostEntry) bool
@@ -128,6 +152,10 @@ func (c ServerConfig) complete() (ServerConfig, error) {
 	case c.IdleTimeout < 0:
 		return c, badField("IdleTimeout", c.IdleTimeout, "must not be negative")
 	}
+	if c.PortFilter == nil {
+		table := new(links.Table)
+		c.PortFilter = func(p Peer) func(fabrics.Entry) bool { return onLinkOf(table, p.Local.Addr()) }
+	}
 	serial := fabrics.DeriveUUID("serial", string(c.NQN))
 	c.Model = cmp.Or(c.Model, "nvmfkit")
 	c.Serial = cmp.Or(c.Serial, fmt.Sprintf("%x", serial[:10]))
@@ -138,6 +166,17 @@ func (c ServerConfig) complete() (ServerConfig, error) {
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, 2*time.Minute)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	return c, nil
+}
+
+// onLinkOf returns the test for the entries that may be presented through the link
+// with the address local. Leaving one out could cost a host a disk, so an entry stays
+// unless it is known to be on another.
+func onLinkOf(table *links.Table, local netip.Addr) func(fabrics.Entry) bool {
+	here := table.Of(local)
+	return func(e fabrics.Entry) bool {
+		there := table.Of(e.Addr.Addr())
+		return here == "" || there == "" || there == here
+	}
 }
 
 // checkASCII refuses text that an ASCII field of Identify would not carry whole.

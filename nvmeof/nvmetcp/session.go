@@ -10,6 +10,10 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 )
 
 // maxQueueEntries is the size of the largest admin queue that we grant.
@@ -22,20 +26,30 @@ type session struct {
 	srv *Server
 	id  uint16
 
-	// These belong to the reading goroutine.
+	// working is held while a command is performed or a hook runs.
+	working wait.Mutex
+	done    chan struct{} // closed when the connection has ended
+
+	// These belong to the holder of working. Only the reading goroutine changes the
+	// first group.
 	peer      Peer
 	connected bool
 	deadline  time.Time     // for Connect
 	keepAlive time.Duration // 0 if there is no timer
 	config    nvme.CC
-	queueSize uint32 // 0 without flow control
-	views     [len(notices)]view
-	told      [len(notices)]nvme.LogHeader // the last that the peer read of each log
-	transfers []transfer                   // commands that await their data; the first has had its R2T
-	tag       uint16                       // of that R2T
+	queueSize uint32     // 0 without flow control
+	transfers []transfer // commands that await their data; the first has had its R2T
+	tag       uint16     // of that R2T
+
+	entries *logs.Reader[fabrics.Entry, Peer]
+	hosts   *logs.Reader[fabrics.HostEntry, Peer]
+	told    [len(notices)]uint32 // the length in the last header that the peer read of each log
+	record  logs.Page[fabrics.Entry]
+	held    []nvme.SQE // reads that wait for the log to be ready
 
 	// Guarded by Server.mu.
 	stage      stage
+	name       fabrics.NQN        // that the controller gives; fixed by Connect
 	cancelHook context.CancelFunc // nil unless a hook is running
 
 	head   atomic.Uint32 // SQHD
@@ -56,13 +70,14 @@ var errRefused = errors.New("the connection was refused")
 func newSession(srv *Server, conn net.Conn, id uint16) *session {
 	return &session{
 		stream: newStream(conn, true, srv.cfg.Timeout), srv: srv, id: id,
-		deadline: time.Now().Add(srv.cfg.Timeout),
+		deadline: time.Now().Add(srv.cfg.Timeout), done: make(chan struct{}),
 	}
 }
 
 // run serves the connection to its end, and returns why it ended.
 func (s *session) run() error {
-	err := s.cause(s.serve())
+	err := s.cause(hook.Guard(s.srv.cfg.Logger, s.serve))
+	close(s.done)
 	dropped := s.reach(ended) == ended
 	s.enableEvents(0)
 	switch {
@@ -72,10 +87,50 @@ func (s *session) run() error {
 		s.log("discovery connection ended", err)
 	}
 	s.close(err)
-	if s.connected && s.srv.cfg.Disconnected != nil {
-		s.srv.cfg.Disconnected(s.peer)
+	if s.connected {
+		_ = s.work(s.leave) // a panic has been logged
 	}
 	return err
+}
+
+func (s *session) leave() error {
+	s.entries.Close()
+	s.hosts.Close()
+	if s.srv.cfg.Disconnected != nil {
+		s.srv.cfg.Disconnected(s.peer)
+	}
+	return nil
+}
+
+// work calls f while no other command or hook of the connection is running.
+func (s *session) work(f func() error) error {
+	_ = s.working.Lock(context.Background()) // which never ends
+	defer s.working.Unlock()
+	return hook.Guard(s.srv.cfg.Logger, f)
+}
+
+// later is work in another goroutine, once start is closed or at once if it is nil.
+// It does nothing after the connection has ended, and an error ends that.
+func (s *session) later(start <-chan struct{}, f func() error) {
+	s.srv.wg.Go(func() {
+		if start != nil {
+			select {
+			case <-start:
+			case <-s.done:
+			}
+		}
+		err := s.work(func() error {
+			select {
+			case <-s.done:
+				return nil
+			default:
+				return f()
+			}
+		})
+		if err != nil {
+			s.conn.Close()
+		}
+	})
 }
 
 func (s *session) serve() error {
@@ -248,10 +303,10 @@ func (s *session) refuse(sqe *nvme.SQE, status nvme.Status) error {
 	return s.complete(sqe.CID(), status|nvme.DNR, 0)
 }
 
-// checkBuffer checks that sqe describes a buffer for n bytes from us.
-func checkBuffer(sqe *nvme.SQE, n uint64) nvme.Status {
+// checkBuffer checks that sqe describes a buffer for n bytes from us, within a limit.
+func checkBuffer(sqe *nvme.SQE, n, limit uint64) nvme.Status {
 	switch sgl := sqe.SGL(); {
-	case n > maxTransfer:
+	case n > limit:
 		return nvme.StatusInvalidField
 	case sgl.Type != nvme.SGLTransport:
 		return nvme.StatusSGLType

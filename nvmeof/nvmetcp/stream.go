@@ -2,6 +2,7 @@ package nvmetcp
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 // defaultTimeout is the default of both configurations' Timeout.
@@ -20,9 +23,9 @@ const defaultTimeout = 10 * time.Second
 type stream struct {
 	framing    // fixed once the handshake is over
 	conn       net.Conn
-	controller bool                  // we are the controller
-	timeout    time.Duration         // for one write
-	writing    chan struct{}         // held while writing
+	controller bool          // we are the controller
+	timeout    time.Duration // for one write
+	writing    wait.Mutex
 	broken     atomic.Pointer[error] // the first write that failed
 
 	r       *bufio.Reader
@@ -32,7 +35,6 @@ type stream struct {
 func newStream(conn net.Conn, controller bool, timeout time.Duration) *stream {
 	return &stream{
 		conn: conn, controller: controller, timeout: timeout,
-		writing: make(chan struct{}, 1),
 		// Room for a few commands. Bulk data bypasses the buffer.
 		r: bufio.NewReaderSize(conn, 512),
 	}
@@ -147,8 +149,8 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 // write sends the PDUs that build appends, in one piece. Calls to build are in
 // the order of the wire.
 func (s *stream) write(build func([]byte) []byte) error {
-	s.writing <- struct{}{}
-	defer func() { <-s.writing }()
+	_ = s.writing.Lock(context.Background()) // the holder has a deadline
+	defer s.writing.Unlock()
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
 

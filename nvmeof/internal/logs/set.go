@@ -1,0 +1,47 @@
+package logs
+
+import (
+	"cmp"
+	"net/netip"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A Set is the logs of one server. Its fields must not change once that serves.
+type Set[P any] struct {
+	Entries *Log[fabrics.Entry, P]
+	Hosts   *Log[fabrics.HostEntry, P]
+
+	// Record, if it is not nil, returns the vendor specific log of what is held
+	// for a peer.
+	Record func(P) []*Item[fabrics.Entry]
+
+	// Until Ready is closed, hosts with a persistent connection wait for the discovery
+	// log. If it is nil they do not.
+	Ready <-chan struct{}
+}
+
+// A Slot lets package cdc reach the logs of an nvmetcp.Server, with no seam in the
+// public API. The server embeds it under an unexported name, and the one method that
+// it gains is unexported too.
+type Slot[P any] struct{ set Set[P] }
+
+func (s *Slot[P]) logs() *Set[P] { return &s.set }
+
+// Of returns the logs of a server.
+func Of[P any](server interface{ logs() *Set[P] }) *Set[P] { return server.logs() }
+
+// Contributor returns the item that comes before the entries of one contributor in
+// the log of [Set.Record]. It has subtype 3, which cannot be registered. The label is
+// the contributor's name, and EPCSD says that it is pulled.
+func Contributor(name string, addr netip.Addr, pulled, connected bool) *Item[fabrics.Entry] {
+	return NewItem(fabrics.Entry{
+		Kind: fabrics.CurrentDiscovery, NQN: fabrics.DiscoveryNQN, Transport: fabrics.TCP,
+		Addr:  netip.AddrPortFrom(cmp.Or(addr, NoAddr), fabrics.DiscoveryPort),
+		Label: name, Persistent: pulled, NotConnected: !connected,
+	})
+}
+
+// NoAddr stands for an address that is not known, since an entry needs one. It is of
+// the block for discarding traffic (RFC 6666).
+var NoAddr = netip.MustParseAddr("100::")
