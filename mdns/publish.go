@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/mdns/internal/engine"
 )
 
@@ -42,7 +43,7 @@ type publication struct {
 	node    *Node
 	service *engine.Service // nil before the first Update
 	closed  bool
-	changed chan struct{} // made by a watcher, and closed at the next change
+	changed wait.Signal
 }
 
 func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
@@ -62,7 +63,7 @@ func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 		if n.engine.Stats().Services >= n.maxServices {
 			return fmt.Errorf("%w: the limit is %d; raise Config.MaxServices", ErrTooManyServices, n.maxServices)
 		}
-		p.service, err = n.engine.Publish(now, s, p.wake)
+		p.service, err = n.engine.Publish(now, s, p.changed.Notify)
 		return err
 	})
 	if err != nil {
@@ -100,18 +101,11 @@ func linksOf(s dnssd.Service) []string {
 	return links
 }
 
-func (p *publication) wake() {
-	if p.changed != nil {
-		close(p.changed)
-		p.changed = nil
-	}
-}
-
 func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error] {
 	return func(yield func(dnssd.Service, error) bool) {
 		var last, s dnssd.Service
 		for ctx.Err() == nil {
-			var changed chan struct{}
+			var changed <-chan struct{}
 			err := p.node.do(func(engine.Time) error {
 				if p.closed {
 					return net.ErrClosed
@@ -119,10 +113,7 @@ func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error]
 				if p.service.Won() {
 					s = p.service.Current()
 				}
-				if p.changed == nil {
-					p.changed = make(chan struct{})
-				}
-				changed = p.changed
+				changed = p.changed.Changed()
 				return nil
 			})
 			if err != nil {
@@ -149,7 +140,7 @@ func (p *publication) Close() error {
 		if !p.closed {
 			p.closed = true
 			p.service.Withdraw(now)
-			p.wake()
+			p.changed.Notify()
 		}
 		return nil
 	})

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 )
@@ -34,7 +35,7 @@ type Advertisement struct {
 	looking bool                  // a DDC has not yet made sure that there is no CDC
 	names   map[dnssd.Name]string // the instance name that was won in each domain
 	heard   map[ID]sighting
-	changed chan struct{} // closed and replaced when anything here changes
+	changed wait.Signal // of a change to anything here
 	closed  bool
 }
 
@@ -74,10 +75,9 @@ func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Adverti
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	a := &Advertisement{
 		cfg: cfg, self: c, looking: cfg.yields(),
-		peers:   watch.NewMap[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) }),
-		names:   make(map[dnssd.Name]string),
-		heard:   make(map[ID]sighting),
-		changed: make(chan struct{}),
+		peers: watch.NewMap[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) }),
+		names: make(map[dnssd.Name]string),
+		heard: make(map[ID]sighting),
 	}
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	a.cancel, a.close = cancel, sync.OnceValue(a.shutdown)
@@ -109,12 +109,6 @@ func (a *Advertisement) wanted() dnssd.Service {
 	return s
 }
 
-// notify wakes all who wait for a change. The caller holds a.mu.
-func (a *Advertisement) notify() {
-	close(a.changed)
-	a.changed = make(chan struct{})
-}
-
 // report passes on a failure that does not end the advertisement.
 func (a *Advertisement) report(err error) {
 	a.cfg.Logger.Warn("advertisement", "err", err)
@@ -124,9 +118,7 @@ func (a *Advertisement) report(err error) {
 // maintain keeps o up to date.
 func (a *Advertisement) maintain(ctx context.Context, o *outlet) {
 	for {
-		a.mu.Lock()
-		changed := a.changed
-		a.mu.Unlock()
+		changed := a.changed.Changed()
 		var retry <-chan time.Time
 		if err := a.send(ctx, o); ctx.Err() != nil || errors.Is(err, net.ErrClosed) {
 			return
@@ -159,7 +151,7 @@ func (a *Advertisement) send(ctx context.Context, o *outlet) error {
 	if o.err = err; err == nil {
 		o.sent = s
 	}
-	a.notify()
+	a.changed.Notify()
 	return err
 }
 
@@ -174,7 +166,7 @@ func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
 		} else if o.won.Instance == "" {
 			o.err = err
 		}
-		a.notify()
+		a.changed.Notify()
 		a.mu.Unlock()
 		if err != nil {
 			a.report(err)
@@ -193,7 +185,7 @@ func (a *Advertisement) Wait(ctx context.Context) (Controller, error) {
 	for {
 		a.mu.Lock()
 		c, ready, err := a.published()
-		changed := a.changed
+		changed := a.changed.Changed()
 		a.mu.Unlock()
 		if ready {
 			return c, nil
@@ -236,7 +228,7 @@ func (a *Advertisement) Update(ctx context.Context, c Controller) error {
 		err = fmt.Errorf("%w role %q of %q: it cannot change; advertise anew", fabrics.ErrInvalid, c.Role, c.Instance)
 	default:
 		a.self = c
-		a.notify()
+		a.changed.Notify()
 	}
 	a.mu.Unlock()
 	if err != nil {
@@ -255,7 +247,7 @@ func (a *Advertisement) Close() error { return a.close() }
 func (a *Advertisement) shutdown() (err error) {
 	a.mu.Lock()
 	a.closed = true
-	a.notify()
+	a.changed.Notify()
 	a.mu.Unlock()
 	a.cancel()
 	a.wg.Wait()

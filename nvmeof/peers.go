@@ -100,7 +100,7 @@ func (a *Advertisement) see(browser int, ev Event, present bool) {
 		a.peers.Delete(id)
 		a.cfg.Logger.Debug("peer left", "instance", ev.Controller.Instance, "link", ev.Link)
 	}
-	a.notify()
+	a.changed.Notify()
 }
 
 // review judges every sighting again. The caller holds a.mu.
@@ -154,7 +154,7 @@ func (a *Advertisement) keepTime(ctx context.Context) {
 			waits = append(waits, wait)
 		} else if a.looking {
 			a.looking = false
-			a.notify()
+			a.changed.Notify()
 		}
 		for id, s := range a.heard {
 			if wait := a.doubt(s); wait > 0 {
@@ -163,7 +163,7 @@ func (a *Advertisement) keepTime(ctx context.Context) {
 				a.judge(id, s)
 			}
 		}
-		changed := a.changed
+		changed := a.changed.Changed()
 		a.mu.Unlock()
 
 		var due <-chan time.Time

@@ -7,6 +7,8 @@ import (
 	"net"
 	"slices"
 	"sync"
+
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 // An EventKind says what has failed.
@@ -81,7 +83,7 @@ type eventLog struct {
 	mu      sync.Mutex
 	events  []loggedEvent
 	seq     uint64
-	changed chan struct{}
+	changed wait.Signal
 	closed  bool
 }
 
@@ -95,10 +97,7 @@ func (l *eventLog) after(seq uint64) (loggedEvent, <-chan struct{}, error) {
 	if i := slices.IndexFunc(l.events, func(e loggedEvent) bool { return e.seq > seq }); i >= 0 {
 		return l.events[i], nil, nil
 	}
-	if l.changed == nil {
-		l.changed = make(chan struct{})
-	}
-	return loggedEvent{}, l.changed, nil
+	return loggedEvent{}, l.changed.Changed(), nil
 }
 
 func (l *eventLog) add(e Event) {
@@ -106,7 +105,7 @@ func (l *eventLog) add(e Event) {
 	defer l.mu.Unlock()
 	l.seq++
 	l.events = append(l.events, loggedEvent{e, l.seq})
-	l.wake()
+	l.changed.Notify()
 }
 
 // drop removes the event of a queue pair or a back end; the other is nil.
@@ -120,12 +119,5 @@ func (l *eventLog) close() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.closed = true
-	l.wake()
-}
-
-func (l *eventLog) wake() {
-	if l.changed != nil {
-		close(l.changed)
-		l.changed = nil
-	}
+	l.changed.Notify()
 }

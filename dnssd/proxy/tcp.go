@@ -9,6 +9,8 @@ import (
 
 	"github.com/miekg/dns"
 	"golang.org/x/net/netutil"
+
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 const (
@@ -49,12 +51,12 @@ func (s *Server) serveConn(conn net.Conn) {
 		stream  = &dns.Conn{Conn: conn}
 		client  = addrPort(conn.RemoteAddr()).Addr().WithZone("")
 		slots   = make(chan struct{}, maxPipelined)
-		writing = make(chan struct{}, 1)
+		writing wait.Mutex
 		pending sync.WaitGroup
 	)
 	send := func(reply []byte) {
-		writing <- struct{}{}
-		defer func() { <-writing }()
+		_ = writing.Lock(context.Background()) // the write's deadline bounds the wait
+		defer writing.Unlock()
 		_ = conn.SetWriteDeadline(time.Now().Add(writeTimeout)) // if it fails, so does the write
 		if _, err := stream.Write(reply); err != nil {
 			s.cfg.Logger.Debug("reply not sent", "client", client, "err", err)

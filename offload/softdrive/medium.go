@@ -1,8 +1,11 @@
 package softdrive
 
 import (
+	"context"
 	"io"
 	"sync"
+
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 // A Medium stores a namespace. An [os.File] is one. Its methods are called
@@ -19,16 +22,16 @@ type Medium interface {
 // fsync only, so a later or a concurrent one would call them durable.
 type syncer struct {
 	medium Medium
-	turn   chan struct{} // a lock that testing/synctest can see through
+	mu     wait.Mutex // which testing/synctest can see through
 	failed bool
 }
 
-func newSyncer(m Medium) *syncer { return &syncer{medium: m, turn: make(chan struct{}, 1)} }
+func newSyncer(m Medium) *syncer { return &syncer{medium: m} }
 
 // sync reports whether all writes so far are durable.
 func (s *syncer) sync() bool {
-	s.turn <- struct{}{}
-	defer func() { <-s.turn }()
+	_ = s.mu.Lock(context.Background()) // It cannot fail.
+	defer s.mu.Unlock()
 	if s.medium.Sync() != nil {
 		s.failed = true
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/offload"
 	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 )
@@ -159,10 +160,8 @@ func (d *Drive) await(ctx context.Context, what string, limit time.Duration, don
 		case late:
 			return fmt.Errorf("the drive did not %s within %v (CSTS %#x): %w", what, limit, status, os.ErrDeadlineExceeded)
 		}
-		select {
-		case <-time.After(time.Millisecond):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := wait.Sleep(ctx, time.Millisecond); err != nil {
+			return err
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 // ErrGone is the error of a command whose queue's Interrupt was closed.
@@ -61,13 +62,14 @@ func (q *Serial) Do(ctx context.Context, sqe nvme.SQE) (nvme.CQE, error) {
 // await waits for the drive to fill entry. It polls too, because an interrupt
 // is optional.
 func (q *Serial) await(ctx context.Context, entry []byte) error {
-	for pause := 50 * time.Microsecond; !q.filled(entry); pause = min(2*pause, 50*time.Millisecond) {
+	pause := wait.Backoff{First: 50 * time.Microsecond, Limit: 50 * time.Millisecond}
+	for polls := 1; !q.filled(entry); polls++ {
 		select {
 		case _, open := <-q.Interrupt:
 			if !open {
 				return ErrGone
 			}
-		case <-time.After(pause):
+		case <-time.After(pause.After(polls)):
 		case <-ctx.Done():
 			if q.filled(entry) {
 				return nil
