@@ -30,7 +30,8 @@ type Reconfirmer interface {
 
 // A Query selects the services to browse for.
 type Query struct {
-	// Types are the service types. At least one is needed.
+	// Types are the service types. At least one is needed. They need not keep
+	// the rules for a type that is published.
 	Types []Type
 
 	// Subtypes are asked for too, under each type. [Service.Subtypes] tells
@@ -54,7 +55,7 @@ func (q Query) Names(domain Name) ([]Name, error) {
 	}
 	var subtypes, types []Name
 	for _, t := range q.Types {
-		if err := t.validate(); err != nil {
+		if err := t.check(); err != nil {
 			return nil, err
 		}
 		for _, sub := range q.Subtypes {

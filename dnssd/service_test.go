@@ -26,9 +26,27 @@ func TestParseType(t *testing.T) {
 	got, err := dnssd.ParseType("_nvme-disc._UDP.")
 	require.NoError(t, err)
 	assert.Equal(t, dnssd.Type{Name: "nvme-disc", Protocol: dnssd.UDP}, got)
-	for _, bad := range []string{"", "http._tcp", "_http", "_http._sctp", "_http._tcp.local", "_._tcp", "_80._tcp", "_-a._tcp", "_a-._tcp", "_a--b._tcp", "_a_b._tcp", "_sixteen-letters1._tcp"} {
+	for _, bad := range []string{"", "http._tcp", "_http", "_http._sctp", "_http._tcp.local", "_._tcp"} {
 		_, err := dnssd.ParseType(bad)
 		assert.ErrorIs(t, err, dnssd.ErrInvalid, bad)
+	}
+}
+
+func TestOnlyPublishingIsStrictAboutTypes(t *testing.T) {
+	for _, name := range []string{"transit_http", "sixteen-letters1", "80", "-a", "a-", "a--b", "é", strings.Repeat("x", 62)} {
+		s := sampleService()
+		var err error
+		s.Type, err = dnssd.ParseType("_" + name + "._tcp")
+		require.NoError(t, err)
+		assert.ErrorContains(t, s.Validate(), "up to 15 letters")
+
+		lists, err := dnssd.Query{Types: []dnssd.Type{s.Type}}.Names(s.Domain)
+		require.NoError(t, err)
+		instance, err := s.Name()
+		require.NoError(t, err)
+		assert.Equal(t, []dnssd.Service{s}, dnssd.Services([]dnssd.Record{
+			dnssd.NewPTR(lists[0], instance), dnssd.NewSRV(instance, dnssd.SRV{Port: s.Port, Target: s.Host}), dnssd.NewAddr(s.Host, s.Addrs[0]),
+		}))
 	}
 }
 

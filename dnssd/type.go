@@ -34,14 +34,16 @@ type Type struct {
 	Protocol Protocol
 }
 
-// ParseType reads a type in the form "_nvme-disc._tcp", without a domain.
+// ParseType reads a type in the form "_nvme-disc._tcp", without a domain. Like a
+// browse, it takes any name that fits a label, since devices advertise names that
+// RFC 6763 §7 does not allow. [Service.Validate] refuses to publish those.
 func ParseType(s string) (Type, error) {
 	n, _ := ParseName(s) // a bad name is the root, which holds no type
 	t, rest, ok := cutType(n)
 	if !ok || !rest.IsZero() {
 		return Type{}, fmt.Errorf(`%w service type %q: the form is "_name._tcp" or "_name._udp", without a domain (RFC 6763 §7)`, ErrInvalid, s)
 	}
-	return t, t.validate()
+	return t, t.check()
 }
 
 // String returns the form that [ParseType] reads.
@@ -79,16 +81,27 @@ func (t Type) SubtypeIn(subtype string, domain Name) (Name, error) {
 
 func (t Type) equal(u Type) bool { return t.Protocol == u.Protocol && equalFold(t.Name, u.Name) }
 
-// validate holds t to the rules of RFC 6763 §7.
-func (t Type) validate() error {
-	isLetter := func(r rune) bool { return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' }
-	isOther := func(r rune) bool { return !isLetter(r) && r != '-' && (r < '0' || r > '9') }
+// check reports why t cannot even be browsed for.
+func (t Type) check() error {
 	switch s := t.Name; {
 	case t.Protocol > UDP:
 		return fmt.Errorf("%w protocol %v: use TCP or UDP (RFC 6763 §7)", ErrInvalid, t.Protocol)
-	case strings.HasPrefix(s, "_"):
+	case strings.HasPrefix(s, "_"), strings.Contains(s, "._"):
 		return fmt.Errorf("%w service name %q: give it without the underscore and the protocol, or use ParseType", ErrInvalid, s)
-	case len(s) > 15 || !strings.ContainsFunc(s, isLetter) || strings.ContainsFunc(s, isOther) || strings.Contains("-"+s+"-", "--"):
+	case s == "" || len(s) >= MaxLabelLen:
+		return fmt.Errorf("%w service name %q: %d bytes, where 1 to %d fit a label", ErrInvalid, s, len(s), MaxLabelLen-1)
+	}
+	return nil
+}
+
+// validate holds a type that is to be published to the rules of RFC 6763 §7.
+func (t Type) validate() error {
+	if err := t.check(); err != nil {
+		return err
+	}
+	isLetter := func(r rune) bool { return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' }
+	isOther := func(r rune) bool { return !isLetter(r) && r != '-' && (r < '0' || r > '9') }
+	if s := t.Name; len(s) > 15 || !strings.ContainsFunc(s, isLetter) || strings.ContainsFunc(s, isOther) || strings.Contains("-"+s+"-", "--") {
 		return fmt.Errorf("%w service name %q: it has up to 15 letters, digits and single inner hyphens, and at least one letter (RFC 6763 §7)", ErrInvalid, s)
 	}
 	return nil
