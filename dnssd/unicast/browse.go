@@ -149,7 +149,7 @@ func (b *browse) run(ctx context.Context) {
 			q := queue[0]
 			open[q] = true
 			wg.Go(func() {
-				a, err := c.lookup(ctx, c.servers(), q)
+				a, err := c.unsigned().lookup(ctx, c.servers(), q)
 				results <- result{q, a, err}
 			})
 		}

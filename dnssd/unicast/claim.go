@@ -27,6 +27,7 @@ type writer struct {
 	*Client
 	zone   *zone
 	ledger *ledger
+	sizes  listSizes
 }
 
 // written is what an update left on the server.
@@ -215,7 +216,7 @@ func (w writer) probe(ctx context.Context, name dnssd.Name) (claim, error) {
 func (w writer) leadsTo(ctx context.Context, host dnssd.Name, addrs []netip.Addr) bool {
 	found := false
 	for _, t := range []dnssd.RecordType{dnssd.TypeA, dnssd.TypeAAAA} {
-		a, err := w.lookup(ctx, w.zone.servers[:1], newQuestion(host, t))
+		a, err := w.signed().lookup(ctx, w.zone.servers[:1], newQuestion(host, t))
 		if err != nil {
 			return false
 		}
@@ -235,7 +236,7 @@ func (w writer) read(ctx context.Context, name dnssd.Name, types ...dnssd.Record
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	for _, t := range types {
-		a, _ := w.lookup(ctx, w.zone.servers[:1], newQuestion(name, t))
+		a, _ := w.signed().lookup(ctx, w.zone.servers[:1], newQuestion(name, t))
 		records = append(records, a.records...)
 	}
 	return records

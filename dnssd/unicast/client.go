@@ -28,6 +28,7 @@ type Client struct {
 
 	preferred                  atomic.Uint32 // index of the server that answered last
 	queries, updates, failures atomic.Uint64
+	keyless                    sync.Map // the servers that did not take a signed query, since the last audit
 
 	mu      sync.Mutex
 	browses map[*browse]struct{}

@@ -30,7 +30,8 @@ type Config struct {
 	// Servers, and otherwise defaults to the system's first search domain.
 	Domain dnssd.Name
 
-	// Key signs updates, whose replies must then be signed with it too. KeyFile
+	// Key signs updates, whose replies must then be signed with it too, and the
+	// queries with which a publisher checks them. Browses are not signed. KeyFile
 	// names a file to read it from instead, with [ReadKey].
 	Key     *Key
 	KeyFile string

@@ -54,7 +54,7 @@ func (c *Client) Domains(ctx context.Context, kind DomainKind) ([]dnssd.Name, er
 		wg.Go(func() {
 			var name dnssd.Name
 			if name, errs[i] = base.Child(string(kind), "_dns-sd", "_udp"); errs[i] == nil {
-				answers[i], errs[i] = c.lookup(ctx, c.servers(), newQuestion(name, dnssd.TypePTR))
+				answers[i], errs[i] = c.unsigned().lookup(ctx, c.servers(), newQuestion(name, dnssd.TypePTR))
 			}
 		})
 	}

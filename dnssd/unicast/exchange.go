@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"os"
 	"strings"
@@ -14,15 +13,14 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/nvmfkit/nvmfkit/internal/dnswire"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
-const (
-	// udpSize fits any IPv6 path without fragments.
-	udpSize = 1232
+// udpSize fits any IPv6 path without fragments.
+const udpSize = 1232
 
-	// firstRetransmit is the wait before a datagram is sent again. It doubles.
-	firstRetransmit = 300 * time.Millisecond
-)
+// retransmit is the wait before a datagram is sent again. [Config.Timeout] ends the tries.
+var retransmit = wait.Backoff{First: 300 * time.Millisecond, Limit: time.Minute}
 
 // A reply is a message as it was read, and its bytes, which a signature covers.
 type reply struct {
@@ -65,8 +63,8 @@ func (c *Client) exchange(ctx context.Context, network, server string, m *dns.Ms
 // are not the reply, since anyone can send those (RFC 5452 §9.1).
 func exchangeUDP(conn net.Conn, m *dns.Msg, packed []byte) (reply, error) {
 	buf := make([]byte, dns.DefaultMsgSize)
-	for wait := firstRetransmit; ; wait *= 2 {
-		if err := conn.SetDeadline(time.Now().Add(wait)); err != nil {
+	for tries := 1; ; tries++ {
+		if err := conn.SetDeadline(time.Now().Add(retransmit.After(tries))); err != nil {
 			return reply{}, err
 		}
 		_, err := conn.Write(packed)
@@ -88,20 +86,20 @@ func exchangeUDP(conn net.Conn, m *dns.Msg, packed []byte) (reply, error) {
 	}
 }
 
-// exchangeTCP frames messages with their length (RFC 1035 §4.2.2).
+// exchangeTCP leaves only the framing to [dns.Conn]. Its methods for messages would
+// accept a reply without a signature, and lose the bytes that one covers.
 func exchangeTCP(conn net.Conn, m *dns.Msg, packed []byte) (reply, error) {
-	if _, err := conn.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(packed))), packed...)); err != nil {
+	stream := dns.Conn{Conn: conn}
+	if _, err := stream.Write(packed); err != nil {
 		return reply{}, err
 	}
-	var size [2]byte
-	if _, err := io.ReadFull(conn, size[:]); err != nil {
+	b, err := stream.ReadMsgHeader(nil)
+	if errors.Is(err, dns.ErrShortRead) {
+		return reply{}, errMalformed
+	} else if err != nil {
 		return reply{}, err
 	}
-	buf := make([]byte, binary.BigEndian.Uint16(size[:]))
-	if _, err := io.ReadFull(conn, buf); err != nil {
-		return reply{}, err
-	}
-	return readReply(buf, m)
+	return readReply(b, m)
 }
 
 var errMalformed = fmt.Errorf("%w: it is malformed", ErrBadReply)

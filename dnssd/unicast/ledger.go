@@ -132,7 +132,7 @@ func (r *publisher) sweep(ctx context.Context) (failure error) {
 	defer forgetExcess(l.hosts)
 
 	for name := range l.instances {
-		if slices.ContainsFunc(r.all, func(p *publication) bool { return p.state.is(name) || p.plan.Load().name.Equal(name) }) {
+		if r.written[name] != nil || r.planned[name] != nil {
 			continue
 		}
 		if attempt(name, func(ctx context.Context, w writer) error {

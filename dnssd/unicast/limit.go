@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -17,24 +19,63 @@ const (
 
 	// maxListSize leaves room in a message for a header, a question and options.
 	maxListSize = dns.MaxMsgSize - 512
+
+	// listSizeTTL is how long a reading of a list stands for its size.
+	listSizeTTL = 10 * time.Second
 )
 
 var errListSize = fmt.Errorf("%w: they pass the 65,535 bytes that DNS allows; shorten the names, or spread the instances over several domains", ErrRecordLimit)
+
+// A listSize is what a client knows of the room in a list.
+type listSize struct {
+	credit  int // the bytes that it may add before it reads the list again
+	expires time.Time
+}
+
+// listSizes spares a client that publishes many services the reading of a whole list
+// for each. Its keys are canonical.
+type listSizes map[dnssd.Name]listSize
+
+// spend takes size bytes from the credit of a list, if that has them.
+func (l listSizes) spend(list dnssd.Name, size int) bool {
+	s := l[list]
+	if s.credit -= size; s.credit < 0 || !time.Now().Before(s.expires) {
+		return false
+	}
+	l[list] = s
+	return true
+}
+
+// measured notes the size of a list. The credit is a share of that size, so that all
+// the readings cost a few times the last one, and a share of the room that is left,
+// since other clients add to the list too.
+func (l listSizes) measured(list dnssd.Name, size int) {
+	l[list] = listSize{min(size, maxListSize-size) / 4, time.Now().Add(listSizeTTL)}
+}
+
+func (l listSizes) expire() {
+	maps.DeleteFunc(l, func(_ dnssd.Name, s listSize) bool { return !time.Now().Before(s.expires) })
+}
+
+// listedSize returns the bytes of a PTR record in the answer for its list. All of it
+// but its first label is fixed, or compressed.
+func listedSize(ptr dnssd.Record) int { return 15 + int(ptr.Data[0]) }
 
 // checkRoom refuses to make a list too long for a message. Knot would take the
 // update, and from then on answer SERVFAIL to all who browse.
 func (w writer) checkRoom(ctx context.Context, p *plan, old *written) error {
 	for _, list := range p.lists() {
 		ptr := dnssd.NewPTR(list, p.name)
-		if old != nil && containsAll(old.plan.records, []dnssd.Record{ptr}) {
+		size := listedSize(ptr)
+		if old.is(p.name) && slices.ContainsFunc(old.plan.lists(), list.Equal) || w.sizes.spend(list.Canonical(), size) {
 			continue
 		}
 		listed := w.read(ctx, list, dnssd.TypePTR)
-		size := 0
-		for _, r := range append(listed, ptr) {
-			size += 15 + int(r.Data[0]) // all of a record but its first label is fixed, or compressed
+		for _, r := range listed {
+			size += listedSize(r)
 		}
-		if size > maxListSize && !slices.ContainsFunc(listed, func(r dnssd.Record) bool { return sameRecord(r, ptr) }) {
+		w.sizes.measured(list.Canonical(), size)
+		if size > maxListSize && !setOf(listed).has(ptr) {
 			return &Error{Server: w.zone.servers[0], Name: list, Err: errListSize}
 		}
 	}

@@ -1,11 +1,11 @@
 package unicast
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -23,64 +23,74 @@ func (r *publisher) maintain() {
 		r.interrupt.Store(&cancel) // whoever calls it also wakes this loop
 		if !time.Now().Before(audit) {
 			r.audit(ctx)
-			if r.lock(ctx) == nil {
+			if r.busy.Lock(ctx) == nil {
 				_ = r.sweep(ctx) // it logs, and the next round tries again
-				r.unlock()
+				r.busy.Unlock()
 			}
 			audit = nextAudit()
 		}
-		wait := time.Until(r.repair(ctx, audit))
+		pause := time.Until(r.repair(ctx, audit))
 		cancel()
-		if wait > 0 { // no timer that is due at once; see go.dev/issue/78156
+		if pause > 0 { // no timer that is due at once; see go.dev/issue/78156
 			select {
 			case <-r.ctx.Done():
 			case <-r.wake:
-			case <-time.After(wait):
+			case <-time.After(pause):
 			}
 		}
 	}
 }
 
 // repair writes one publication that is due or whose addresses have changed, so
-// that others get a turn in between. It returns when to call it again, which is
+// that others get the lock in between. It returns when to call it again, which is
 // by next at the latest.
 func (r *publisher) repair(ctx context.Context, next time.Time) time.Time {
-	if r.lock(ctx) != nil {
+	if r.busy.Lock(ctx) != nil {
 		return next
 	}
-	defer r.unlock()
-	hosts := make(map[dnssd.Name][]*plan)
-	for _, p := range r.all {
-		plan := p.plan.Load()
-		host := plan.service.Host.Canonical()
-		hosts[host] = append(hosts[host], plan)
-	}
-	survey := r.survey()
-	type use struct {
-		host    dnssd.Name
-		follows bool
-		links   string
-	}
-	wanted := make(map[use][]netip.Addr)
+	defer r.busy.Unlock()
 	now := time.Now()
-	for _, p := range r.all {
-		plan := p.plan.Load()
-		u := use{plan.service.Host.Canonical(), plan.follows(), strings.Join(plan.links, "/")}
-		if _, ok := wanted[u]; !ok {
-			wanted[u], _ = survey.hostAddrs(plan, hosts[u.host]) // the write reports the error
+	if r.followers > 0 && !now.Before(r.nextPoll) {
+		r.nextPoll = now.Add(addrPoll)
+		for _, p := range r.planned {
+			r.suspect(p)
 		}
-		if !slices.Equal(wanted[u], p.addrs) || !p.due.IsZero() && !now.Before(p.due) {
-			r.rewrite(ctx, p)
-			return now
-		}
-		if !p.due.IsZero() && p.due.Before(next) {
-			next = p.due
-		}
-		if poll := now.Add(addrPoll); plan.follows() && poll.Before(next) {
-			next = poll
-		}
+	}
+	if p := cmp.Or(r.renumbered(), r.overdue(now)); p != nil {
+		r.rewrite(ctx, p)
+		return now
+	}
+	if len(r.due) > 0 && r.due[0].due.Before(next) {
+		next = r.due[0].due
+	}
+	if r.followers > 0 && r.nextPoll.Before(next) {
+		next = r.nextPoll
 	}
 	return next
+}
+
+// renumbered returns the first suspect whose host needs other addresses than at its
+// last try, or nil. It clears those before it.
+func (r *publisher) renumbered() *publication {
+	type use struct {
+		host   dnssd.Name
+		source string
+	}
+	survey, wanted := r.survey(), make(map[use][]netip.Addr)
+	for ; len(r.suspects) > 0; r.suspects = r.suspects[1:] {
+		p := r.suspects[0]
+		if plan := p.plan.Load(); plan != nil {
+			u := use{plan.service.Host.Canonical(), plan.source}
+			if _, ok := wanted[u]; !ok {
+				wanted[u], _ = survey.hostAddrs(plan, r.sharing(p, plan)) // the write reports the error
+			}
+			if !slices.Equal(wanted[u], p.addrs) {
+				return p
+			}
+		}
+		p.suspected, r.suspects[0] = false, nil
+	}
+	return nil
 }
 
 // rewrite writes p again. A server that is down is so for all that are due.
@@ -89,52 +99,53 @@ func (r *publisher) rewrite(ctx context.Context, p *publication) {
 	if ctx.Err() != nil {
 		return
 	}
+	now := time.Now()
 	r.settle(p, err)
 	if err == nil {
 		_ = r.sweep(ctx) // the service itself is in place
 	} else if errors.Is(err, ErrUnreachable) {
-		for _, other := range r.all {
-			if !other.due.IsZero() && other.due.Before(time.Now()) {
-				r.settle(other, err)
-			}
+		for other := r.overdue(now); other != nil; other = r.overdue(now) {
+			r.settle(other, err)
 		}
 	}
 }
 
 // audit makes due the publications whose records are not on the server as they
-// were written. It asks without holding the turn.
+// were written. It asks without holding the lock.
 func (r *publisher) audit(ctx context.Context) {
-	if r.lock(ctx) != nil {
+	if r.busy.Lock(ctx) != nil {
 		return
 	}
+	r.keyless.Clear() // a server may have been given the key since
+	r.sizes.expire()
 	type subject struct {
 		*publication
 		was   *written
 		addrs []netip.Addr
 	}
 	var subjects []subject
-	for _, p := range r.all {
-		if p.backoff == 0 {
+	for _, p := range r.planned {
+		if p.failures == 0 {
 			subjects = append(subjects, subject{p, p.state, p.state.addrs})
 		}
 	}
-	a := auditor{Client: r.Client, answers: make(map[question][]dnssd.Record)}
+	a := auditor{Client: r.Client, answers: make(map[question]recordSet)}
 	if len(subjects) > 0 {
 		var w writer
 		if w, a.err = r.writer(ctx); a.err == nil {
 			a.server = w.zone.servers[0]
 		}
 	}
-	r.unlock()
+	r.busy.Unlock()
 
 	subjects = slices.DeleteFunc(subjects, func(s subject) bool { return a.intact(ctx, s.was, s.addrs) })
-	if r.lock(ctx) != nil {
+	if r.busy.Lock(ctx) != nil {
 		return
 	}
-	defer r.unlock()
+	defer r.busy.Unlock()
 	for _, s := range subjects {
 		if s.state == s.was {
-			s.due = time.Now()
+			r.setDue(s.publication, time.Now())
 			if a.err == nil {
 				r.cfg.Logger.Warn("records in DNS were lost or changed; if this repeats, another program may have the same owner", "name", s.was.plan.name)
 			}
@@ -146,7 +157,7 @@ func (r *publisher) audit(ctx context.Context) {
 type auditor struct {
 	*Client
 	server  string
-	answers map[question][]dnssd.Record
+	answers map[question]recordSet
 	err     error // after a failure nothing counts as intact, and the update tells more
 }
 
@@ -165,11 +176,13 @@ func (a *auditor) intact(ctx context.Context, w *written, addrs []netip.Addr) bo
 		got, ok := a.answers[q]
 		if !ok && a.err == nil {
 			var found answer
-			found, a.err = a.lookup(ctx, []string{a.server}, q)
-			got, a.answers[q] = found.records, found.records
+			found, a.err = a.signed().lookup(ctx, []string{a.server}, q)
+			got = setOf(found.records)
+			a.answers[q] = got
 		}
+		lacks := func(r dnssd.Record) bool { return !got.has(r) }
 		shared := q.typ == dnssd.TypePTR && !q.name.Equal(p.name)
-		if a.err != nil || !containsAll(got, set) || !shared && !containsAll(set, got) {
+		if a.err != nil || slices.ContainsFunc(set, lacks) || !shared && len(got) > len(set) {
 			return false
 		}
 	}

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/dnswire"
 	"github.com/nvmfkit/nvmfkit/internal/identity"
 )
 
@@ -15,6 +17,7 @@ import (
 type plan struct {
 	service dnssd.Service // with Domain and Host filled in, and nothing about links
 	links   []string      // whose addresses it follows; empty for all
+	source  string        // the same for plans that give their host the same addresses
 	name    dnssd.Name
 	records []dnssd.Record // all but those at the host name
 }
@@ -61,6 +64,9 @@ func (c *Client) plan(s dnssd.Service) (*plan, error) {
 		return nil, err
 	}
 	p := &plan{service: s, links: links}
+	if p.source = fmt.Sprint(s.Addrs); p.follows() {
+		p.source = fmt.Sprintf("links %q", links)
+	}
 	p.name, _ = s.Name() // Records has tried it
 	_, list := p.name.Cut()
 	for _, r := range records {
@@ -85,7 +91,7 @@ func (p *plan) follows() bool { return p.hasHost() && len(p.service.Addrs) == 0 
 
 // equal reports whether p and q call for the same records.
 func (p *plan) equal(q *plan) bool {
-	return sameRecords(p.records, q.records) && slices.Equal(p.service.Addrs, q.service.Addrs) &&
+	return maps.Equal(setOf(p.records), setOf(q.records)) && slices.Equal(p.service.Addrs, q.service.Addrs) &&
 		(!p.follows() || slices.Equal(p.links, q.links))
 }
 
@@ -133,28 +139,28 @@ func (c *Client) publishable(addrs []netip.Addr) []netip.Addr {
 	return slices.Compact(kept)
 }
 
-// sameRecords reports whether a and b are one set, TTLs aside.
-func sameRecords(a, b []dnssd.Record) bool { return containsAll(a, b) && containsAll(b, a) }
+// A recordSet holds records without their TTLs, and allows for a server that changes
+// the case of names.
+type recordSet map[recordKey]struct{}
 
-func containsAll(set, records []dnssd.Record) bool {
-	return !slices.ContainsFunc(records, func(r dnssd.Record) bool {
-		return !slices.ContainsFunc(set, func(s dnssd.Record) bool { return sameRecord(r, s) })
-	})
+type recordKey struct {
+	question
+	data string
 }
 
-// sameRecord allows for a server that changes the case of names.
-func sameRecord(a, b dnssd.Record) bool {
-	if a.Type != b.Type || len(a.Data) != len(b.Data) || !a.Name.Equal(b.Name) {
-		return false
+func keyOf(r dnssd.Record) recordKey {
+	return recordKey{newQuestion(r.Name, r.Type), dnswire.DataKey(r.Type, r.Data)}
+}
+
+func setOf(records []dnssd.Record) recordSet {
+	set := make(recordSet, len(records))
+	for _, r := range records {
+		set[keyOf(r)] = struct{}{}
 	}
-	if x, ok := a.PTR(); ok {
-		y, _ := b.PTR()
-		return x.Equal(y)
-	}
-	if x, ok := a.SRV(); ok {
-		y, _ := b.SRV()
-		x.Target, y.Target = x.Target.Canonical(), y.Target.Canonical()
-		return x == y
-	}
-	return a.Data == b.Data
+	return set
+}
+
+func (s recordSet) has(r dnssd.Record) bool {
+	_, ok := s[keyOf(r)]
+	return ok
 }

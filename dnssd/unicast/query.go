@@ -49,8 +49,21 @@ func (c *Client) servers() []string {
 	return servers
 }
 
+// An asker puts questions to servers.
+type asker struct {
+	*Client
+	key *Key // nil for none
+}
+
+// unsigned asks as any host would.
+func (c *Client) unsigned() asker { return asker{c, nil} }
+
+// signed asks with the key of the updates. A server may choose its view of the zone
+// by the key, and other views do not show what the updates did.
+func (c *Client) signed() asker { return asker{c, c.cfg.Key} }
+
 // lookup answers q, following CNAME records. The records have the name of q.
-func (c *Client) lookup(ctx context.Context, servers []string, q question) (answer, error) {
+func (c asker) lookup(ctx context.Context, servers []string, q question) (answer, error) {
 	a := answer{ttl: math.MaxInt64}
 	for name, hops := q.name, 0; ; {
 		r, server, err := c.askAny(ctx, servers, question{name, q.typ})
@@ -98,7 +111,7 @@ func findSOA(section []dns.RR) *dns.SOA {
 
 // askAny returns the first answer to q from any of servers, and who gave it. A
 // server is asked when the one before it has failed or is slow.
-func (c *Client) askAny(ctx context.Context, servers []string, q question) (*dns.Msg, string, error) {
+func (c asker) askAny(ctx context.Context, servers []string, q question) (*dns.Msg, string, error) {
 	if len(servers) == 1 {
 		r, err := c.ask(ctx, servers[0], q)
 		return r, servers[0], err
@@ -140,15 +153,20 @@ func (c *Client) askAny(ctx context.Context, servers []string, q question) (*dns
 }
 
 // ask puts q to one server. A reply that it returns is complete: the records that
-// it lacks do not exist.
-func (c *Client) ask(ctx context.Context, server string, q question) (*dns.Msg, error) {
+// it lacks do not exist. A server that does not take the key for a query, such as
+// a resolver, is asked again without.
+func (c asker) ask(ctx context.Context, server string, q question) (*dns.Msg, error) {
 	c.queries.Add(1)
+	key := c.key
+	if _, keyless := c.keyless.Load(server); keyless {
+		key = nil
+	}
 	for network, edns := "udp", true; ; {
 		m := new(dns.Msg).SetQuestion(dnswire.ToName(q.name), uint16(q.typ))
 		if edns {
 			m.SetEdns0(udpSize, false)
 		}
-		packed, err := m.Pack()
+		packed, mac, err := key.sign(m)
 		if err != nil {
 			return nil, err
 		}
@@ -160,6 +178,10 @@ func (c *Client) ask(ctx context.Context, server string, q question) (*dns.Msg, 
 		case err != nil:
 		case r.Truncated && network == "udp":
 			network = "tcp"
+			continue
+		case key != nil && (r.Rcode == dns.RcodeRefused || key.verify(r.packed, r.Msg, mac) != nil):
+			key = nil
+			c.keyless.Store(server, true)
 			continue
 		case r.Truncated:
 			fail.Err = errListSize

@@ -33,7 +33,7 @@ var testDomain = dnssd.MustParseName("example.org")
 // A fake is the primary of example.org at every address, reached through pipes so
 // that it runs in simulated time. Like BIND, it gives no additional records.
 type fake struct {
-	t *testing.T
+	t testing.TB
 
 	mu        sync.Mutex
 	records   []dns.RR
@@ -67,7 +67,7 @@ func (r *request) fail(code int) {
 	r.reply.Rcode, r.reply.Answer, r.reply.Ns, r.apply = code, nil, nil, false
 }
 
-func newFake(t *testing.T, zone string) *fake {
+func newFake(t testing.TB, zone string) *fake {
 	f := &fake{t: t}
 	f.load(zone)
 	f.setAddrs("127.0.0.1/8", "fe80::7/64", "169.254.0.7/16", "192.0.2.7/24")

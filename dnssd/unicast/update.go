@@ -78,7 +78,7 @@ func (c *Client) findZone(ctx context.Context) (*zone, error) {
 	// The SOA record is the answer at the top of a zone, and the authority for a
 	// denial below it (RFC 2308 §3).
 	name := cmp.Or(z.name, c.cfg.Domain)
-	r, server, err := c.askAny(ctx, c.servers(), newQuestion(name, typeSOA))
+	r, server, err := c.signed().askAny(ctx, c.servers(), newQuestion(name, typeSOA))
 	if err != nil {
 		return nil, err
 	}
@@ -100,7 +100,7 @@ func (c *Client) findZone(ctx context.Context) (*zone, error) {
 	}
 	primary, _ := dnssd.ParseName(soa.Ns)
 	for _, t := range []dnssd.RecordType{dnssd.TypeA, dnssd.TypeAAAA} {
-		a, lookupErr := c.lookup(ctx, c.servers(), newQuestion(primary, t))
+		a, lookupErr := c.signed().lookup(ctx, c.servers(), newQuestion(primary, t))
 		err = cmp.Or(err, lookupErr)
 		for _, r := range a.records[:min(len(a.records), 2)] {
 			addr, _ := r.Addr()

@@ -41,6 +41,7 @@ type serverConfig struct {
 	algorithm  string // default hmac-sha256
 	documented bool   // with the settings of docs/dns.md; otherwise the key may update all
 	unlimited  bool   // without BIND's limit on records
+	viewByKey  bool   // BIND shows queries without the key the zone as it was at the start
 	records    string // in the zone from the start
 }
 
@@ -68,12 +69,17 @@ func startServer(t *testing.T, h *lab.Host, kind string, cfg serverConfig) *serv
 		} else if cfg.unlimited {
 			policy += " max-records-per-type 0;"
 		}
+		zones := fmt.Sprintf(`zone %q { type primary; file "data/zone"; %s };`, zone, policy)
+		if cfg.viewByKey {
+			zones = fmt.Sprintf(`view keyed { match-clients { key array1; }; %s };
+view rest { zone %q { type primary; file "original"; }; };`, zones, zone)
+		}
 		s.write("conf", fmt.Sprintf(`include %q;
 controls {};
 options { directory %q; pid-file none; session-keyfile none; listen-on { %s; }; listen-on-v6 { none; };
 	recursion no; dnssec-validation no; notify no; allow-transfer { any; }; };
-zone %q { type primary; file "data/zone"; %s };
-`, s.keyFile, s.dir, s.addr, zone, policy))
+%s
+`, s.keyFile, s.dir, s.addr, zones))
 	} else {
 		policy := "acl:\n  - id: array1\n    key: array1\n    action: update\n"
 		if cfg.documented {
