@@ -3,6 +3,7 @@ package nvme
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"net/netip"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -84,27 +85,39 @@ func parseLog[E any](b []byte, id LogID, parse func([]byte) (E, error)) (Log[E],
 	if err != nil {
 		return Log[E]{}, err
 	}
-	b = b[LogHeaderSize:]
-	if h.Records > uint64(len(b)/EntrySize) {
-		return Log[E]{}, fmt.Errorf("discovery log claims %d records in %d bytes", h.Records, len(b))
-	}
-	log := Log[E]{LogHeader: h, Entries: make([]E, 0, h.Records)}
-	for i := range h.Records {
-		size := EntrySize
-		if n, ok := ExtendedSize(b); ok && h.variable(id) {
-			size = n
+	log := Log[E]{LogHeader: h, Entries: make([]E, 0, min(h.Records, uint64(len(b)/EntrySize)))}
+	for record, err := range h.records(id, b) {
+		if err != nil {
+			return Log[E]{}, err
 		}
-		if size > len(b) {
-			return Log[E]{}, fmt.Errorf("discovery log ends within record %d of %d", i+1, h.Records)
-		}
-		if e, err := parse(b[:size]); err != nil {
+		if e, err := parse(record); err != nil {
 			log.Skipped = append(log.Skipped, err)
 		} else {
 			log.Entries = append(log.Entries, e)
 		}
-		b = b[size:]
 	}
 	return log, nil
+}
+
+// records yields each record of the log page that h starts, or ends with an error.
+func (h LogHeader) records(id LogID, page []byte) iter.Seq2[[]byte, error] {
+	return func(yield func([]byte, error) bool) {
+		b := page[LogHeaderSize:]
+		for i := range h.Records {
+			size := EntrySize
+			if n, ok := ExtendedSize(b); ok && h.variable(id) {
+				size = n
+			}
+			if size > len(b) {
+				yield(nil, fmt.Errorf("%w: it ends within record %d of %d", ErrLogIncomplete, i+1, h.Records))
+				return
+			}
+			if !yield(b[:size], nil) {
+				return
+			}
+			b = b[size:]
+		}
+	}
 }
 
 // variable reports whether the records of log id may differ in size.

@@ -1,16 +1,19 @@
 package nvme
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"slices"
 )
 
 // Errors of [LogReader.Read].
 var (
-	ErrLogUnstable = errors.New("the discovery log changed during every attempt to read it")
-	ErrLogTooLarge = errors.New("the discovery log is too large")
+	ErrLogUnstable   = errors.New("the discovery log changed during every attempt to read it")
+	ErrLogTooLarge   = errors.New("the discovery log is too large")
+	ErrLogIncomplete = errors.New("the controller's answers are not a whole discovery log")
 )
 
 // DefaultMaxLog is the default limit on the size of a discovery log.
@@ -27,6 +30,11 @@ type LogReader struct {
 
 	Chunk int // the most bytes for one command, a multiple of 4; default 4096
 	Max   int // the largest log accepted; default DefaultMaxLog
+
+	// Whole is the size of the largest log that one command may read from its start.
+	// That is done if PreferWhole is set, or if the pieces look wrong.
+	Whole       int
+	PreferWhole bool
 }
 
 // Read returns one generation of log id in full, for [ParseLog] or
@@ -65,14 +73,8 @@ func (r LogReader) attempt(id LogID, lsp uint8) ([]byte, error) {
 		return nil, err
 	}
 	size, err := r.size(id, before)
-	// Memory grows with what has arrived, not with what the header claims.
-	for err == nil && len(b) < size {
-		offset, n := len(b), min(size-len(b), cmp.Or(r.Chunk, 4096))
-		if cap(b) < offset+n {
-			b = slices.Grow(b, min(size-offset, max(n, 3*offset)))
-		}
-		b = b[:offset+n]
-		err = get(offset, b[offset:], true)
+	if err == nil && size > len(b) {
+		b, err = r.body(id, b, size, func(offset int, buf []byte) error { return get(offset, buf, true) })
 	}
 	// A controller may refuse an offset because the log has just shrunk, so
 	// the generation is checked after a failure too.
@@ -84,6 +86,77 @@ func (r LogReader) attempt(id LogID, lsp uint8) ([]byte, error) {
 		return nil, err
 	}
 	return b, nil
+}
+
+// body returns the log of the given size that starts with header.
+func (r LogReader) body(id LogID, header []byte, size int, get func(offset int, buf []byte) error) ([]byte, error) {
+	fits := size <= r.Whole
+	if !fits || !r.PreferWhole {
+		b, err := r.pieces(header, size, get)
+		if err != nil {
+			return nil, err
+		}
+		if doubtful, err := inspect(id, b); err != nil || !doubtful || !fits {
+			return b, err
+		}
+	}
+	b := make([]byte, size)
+	if err := get(0, b); err != nil {
+		return nil, err
+	}
+	want, _ := ParseLogHeader(header) // The caller has checked it.
+	if got, _ := ParseLogHeader(b); got != want {
+		return nil, StatusDiscoverRestart
+	}
+	_, err := inspect(id, b)
+	return b, err
+}
+
+// pieces reads the rest of the log that b starts, at rising offsets.
+func (r LogReader) pieces(b []byte, size int, get func(offset int, buf []byte) error) ([]byte, error) {
+	chunk := cmp.Or(r.Chunk, 4096)
+	// Memory grows with what has arrived, not with what the header claims.
+	for len(b) < size {
+		offset, n := len(b), min(size-len(b), chunk)
+		if cap(b) < offset+n {
+			b = slices.Grow(b, min(size-offset, max(n, 3*offset)))
+		}
+		b = b[:offset+n]
+		if err := get(offset, b[offset:]); err != nil {
+			return nil, err
+		}
+		for earlier := LogHeaderSize; earlier < offset && n >= EntrySize; earlier += chunk {
+			// A log that lists one entry throughout repeats itself at any offset.
+			if bytes.HasPrefix(b[earlier:], b[offset:]) && !bytes.HasPrefix(b[earlier+EntrySize:], b[earlier:][:EntrySize]) {
+				return nil, fmt.Errorf("%w: offset %d gave the data of offset %d", ErrLogIncomplete, offset, earlier)
+			}
+		}
+	}
+	return b, nil
+}
+
+// inspect fails if a record of the log in b cannot be one: it is the header, which a
+// controller that ignores offsets sends, or it is blank where its name and address
+// belong. The log is doubtful if a record is repeated or has no transport type.
+func inspect(id LogID, b []byte) (doubtful bool, _ error) {
+	var (
+		blank [EntrySize - offNQN]byte
+		seed  = maphash.MakeSeed()
+		seen  = make(map[uint64]bool)
+	)
+	h, _ := ParseLogHeader(b) // The caller has checked it.
+	n := 0
+	for record, err := range h.records(id, b) {
+		if n++; err != nil {
+			return false, err
+		}
+		if bytes.Equal(record[offNQN:EntrySize], blank[:]) || bytes.HasPrefix(record, b[:LogHeaderSize]) {
+			return false, fmt.Errorf("%w: record %d of %d is missing", ErrLogIncomplete, n, h.Records)
+		}
+		sum := maphash.Bytes(seed, record)
+		doubtful, seen[sum] = doubtful || seen[sum] || record[0] == 0, true
+	}
+	return doubtful, nil
 }
 
 // size returns the number of bytes to read for the log that h starts.
@@ -100,4 +173,13 @@ func (r LogReader) size(id LogID, h LogHeader) (int, error) {
 		return 0, fmt.Errorf("%w: %d records do not fit the limit of %d bytes", ErrLogTooLarge, h.Records, limit)
 	}
 	return int(size), nil
+}
+
+// MaxTransfer returns the most bytes that one command may move, or limit if that
+// is less.
+func (c *Controller) MaxTransfer(limit int) int {
+	if c.MDTS == 0 {
+		return limit
+	}
+	return int(min(int64(4096)<<min(c.MDTS, 32), int64(limit))) // No page is smaller.
 }

@@ -53,7 +53,7 @@ type Config struct {
 	NoReferrals bool
 
 	// PollInterval is how often the log of a controller that does not report
-	// changes is read. The default is 30 s.
+	// changes, or has yet to, is read. The default is 30 s.
 	PollInterval time.Duration
 
 	// Linger is how long a controller is still followed, and its last log

@@ -6,13 +6,14 @@ import (
 	"net"
 	"sync"
 
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 const (
-	maxLogSize = 16 << 20
-	freeIntake = 256 << 10 // of each log, so that a small one never gives way
-	maxIntake  = 32 << 20
+	maxLogSize = nvme.DefaultMaxLog // all that a default CDC holds
+	freeIntake = 256 << 10          // of each log, so that a small one never gives way
+	maxIntake  = 2 * maxLogSize
 )
 
 var errIntake = fmt.Errorf("%w: too many large logs are being read at once", nvmetcp.ErrNoResources)

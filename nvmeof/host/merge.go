@@ -163,7 +163,7 @@ func (v *View) follow(ctx context.Context, c candidate) *source {
 			v.heard++
 			c.order = v.heard
 		}
-		s = &source{view: v, id: c.id, order: c.order, lead: c.lead, changed: newSignal()}
+		s = &source{view: v, id: c.id, order: c.order, lead: c.lead}
 		ctx, s.cancel = context.WithCancel(ctx)
 		v.sources[c.id] = s
 		v.wg.Go(func() { s.run(ctx) })

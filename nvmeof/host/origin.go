@@ -6,6 +6,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // An Origin is how the host learned of a discovery controller.
@@ -57,6 +58,9 @@ type Source struct {
 	Role       fabrics.Role
 	Persistent bool // it reports changes; otherwise it is polled
 	Registered bool // it accepted this host's registration
+
+	// Lacks lists the optional steps that the view does without at this controller.
+	Lacks nvmetcp.Steps `json:",omitempty"`
 }
 
 // String returns the controller's address and, if it has one, its advertised name.

@@ -20,6 +20,7 @@ type rdmaController struct {
 	ours   bool // we made the connection, so we end it
 	admin  adminQueue
 	peer   peer
+	reader nvme.LogReader // without its Get
 }
 
 // dialKernel tries the addresses in turn, as the kernel would make us anyway.
@@ -93,18 +94,28 @@ func (s *source) attach(k kernelController, ours bool) (_ controller, err error)
 		role:       id.Role,
 		persistent: id.OAES&nvme.MaskDiscovery != 0,
 	}
+	c.reader = nvme.LogReader{Max: maxLogSize, Whole: id.MaxTransfer(freeIntake), PreferWhole: id.LPA&nvme.LPAExtendedData == 0}
 	return c, nil
 }
 
 func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, error) {
-	reader := nvme.LogReader{Max: maxLogSize, Get: func(cmd nvme.GetLog, buf []byte) error {
+	reader := c.reader
+	reader.Get = func(cmd nvme.GetLog, buf []byte) error {
 		c.source.view.intake.add(c.source, len(buf))
 		if err := context.Cause(ctx); err != nil {
 			return err
 		}
 		return c.admin.read(cmd.SQE(), buf)
-	}}
+	}
 	b, err := reader.Read(nvme.LogDiscovery, 0)
+	if err != nil && !reader.PreferWhole { // The controller may mishandle offsets.
+		reader.PreferWhole = true
+		b, err = reader.Read(nvme.LogDiscovery, 0)
+		c.reader.PreferWhole = err == nil
+		if err == nil {
+			c.peer.lacks = nvmetcp.StepOffsets
+		}
+	}
 	if errors.Is(err, nvme.ErrLogTooLarge) {
 		err = fmt.Errorf("%w: %w", nvmetcp.ErrNoResources, err)
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -33,6 +34,7 @@ type peer struct {
 	nqn                    fabrics.NQN
 	role                   fabrics.Role
 	persistent, registered bool
+	lacks                  nvmetcp.Steps
 }
 
 // A session is one spell of contact with a controller. One source drives it,
@@ -122,7 +124,7 @@ func (s *source) join(l lead, fresh *session) *session {
 	if found != nil {
 		v.sessions[found.at], s.session, s.err = found, found, nil
 		v.paths.clear(subject{topic: outage, source: s})
-		v.wake.raise()
+		v.wake.Notify()
 	}
 	return found
 }
@@ -137,7 +139,13 @@ func (s *source) read(ctx context.Context, c controller, into *session) error {
 	if err != nil {
 		return err
 	}
-	log = slices.Clone(log) // without the room for records that were skipped
+	// The controller's entries for itself are no paths. The copy has no room for
+	// them, or for records that were skipped.
+	log = slices.Clone(slices.DeleteFunc(log, func(e fabrics.Entry) bool { return e.Kind == fabrics.CurrentDiscovery }))
+	if p.lacks != s.lacks {
+		s.lacks = p.lacks
+		v.cfg.Logger.Info("discovery controller lacks steps", "addr", p.addr, "without", p.lacks)
+	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	into.peer, into.log, into.weight, into.dropped = p, log, weigh(log), false
@@ -154,18 +162,20 @@ func (s *source) drive(ctx context.Context, c controller, own *session) error {
 		own.ended = true
 		delete(v.sessions, own.at)
 		close(own.done)
-		v.wake.raise()
+		v.wake.Notify()
 	}()
 	p := own.peer // Nobody else writes it.
 	v.cfg.Logger.Info("discovery controller reached", "addr", p.addr, "nqn", p.nqn, "persistent", p.persistent, "registered", p.registered)
 	for {
-		sleep(ctx, minReread)
+		if err := wait.Sleep(ctx, minReread); err != nil {
+			return err
+		}
 		if err := c.wait(ctx); err != nil {
 			return err
 		}
 		if err := s.read(ctx, c, own); err != nil {
 			return err
 		}
-		v.wake.raise()
+		v.wake.Notify()
 	}
 }

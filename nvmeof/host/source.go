@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
@@ -63,8 +64,10 @@ type source struct {
 	id      sourceID
 	order   int
 	cancel  context.CancelFunc
-	changed signal       // the lead has news that is worth trying at once
+	changed wait.Signal  // the lead has news that is worth trying at once
 	rank    atomic.Int64 // its place in the last merge, from 0
+	memory  nvmetcp.Memory
+	lacks   nvmetcp.Steps // as last logged; only run uses it
 
 	// Guarded by View.mu.
 	lead    lead
@@ -82,7 +85,7 @@ func (s *source) update(l lead) {
 	if !moved && (l.withdrawn || !old.withdrawn) {
 		return
 	}
-	s.changed.raise()
+	s.changed.Notify()
 	if moved && s.leave != nil && (s.session == nil || s.session.ended || !l.leadsTo(s.session.at.endpoint)) {
 		s.leave()
 	}
@@ -99,6 +102,7 @@ func (s *source) describe() Source {
 		p := s.session.peer
 		d.Reachable = !s.session.ended && !s.leftOut
 		d.Addr, d.NQN, d.Role, d.Persistent, d.Registered = p.addr, p.nqn, p.role, p.persistent, p.registered
+		d.Lacks = p.lacks
 	}
 	return d
 }
@@ -133,7 +137,7 @@ func (s *source) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		attempt, leave := context.WithCancel(ctx)
 		v.mu.Lock()
-		l := s.lead
+		l, changed := s.lead, s.changed.Changed()
 		s.leave = leave
 		v.mu.Unlock()
 
@@ -163,7 +167,7 @@ func (s *source) run(ctx context.Context) {
 		if failed && !reached && !withdrawn && l.reconfirm != nil && !errors.Is(err, errNotAllowed) {
 			l.reconfirm() // RFC 6762 §10.4
 		}
-		if failures++; s.changed.wait(ctx, backoff(failures)) {
+		if failures++; await(ctx, changed, backoff(failures)) {
 			failures = 0
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/identity"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
@@ -25,6 +26,12 @@ type tcpController struct {
 	nqn        fabrics.NQN
 	client     *nvmetcp.Client // nil between polls
 	registered bool
+
+	generation uint64        // of the last log
+	lacks      nvmetcp.Steps // when that was read
+	notified   bool          // an event asked for the next read
+	proven     bool          // an event on this connection has led to a new log
+	missed     bool          // the last change came without an event
 }
 
 // dialTCP keeps the first address that turns out to be a discovery controller.
@@ -40,7 +47,7 @@ func (c *tcpController) connect(ctx context.Context) (err error) {
 		Host:        c.source.view.cfg.Host,
 		NQN:         c.nqn,
 		Timeout:     commandTimeout,
-		MaxLogSize:  maxLogSize,
+		Memory:      &c.source.memory,
 		DialContext: c.dialCounted,
 	}
 	c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
@@ -49,7 +56,7 @@ func (c *tcpController) connect(ctx context.Context) (err error) {
 		cfg.NQN = fabrics.DiscoveryNQN
 		c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
 	}
-	c.registered = false
+	c.registered, c.notified, c.proven = false, false, false
 	return err
 }
 
@@ -71,21 +78,37 @@ func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, err
 			return nil, err
 		}
 	}
-	info := c.client.Controller()
-	if !c.registered && info.Role != fabrics.NoRole && !c.source.view.cfg.NoRegister {
+	if !c.registered && c.client.Controller().Role != fabrics.NoRole && !c.source.view.cfg.NoRegister {
 		c.register(ctx) // First, since a CDC may show a registered host more.
 	}
 	log, err := c.client.ReadLog(ctx, nvmetcp.LogOptions{})
 	if err != nil {
 		return nil, err
 	}
+	info, lacks := c.client.Controller(), c.lacking()
+	if c.notified && !c.proven {
+		// An event with no new log may mean that the controller serves the one that
+		// it had when the connection began. At a CDC it means that the log changed
+		// while our read was held back.
+		if c.proven = log.Generation != c.generation; !c.proven && info.Role != fabrics.CDC {
+			c.close()
+			return c.read(ctx, p)
+		}
+	}
+	c.generation, c.lacks, c.notified = log.Generation, lacks, false
 	c.source.view.noteSkipped(c.addr, log.Skipped)
-	*p = peer{c.addr, info.NQN, info.Role, info.Persistent, c.registered}
-	if !info.Persistent {
+	*p = peer{c.addr, info.NQN, info.Role, info.Persistent && lacks&nvmetcp.StepKeepAlive == 0, c.registered, lacks}
+	if c.missed {
+		p.lacks |= nvmetcp.StepEvents
+	}
+	if !p.persistent {
 		c.close()
 	}
 	return log.Entries, nil
 }
+
+// lacking returns the steps that the client does without and a view has a use for.
+func (c *tcpController) lacking() nvmetcp.Steps { return c.client.Lacks() &^ nvmetcp.StepHostEvents }
 
 // register is a courtesy that a controller may decline (§8.3.2.1).
 func (c *tcpController) register(ctx context.Context) {
@@ -102,17 +125,60 @@ func (c *tcpController) register(ctx context.Context) {
 	}
 }
 
+// wait polls a persistent controller too, until an event has shown that there is no
+// need: a request for events that is ignored looks like one that is outstanding.
 func (c *tcpController) wait(ctx context.Context) error {
+	poll := c.source.view.cfg.PollInterval
 	if c.client == nil {
-		sleep(ctx, c.source.view.cfg.PollInterval)
-		return ctx.Err()
+		return wait.Sleep(ctx, poll)
 	}
-	for ev, err := range c.client.Watch(ctx) {
-		if err != nil || ev.Kind == nvmetcp.LogChanged {
+	if c.proven && c.lacks == 0 {
+		poll = forever
+	}
+	for {
+		notified, err := c.awaitEvent(ctx, poll)
+		if err == nil && (c.lacks&^c.lacking())&nvmetcp.StepRegister != 0 {
+			c.register(ctx) // It is due another try.
+		}
+		lacks := c.lacking()
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case lacks&(nvmetcp.StepKeepAlive|nvmetcp.StepEvents) != 0:
+			c.close() // It has to be polled after all.
+			return nil
+		case err != nil:
 			return err
+		case lacks&nvmetcp.StepSupportedLogs != 0:
+			// It predates TP8010. Ceph's gateway is one, and it keeps a connection's
+			// first log and generation.
+			c.close()
+			return nil
+		case notified:
+			c.notified, c.missed = true, false
+			return nil
+		case lacks != c.lacks: // A step is due another try.
+			return nil
+		case !c.proven:
+			changed, err := c.client.PollLog(ctx)
+			if err != nil || changed {
+				c.missed = changed
+				return err
+			}
 		}
 	}
-	return ctx.Err()
+}
+
+// awaitEvent reports whether the controller tells of a change to its log within d.
+func (c *tcpController) awaitEvent(ctx context.Context, d time.Duration) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, d)
+	defer cancel()
+	for ev, err := range c.client.Watch(ctx) {
+		if err != nil || ev.Kind == nvmetcp.LogChanged {
+			return err == nil, err
+		}
+	}
+	return false, nil
 }
 
 func (c *tcpController) close() {

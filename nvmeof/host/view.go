@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
@@ -24,9 +25,14 @@ import (
 // 100 ms to 30 s. A command may take 10 s. Controllers that speak RDMA are read
 // through the Linux kernel, which needs root.
 //
+// It goes on without any optional step that a controller fails; see [Source.Lacks].
+// One that offers events is polled too, by the header of its log, until it has sent
+// one. One without the Supported Log Pages log gets a new connection for each event
+// and each poll, since it may serve the log that it had when a connection began.
+//
 // Anyone on a link can advertise, so what a view holds is bounded by
-// [Config.MaxSources] and [Config.MaxPaths]. A log may have 16 MiB, and the logs
-// that are being read share 32 MiB beyond the first 256 KiB of each. At every
+// [Config.MaxSources] and [Config.MaxPaths]. A log may have 64 MiB, and the logs
+// that are being read share 128 MiB beyond the first 256 KiB of each. At every
 // limit, static controllers take precedence, in their order; then those that
 // they refer to; then all others, the longest known first. So a new advertisement
 // never displaces a path. A controller that is left out is taken up when there
@@ -37,7 +43,7 @@ type View struct {
 	links  links.Table
 	intake intake
 	paths  board[Path]
-	wake   signal // asks for a merge
+	wake   wait.Signal // asks for a merge
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
 
@@ -88,7 +94,6 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 		links:    links.Table{Fixed: cfg.links},
 		intake:   intake{reads: make(map[*source]*logRead)},
 		paths:    newBoard(Path.equal),
-		wake:     newSignal(),
 		adverts:  make(map[sourceID]*advert),
 		sources:  make(map[sourceID]*source),
 		sessions: make(map[route]*session),
@@ -99,7 +104,8 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 	}
 	v.wg.Go(func() {
 		for ctx.Err() == nil {
-			v.wake.wait(ctx, v.merge(ctx))
+			changed := v.wake.Changed()
+			await(ctx, changed, v.merge(ctx))
 		}
 	})
 	return v, nil
@@ -213,7 +219,7 @@ func (v *View) advertise(id sourceID, l lead) {
 		v.adverts[id] = &advert{order: v.heard}
 	}
 	v.adverts[id].lead, v.adverts[id].expires = l, time.Time{}
-	v.wake.raise()
+	v.wake.Notify()
 }
 
 func (v *View) withdraw(id sourceID) {
@@ -225,5 +231,5 @@ func (v *View) withdraw(id sourceID) {
 	case a != nil && !a.withdrawn:
 		a.withdrawn, a.expires = true, time.Now().Add(v.cfg.Linger)
 	}
-	v.wake.raise()
+	v.wake.Notify()
 }

@@ -22,16 +22,17 @@ func (s signal) raise() {
 	}
 }
 
-// wait returns when d has passed, ctx is done or the signal is raised. It
-// reports the last.
-func (s signal) wait(ctx context.Context, d time.Duration) bool {
+func (s signal) wait(ctx context.Context, d time.Duration) bool { return await(ctx, s, d) }
+
+// await returns when d has passed, ctx is done or changed is ready. It reports the last.
+func await(ctx context.Context, changed <-chan struct{}, d time.Duration) bool {
 	if d <= 0 { // no timer that is due at once; see go.dev/issue/78156
 		return false
 	}
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {
-	case <-s:
+	case <-changed:
 		return true
 	case <-timer.C:
 	case <-ctx.Done():

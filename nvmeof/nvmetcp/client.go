@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"time"
+	"sync"
+	"sync/atomic"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -28,26 +30,40 @@ type ControllerInfo struct {
 	Persistent bool
 }
 
-// A Client is a connection to a discovery controller. It does not reconnect.
+// A Client is a connection to a discovery controller.
+//
+// A controller may refuse any of the optional [Steps], ignore it, or hang up on it.
+// The client then goes on without that step, and [Client.Lacks] says so. If the step
+// cost the connection, the call that took it connects again, unless the client has
+// registered subsystems, which a restarted controller may have lost. A connection
+// that is lost at any other time ends the client.
 //
 // Its methods are safe for concurrent use. Canceling one abandons that call
 // and leaves the connection usable.
 type Client struct {
-	cfg   ClientConfig
-	addr  netip.AddrPort
-	queue *queue
-
-	// Fixed once Dial has returned.
-	controller  ControllerInfo
-	maxTransfer int
-	logs        map[nvme.LogID]uint8 // the supported logs and their LSP bits
-
+	cfg     ClientConfig
+	addr    netip.AddrPort
+	history *history
 	changes changes
+
+	ctx    context.Context // its cause is why the client ended
+	cancel context.CancelCauseFunc
+	wg     sync.WaitGroup
+
+	mu      sync.Mutex // held to set current and pinned
+	current atomic.Pointer[association]
+	pinned  bool // it has sent a registration that it cannot repeat
+
+	// calls is held by a call that has optional steps. It guards the rest.
+	calls    wait.Mutex
+	host     *Registration // to repeat on a new connection
+	reported Steps
 }
 
 // Dial connects to the discovery controller at addr, enables it and identifies
 // it. The context bounds only that; the connection lasts until it fails or
-// [Client.Close] is called.
+// [Client.Close] is called. Each optional step that the controller ignores adds
+// [ClientConfig.Timeout] to the call.
 //
 // A controller that does not admit the host fails with [ErrDenied], and one
 // that demands authentication with [errors.ErrUnsupported]. The error for a bad
@@ -57,126 +73,41 @@ func Dial(ctx context.Context, addr netip.AddrPort, cfg ClientConfig) (*Client, 
 	if err != nil {
 		return nil, err
 	}
-	c, err := dial(ctx, addr, cfg)
-	if cfg.KeepAlive > 0 && errors.Is(err, errMaybeNotPersistent) {
-		cfg.KeepAlive = 0
-		c, err = dial(ctx, addr, cfg)
-	}
+	cfg.Logger = cfg.Logger.With("controller", addr)
+	c := &Client{cfg: cfg, addr: addr, history: cfg.Memory.at(addr)}
+	a, err := c.associate(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("nvmetcp: connect to %v: %w", addr, err)
 	}
+	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.adopt(a)
+	c.report()
 	return c, nil
-}
-
-// errMaybeNotPersistent marks the refusal that a controller without persistent
-// connections gives to a keep alive timeout (§3.1.3.3).
-var errMaybeNotPersistent = errors.New("the parameters were refused")
-
-func dial(ctx context.Context, addr netip.AddrPort, cfg ClientConfig) (*Client, error) {
-	var maxData int
-	s, err := cfg.open(ctx, addr, func(s *stream) (err error) {
-		maxData, err = s.initiate(cfg.framing(), 0)
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	c := &Client{cfg: cfg, addr: addr, queue: newQueue(s, maxData, cfg.Logger.With("controller", addr))}
-	for _, step := range []func(context.Context) error{c.connect, c.enable, c.identify, c.listLogs, c.persist} {
-		if err := step(ctx); err != nil {
-			c.Close()
-			return nil, err
-		}
-	}
-	return c, nil
-}
-
-func (c *Client) connect(ctx context.Context) error {
-	result, err := c.queue.do(ctx, &command{
-		name: "Connect",
-		sqe: nvme.Connect{
-			SQSize: nvme.MinAdminQueue - 1, Discovery: c.cfg.Role != fabrics.NoRole, KeepAlive: c.cfg.KeepAlive,
-		}.SQE(),
-		out: nvme.ConnectData{Host: c.cfg.Host, Subsystem: c.cfg.NQN, ControllerID: nvme.DynamicController}.Marshal(),
-	})
-	switch refused := errors.Is(err, nvme.StatusConnectParameters); {
-	case refused && nvme.ConnectField(result) == nvme.ConnectFieldSubsystem:
-		return fmt.Errorf("no subsystem %q: %w", string(c.cfg.NQN), err)
-	case refused:
-		return fmt.Errorf("%w: %w", errMaybeNotPersistent, err)
-	case err == nil && result&nvme.ConnectNeedsAuth != 0:
-		return fmt.Errorf("the controller demands in-band authentication: %w", errors.ErrUnsupported)
-	}
-	c.controller.ID = uint16(result)
-	return err
-}
-
-// enable starts the controller and waits until it is ready (§3.5.2).
-func (c *Client) enable(ctx context.Context) error {
-	get := func(p nvme.Property) (uint64, error) {
-		return c.queue.do(ctx, &command{name: "Property Get", sqe: nvme.PropertyGet(p)})
-	}
-	capabilities, err := get(nvme.PropCAP)
-	if err != nil {
-		return err
-	}
-	set := nvme.PropertySet(nvme.PropCC, uint64(nvme.CCEnable|nvme.CCEntrySizes))
-	if _, err := c.queue.do(ctx, &command{name: "Property Set", sqe: set}); err != nil {
-		return err
-	}
-	limit := max(nvme.CAP(capabilities).Timeout(), time.Second)
-	for start := time.Now(); time.Since(start) < limit; {
-		switch status, err := get(nvme.PropCSTS); {
-		case err != nil:
-			return err
-		case nvme.CSTS(status).Fatal():
-			return errors.New("the controller reports a fatal error")
-		case nvme.CSTS(status).Ready():
-			return nil
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(10 * time.Millisecond):
-		}
-	}
-	return fmt.Errorf("the controller was not ready within %v", limit)
-}
-
-func (c *Client) identify(ctx context.Context) error {
-	var data [nvme.IdentifySize]byte
-	cmd := &command{name: "Identify", sqe: nvme.Identify(nvme.CNSController, 0), in: data[:]}
-	if _, err := c.queue.do(ctx, cmd); err != nil {
-		return err
-	}
-	id := nvme.ParseController(&data)
-	if id.Type != 0 && id.Type != nvme.ControllerDiscovery {
-		return fmt.Errorf("subsystem %q is not a discovery subsystem", string(c.cfg.NQN))
-	}
-	nqn, err := fabrics.ParseNQN(string(id.NQN))
-	if err != nil {
-		nqn = c.cfg.NQN
-	}
-	if id.Role > fabrics.CDC {
-		id.Role = fabrics.NoRole
-	}
-	c.controller = ControllerInfo{
-		NQN: nqn, Role: id.Role, ID: c.controller.ID,
-		Model: id.Model, Serial: id.Serial, Firmware: id.Firmware,
-	}
-	c.changes.supported = id.OAES & (nvme.MaskDiscovery | nvme.MaskHostDiscovery)
-	c.maxTransfer = maxTransfer
-	if id.MDTS != 0 && id.MDTS < mdts {
-		c.maxTransfer = 4096 << id.MDTS // no page is smaller
-	}
-	return nil
 }
 
 // Controller returns what the controller said about itself.
-func (c *Client) Controller() ControllerInfo { return c.controller }
+func (c *Client) Controller() ControllerInfo {
+	a := c.current.Load()
+	info := a.info
+	info.Persistent = a.request != nil && a.lacking()&StepEvents == 0
+	return info
+}
+
+// Lacks returns the steps that the client does without because the controller has
+// failed them, or is too old for them. It does not list what the controller says
+// that it does not offer. A step is listed only once it has been needed.
+func (c *Client) Lacks() Steps { return c.current.Load().lacking() | c.history.lacks()&^dialSteps }
+
+// report logs a change in what the client does without.
+func (c *Client) report() {
+	if lacks := c.Lacks(); lacks != c.reported {
+		c.reported = lacks
+		c.cfg.Logger.Debug("discovery controller lacks steps", "without", lacks)
+	}
+}
 
 // LocalAddr returns our end of the connection.
-func (c *Client) LocalAddr() netip.AddrPort { return addrPort(c.queue.conn.LocalAddr()) }
+func (c *Client) LocalAddr() netip.AddrPort { return addrPort(c.current.Load().conn.LocalAddr()) }
 
 // RemoteAddr returns the address that was dialed.
 func (c *Client) RemoteAddr() netip.AddrPort { return c.addr }
@@ -186,37 +117,89 @@ func (c *Client) RemoteAddr() netip.AddrPort { return c.addr }
 // a thousand at most, are sent in several; after an error some may have taken
 // effect, and repeating the call is safe. An update is always one command.
 //
-// A controller that takes no registrations fails with [errors.ErrUnsupported].
+// A controller that takes no registrations fails with [errors.ErrUnsupported]. So
+// does one that ignores a host's registration of itself or hangs up on it, and the
+// client remains usable.
 func (c *Client) Register(ctx context.Context, r Registration) error {
 	if r.Entity == "" {
 		r.Entity = c.cfg.Host.NQN
 	}
-	local := c.LocalAddr().Addr()
-	if err := r.validate(local); err != nil {
+	if err := r.validate(c.LocalAddr().Addr()); err != nil {
 		return err
 	}
+	if c.cfg.Role == fabrics.NoRole && r.Task == Register && len(r.Hosts) == 1 && r.Hosts[0].Host == c.cfg.Host {
+		return c.registerHost(ctx, r)
+	}
+	c.mu.Lock()
+	c.pinned = true
+	a := c.current.Load()
+	c.mu.Unlock()
+	defer c.endWith(a)
+	return a.register(ctx, r, c.cfg.Role)
+}
+
+// registerHost performs a host's registration of itself, which is optional.
+func (c *Client) registerHost(ctx context.Context, r Registration) error {
+	var refusal error
+	err := c.call(ctx, StepRegister, func(ctx context.Context, a *association, without Steps) (Steps, error) {
+		if without&StepRegister != 0 {
+			if refusal == nil {
+				refusal = errors.New("it failed before")
+			}
+			refusal = fmt.Errorf("%w: %w", c.unsupported("registration"), refusal)
+			return 0, nil
+		}
+		refusal = a.register(ctx, r, c.cfg.Role)
+		if refusal == nil {
+			r.Hosts = []fabrics.HostEntry{r.Hosts[0].Clone()}
+			c.host = &r
+		}
+		if !refused(refusal) {
+			return StepRegister, refusal
+		}
+		// The caller may correct what was refused, so only one that has asked for a
+		// Memory is kept from repeating it.
+		if c.cfg.Memory != nil && !errors.Is(refusal, ErrNoResources) {
+			c.history.fail(StepRegister, errors.Is(refusal, errors.ErrUnsupported))
+		}
+		return 0, nil
+	})
+	if err != nil {
+		return err
+	}
+	return refusal
+}
+
+func (a *association) register(ctx context.Context, r Registration, role fabrics.Role) error {
 	sqe := nvme.NewSQE(nvme.OpDIM)
 	sqe.SetCDW(10, uint32(r.Task))
-	for _, data := range r.marshal(c.cfg.Role, local, c.maxTransfer) {
-		if _, err := c.queue.do(ctx, &command{name: "Discovery Information Management", sqe: sqe, out: data}); err != nil {
+	for _, data := range r.marshal(role, addrPort(a.conn.LocalAddr()).Addr(), min(a.maxTransfer, maxTransfer)) {
+		if _, err := a.do(ctx, &command{name: "Discovery Information Management", sqe: sqe, out: data}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+func (c *Client) unsupported(what string) error {
+	return fmt.Errorf("nvmetcp: %v has no %s: %w", c.addr, what, errors.ErrUnsupported)
+}
+
 // Done returns a channel that is closed when the connection has ended.
-func (c *Client) Done() <-chan struct{} { return c.queue.ctx.Done() }
+func (c *Client) Done() <-chan struct{} { return c.ctx.Done() }
 
 // Err returns why the connection ended, which is [net.ErrClosed] if Close ended
 // it, or nil if it has not.
-func (c *Client) Err() error { return context.Cause(c.queue.ctx) }
+func (c *Client) Err() error { return context.Cause(c.ctx) }
 
 // Close ends the connection and waits for its goroutines. Calls in progress
 // fail with [net.ErrClosed]. What was registered stays registered. Close may be
 // called more than once, and returns nil.
 func (c *Client) Close() error {
-	c.queue.fail(net.ErrClosed)
-	c.queue.wg.Wait()
+	c.mu.Lock()
+	c.cancel(net.ErrClosed)
+	c.mu.Unlock()
+	c.current.Load().close()
+	c.wg.Wait()
 	return nil
 }

@@ -321,8 +321,9 @@ func TestDialGivesUp(t *testing.T) {
 func TestDeadControllerIsNoticed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		// Its KAS is 0, which must not stop the keep-alives.
-		f := foreign{override: func(_ puppet, sqe *nvme.SQE) bool { return sqe.Opcode() == nvme.OpKeepAlive }}
-		c, start := f.dial(t), time.Now()
+		start := time.Now()
+		f := foreign{override: func(puppet, *nvme.SQE) bool { return time.Since(start) > 0 }}
+		c := f.dial(t)
 		<-c.Done()
 		assert.Equal(t, 15*time.Second+defaultTimeout, time.Since(start))
 		assert.ErrorIs(t, c.Err(), os.ErrDeadlineExceeded)

@@ -10,7 +10,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
@@ -39,13 +38,21 @@ type ClientConfig struct {
 	HeaderDigest, DataDigest bool
 
 	// Timeout bounds the TCP connection and its handshake, and then each
-	// command. A controller that exceeds it is taken for dead. The default is
-	// 10 s.
+	// command. A controller that exceeds it is taken for dead, or to lack the step
+	// if that is optional. The default is 10 s. On a persistent connection a CDC has
+	// 10 s more to begin its log, which it may hold back after a restart.
 	Timeout time.Duration
 
 	// MaxLogSize is the largest log to read, in bytes. An entry takes about
-	// 1 KiB. The default is 64 MiB.
+	// 1 KiB. The default is 64 MiB, which holds the 50,000 entries of a default
+	// [Server] with their labels. If attributes take a log past the default, it is
+	// read without labels and attributes.
 	MaxLogSize int
+
+	// Memory carries what the controller lacks from one connection to the next. A
+	// program that dials a controller repeatedly keeps one for it. With nil, each
+	// [Client] finds out for itself.
+	Memory *Memory
 
 	// Link is where the controller was heard of, as nvmeof.Event gives it. If that
 	// link and another are both in the controller's subnet, the connection is bound
@@ -56,7 +63,7 @@ type ClientConfig struct {
 	// default is that of a zero [net.Dialer].
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
-	// Logger hears of lost connections. Nil is silent.
+	// Logger hears of lost connections and of steps given up. Nil is silent.
 	Logger *slog.Logger
 }
 
@@ -88,7 +95,6 @@ func (c ClientConfig) complete() (ClientConfig, error) {
 		return c, badField("KeepAlive", c.KeepAlive, "must be between 1 ms and 49 days")
 	}
 	c.Timeout = cmp.Or(c.Timeout, defaultTimeout)
-	c.MaxLogSize = cmp.Or(c.MaxLogSize, nvme.DefaultMaxLog)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.DialContext == nil {
 		c.DialContext = func(ctx context.Context, _, address string) (net.Conn, error) {

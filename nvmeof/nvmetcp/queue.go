@@ -1,6 +1,7 @@
 package nvmetcp
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,18 +18,6 @@ import (
 // maxCommands is how many commands a client has outstanding, which any admin
 // queue has room for.
 const maxCommands = 8
-
-// A command is one exchange on a queue. At most one of in and out is set.
-type command struct {
-	name    string
-	sqe     nvme.SQE
-	in, out []byte // the data from and to the controller
-	untimed bool   // it may stay outstanding for ever
-
-	moved     int // bytes received or asked for; the reader's
-	requested chan span
-	completed chan nvme.CQE
-}
 
 // A queue is a host's end of an admin queue.
 type queue struct {
@@ -136,59 +125,72 @@ func (q *queue) reserve(ctx context.Context, cmd *command) error {
 
 // finish performs a command that has its identifier, and frees that.
 func (q *queue) finish(cmd *command) (uint64, error) {
-	cid := cmd.sqe.CID()
-	cmd.requested, cmd.completed = make(chan span, 1), make(chan nvme.CQE, 1)
-	q.mu.Lock()
-	q.pending[cid] = cmd
-	q.mu.Unlock()
-
-	cqe, ok := q.run(cmd)
-	if !ok {
-		return 0, context.Cause(q.ctx)
-	}
-	q.free <- cid
-	if !cqe.Status().OK() {
-		return cqe.Result(), &StatusError{cmd.name, uint16(cqe.Status().Code())}
-	}
-	return cqe.Result(), nil
+	timeout := cmp.Or(cmd.timeout, q.timeout)
+	timer := time.AfterFunc(timeout, func() {
+		q.fail(fmt.Errorf("nvmetcp: no answer to %s within %v: %w", cmd.name, timeout, os.ErrDeadlineExceeded))
+	})
+	defer timer.Stop()
+	q.submit(cmd)
+	return q.collect(cmd, nil)
 }
 
-// run sends cmd and its data, and waits for its completion or for the
-// connection to end.
-func (q *queue) run(cmd *command) (nvme.CQE, bool) {
-	if !cmd.untimed {
-		timer := time.AfterFunc(q.timeout, func() {
-			q.fail(fmt.Errorf("nvmetcp: no answer to %s within %v: %w", cmd.name, q.timeout, os.ErrDeadlineExceeded))
-		})
-		defer timer.Stop()
+// post sends a command that may stay outstanding for ever.
+func (q *queue) post(cmd *command) error {
+	err := q.reserve(q.ctx, cmd)
+	if err == nil {
+		q.submit(cmd)
 	}
+	return err
+}
+
+// submit sends a command that has its identifier. A failure ends the connection.
+func (q *queue) submit(cmd *command) {
+	cmd.requested, cmd.completed = make(chan span, 1), make(chan nvme.CQE, 1)
+	q.mu.Lock()
+	q.pending[cmd.sqe.CID()] = cmd
+	q.mu.Unlock()
+
 	sgl := nvme.SGL{Type: nvme.SGLTransport, Len: uint32(len(cmd.in) + len(cmd.out))}
 	var inCapsule []byte
 	if cmd.inCapsule() {
 		sgl.Type, inCapsule = nvme.SGLInCapsule, cmd.out
 	}
 	cmd.sqe.SetSGL(sgl)
-	for err := q.send(pduCommand, 0, cmd.sqe[:], inCapsule); ; {
-		if err != nil {
-			q.fail(fmt.Errorf("nvmetcp: sending %s: %w", cmd.name, err))
-		}
-		select {
-		case want := <-cmd.requested:
-			err = q.sendData(want, cmd.out[want.offset:][:want.count])
-		case cqe := <-cmd.completed:
-			return cqe, true
-		case <-q.ctx.Done():
-			select {
-			case cqe := <-cmd.completed: // the controller answered and then hung up
-				return cqe, true
-			default:
-				return nvme.CQE{}, false
-			}
-		}
+	q.sent(cmd, q.send(pduCommand, 0, cmd.sqe[:], inCapsule))
+}
+
+func (q *queue) sent(cmd *command, err error) {
+	if err != nil {
+		q.fail(fmt.Errorf("nvmetcp: sending %s: %w", cmd.name, err))
 	}
 }
 
-func (c *command) inCapsule() bool { return len(c.out) > 0 && len(c.out) <= maxInCapsule }
+var errOutstanding = errors.New("the command is still outstanding")
+
+// collect sends the data of a submitted command, waits for its completion and frees
+// its identifier. If deadline comes first, it fails with errOutstanding.
+func (q *queue) collect(cmd *command, deadline <-chan time.Time) (uint64, error) {
+	for {
+		var err error
+		select {
+		case want := <-cmd.requested:
+			q.sent(cmd, q.sendData(want, cmd.out[want.offset:][:want.count]))
+		case cqe := <-cmd.completed:
+			q.free <- cmd.sqe.CID()
+			if !cqe.Status().OK() {
+				return cqe.Result(), &StatusError{cmd.name, uint16(cqe.Status().Code())}
+			}
+			return cqe.Result(), nil
+		case <-deadline:
+			err = errOutstanding
+		case <-q.ctx.Done():
+			err = context.Cause(q.ctx)
+		}
+		if err != nil && len(cmd.completed) == 0 { // An answer that came first counts.
+			return 0, err
+		}
+	}
+}
 
 // sendData answers an R2T.
 func (q *queue) sendData(want span, data []byte) error {

@@ -33,7 +33,7 @@ type Contribution struct {
 // connected, without those of anyone else. It reads a vendor specific log of package
 // cdc, and fails with [errors.ErrUnsupported] at any other controller.
 func (c *Client) ReadRecord(ctx context.Context) ([]Contribution, error) {
-	if c.logs[logRecord] != recordMark {
+	if c.current.Load().logs[logRecord] != recordMark {
 		return nil, fmt.Errorf("nvmetcp: %v does not show a peer's own record: %w", c.addr, errors.ErrUnsupported)
 	}
 	log, err := readLog(ctx, c, logRecord, 0, nvme.ParseLog)

@@ -89,7 +89,7 @@ func BenchmarkNotify(b *testing.B) {
 
 		b.StopTimer()
 		for _, c := range clients {
-			require.NoError(b, c.getLog(ctx, nvme.GetLog{ID: nvme.LogDiscovery, Len: 8}, make([]byte, 8)))
+			require.NoError(b, c.current.Load().getLog(ctx, nvme.GetLog{ID: nvme.LogDiscovery, Len: 8}, make([]byte, 8)))
 		}
 		b.StartTimer()
 	}

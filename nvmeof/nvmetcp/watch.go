@@ -2,13 +2,12 @@ package nvmetcp
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"sync"
-	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 // An Event is a controller's notice that a log has changed.
@@ -68,22 +67,32 @@ type eventCounts [len(notices)]uint64
 // changes counts a client's events, so that a watcher can be slow or late and
 // still miss none.
 type changes struct {
-	supported nvme.EventMask
+	changed wait.Signal
 
 	mu    sync.Mutex
 	total eventCounts
-	read  eventCounts   // the totals when the last good read of each log began
-	wake  chan struct{} // closed by the next event; nil if nobody waits
+	read  eventCounts        // the totals when the last good read of each log began
+	known [len(notices)]bool // the log has been read
 }
 
 func (c *changes) add(e notice) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.total[e]++
-	if c.wake != nil {
-		close(c.wake)
-		c.wake = nil
+	c.changed.Notify()
+}
+
+// interrupt counts an event for each log that has been read, since one may have
+// been missed between two connections.
+func (c *changes) interrupt() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for e, known := range c.known {
+		if known {
+			c.total[e]++
+		}
 	}
+	c.changed.Notify()
 }
 
 func (c *changes) heard() eventCounts {
@@ -95,25 +104,21 @@ func (c *changes) heard() eventCounts {
 func (c *changes) markRead(e notice, heard eventCounts) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.read[e] = max(c.read[e], heard[e])
+	c.read[e], c.known[e] = max(c.read[e], heard[e]), true
 }
 
-// next takes an event that is not yet counted in seen. If there is none, it
-// returns a channel that is closed when there may be.
-func (c *changes) next(seen *eventCounts, last notice) (notice, <-chan struct{}) {
+// next takes an event that is not yet counted in seen, if there is one.
+func (c *changes) next(seen *eventCounts, last notice) (notice, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i := range notice(len(notices)) {
 		// In turn, so that a busy log cannot hide the other.
 		if e := (last + 1 + i) % notice(len(notices)); seen[e] < c.total[e] {
 			seen[e] = c.total[e]
-			return e, nil
+			return e, true
 		}
 	}
-	if c.wake == nil {
-		c.wake = make(chan struct{})
-	}
-	return last, c.wake
+	return last, false
 }
 
 // Watch yields an event when a log changes, starting with any change since that
@@ -122,22 +127,24 @@ func (c *changes) next(seen *eventCounts, last notice) (notice, <-chan struct{})
 //
 // The sequence ends silently when ctx is done, and otherwise with an error: that
 // of [Client.Err], or [errors.ErrUnsupported] unless [ControllerInfo.Persistent].
+// A controller that takes the request for events and never answers it looks like
+// one whose log is steady; [Client.PollLog] tells them apart.
 func (c *Client) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
-		if !c.controller.Persistent {
-			yield(Event{}, fmt.Errorf("nvmetcp: the connection to %v has no change events: %w", c.addr, errors.ErrUnsupported))
-			return
-		}
 		c.changes.mu.Lock()
 		seen := c.changes.read
 		c.changes.mu.Unlock()
 		for e := hostLogNotice; ctx.Err() == nil; {
-			if err := c.Err(); err != nil {
+			wake, err := c.changes.changed.Changed(), c.Err()
+			if err == nil && !c.Controller().Persistent {
+				err = c.unsupported("change events on this connection")
+			}
+			if err != nil {
 				yield(Event{}, err)
 				return
 			}
-			var wake <-chan struct{}
-			if e, wake = c.changes.next(&seen, e); wake == nil {
+			var found bool
+			if e, found = c.changes.next(&seen, e); found {
 				if !yield(Event{notices[e].kind}, nil) {
 					return
 				}
@@ -147,62 +154,6 @@ func (c *Client) Watch(ctx context.Context) iter.Seq2[Event, error] {
 			case <-wake:
 			case <-ctx.Done():
 			case <-c.Done():
-			}
-		}
-	}
-}
-
-// persist starts the keep-alives and enables the events.
-func (c *Client) persist(ctx context.Context) error {
-	if c.cfg.KeepAlive == 0 {
-		return nil
-	}
-	c.queue.wg.Go(c.keepAlive)
-	if c.changes.supported&nvme.MaskDiscovery == 0 {
-		return nil
-	}
-	enable := nvme.SetFeature(nvme.FeatureEvents, uint32(c.changes.supported))
-	if _, err := c.queue.do(ctx, &command{name: "Set Features", sqe: enable}); err != nil {
-		return unlessRefused(err)
-	}
-	c.controller.Persistent = true
-	c.queue.wg.Go(c.listen)
-	return nil
-}
-
-// keepAlive runs whatever KAS says: some controllers report no timer and still
-// drop a silent host.
-func (c *Client) keepAlive() {
-	ticker := time.NewTicker(c.cfg.KeepAlive / 2)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-c.Done():
-			return
-		case <-ticker.C:
-		}
-		// Even a refusal shows that the controller is there, and silence ends
-		// the connection by itself.
-		_, err := c.queue.await(&command{name: "Keep Alive", sqe: nvme.NewSQE(nvme.OpKeepAlive)})
-		if errors.Is(err, nvme.StatusKeepAliveExpired) {
-			c.queue.fail(err)
-		}
-	}
-}
-
-// listen keeps one Asynchronous Event Request outstanding. A connection that
-// can no longer report changes is ended, or its watchers would wait for ever.
-func (c *Client) listen() {
-	for {
-		cmd := &command{name: "Asynchronous Event Request", sqe: nvme.NewSQE(nvme.OpAsyncEvent), untimed: true}
-		result, err := c.queue.await(cmd)
-		if err != nil {
-			c.queue.fail(err)
-			return
-		}
-		for e, n := range notices {
-			if uint16(result) == uint16(n.event) { // the type and information
-				c.changes.add(notice(e))
 			}
 		}
 	}
