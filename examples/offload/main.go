@@ -25,6 +25,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
 	"github.com/nvmfkit/nvmfkit/offload"
 	"github.com/nvmfkit/nvmfkit/offload/softdrive"
 	"github.com/nvmfkit/nvmfkit/offload/target"
@@ -35,6 +36,7 @@ var (
 	cfg       target.Config
 	addr      netip.AddrPort
 	file, pci string
+	secrets   string
 	software  bool
 	links     []string
 )
@@ -51,6 +53,12 @@ func main() {
 		host, err := fabrics.ParseNQN(v)
 		cfg.Hosts = append(cfg.Hosts, host)
 		return err
+	})
+	flag.Func("secrets", "require authentication, with the hosts' secrets in `FILE`", func(v string) error {
+		if secrets = v; v == "" { // as from an unset variable, which must not admit everyone
+			return errors.New("it needs a path")
+		}
+		return nil
 	})
 	verbose := flag.Bool("v", false, "log to standard error")
 	flag.Parse()
@@ -74,6 +82,11 @@ func main() {
 // serve runs a target until ctx ends or the drive fails.
 func serve(ctx context.Context, open func() (*offload.Device, error), out io.Writer) (err error) {
 	closing := func(c io.Closer) { err = errors.Join(err, c.Close()) } // a failed flush must show
+	if secrets != "" {
+		if cfg.Credentials, err = keyfile.Secrets(secrets); err != nil {
+			return err
+		}
+	}
 	dev, err := open()
 	if err != nil {
 		return err

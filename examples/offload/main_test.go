@@ -20,7 +20,7 @@ import (
 func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-allow-host NQN, -file PATH, -iface NAME, -listen IP:PORT, -nqn NQN, -pci ADDRESS, -software, -v")
+	exampletest.CheckFlags(t, "-allow-host NQN, -file PATH, -iface NAME, -listen IP:PORT, -nqn NQN, -pci ADDRESS, -secrets FILE, -software, -v")
 }
 
 func TestDemo(t *testing.T) {
@@ -78,6 +78,8 @@ func TestExitCodes(t *testing.T) {
 		{Args: serve, Code: 2, Text: "either -file or -pci"},
 		{Args: serve + "-file f -pci 0:0.0", Code: 2, Text: "either -file or -pci"},
 		{Args: serve + "-allow-host=", Code: 2, Text: "-allow-host"},
+		{Args: serve + "-file f -secrets=", Code: 2, Text: "-secrets"},
+		{Args: serve + "-file f -secrets main.go", Code: 1, Text: "line 1"},
 		{Args: serve + "-file f -software", Code: 1, Text: "offload: "},
 	})
 }

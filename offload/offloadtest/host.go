@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
@@ -24,6 +25,8 @@ type Host struct {
 	Admin        *Queue
 	IO           *Queue // nil if the subsystem is [fabrics.DiscoveryNQN]
 
+	clients []*inband.Client // one for each queue
+	proving sync.Mutex       // guards them
 	beating sync.WaitGroup
 }
 
@@ -35,16 +38,22 @@ type Host struct {
 // If the target refuses a queue, the error is a [*RejectError]. If it fails a
 // command, the error wraps that [offload.Status].
 func (f *Fabric) Connect(ctx context.Context, entry fabrics.Entry, host fabrics.Host) (*Host, error) {
+	return f.ConnectWith(ctx, entry, host, nil)
+}
+
+// ConnectWith is like [Fabric.Connect], for a host that has secrets. If it or the
+// target does not accept the other, the error wraps [fabrics.ErrAuthentication].
+func (f *Fabric) ConnectWith(ctx context.Context, entry fabrics.Entry, host fabrics.Host, credentials fabrics.CredentialsFunc) (*Host, error) {
 	h := new(Host)
 	data := nvme.ConnectData{Host: host, Subsystem: entry.NQN, ControllerID: nvme.DynamicController}
 	var err error
-	if h.Admin, h.ControllerID, err = f.connectQueue(ctx, entry.Addr, 0, data); err != nil {
+	if h.Admin, h.ControllerID, err = h.connectQueue(ctx, f, entry.Addr, 0, data, credentials); err != nil {
 		return nil, err
 	}
 	h.beating.Go(h.keepAlive)
 	if err = h.enable(ctx); err == nil && entry.NQN != fabrics.DiscoveryNQN {
 		data.ControllerID = h.ControllerID
-		h.IO, _, err = f.connectQueue(ctx, entry.Addr, 1, data)
+		h.IO, _, err = h.connectQueue(ctx, f, entry.Addr, 1, data, credentials)
 	}
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
@@ -52,8 +61,9 @@ func (f *Fabric) Connect(ctx context.Context, entry fabrics.Entry, host fabrics.
 	return h, nil
 }
 
-// connectQueue dials a queue and sends its Connect, which names the controller.
-func (f *Fabric) connectQueue(ctx context.Context, addr netip.AddrPort, id uint16, data nvme.ConnectData) (*Queue, uint16, error) {
+// connectQueue dials a queue, sends its Connect, which names the controller, and
+// authenticates.
+func (h *Host) connectQueue(ctx context.Context, f *Fabric, addr netip.AddrPort, id uint16, data nvme.ConnectData, credentials fabrics.CredentialsFunc) (*Queue, uint16, error) {
 	req := nvme.RDMARequest{QID: id, Receives: hostDepth, SQSize: hostDepth - 1}
 	cmd := nvme.Connect{QID: id, SQSize: req.SQSize}
 	if id == 0 {
@@ -65,11 +75,36 @@ func (f *Fabric) connectQueue(ctx context.Context, addr netip.AddrPort, id uint1
 	if err != nil {
 		return nil, 0, err
 	}
+	client := &inband.Client{
+		Association: fabrics.Association{Host: data.Host.NQN, Subsystem: data.Subsystem, Remote: addr},
+		Credentials: credentials,
+		Do: func(ctx context.Context, sqe nvme.SQE, data []byte) error {
+			_, err := q.run(ctx, "authenticate", sqe, data)
+			return err
+		},
+	}
 	result, err := q.run(ctx, "Connect", cmd.SQE(), data.Marshal())
+	if err == nil {
+		_, err = client.Connected(ctx, result)
+	}
 	if err != nil {
 		return nil, 0, errors.Join(err, q.Close())
 	}
+	h.clients = append(h.clients, client)
 	return q, uint16(result), nil
+}
+
+// Authenticate authenticates again on each queue, with the secrets that the hook of
+// [Fabric.ConnectWith] gives now.
+func (h *Host) Authenticate(ctx context.Context) error {
+	h.proving.Lock()
+	defer h.proving.Unlock()
+	for _, c := range h.clients {
+		if _, err := c.Authenticate(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // enable starts the controller, and waits until it is ready.

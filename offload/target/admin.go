@@ -37,6 +37,9 @@ func (c *controller) serveAdmin() error {
 			// finish its commands and then to flush, and sends no Keep Alive (§3.9).
 			patience += 2 * c.t.cfg.Timeout
 		}
+		if cmd.IsAuth() {
+			patience += connectTimeout // for the hook, and for a turn to compute
+		}
 		timer.Reset(patience)
 		r, held := c.execute(cmd)
 		if held {
@@ -70,6 +73,9 @@ func (c *controller) acceptsKeepAlive(timeout time.Duration) bool {
 
 // execute runs an admin command, or holds it to be answered later.
 func (c *controller) execute(cmd command) (r reply, held bool) {
+	if r, answered := c.admin.screen(c, cmd); answered {
+		return r, false
+	}
 	c.t.mu.Lock()
 	ready := c.ready()
 	c.t.mu.Unlock()

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -27,43 +26,40 @@ const (
 // admit answers a request of the RDMA connection manager.
 func (t *Target) admit(req *offload.ConnRequest) {
 	cfg, status, err := t.parseRequest(req.PrivateData)
-	var qp *offload.QP
 	if err == nil {
-		status = rejectResources
-		qp, err = req.Accept(cfg)
-		if errors.Is(err, syscall.ENOMEM) && t.evict(cfg.QueueID == 0) {
-			qp, err = req.Accept(cfg)
-		}
+		status, err = rejectResources, t.startQueue(req, cfg)
 	}
 	if err != nil {
 		t.refuse(req.RemoteAddr, err)
 		// This fails only if the host has gone.
 		_ = req.Reject(le.AppendUint16(make([]byte, 2), uint16(status)))
-		return
 	}
-	q := &queue{t: t, qp: qp, id: cfg.QueueID, depth: cfg.Depth, ended: make(chan struct{})}
+}
+
+func (t *Target) startQueue(req *offload.ConnRequest, cfg offload.QPConfig) (err error) {
+	q := &queue{t: t, id: cfg.QueueID, depth: cfg.Depth, ended: make(chan struct{})}
 	q.ctx, q.cancel = context.WithCancelCause(t.ctx)
+	q.auth = t.guard.Admit(req.RemoteAddr, q.cancel)
+	if q.qp, err = req.Accept(cfg); errors.Is(err, syscall.ENOMEM) {
+		t.mu.Lock()
+		victim := t.evict(q, func(other *queue) bool { return (other.id == 0) == (q.id == 0) })
+		t.mu.Unlock()
+		if victim != nil {
+			victim.qp.Close() // serve reports the error
+			q.qp, err = req.Accept(cfg)
+		}
+	}
+	if err != nil {
+		q.cancel(err)
+		q.auth.Close()
+		return err
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.queues++
-	t.unconnected = append(t.unconnected, q)
+	t.unfinished = append(t.unfinished, q)
 	t.serving.Go(q.serve)
-}
-
-// evict closes the oldest admin or I/O queue that has sent nothing, so that such
-// queues cannot keep a host out. It reports whether there was one.
-func (t *Target) evict(admin bool) bool {
-	t.mu.Lock()
-	i := slices.IndexFunc(t.unconnected, func(q *queue) bool { return (q.id == 0) == admin })
-	if i < 0 {
-		t.mu.Unlock()
-		return false
-	}
-	q := t.unconnected[i]
-	t.unconnected = slices.Delete(t.unconnected, i, i+1)
-	t.mu.Unlock()
-	disconnect([]*queue{q}, errNoConnect)
-	return true
+	return nil
 }
 
 func (t *Target) parseRequest(b []byte) (offload.QPConfig, rejection, error) {

@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/offload"
 )
 
@@ -55,23 +56,21 @@ func (b *backend) run() {
 			break
 		}
 	}
-	for pause := time.Second; ; pause = min(2*pause, time.Minute) {
+	for failures := 1; ; failures++ {
 		last := t.ctx.Err() != nil
 		err := b.fence(frozen)
 		t.mu.Lock()
 		if b.fenceErr = err; err == nil {
 			delete(t.backends, b.drive)
 		}
-		t.announce()
+		t.changed.Notify()
 		t.mu.Unlock()
 		if err == nil || last {
 			return
 		}
+		pause := wait.Backoff{First: time.Second, Limit: time.Minute}.After(failures)
 		t.log.Error("drive not fenced; its commands stay held", "error", err, "retry", pause)
-		select {
-		case <-time.After(pause):
-		case <-t.ctx.Done():
-		}
+		_ = wait.Sleep(t.ctx, pause) // Close gets one last try
 	}
 }
 
@@ -124,7 +123,7 @@ func (b *backend) retire(cause error) {
 	if b.ctx.Err() == nil {
 		_ = b.withdrawAll(cause) // fence tries again, and reports it
 		b.cancel()
-		b.t.announce()
+		b.t.changed.Notify()
 	}
 }
 

@@ -29,6 +29,10 @@ type Config struct {
 	Hosts []fabrics.NQN
 	// AnyHost admits every host instead.
 	AnyHost bool
+	// Credentials makes hosts prove their names with DH-HMAC-CHAP, on every queue
+	// of the subsystem and of the discovery subsystem. It adds to Hosts and AnyHost:
+	// a host must pass both. Nil asks nobody for proof.
+	Credentials fabrics.CredentialsFunc
 
 	// Drives are served from the start: all their namespaces, numbered from 1 in
 	// order. No drive may be listed twice. To choose the namespaces, or their IDs,

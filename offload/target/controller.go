@@ -37,6 +37,13 @@ func (s *subsystem) add(c *controller, limit int) bool {
 	return true
 }
 
+// remove frees the identifier of c, unless another has it by now.
+func (s *subsystem) remove(c *controller) {
+	if s.controllers[c.id] == c {
+		delete(s.controllers, c.id)
+	}
+}
+
 // A controller is the association of a host with a subsystem. It lasts as long
 // as its admin queue.
 type controller struct {
@@ -48,6 +55,8 @@ type controller struct {
 	wake      chan struct{} // for deliverEvents
 
 	// Guarded by t.mu.
+	open      bool // its host has given the proof that is asked of it
+	proof     fabrics.Proof
 	cc        nvme.CC
 	unflushed bool // the flush of the shutdown failed
 	keepAlive time.Duration
@@ -99,13 +108,13 @@ func (c *controller) detach(q *queue) {
 	disconnect(queues, cause)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(c.subsystem().controllers, c.id)
+	c.subsystem().remove(c)
 	if !c.cc.Shutdown() {
 		c.cause = cause
 	}
-	if !c.discovery {
+	if c.open && !c.discovery {
 		t.log.Info("host disconnected", "host", c.host.NQN, "controller", c.id, "error", c.cause)
-		t.announce()
+		t.changed.Notify()
 	}
 }
 

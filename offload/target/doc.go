@@ -28,8 +28,12 @@
 // had is failed, so an old write cannot land after the host's retry. Other
 // drives go on.
 //
-// A host's name is a claim that nothing proves: there is no in-band
-// authentication.
+// # Authentication
+//
+// A host's name is only a claim, unless [Config.Credentials] makes the host prove it
+// on every queue. Until it has, the queue is not offloaded, and other commands get
+// Authentication Required. A host may authenticate again at any time; if that
+// fails, the queue is closed. The data itself is neither signed nor encrypted.
 //
 // Section and figure numbers refer to the NVM Express Base Specification,
 // revision 2.1.

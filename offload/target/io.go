@@ -12,14 +12,17 @@ import (
 
 // serveIO answers the commands that the provider passes on: those outside the
 // SRQ's set of operations, a Flush of all namespaces, and those in error.
-func (q *queue) serveIO() error {
+func (q *queue) serveIO(c *controller) error {
 	for {
 		cmd, err := q.receive()
 		if err != nil {
 			return err
 		}
-		q.t.softwareCommands.Add(1)
-		r, err := q.executeIO(cmd)
+		r, answered := q.screen(c, cmd)
+		if !answered {
+			q.t.softwareCommands.Add(1)
+			r, err = q.executeIO(cmd)
+		}
 		if err == nil {
 			err = cmd.respond(r)
 		}
@@ -141,20 +144,19 @@ func (t *Target) flushAll(ctx context.Context) error {
 // errLost is the error of a command whose back end was retired before it ended.
 var errLost = errors.New("the drive is out of service")
 
-// use calls f with the turn at the soft queue. Its error wraps an [nvme.Status]
+// use calls f with the soft queue locked. Its error wraps an [nvme.Status]
 // only if the drive has finished with the command or has been fenced.
 func (b *backend) use(ctx context.Context, f func() error) error {
+	waiting, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(b.ctx, cancel)()
 	err := errLost
-	select {
-	case b.soft.turn <- struct{}{}:
-		if ctx.Err() != nil { // the host may have sent its retry already
-			err = context.Cause(ctx)
-		} else if b.ctx.Err() == nil {
+	if b.soft.busy.Lock(waiting) == nil {
+		if b.ctx.Err() == nil {
 			err = f()
 		}
-		<-b.soft.turn
-	case <-b.ctx.Done():
-	case <-ctx.Done():
+		b.soft.busy.Unlock()
+	} else if ctx.Err() != nil { // the host may have sent its retry already
 		return context.Cause(ctx)
 	}
 	if !errors.Is(err, errLost) {

@@ -68,7 +68,7 @@ func (t *Target) accept(l *offload.Listener, entry fabrics.Entry) {
 			defer t.mu.Unlock()
 			t.setEntries(slices.DeleteFunc(t.entries, entry.Equal))
 			t.listenErrs = append(t.listenErrs, errorf(err, "no longer listening"))
-			t.announce()
+			t.changed.Notify()
 		}
 		return
 	}

@@ -3,9 +3,9 @@ package target
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/offload"
 )
@@ -14,11 +14,14 @@ import (
 type queue struct {
 	t      *Target
 	qp     *offload.QP
+	auth   *inband.Queue
 	id     uint16
 	depth  int
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 	ended  chan struct{} // closed once no drive has a command of the queue
+
+	controller *controller // that an admin queue has made; guarded by t.mu
 }
 
 // A reply is the outcome of a command. The zero value is success.
@@ -84,9 +87,10 @@ func (q *queue) serve() {
 	case q.id == 0:
 		err = c.serveAdmin()
 	default:
-		err = q.serveIO()
+		err = q.serveIO(c)
 	}
 	q.cancel(err)
+	q.auth.Close()
 	if err := q.qp.Close(); err != nil {
 		t.log.Error("queue not destroyed", "remote", q.qp.RemoteAddr(), "error", err)
 	}
@@ -96,33 +100,46 @@ func (q *queue) serve() {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.settle(q)
 	t.queues--
 }
 
 var errNoConnect = errors.New("no Connect came in time")
 
-// start answers q's first command. If it returns a controller, with an error or
-// not, then q belongs to it.
+// start takes q through Connect and authentication. If it returns a controller,
+// with an error or not, then q has to be detached from it.
 func (q *queue) start() (*controller, error) {
+	c, err := q.awaitConnect()
+	if err != nil {
+		return c, err
+	}
+	if err = q.authenticate(c); err != nil {
+		q.t.refuse(q.qp.RemoteAddr(), err)
+	}
+	return c, err
+}
+
+// awaitConnect answers q's first command.
+func (q *queue) awaitConnect() (*controller, error) {
 	timer := time.AfterFunc(connectTimeout, func() { q.cancel(errNoConnect) })
 	defer timer.Stop()
 	cmd, err := q.receive()
-	q.t.mu.Lock()
-	q.t.unconnected = slices.DeleteFunc(q.t.unconnected, func(other *queue) bool { return other == q })
-	q.t.mu.Unlock()
 	if err != nil {
-		if errors.Is(err, errNoConnect) {
+		if errors.Is(err, errNoConnect) || errors.Is(err, inband.ErrEvicted) {
 			q.t.refuse(q.qp.RemoteAddr(), err)
 		}
 		return nil, err
 	}
 	q.t.adminCommands.Add(1)
-	c, refusal := q.connect(cmd)
+	c, demands, refusal := q.connect(cmd)
+	if refusal == nil && q.auth.Gate().OK() {
+		refusal = q.open(c)
+	}
 	if refusal != nil {
 		q.t.refuse(q.qp.RemoteAddr(), refusal)
 		return c, errors.Join(refusal, cmd.respond(refusal.reply))
 	}
-	return c, cmd.respond(reply{result: uint64(c.id)})
+	return c, cmd.respond(reply{result: demands | uint64(c.id)})
 }
 
 // disconnect closes queues together, and waits until no command can arrive.

@@ -8,15 +8,16 @@ import (
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/offload"
 	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 )
 
 // A softQueue is the target's own queue pair on a drive.
 type softQueue struct {
-	// turn is held for the length of a host's command. It is a channel because
-	// that serves waiters in order: a retry cannot overtake its original.
-	turn chan struct{}
+	// busy is held for the length of a host's command. It serves waiters in order,
+	// so a retry cannot overtake its original.
+	busy wait.Mutex
 	ring ring.Serial
 	stop func() error
 
@@ -44,7 +45,6 @@ func newSoftQueue(d Drive, srq offload.SRQConfig) (*softQueue, error) {
 		return nil, errors.Join(err, cfg.Stop())
 	}
 	q := &softQueue{
-		turn: make(chan struct{}, 1),
 		ring: ring.Serial{
 			SQ: cfg.SQ.Bytes(), CQ: cfg.CQ.Bytes(),
 			SQDoorbell: cfg.SQDoorbell.Bytes(), CQDoorbell: cfg.CQDoorbell.Bytes(),
@@ -63,7 +63,7 @@ func newSoftQueue(d Drive, srq offload.SRQConfig) (*softQueue, error) {
 }
 
 // do runs a command whose data is the first n bytes of the buffer. The caller
-// has the turn.
+// holds q.busy.
 func (q *softQueue) do(ctx context.Context, sqe nvme.SQE, n int) (nvme.Status, error) {
 	if data := q.bus + uint64(q.page); n > 0 {
 		sqe.SetPRPs(data, ring.BuildPRPs(data, n, q.page, q.memory.Bytes()[:q.page], q.bus))
@@ -74,8 +74,8 @@ func (q *softQueue) do(ctx context.Context, sqe nvme.SQE, n int) (nvme.Status, e
 
 // close fences the queue pair, and then frees the buffer. It may be tried again.
 func (q *softQueue) close() error {
-	q.turn <- struct{}{}
-	defer func() { <-q.turn }()
+	_ = q.busy.Lock(context.Background()) // it cannot fail
+	defer q.busy.Unlock()
 	if err := q.stop(); err != nil {
 		return err
 	}

@@ -12,7 +12,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/offload"
 )
@@ -24,6 +26,7 @@ type Target struct {
 	dev     *offload.Device
 	srq     *offload.SRQ
 	log     *slog.Logger
+	guard   *inband.Guard
 	started time.Time
 
 	ctx     context.Context // of listeners and queues
@@ -44,11 +47,11 @@ type Target struct {
 	generation    uint64 // of the discovery log
 	io, discovery subsystem
 	queues        int
-	unconnected   []*queue // accepted but still without a command, oldest first
+	unfinished    []*queue // accepted but not yet connected and authenticated, oldest first
 	listenErrs    []error  // at most one for each listener
 	namespaces    map[uint32]*namespace
 	backends      map[Drive]*backend
-	changed       chan struct{} // closed and replaced to wake the watchers
+	changed       wait.Signal // wakes the watchers
 	closed        bool
 }
 
@@ -83,7 +86,7 @@ func New(dev *offload.Device, cfg Config) (*Target, error) {
 		discovery:  newSubsystem(1, nvme.MaxControllerID),
 		namespaces: make(map[uint32]*namespace),
 		backends:   make(map[Drive]*backend),
-		changed:    make(chan struct{}),
+		guard:      inband.NewGuard(),
 	}
 	t.ctx, t.cancel = context.WithCancelCause(context.Background())
 	t.close = sync.OnceValue(t.shutDown)
@@ -157,9 +160,9 @@ type Stats struct {
 	// two include discovery controllers and admin queues.
 	Controllers, Queues, Namespaces int
 
-	AdminCommands    uint64 // those of admin queues, and every Connect
+	AdminCommands    uint64 // those of admin queues, and all before an I/O queue is open
 	SoftwareCommands uint64 // I/O commands that were not offloaded
-	Refused          uint64 // queues rejected, or closed for want of a good Connect
+	Refused          uint64 // queues rejected, or closed for want of a good Connect or of proof
 
 	Offload offload.Stats // the provider's counters
 }
@@ -208,6 +211,6 @@ func (t *Target) shutDown() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.closed = true
-	t.announce()
+	t.changed.Notify()
 	return errors.Join(errs...)
 }

@@ -17,7 +17,8 @@ type EventKind int
 
 // The kinds of event.
 const (
-	// HostConnected reports a new I/O controller.
+	// HostConnected reports a new I/O controller, once its host has
+	// authenticated if it must.
 	HostConnected EventKind = iota + 1
 	// HostDisconnected reports the end of one. Err is nil if the host shut it
 	// down first.
@@ -44,6 +45,7 @@ type Event struct {
 	Host         fabrics.Host
 	RemoteAddr   netip.AddrPort
 	ControllerID uint16
+	Proof        fabrics.Proof // how the host proved its name on the admin queue, if it did
 
 	// For NamespaceFailed, with its defaults filled in.
 	Namespace Namespace
@@ -64,7 +66,7 @@ func (t *Target) Watch(ctx context.Context) iter.Seq2[Event, error] {
 		var seen view
 		for {
 			t.mu.Lock()
-			now, changed, closed := t.view(), t.changed, t.closed
+			now, changed, closed := t.view(), t.changed.Changed(), t.closed
 			events, errs := now.since(seen)
 			t.mu.Unlock()
 			seen = now
@@ -93,12 +95,6 @@ func (t *Target) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	}
 }
 
-// announce wakes the watchers. It needs t.mu.
-func (t *Target) announce() {
-	close(t.changed)
-	t.changed = make(chan struct{})
-}
-
 // A view is what a watcher knows.
 type view struct {
 	controllers map[uint16]*controller
@@ -110,6 +106,7 @@ type view struct {
 // view needs t.mu.
 func (t *Target) view() view {
 	v := view{maps.Clone(t.io.controllers), maps.Clone(t.namespaces), make(map[*backend]bool), t.listenErrs}
+	maps.DeleteFunc(v.controllers, func(_ uint16, c *controller) bool { return !c.open })
 	maps.DeleteFunc(v.failed, func(_ uint32, ns *namespace) bool { return ns.err == nil })
 	for _, b := range t.backends {
 		if b.fenceErr != nil {
@@ -150,5 +147,5 @@ func missing[K cmp.Ordered, V comparable](a, b map[K]V) []V {
 }
 
 func (c *controller) event(kind EventKind) Event {
-	return Event{Kind: kind, Host: c.host, RemoteAddr: c.admin.qp.RemoteAddr(), ControllerID: c.id, Err: c.cause}
+	return Event{Kind: kind, Host: c.host, RemoteAddr: c.admin.qp.RemoteAddr(), ControllerID: c.id, Proof: c.proof, Err: c.cause}
 }
