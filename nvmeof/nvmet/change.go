@@ -11,11 +11,11 @@ import (
 // A change is a series of steps, of which none runs after one has failed.
 type change struct {
 	reader
-	t       *Target
-	created []string // in order, for undoing
+	t    *Target
+	undo []func() error // for each step so far
 }
 
-// change runs steps, and removes what they created if one fails.
+// change runs steps, and undoes them if one fails.
 func (t *Target) change(steps func(*change)) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -26,8 +26,8 @@ func (t *Target) change(steps func(*change)) error {
 			return nil
 		}
 	}
-	for _, name := range slices.Backward(c.created) {
-		if err := t.remove(name); err != nil {
+	for _, undo := range slices.Backward(c.undo) {
+		if err := undo(); err != nil {
 			c.err = fmt.Errorf("%w; undoing it failed too: %w", c.err, err)
 		}
 	}
@@ -43,6 +43,9 @@ func (t *Target) remove(name string) error {
 	}
 	t.log.Debug("removed", "path", name)
 	delete(t.made.inodes, name)
+	for _, d := range hostDefaults {
+		delete(t.made.digests, path.Join(name, d.attr))
+	}
 	return nil
 }
 
@@ -63,7 +66,7 @@ func (c *change) create(name string, step func() error) {
 	err := step()
 	if err == nil {
 		c.t.log.Debug("created", "path", name)
-		c.created = append(c.created, name)
+		c.undo = append(c.undo, func() error { return c.t.remove(name) })
 		c.t.made.inodes[name], err = c.sys.inode(name)
 	}
 	if err != nil {

@@ -5,28 +5,32 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 )
 
 // A ledger holds the inode of each directory and link that we made. The inode
-// tells ours from one that someone made under the same name later.
+// tells ours from one that someone made under the same name later. Digests do
+// the same for the values that we gave to hosts' attributes.
 type ledger struct {
-	file   string
-	inodes map[string]uint64
+	file    string
+	inodes  map[string]uint64
+	digests map[string]string
 }
 
 // A stateFile is the stored form of a ledger, as JSON.
 type stateFile struct {
 	Version int               `json:"version"`
-	Inodes  map[string]uint64 `json:"inodes"` // by path below sysfs
+	Inodes  map[string]uint64 `json:"inodes"`            // by path below sysfs
+	Digests map[string]string `json:"digests,omitempty"` // likewise; SHA-256
 }
 
 const stateVersion = 1
 
 // load starts the ledger from its file, which may be missing or empty.
 func (l *ledger) load() error {
-	l.inodes = make(map[string]uint64)
+	l.inodes, l.digests = make(map[string]uint64), make(map[string]string)
 	if l.file == "" {
 		return nil
 	}
@@ -55,6 +59,7 @@ func (l *ledger) decode(b []byte) error {
 		return errors.New("it holds something else; choose another path")
 	}
 	l.inodes = state.Inodes
+	maps.Copy(l.digests, state.Digests)
 	return nil
 }
 
@@ -62,7 +67,7 @@ func (l *ledger) save() error {
 	if l.file == "" {
 		return nil
 	}
-	b, err := json.Marshal(stateFile{Version: stateVersion, Inodes: l.inodes})
+	b, err := json.Marshal(stateFile{Version: stateVersion, Inodes: l.inodes, Digests: l.digests})
 	if err == nil {
 		err = os.MkdirAll(filepath.Dir(l.file), 0o755)
 	}

@@ -29,6 +29,7 @@ type model struct {
 	inodes  uint64
 	addrs   [][]netip.Addr
 	noNIC   bool     // the adapter cannot offload
+	noAuth  bool     // the kernel has no authentication
 	steps   []string // every change asked for
 	failAt  int      // the step that fails with EIO, counting from 1
 	seen    int      // names looked up or listed
@@ -143,7 +144,11 @@ func (m *model) mkdir(name string) error {
 		case is(name, portsDir+"/*"):
 			stock = []string{"subsystems", "referrals", "ana_groups/1", "addr_trtype", "addr_adrfam", "addr_traddr", "addr_trsvcid", "addr_treq=not specified", "param_inline_data_size=-1"}
 			vendor = []string{"param_offload_queues=1", "param_offload_srq_size=1024", "param_offload_queue_size=1024", "param_offload_passthrough_sqe_rw=0"}
-		case !is(name, hostsDir+"/*"):
+		case is(name, hostsDir+"/*"):
+			if !m.noAuth {
+				stock = []string{"dhchap_key", "dhchap_ctrl_key", "dhchap_hash=hmac(sha256)", "dhchap_dhgroup=null"}
+			}
+		default:
 			return fs.ErrPermission
 		}
 		m.put(name, append(stock, ".")...)
@@ -162,7 +167,7 @@ func (m *model) write(name, value string) error {
 		}
 		err := m.store(path.Dir(name), path.Base(name), value)
 		if err == nil {
-			m.nodes[name].value = value
+			m.nodes[name].value = strings.TrimSuffix(value, "\x00")
 		}
 		return err
 	})

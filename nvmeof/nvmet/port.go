@@ -27,6 +27,12 @@ type Port struct {
 	// zone. Port 0 means [fabrics.IOPort].
 	Addr netip.AddrPort
 
+	// Security may be [fabrics.TLS13] for TCP, from Linux 6.7. The handshake needs
+	// tlshd, and keys in the keyring .nvme. Hosts must then use TLS, unless
+	// SecureChannel is [fabrics.SecureNotRequired].
+	Security      fabrics.Security
+	SecureChannel fabrics.Requirement
+
 	// InlineDataSize is how many bytes a command may carry in its capsule.
 	// Zero leaves the transport's default.
 	InlineDataSize int
@@ -47,6 +53,10 @@ func (p Port) validate() error {
 		return fmt.Errorf("%w address %q: must be a local or wildcard one", fabrics.ErrInvalid, p.Addr)
 	case ip.Unmap().Is6() && ip.IsLinkLocalUnicast() && ip.Zone() == "":
 		return fmt.Errorf("%w address %q: a link-local one needs its link as its zone", fabrics.ErrInvalid, p.Addr)
+	case p.Security != fabrics.NoSecurity && (p.Security != fabrics.TLS13 || p.Transport != fabrics.TCP):
+		return fmt.Errorf("%w security %v over %v: the kernel has only TLS 1.3 over TCP", fabrics.ErrInvalid, p.Security, p.Transport)
+	case p.SecureChannel > fabrics.SecureNotRequired || p.SecureChannel == fabrics.SecureRequired && p.Security == fabrics.NoSecurity:
+		return fmt.Errorf("%w secure channel %v with security %v: only a port with TLS can require it", fabrics.ErrInvalid, p.SecureChannel, p.Security)
 	case p.InlineDataSize < 0:
 		return fmt.Errorf("%w inline data size %d: must not be negative", fabrics.ErrInvalid, p.InlineDataSize)
 	}
@@ -82,6 +92,12 @@ func (t *Target) AddPort(p Port) error {
 		c.set(dir, "addr_traddr", ip.String())
 		c.setNonzero(dir, "addr_trsvcid", int(cmp.Or(p.Addr.Port(), fabrics.IOPort)))
 		c.setNonzero(dir, "param_inline_data_size", p.InlineDataSize)
+		if p.Security == fabrics.TLS13 {
+			c.set(dir, "addr_tsas", "tls1.3") // This makes addr_treq "required".
+		}
+		if p.SecureChannel == fabrics.SecureNotRequired {
+			c.set(dir, "addr_treq", "not required")
+		}
 		c.setPortOffload(dir, p.Offload)
 		for _, nqn := range p.Subsystems {
 			c.publish(p.ID, nqn) // The first one freezes the attributes above.

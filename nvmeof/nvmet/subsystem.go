@@ -95,7 +95,8 @@ func (t *Target) AddSubsystem(s Subsystem) error {
 
 // RemoveSubsystem takes a subsystem off its ports, which disconnects its
 // hosts, and removes it. It fails with [ErrNotOwned] if someone else has
-// published it, or given it a namespace or host. The data stays on the devices.
+// published it, or given it a namespace or host. The data stays on the devices,
+// and the hosts keep their keys.
 func (t *Target) RemoveSubsystem(nqn fabrics.NQN) error {
 	if err := checkName(nqn); err != nil {
 		return err
@@ -105,7 +106,7 @@ func (t *Target) RemoveSubsystem(nqn fabrics.NQN) error {
 		hosts := c.children(dir, "allowed_hosts")
 		c.delete(slices.Concat(c.publications(nqn), c.children(dir, "namespaces"), hosts, []string{dir})...)
 		for _, host := range hosts {
-			c.releaseHost(path.Base(host))
+			c.releaseHost(fabrics.NQN(path.Base(host)))
 		}
 	})
 }
@@ -124,29 +125,23 @@ func (t *Target) AddHost(nqn, host fabrics.NQN) error {
 }
 
 // RemoveHost stops a host from making new connections to a subsystem. The
-// kernel keeps those that it has.
+// kernel keeps those that it has. The host's keys stay, whoever set them; see
+// [Target.RemoveCredentials].
 func (t *Target) RemoveHost(nqn, host fabrics.NQN) error {
 	if err := cmp.Or(checkName(nqn), checkName(host)); err != nil {
 		return err
 	}
 	return t.change(func(c *change) {
 		c.delete(path.Join(subsystemDir(nqn), "allowed_hosts", string(host)))
-		c.releaseHost(string(host))
+		c.releaseHost(host)
 	})
 }
 
 func (c *change) addHost(nqn, host fabrics.NQN) {
-	dir := path.Join(hostsDir, string(host))
+	dir := hostDir(host)
 	if !c.t.exists(dir) {
 		c.mkdir(dir)
 	}
 	link := path.Join(subsystemDir(nqn), "allowed_hosts", string(host))
 	c.create(link, func() error { return c.sys.symlink(dir, link) })
-}
-
-// releaseHost removes a host's directory if it is ours and no longer in use.
-func (c *change) releaseHost(host string) {
-	if dir := path.Join(hostsDir, host); c.err == nil && c.owns(dir) {
-		_ = c.t.remove(dir) // The kernel refuses while a subsystem links to it.
-	}
 }

@@ -40,6 +40,7 @@ const (
 // The functions below take names that passed checkName or came from a listing.
 
 func portDir(id uint16) string          { return path.Join(portsDir, strconv.Itoa(int(id))) }
+func hostDir(n fabrics.NQN) string      { return path.Join(hostsDir, string(n)) }
 func subsystemDir(n fabrics.NQN) string { return path.Join(subsystemsDir, string(n)) }
 
 func namespaceDir(n fabrics.NQN, id uint32) string {
