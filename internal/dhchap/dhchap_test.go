@@ -225,31 +225,26 @@ func TestTampering(t *testing.T) {
 }
 
 // FuzzMessages puts any bytes in place of one message. Nobody may then accept a
-// response other than the true one.
+// response other than the true one. It has the NULL group, for speed, and tries the
+// bytes as a Diffie-Hellman value apart from that.
 func FuzzMessages(f *testing.F) {
-	exchange := func(dh bool, edit func(int, []byte) []byte) outcome {
-		g := fabrics.NullGroup
-		if dh {
-			g = fabrics.FFDHE2048
-		}
-		return run(params(1, fabrics.SHA256, g), params(2, fabrics.SHA256, g), edit)
+	exchange := func(edit func(int, []byte) []byte) outcome {
+		return run(params(1, fabrics.SHA256, fabrics.NullGroup), params(2, fabrics.SHA256, fabrics.NullGroup), edit)
 	}
-	good := map[bool][][]byte{false: exchange(false, nil).messages, true: exchange(true, nil).messages}
-	for dh, messages := range good {
-		for n, msg := range messages {
-			f.Add(dh, uint8(n), msg)
-		}
+	good, g := exchange(nil).messages, groupOf(fabrics.FFDHE2048)
+	for n, msg := range append(good, g.prime.Bytes()) {
+		f.Add(uint8(n), msg)
 	}
-	f.Fuzz(func(t *testing.T, dh bool, n uint8, msg []byte) {
-		o := exchange(dh, replace(int(n%5), msg))
-		if n%5 == 0 {
-			return // another transaction identifier gives other responses
-		}
+	f.Fuzz(func(t *testing.T, n uint8, msg []byte) {
+		o := exchange(replace(int(n%5), msg))
 		if o.controller.Authenticated() {
-			require.Equal(t, good[dh][2][16:48], o.messages[2][16:48])
+			require.Equal(t, good[2][16:48], o.messages[2][16:48])
 		}
 		if o.host.Authenticated() {
-			require.Equal(t, good[dh][3][16:48], o.messages[3][16:48])
+			require.Equal(t, good[3][16:48], o.messages[3][16:48])
+		}
+		if y := new(big.Int).SetBytes(msg); g.accepts(msg) {
+			require.True(t, y.Cmp(g.prime) < 0 && y.Exp(y, big.NewInt(2), g.prime).BitLen() > 1, "its order is at most 2")
 		}
 	})
 }

@@ -70,9 +70,11 @@ func (q *Queue) Connect(ctx context.Context, r Request) (result uint64, _ nvme.S
 	const refused = nvme.StatusConnectHost | nvme.DNR
 	q.association.Host, q.association.Subsystem = r.Host, r.Subsystem
 	q.lookup, q.timeout = r.Credentials, min(cmp.Or(r.KeepAlive, maxTimeout), maxTimeout)
-	if q.proof.TLS = r.TLS != (fabrics.PSKIdentity{}); q.proof.TLS && (r.TLS.Host != r.Host || r.TLS.Subsystem != r.Subsystem) {
+	secure := r.TLS != fabrics.PSKIdentity{}
+	if secure && (r.TLS.Host != r.Host || r.TLS.Subsystem != r.Subsystem) {
 		return 0, refused, fmt.Errorf("%w: host %q asks for %q with the TLS key %q", fabrics.ErrAuthentication, r.Host, r.Subsystem, r.TLS)
 	}
+	q.proof.TLS = secure
 	if q.lookup != nil {
 		if err := q.refresh(ctx); err != nil {
 			return 0, nvme.StatusConnectBusy, err
