@@ -1,0 +1,3 @@
+// Package tls tests TLS with pre-shared keys against OpenSSL's own programs, on
+// loopback. It needs the build tags interop and openssl.
+package tls
