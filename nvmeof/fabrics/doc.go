@@ -1,6 +1,6 @@
 // Package fabrics holds the vocabulary of NVMe over Fabrics discovery as plain
-// values: qualified names, host identities, transports and the entries of the
-// discovery log pages. It does no I/O and needs only the standard library.
+// values: qualified names, host identities, transports, secrets and the entries of
+// the discovery log pages. It does no I/O and needs only the standard library.
 //
 // Reading is tolerant and writing is strict. [ParseNQN] accepts any name that
 // can be carried and shown safely, because targets named "target-1" exist;

@@ -5,7 +5,7 @@
 // entries, so that a discovery controller can stand for it. They need no
 // privilege, and do not care who configured the target.
 //
-// The Add and Remove methods change the target and need root. Each checks its
+// The Add, Set and Remove methods change the target and need root. Each checks its
 // input before it starts, and refuses a bad or unsafe value with an error that
 // wraps [fabrics.ErrInvalid]. A failed Add undoes its own steps. A Target changes
 // and removes only what it made. What it made stays when the program exits; see
