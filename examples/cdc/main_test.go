@@ -116,6 +116,6 @@ func TestExitCodes(t *testing.T) {
 
 func TestFlags(t *testing.T) {
 	exampletest.CheckFlags(t, "-addr IP, -dns HOST:PORT, -dns-local, -domain ZONE, -host LABEL, -iface NAME, "+
-		"-key FILE, -name INSTANCE, -no-ddcpull, -no-mdns, -nqn NQN, -port uint, -retention duration, -state FILE, "+
+		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -own-entry, -port uint, -retention duration, -start-hold duration, -state FILE, "+
 		"-v")
 }

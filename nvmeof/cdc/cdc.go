@@ -4,16 +4,19 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"maps"
 	"net"
 	"slices"
 	"sync"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/feed"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -33,8 +36,9 @@ type CDC struct {
 	wg     sync.WaitGroup
 	close  func() error
 
-	mu    sync.Mutex
-	pulls map[*pull]struct{}
+	mu      sync.Mutex
+	pulls   map[*pull]struct{}
+	untried map[*pull]struct{} // those that have yet to get through
 }
 
 // Start loads the store, listens, and then advertises; ctx bounds this call only.
@@ -45,11 +49,14 @@ type CDC struct {
 // failure to load the store is not such an error, nor is one that the machine's state
 // decides: a port that is taken, or an address or link that is not there.
 func Start(ctx context.Context, cfg Config) (*CDC, error) {
-	c := &CDC{cfg: cfg, links: links.Table{Fixed: cfg.links}, pulls: make(map[*pull]struct{})}
+	c := &CDC{cfg: cfg, links: links.Table{Fixed: cfg.links}, pulls: make(map[*pull]struct{}), untried: make(map[*pull]struct{})}
 	if cfg.dialLink == nil {
 		c.cfg.dialLink = c.links.Dial
 	}
-	c.registry = &registry{cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal)}
+	c.registry = &registry{
+		cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal),
+		members: make(map[fabrics.NQN]*member), peers: make(map[nvmetcp.Peer][]*member),
+	}
 	c.ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	c.close = sync.OnceValue(c.shutdown)
 	if err := c.start(ctx); err != nil {
@@ -67,14 +74,16 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	}
 	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: c.nqn, Role: fabrics.CDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Admit: c.connect, Disconnected: func(p nvmetcp.Peer) { r.connect(p.Host.NQN, -1) },
-		Register: c.register, Kickstart: c.kickstart,
+		Admit: c.connect, Disconnected: r.leave, Register: c.register, Kickstart: c.kickstart,
+		OwnEntry: cfg.OwnEntry, NCCForAll: cfg.NCCForAll,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
 	if err != nil {
 		return err
 	}
-	r.server = c.server
+	set := logs.Of(c.server)
+	r.entries, r.hosts, set.Record = newIndex(set.Entries), newIndex(set.Hosts), r.ownRecord
+	c.Refresh() // which gives the logs their filters
 	if err := r.load(ctx); err != nil {
 		return err
 	}
@@ -83,6 +92,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 			return err
 		}
 	}
+	set.Ready = c.holdIfEmpty()
 	c.resumePulls() // before any push is served, which ends only the pulls that exist
 	endpoint.Serve(&c.wg, c.server, cfg.Listeners, r.report)
 	if c.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
@@ -95,57 +105,19 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	return nil
 }
 
-func (c *CDC) connect(ctx context.Context, p nvmetcp.Peer) error {
-	if c.cfg.Admit != nil {
-		if err := c.cfg.Admit(ctx, p); err != nil {
-			return err
-		}
-	}
-	c.registry.connect(p.Host.NQN, 1)
-	return nil
-}
-
-// register performs a DIM command on the record of the NQN that connected.
-func (c *CDC) register(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration) error {
-	owner := p.Host.NQN
-	if owner == fabrics.DiscoveryNQN {
-		return fmt.Errorf("%w: the well-known NQN cannot own a registration", nvmetcp.ErrDenied)
-	}
-	for i, h := range reg.Hosts {
-		if h.Host.NQN != owner && !p.Discovery {
-			return fmt.Errorf("%w: host %q cannot register host %q", nvmetcp.ErrDenied, owner, h.Host.NQN)
-		}
-		reg.Hosts[i].Addr = h.Addr.WithZone("").Unmap()
-	}
-	for i, e := range reg.Entries {
-		reg.Entries[i] = endpoint.Plain(e)
-	}
-	if err := c.allowRegister(ctx, p, reg); err != nil {
-		return err
-	}
-	pushes := reg.Task == nvmetcp.Register && len(reg.Hosts) == 0 // and so is pulled no more
-	return c.registry.changeThen(ctx, owner, func(rec Record) (_ Record, err error) {
-		if len(reg.Hosts) > 0 {
-			rec.Hosts, err = reg.ApplyHosts(rec.Hosts)
-			return rec, err
-		}
-		if pushes {
-			rec.Pull = PullRequest{}
-		}
-		rec.Entries, err = reg.Apply(rec.Entries)
-		return rec, err
-	}, func() {
-		if pushes {
-			c.stopPulls(owner)
-		}
-	})
-}
-
-func (c *CDC) allowRegister(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration) error {
-	if c.cfg.AllowRegister == nil {
+// holdIfEmpty returns a channel that is closed when hosts may read the log, or nil if
+// they need not wait.
+func (c *CDC) holdIfEmpty() <-chan struct{} {
+	if c.cfg.StartHold == 0 || c.Stats().Entries > 0 {
 		return nil
 	}
-	return c.cfg.AllowRegister(ctx, p, reg)
+	ready := make(chan struct{})
+	c.wg.Go(func() {
+		if wait.Sleep(c.ctx, c.cfg.StartHold) == nil {
+			close(ready)
+		}
+	})
+	return ready
 }
 
 // WaitAdvertised waits until the CDC can be found, as
@@ -188,13 +160,7 @@ func (c *CDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 // Records returns a copy of every record, in the order of their NQNs.
 // [CDC.Connected] tells whether an owner is there.
 func (c *CDC) Records() []Record {
-	c.registry.mu.Lock()
-	records := make([]Record, len(c.registry.members))
-	for i, m := range c.registry.members {
-		records[i] = m.record
-	}
-	c.registry.mu.Unlock()
-	records = slices.DeleteFunc(records, func(r Record) bool { return r.size() == 0 })
+	records := c.registry.records()
 	for i, r := range records {
 		records[i] = r.Clone()
 	}
@@ -203,7 +169,7 @@ func (c *CDC) Records() []Record {
 
 // Connected reports whether an NQN is connected to the CDC, or the CDC to it, as
 // [Event.Connected] does.
-func (c *CDC) Connected(nqn fabrics.NQN) bool { return c.registry.connected(nqn) }
+func (c *CDC) Connected(nqn fabrics.NQN) bool { return c.registry.state(nqn).connected }
 
 // Forget removes the record of an NQN, if there is one, without waiting for it to
 // expire. It also ends that NQN's pulls and closes its connections, and nothing that
@@ -216,27 +182,27 @@ func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 	if c.ctx.Err() != nil {
 		return net.ErrClosed
 	}
-	// Both end the context of any change that waits for the record's next turn.
-	return c.registry.changeThen(ctx, nqn, func(Record) (Record, error) { return Record{}, nil }, func() {
-		c.stopPulls(nqn)
-		for _, p := range c.Peers() {
-			if p.Host.NQN == nqn {
+	return c.registry.change(ctx, nqn, edit{
+		apply:   func([]Contributor, func(origin) bool) ([]Contributor, error) { return nil, nil },
+		removes: true,
+		done: func() { // Both end the context of any change that waits for this one.
+			c.stopPulls(func(p *pull) bool { return p.owner == nqn })
+			c.registry.mu.Lock()
+			peers := slices.Collect(maps.Keys(c.registry.members[nqn].conns))
+			c.registry.mu.Unlock()
+			for _, p := range peers {
 				c.Disconnect(p)
 			}
-		}
+		},
 	})
 }
-
-// Refresh tells the hosts to read the logs again. Call it when the answers of
-// [Config.Filter] or [Config.HostFilter] have changed.
-func (c *CDC) Refresh() { c.server.Refresh() }
 
 // Stats describes a CDC at one moment.
 type Stats struct {
 	Server  nvmetcp.ServerStats
 	Entries int // subsystem entries in all records
 	Hosts   int // host entries in all records
-	Pulls   int // DDCs that are being pulled or tried
+	Pulls   int // DDCs, or ports of them, that are being pulled or tried
 }
 
 // Stats returns the counters.

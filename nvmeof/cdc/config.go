@@ -16,12 +16,19 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
+// hookTimeout is how long a hook or the store may take, in a pull as in a push.
+const hookTimeout = 10 * time.Second
+
+// maxStartHold is less than hosts wait for a log.
+const maxStartHold = 10 * time.Second
+
 // Config configures a [CDC]. The zero value listens on port 8009, is not
 // advertised, admits everyone and keeps its records in memory.
 //
 // The hooks may be called from several goroutines at once. To refuse, return
 // [nvmetcp.ErrDenied]. They may call any method of the CDC but [CDC.Close] and
-// [CDC.Forget], which can wait for them.
+// [CDC.Forget], which can wait for them. Each has 10 s. One that takes longer or
+// panics fails only its own connection, command or pull, and that is logged.
 //
 // The hooks can run before [Start] has returned the CDC. One that needs it should
 // load it from a [sync/atomic.Pointer], and do without while that is nil. It must not
@@ -46,10 +53,21 @@ type Config struct {
 	// means memory alone.
 	Store Store
 
-	// Retention is how long a record is kept once its owner is not connected. The
-	// time starts anew when the CDC does. Zero means 24 hours, and less than zero
-	// for ever.
+	// Retention is how long the entries of a [Contributor] are kept once it is not
+	// connected. The time starts anew when the CDC does. Zero means 24 hours, and
+	// less than zero for ever.
 	Retention time.Duration
+
+	// StartHold is how long a CDC that starts without a subsystem entry makes hosts
+	// wait for the discovery log, so that the DDCs can register first. Otherwise a host
+	// such as nvme-stas reads the empty log and disconnects its disks. Only hosts with
+	// a persistent connection wait, and their other commands are answered. The most is
+	// 10 s; 8 s is enough for the DDCs of package ddc.
+	StartHold time.Duration
+
+	// OwnEntry and NCCForAll are as in [nvmetcp.ServerConfig]. Set OwnEntry for hosts
+	// with nvme-cli 3, and leave NCCForAll off for hosts with SPDK.
+	OwnEntry, NCCForAll bool
 
 	// Admit decides who may connect. Nil admits everyone.
 	Admit func(context.Context, nvmetcp.Peer) error
@@ -59,14 +77,21 @@ type Config struct {
 	// allows all.
 	AllowRegister func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error
 
+	// SpeakFor decides whether a peer may change the record of another entity, which a
+	// registration names ([nvmetcp.Registration.Entity], the EID). That lets controllers
+	// with their own NQNs keep one record. If it is nil or false, the registration goes
+	// into the peer's own record, apart from what it registers for other entities.
+	SpeakFor func(ctx context.Context, p nvmetcp.Peer, entity fabrics.NQN) bool
+
 	// AllowPull decides which addresses the CDC dials. Nil allows those that are
 	// [PullRequest.Nearby].
 	AllowPull func(PullRequest) bool
 
 	// Filter returns the test that an entry must pass to be shown to a peer. It is
-	// called each time that the peer starts to read the log. A nil Filter or a nil
-	// test shows all, and a peer always sees what it registered itself. Call
-	// [CDC.Refresh] when the answers change.
+	// called when the peer reads log 00h or starts to read the log, and after a change,
+	// to learn whether the peer must be told. A nil Filter or a nil test shows all, and
+	// a peer always sees what it registered itself. Call [CDC.Refresh] when the answers
+	// change.
 	//
 	// The test gets the entries and owners of the generation that is being read,
 	// and must not modify an entry's attributes. An entry that several owners
@@ -84,7 +109,8 @@ type Config struct {
 	HostFilter func(nvmetcp.Peer) func(HostListing) bool
 
 	// MaxEntries is the most subsystem entries in all records together, and also
-	// the most host entries. The default is 50,000 and the most is 500,000.
+	// the most host entries. The default is 50,000 and the most is 500,000. Counted once
+	// for each contributor, there may be 16 times as many.
 	MaxEntries int
 
 	// MaxRecordEntries is the most entries in one record. The default is 16,384.
@@ -94,7 +120,7 @@ type Config struct {
 	// 4,096 and the most is 65,519.
 	MaxConns int
 
-	// MaxPulls is the most DDCs that are being pulled or tried at once. The
+	// MaxPulls is the most DDCs, or ports of them, that are being pulled or tried at once. The
 	// default is 1,024.
 	MaxPulls int
 
@@ -129,9 +155,6 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	if cfg.HostFilter == nil && cfg.Filter != nil {
 		cfg.HostFilter = func(nvmetcp.Peer) func(HostListing) bool { return func(HostListing) bool { return false } }
 	}
-	if cfg.AllowPull == nil {
-		cfg.AllowPull = func(r PullRequest) bool { return r.Nearby }
-	}
 	cfg.Controller.Role = fabrics.CDC
 	nqn, err := endpoint.Complete(&cfg.Controller, cfg.Listeners)
 	cfg.Controller.NQN = cmp.Or(cfg.Controller.NQN, nqn)
@@ -149,6 +172,8 @@ func (cfg *Config) check() error {
 		return negative("MaxRecordEntries", cfg.MaxRecordEntries)
 	case cfg.MaxPulls < 0:
 		return negative("MaxPulls", cfg.MaxPulls)
+	case cfg.StartHold < 0 || cfg.StartHold > maxStartHold:
+		return fmt.Errorf("%w StartHold %v: must be 0 to %v", fabrics.ErrInvalid, cfg.StartHold, maxStartHold)
 	case t != 0 && t != fabrics.TCP:
 		return fmt.Errorf("%w Controller.Transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", fabrics.ErrInvalid, t)
 	case slices.Contains(cfg.Listeners, nil):

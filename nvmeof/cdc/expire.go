@@ -2,70 +2,73 @@ package cdc
 
 import (
 	"context"
+	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 // retryExpiry is the wait before a removal that the store refused is tried again.
 const retryExpiry = time.Minute
 
-// expire removes the records of silent owners, until ctx is done. An owner that
-// falls silent during a wait is due later than all the others, so nothing needs
-// to interrupt the wait.
+// expire removes the contributors that have been disconnected for the retention, until
+// ctx is done. One that disconnects during a wait is due later than all the others, so
+// nothing needs to interrupt the wait.
 func (r *registry) expire(ctx context.Context) {
-	for ctx.Err() == nil {
-		due, wait := r.due()
-		next := time.Now().Add(wait)
+	for pause := time.Duration(0); wait.Sleep(ctx, pause) == nil; {
+		due, next := r.due()
 		for _, nqn := range due {
-			err := r.change(ctx, nqn, func(rec Record) (Record, error) {
-				if !r.overdue(nqn) {
-					return rec, nil // it came back meanwhile
-				}
-				r.cfg.Logger.Warn("record expired", "nqn", nqn, "silent", r.cfg.Retention)
-				return Record{}, nil
-			})
-			if err != nil && time.Until(next) > retryExpiry {
+			if err := r.expireIn(ctx, nqn); err != nil && time.Until(next) > retryExpiry {
 				next = time.Now().Add(retryExpiry)
 			}
 		}
-		sleep(ctx, time.Until(next))
+		pause = time.Until(next)
 	}
 }
 
-// due returns the owners whose time is up, and how long until the next one's is.
-func (r *registry) due() (due []fabrics.NQN, wait time.Duration) {
+// due returns the NQNs with a contributor whose time is up, and when the next one's is.
+func (r *registry) due() (due []fabrics.NQN, next time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	wait = r.cfg.Retention
-	for _, m := range r.members {
-		if left := r.left(m); left <= 0 {
-			due = append(due, m.nqn)
-		} else {
-			wait = min(wait, left)
+	now := time.Now()
+	next = now.Add(r.cfg.Retention)
+	for nqn, m := range r.members {
+		for _, p := range m.parts {
+			if end := r.expiry(p, now); !end.After(now) {
+				due = append(due, nqn)
+			} else if end.Before(next) {
+				next = end
+			}
 		}
 	}
-	return due, wait
+	return slices.Compact(due), next
 }
 
-func (r *registry) overdue(nqn fabrics.NQN) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	i, ok := r.find(nqn)
-	return ok && r.left(r.members[i]) <= 0
-}
-
-// left returns how long the record of m is sure to stay. The caller holds r.mu.
-func (r *registry) left(m *member) time.Duration {
-	if m.conns > 0 {
-		return r.cfg.Retention
+// expiry returns the time until which p is sure to stay. The caller holds r.mu.
+func (r *registry) expiry(p *part, now time.Time) time.Time {
+	if p == nil || p.lost.IsZero() {
+		return now.Add(r.cfg.Retention)
 	}
-	return r.cfg.Retention - time.Since(m.silent)
+	return p.lost.Add(r.cfg.Retention)
 }
 
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
+func (r *registry) expireIn(ctx context.Context, nqn fabrics.NQN) error {
+	ctx, cancel := context.WithTimeout(ctx, hookTimeout)
+	defer cancel()
+	var expired int
+	err := r.change(ctx, nqn, edit{apply: func(all []Contributor, _ func(origin) bool) ([]Contributor, error) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		now := time.Now() // one may have come back meanwhile
+		rest := slices.DeleteFunc(slices.Clone(all), func(c Contributor) bool {
+			return !r.expiry(r.members[nqn].parts[c.origin()], now).After(now)
+		})
+		expired = len(all) - len(rest)
+		return rest, nil
+	}})
+	if err == nil && expired > 0 {
+		r.cfg.Logger.Warn("registration expired", "nqn", nqn, "contributors", expired, "disconnected", r.cfg.Retention)
 	}
+	return err
 }

@@ -1,161 +1,176 @@
 package cdc
 
 import (
-	"cmp"
 	"slices"
 
-	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// A page is one generation of a log, with who registered each entry. Once it is
-// published it never changes, and every filtered read shares it.
-type page[E interface{ Equal(E) bool }] struct {
+// An index merges the contributors' entries into one log. An entry that several
+// describe alike appears once, and is marked NCC only if none of them is connected
+// (Figure 294). Entries that differ all appear, since no DDC may overrule another.
+type index[E logs.Entry[E]] struct {
+	log     *logs.Log[E, nvmetcp.Peer]
+	lines   map[uint64]*line[E] // by the sum of the item
+	touched []*line[E]          // since the last flush
+	ranks   uint64
+}
+
+// A line is one entry of a log, and those who list it.
+type line[E logs.Entry[E]] struct {
+	item    *logs.Item[E]
+	claims  []claim
+	inLog   bool
+	touched bool
+}
+
+type claim struct {
+	owner     fabrics.NQN
+	connected bool
+}
+
+// A share is what one contributor has in a log.
+type share[E logs.Entry[E]] struct {
+	claim
 	entries []E
-	owners  [][]fabrics.NQN // of each entry
+	lines   []*line[E] // of each entry
 }
 
-func newPage[E interface{ Equal(E) bool }](size int) page[E] {
-	return page[E]{make([]E, 0, size), make([][]fabrics.NQN, 0, size)}
+func newIndex[E logs.Entry[E]](log *logs.Log[E, nvmetcp.Peer]) index[E] {
+	return index[E]{log: log, lines: make(map[uint64]*line[E])}
 }
 
-func (p *page[E]) add(e E, owners []fabrics.NQN) {
-	p.entries, p.owners = append(p.entries, e), append(p.owners, owners)
-}
-
-// update makes p the page next, and reports whether that is a change.
-func (p *page[E]) update(next page[E]) bool {
-	same := p.entries != nil && // the first is one even if empty, since it brings the filter
-		slices.EqualFunc(p.entries, next.entries, E.Equal) && slices.EqualFunc(p.owners, next.owners, slices.Equal)
-	if !same {
-		*p = next
+// set makes entries the share s.
+func (x *index[E]) set(s *share[E], entries []E, by claim) {
+	head, tail := common(s.entries, entries)
+	gone, fresh := s.lines[head:len(s.lines)-tail], entries[head:len(entries)-tail]
+	for _, l := range gone {
+		x.release(l, s.claim)
 	}
-	return !same
-}
-
-// test returns the test of an entry's index, which passes what peer registered and
-// what visible passes for any owner.
-func (p page[E]) test(peer fabrics.NQN, visible func(E, fabrics.NQN) bool) func(int) bool {
-	return func(i int) bool {
-		return slices.ContainsFunc(p.owners[i], func(owner fabrics.NQN) bool { return owner == peer || visible(p.entries[i], owner) })
-	}
-}
-
-// publish brings the server's logs up to date. Callers that come together share
-// the work: the first does it for all.
-func (r *registry) publish() {
-	r.publishing.Lock()
-	defer r.publishing.Unlock()
-	r.mu.Lock()
-	stale, used := r.stale, r.used
-	r.stale.entries, r.stale.hosts = false, false
-	var states []state
-	for _, m := range r.members {
-		if stale.entries && len(m.record.Entries) > 0 || stale.hosts && len(m.record.Hosts) > 0 {
-			states = append(states, state{m.record, m.conns > 0})
+	if s.claim != by {
+		for _, l := range slices.Concat(s.lines[:head], s.lines[len(s.lines)-tail:]) {
+			x.release(l, s.claim)
+			l.claims = append(l.claims, by)
 		}
 	}
-	r.mu.Unlock()
-
-	var err error
-	if stale.entries {
-		err = r.setEntries(merge(states, used.entries))
-	}
-	if stale.hosts {
-		err = cmp.Or(err, r.setHosts(listHosts(states, used.hosts)))
-	}
-	if err != nil {
-		r.report(err)
-	}
-}
-
-// merge returns the discovery log. An entry that several DDCs describe alike
-// appears once, and is marked NCC only if none of them is connected (Figure 294).
-// Entries that differ all appear, since no DDC may overrule another.
-func merge(states []state, size int) page[fabrics.Entry] {
-	log := newPage[fabrics.Entry](size)
-	first := make(map[endpoint.Key]int, size)
-	others := make(map[string]int) // the few that differ from the first with their key
-	for _, s := range states {
-		owner := []fabrics.NQN{s.record.NQN} // shared, and so full that append copies it
-		for _, e := range s.record.Entries {
-			next := len(log.entries)
-			i := place(first, endpoint.KeyOf(e), next)
-			if i != next && !endpoint.Plain(log.entries[i]).Equal(e) {
-				i = place(others, wireForm(e), next)
+	lines := make([]*line[E], len(fresh))
+	for i, e := range fresh {
+		item := logs.NewItem(e)
+		l := x.lines[item.Sum()]
+		if l == nil {
+			x.ranks++
+			if item.Place = (logs.Place{Group: by.owner, Rank: x.ranks}); len(gone) == 1 && len(fresh) == 1 {
+				item.Place = gone[0].item.Place // an update
 			}
-			if i == next {
-				e.NotConnected = !s.connected
-				log.add(e, owner)
-			} else if owners := log.owners[i]; owners[len(owners)-1] != s.record.NQN {
-				log.entries[i].NotConnected = log.entries[i].NotConnected && !s.connected
-				log.owners[i] = append(owners, s.record.NQN)
-			}
+			l = &line[E]{item: item}
+			x.lines[item.Sum()] = l
 		}
+		x.touch(l)
+		l.claims, lines[i] = append(l.claims, by), l
 	}
-	return log
+	*s = share[E]{by, entries, slices.Replace(s.lines, head, len(s.lines)-tail, lines...)}
 }
 
-// place returns the place that a key has in index, or else gives it next.
-func place[K comparable](index map[K]int, key K, next int) int {
-	if i, ok := index[key]; ok {
-		return i
-	}
-	index[key] = next
-	return next
+func (x *index[E]) release(l *line[E], c claim) {
+	i := slices.Index(l.claims, c)
+	l.claims = slices.Delete(l.claims, i, i+1)
+	x.touch(l)
 }
 
-func wireForm(e fabrics.Entry) string { return string(nvme.AppendEntry(nil, &e, true)) }
+func (x *index[E]) touch(l *line[E]) {
+	if !l.touched {
+		l.touched, x.touched = true, append(x.touched, l)
+	}
+}
 
-// listHosts returns the host discovery log.
-func listHosts(states []state, size int) page[fabrics.HostEntry] {
-	log := newPage[fabrics.HostEntry](size)
-	for _, s := range states {
-		owner := []fabrics.NQN{s.record.NQN}
-		for _, h := range s.record.Hosts {
-			h.NotConnected = !s.connected
-			log.add(h, owner)
+// flush gives the log all that set has changed, in one step.
+func (x *index[E]) flush() {
+	var remove, add []*logs.Item[E]
+	for _, l := range x.touched {
+		var owners []fabrics.NQN
+		notConnected := true
+		for _, c := range l.claims {
+			owners, notConnected = append(owners, c.owner), notConnected && !c.connected
 		}
+		slices.Sort(owners)
+		owners, l.touched = slices.Compact(owners), false
+		if l.inLog && l.item.NotConnected() == notConnected && slices.Equal(l.item.Owners, owners) {
+			continue
+		}
+		if l.inLog {
+			remove = append(remove, l.item)
+		}
+		if l.inLog = len(owners) > 0; !l.inLog {
+			delete(x.lines, l.item.Sum())
+			continue
+		}
+		l.item = l.item.Marked(notConnected)
+		l.item.Owners, add = owners, append(add, l.item)
 	}
-	return log
+	x.touched = nil
+	x.log.Edit(remove, add)
 }
 
-// setEntries serves log. Where there is a filter, a change of owner alone can
-// change a view, and so is a new generation. A request for all entries is no reason
-// to grant them, since anyone can make it.
-func (r *registry) setEntries(log page[fabrics.Entry]) error {
-	if r.cfg.Filter == nil {
-		return r.server.SetEntries(log.entries)
-	}
-	if !r.entries.update(log) {
+// entryFilter is the discovery log's form of [Config.Filter]. A request for all entries
+// is no reason to grant them, since anyone can make it.
+func (c *CDC) entryFilter(p nvmetcp.Peer, _ uint8) logs.Test[fabrics.Entry] {
+	visible := c.cfg.Filter(p)
+	if visible == nil {
 		return nil
 	}
-	return r.server.SetFilteredEntries(log.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
-		visible := r.cfg.Filter(p)
-		if visible == nil {
-			return nil
-		}
-		return log.test(p.Host.NQN, func(e fabrics.Entry, owner fabrics.NQN) bool { return visible(Listing{e, owner}) })
-	})
-}
-
-// setHosts is setEntries for the host log, in which a peer also sees itself.
-func (r *registry) setHosts(log page[fabrics.HostEntry]) error {
-	if r.cfg.HostFilter == nil {
-		return r.server.SetHostEntries(log.entries)
-	}
-	if !r.hosts.update(log) {
-		return nil
-	}
-	return r.server.SetFilteredHostEntries(log.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
-		visible := r.cfg.HostFilter(p)
-		if visible == nil {
-			return nil
-		}
-		return log.test(p.Host.NQN, func(h fabrics.HostEntry, owner fabrics.NQN) bool {
-			return h.Host.NQN == p.Host.NQN || visible(HostListing{h, owner})
+	return func(it *logs.Item[fabrics.Entry]) bool {
+		return slices.ContainsFunc(it.Owners, func(owner fabrics.NQN) bool {
+			return owner == p.Host.NQN || visible(Listing{it.Entry, owner})
 		})
-	})
+	}
+}
+
+// hostFilter is entryFilter for the host log, in which a peer also sees itself.
+func (c *CDC) hostFilter(p nvmetcp.Peer, _ uint8) logs.Test[fabrics.HostEntry] {
+	visible := c.cfg.HostFilter(p)
+	if visible == nil {
+		return nil
+	}
+	return func(it *logs.Item[fabrics.HostEntry]) bool {
+		return it.Entry.Host.NQN == p.Host.NQN || slices.ContainsFunc(it.Owners, func(owner fabrics.NQN) bool {
+			return owner == p.Host.NQN || visible(HostListing{it.Entry, owner})
+		})
+	}
+}
+
+// Refresh asks [Config.Filter] and [Config.HostFilter] again, and tells the hosts whose
+// view has changed to read it. Call it when their answers have changed.
+func (c *CDC) Refresh() {
+	set := logs.Of(c.server)
+	refresh(set.Entries, c.entryFilter, c.cfg.Filter != nil)
+	refresh(set.Hosts, c.hostFilter, c.cfg.HostFilter != nil)
+}
+
+func refresh[E logs.Entry[E]](log *logs.Log[E, nvmetcp.Peer], filter logs.Filter[E, nvmetcp.Peer], filtered bool) {
+	if filtered {
+		log.Refilter(filter, nil)
+	} else {
+		log.Refresh()
+	}
+}
+
+// ownRecord returns the log in which a DDC checks what is held for it.
+func (r *registry) ownRecord(p nvmetcp.Peer) (items []*logs.Item[fabrics.Entry]) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	m := r.members[p.Host.NQN]
+	if m == nil {
+		return nil
+	}
+	for _, c := range m.record.Contributors {
+		if part := m.parts[c.origin()]; len(c.Entries) > 0 && c.Entity == "" {
+			items = append(items, logs.Contributor(c.Name, c.Addr, c.origin().pulled(), part.entries.connected))
+			for _, l := range part.entries.lines {
+				items = append(items, l.item)
+			}
+		}
+	}
+	return items
 }

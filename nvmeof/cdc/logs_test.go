@@ -82,7 +82,10 @@ func TestANewOwnerIsAChangeOnlyWithAFilter(t *testing.T) {
 func TestFilterSeesTheGenerationBeingRead(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		meanwhile, seen := make(chan func(), 1), make(chan string, 99)
-		f.start(cdc.Config{Filter: func(nvmetcp.Peer) func(cdc.Listing) bool {
+		f.start(cdc.Config{Filter: func(p nvmetcp.Peer) func(cdc.Listing) bool {
+			if p.Host.NQN != prefix+"host" {
+				return nil
+			}
 			if len(meanwhile) > 0 {
 				(<-meanwhile)()
 			}
@@ -92,13 +95,18 @@ func TestFilterSeesTheGenerationBeingRead(t *testing.T) {
 			}
 		}})
 		a, b := f.connect("a"), f.register("b", "moved")
+		host := f.connect("host")
 		meanwhile <- func() {
 			assert.NoError(f, f.send(a, nvmetcp.Register, "new", "moved"))
 			assert.NoError(f, f.send(b, nvmetcp.Deregister, "moved"))
 		}
-		f.log("host")
+		f.generation(host)
+		assert.Equal(f, "moved of b", <-seen)
+		for synctest.Wait(); len(seen) > 0; { // asked to learn whether the host must be told
+			<-seen
+		}
 		assert.Equal(f, "new moved", f.log("host"))
-		assert.Equal(f, []string{"moved of b", "new of a", "moved of a"}, []string{<-seen, <-seen, <-seen})
+		assert.Equal(f, []string{"new of a", "moved of a"}, []string{<-seen, <-seen})
 	})
 }
 

@@ -6,45 +6,54 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 const (
 	pollInterval = 30 * time.Second // for a DDC that has no persistent connections
-	maxPullRetry = 30 * time.Second
-	pullTries    = 5 // for a DDC that has no record and is not advertised
+	pullTries    = 5                // for a DDC that has no record and is not advertised
 )
 
-// A pull keeps the record of one DDC equal to that DDC's log.
+var pullRetry = wait.Backoff{First: 200 * time.Millisecond, Limit: 30 * time.Second}
+
+// A pull keeps one contributor equal to the log of one port of a DDC.
 //
-// A DDC may ask several times over: by kickstart and by advertisement, and on
-// each link. Which DDC it is shows only once it is connected, so each request
-// starts a pull, and one that gets through takes over from the others.
+// A port may ask several times over: by kickstart and by advertisement, and at
+// several addresses. Which port it is shows only once it is connected, so each request
+// starts a pull, and one that gets through takes over from the others of that port.
 type pull struct {
 	cancel context.CancelFunc
+	memory nvmetcp.Memory
 
 	// Guarded by CDC.mu.
 	requests []PullRequest
 	ads      []nvmeof.ID // the advertisements that still ask for it
-	owner    fabrics.NQN // known once a pull has got through
-	working  bool        // the last read succeeded, and nothing has failed since
+	began    nvmeof.ID   // the advertisement that it began with, if any
+	instance string      // and the name in that
+	owner    fabrics.NQN // known once the pull has got through, as are the rest
+	origin   origin
+	last     nvmetcp.Log   // without the entries
+	visitors []fabrics.NQN // the others that have answered in the owner's place since
 }
 
 // startPull runs p once after, if it is not nil, is closed.
 func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for q := range c.pulls {
-		if !q.working && c.has(q, p.requests[0]) {
+	for q := range c.untried {
+		if p.owner == "" && c.has(q, p.requests[0]) {
 			c.takeOver(p, q)
 		}
 	}
 	if err := c.add(p); err != nil {
 		return err
+	}
+	if p.owner == "" {
+		c.untried[p] = struct{}{}
 	}
 	ctx, cancel := context.WithCancel(c.ctx)
 	p.cancel = cancel
@@ -82,8 +91,8 @@ func (c *CDC) takeOver(p, q *pull) {
 			p.requests = append(p.requests, r)
 		}
 	}
-	if p.ads = append(p.ads, q.ads...); p.owner == "" {
-		p.owner = q.owner
+	if p.ads = append(p.ads, q.ads...); p.instance == "" {
+		p.began, p.instance = q.began, q.instance
 	}
 	c.stop(q)
 }
@@ -91,14 +100,15 @@ func (c *CDC) takeOver(p, q *pull) {
 func (c *CDC) stop(p *pull) {
 	p.cancel()
 	delete(c.pulls, p)
+	delete(c.untried, p)
 }
 
-// stopPulls ends the pulls of a DDC.
-func (c *CDC) stopPulls(owner fabrics.NQN) {
+// stopPulls ends the pulls that pass a test.
+func (c *CDC) stopPulls(test func(*pull) bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for p := range c.pulls {
-		if p.owner == owner {
+		if test(p) {
 			c.stop(p)
 		}
 	}
@@ -113,115 +123,113 @@ func (c *CDC) unadvertise(id nvmeof.ID) {
 	}
 }
 
-// run keeps at a DDC for as long as it is advertised or has a record.
-func (c *CDC) run(ctx context.Context, p *pull) {
-	for failures := 1; ; failures++ {
-		start := time.Now()
-		err := c.follow(ctx, p)
-		if ctx.Err() != nil {
-			return
-		}
-		if time.Since(start) > maxPullRetry {
-			failures = 1
-		}
-		c.mu.Lock()
-		worked, owner, advertised, addr := p.working, p.owner, len(p.ads) > 0, p.requests[0].Addr
-		p.working = false
-		c.mu.Unlock()
-		if err = fmt.Errorf("pull from %v: %w", addr, err); worked || failures == 1 {
-			c.registry.report(err)
-		} else {
-			c.cfg.Logger.Debug("cdc", "err", err)
-		}
-		sleep(ctx, dial.Backoff(failures, maxPullRetry))
-		if !advertised && failures >= pullTries && !c.registry.record(owner).Pull.Addr.IsValid() {
-			return
-		}
-	}
-}
-
-// follow reads the DDC's log, and again after each change, until that fails.
-func (c *CDC) follow(ctx context.Context, p *pull) error {
-	var present fabrics.NQN // whom we count as connected
-	leave := func() {
-		if present != "" {
-			c.registry.connect(present, -1)
-		}
-	}
-	defer leave()
-	for {
-		src, err := c.dial(ctx, p)
-		if err != nil {
-			return err
-		}
-		arrive := func() {
-			if present != src.owner {
-				leave()
-				present = src.owner
-				c.registry.connect(present, 1)
-			}
-		}
-		err = c.read(ctx, p, src, arrive)
-		if err == nil && src.client.Controller().Persistent {
-			err = src.follow(ctx, func() error { return c.read(ctx, p, src, arrive) })
-		}
-		if src.client.Close(); err != nil {
-			return err
-		}
-		sleep(ctx, pollInterval)
-	}
-}
-
-// maxEntrySize is the most that one entry takes in a log, near enough.
-const maxEntrySize = 4096
-
-// read replaces the DDC's entries with its log (§8.3.2.2.2). It reads during the
-// record's turn, so that an older log cannot undo a newer de-registration. It
-// calls arrive once the DDC is accepted.
-func (c *CDC) read(ctx context.Context, p *pull, src source, arrive func()) error {
-	return c.registry.change(ctx, src.owner, func(rec Record) (Record, error) {
-		log, err := src.client.ReadLog(ctx, nvmetcp.LogOptions{All: true})
-		if err != nil {
-			return rec, err
-		}
-		if len(log.Skipped) > 0 {
-			c.cfg.Logger.Warn("entries skipped", "nqn", src.owner, "count", len(log.Skipped), "first", log.Skipped[0])
-		}
-		var reg nvmetcp.Registration
-		for _, e := range log.Entries {
-			if e.Kind != fabrics.CurrentDiscovery {
-				reg.Entries = append(reg.Entries, endpoint.Plain(e))
-			}
-		}
-		reg.Entity = src.owner
-		peer := nvmetcp.Peer{
-			Remote: src.request.Addr, Local: src.client.LocalAddr(), Host: fabrics.HostFor(src.owner),
-			Discovery: true, Persistent: src.client.Controller().Persistent,
-		}
-		if err := c.allowRegister(ctx, peer, reg); err != nil {
-			return rec, err
-		}
-		arrive() // before the pull that this one replaces lets go
-		if err := c.claim(ctx, p, src.owner); err != nil {
-			return rec, err
-		}
-		rec.Entries, rec.Pull = reg.Entries, src.request
-		return rec, nil
-	})
-}
-
-// claim makes p the only pull of a DDC, unless p has been stopped.
-func (c *CDC) claim(ctx context.Context, p *pull, owner fabrics.NQN) error {
+// contributor returns the owner of p, and whether p has entries in its record.
+func (c *CDC) contributor(p *pull) (owner fabrics.NQN, has bool) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	p.owner, p.working = owner, true
-	for q := range c.pulls {
-		if q != p && q.owner == owner {
-			c.takeOver(p, q)
+	owner, o := p.owner, p.origin
+	c.mu.Unlock()
+	return owner, slices.ContainsFunc(c.registry.record(owner).Contributors, func(k Contributor) bool { return k.origin() == o })
+}
+
+// run keeps at a DDC for as long as it is advertised or has entries.
+func (c *CDC) run(ctx context.Context, p *pull) {
+	f := follower{CDC: c, pull: p}
+	for {
+		err := hook.Guard(c.cfg.Logger, func() error { return f.follow(ctx) })
+		if f.leave(); !f.retry(ctx, err) {
+			return
 		}
 	}
-	return nil
+}
+
+// A follower is the goroutine of a pull.
+type follower struct {
+	*CDC
+	pull     *pull
+	failures int       // in a row
+	failed   time.Time // the last time
+	worked   bool      // since then
+	present  source    // where the DDC counts as connected
+	depart   func()    // ends that, if it is not nil
+}
+
+// retry reports a failure and pauses. It returns whether to go on.
+func (f *follower) retry(ctx context.Context, err error) bool {
+	if ctx.Err() != nil {
+		return false
+	}
+	if f.failures++; time.Since(f.failed) > 2*pullRetry.Limit {
+		f.failures = 1
+	}
+	f.failed = time.Now()
+	f.mu.Lock()
+	advertised, addr := len(f.pull.ads) > 0, f.pull.requests[0].Addr
+	f.mu.Unlock()
+	if err = fmt.Errorf("pull from %v: %w", addr, err); f.failures == 1 || f.worked {
+		f.worked = false
+		f.registry.report(err)
+	} else {
+		f.cfg.Logger.Debug("cdc", "err", err)
+	}
+	if wait.Sleep(ctx, wait.Jitter(pullRetry.After(f.failures))) != nil {
+		return false
+	}
+	_, hasEntries := f.contributor(f.pull)
+	if !advertised && !hasEntries && f.failures >= pullTries {
+		f.pull.cancel()
+	}
+	return ctx.Err() == nil
+}
+
+// arrive makes the DDC count as connected at src.
+func (f *follower) arrive(src source) {
+	if f.depart == nil || f.present.owner != src.owner || f.present.origin() != src.origin() {
+		depart := f.registry.pulling(src.owner, src.origin())
+		f.leave()
+		f.present, f.depart = src, depart
+	}
+}
+
+func (f *follower) leave() {
+	if f.depart != nil {
+		f.depart()
+		f.depart = nil
+	}
+}
+
+// follow reads the DDC's log, and again after each change, until the DDC is lost.
+func (f *follower) follow(ctx context.Context) error {
+	for {
+		src, err := f.dial(ctx, f.pull)
+		if err != nil {
+			return err
+		}
+		if err := f.stay(ctx, src); err != nil {
+			return err
+		}
+		if err := wait.Sleep(ctx, pollInterval); err != nil {
+			return err
+		}
+	}
+}
+
+// stay follows one connection. It returns nil if the DDC has to be polled.
+func (f *follower) stay(ctx context.Context, src source) error {
+	defer src.client.Close()
+	err := f.read(ctx, src)
+	if err != nil || !src.client.Controller().Persistent {
+		return err
+	}
+	for ev, err := range src.client.Watch(ctx) {
+		if err != nil && src.client.Err() == nil {
+			return nil // it turns out to have no events
+		}
+		if err == nil && ev.Kind == nvmetcp.LogChanged {
+			err = f.read(ctx, src)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
 }

@@ -1,6 +1,7 @@
 package cdc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,20 +13,46 @@ import (
 
 // A Record is all that one host or DDC has registered.
 type Record struct {
-	// NQN is the owner: the name with which it connected or, for a pull, by which
-	// it identified itself. It is never the well-known name. A DDC that has no
+	// NQN is the owner: the name with which it connected, an entity that
+	// [Config.SpeakFor] let it speak for or, for a pull, the name by which it
+	// identified itself. It is never the well-known name. A DDC that has no
 	// other gets one that is derived from its address, and from its link if
 	// another link has the same subnet.
 	NQN fabrics.NQN
 
-	// Entries and Hosts have no zones, and NotConnected is never set.
+	// Entries and Hosts are the union of the contributors'. They have no zones, and
+	// NotConnected is never set.
 	Entries []fabrics.Entry
 	Hosts   []fabrics.HostEntry
+
+	// Pull is that of the first contributor that is pulled, and is zero if all pushed.
+	Pull PullRequest
+
+	// Contributors say where the entries came from. If a [Store] does not keep them,
+	// after a restart all count as one until they register again.
+	Contributors []Contributor
+}
+
+// A Contributor is one of the controllers, ports or addresses that stand behind an NQN.
+// Its entries are marked NCC while it is not connected, and expire on their own.
+type Contributor struct {
+	// Addr is where it pushed from or is pulled. It is zero if that is not known.
+	Addr netip.Addr
+
+	// Name and Entity are those of the [nvmetcp.Registration] by which it pushed
+	// subsystems. Entity is empty if it is the record's NQN.
+	Name   string
+	Entity fabrics.NQN
 
 	// Pull is the request that led to Entries, and is zero if they were pushed.
 	// After a restart the CDC goes back there by itself.
 	Pull PullRequest
+
+	Entries []fabrics.Entry
+	Hosts   []fabrics.HostEntry
 }
+
+func (c Contributor) size() int { return len(c.Entries) + len(c.Hosts) }
 
 // A Listing is a subsystem entry as [Config.Filter] is asked about it.
 type Listing struct {
@@ -58,21 +85,28 @@ type PullRequest struct {
 
 // Clone returns a copy of r that shares no memory with it.
 func (r Record) Clone() Record {
-	r.Entries, r.Hosts = slices.Clone(r.Entries), slices.Clone(r.Hosts)
-	for i, e := range r.Entries {
-		r.Entries[i] = e.Clone()
-	}
-	for i, h := range r.Hosts {
-		r.Hosts[i] = h.Clone()
+	r.Entries, r.Hosts, r.Contributors = cloneAll(r.Entries), cloneAll(r.Hosts), slices.Clone(r.Contributors)
+	for i, c := range r.Contributors {
+		r.Contributors[i].Entries, r.Contributors[i].Hosts = cloneAll(c.Entries), cloneAll(c.Hosts)
 	}
 	return r
 }
 
-// Equal reports whether r and o are the same in every field.
+func cloneAll[E interface{ Clone() E }](entries []E) []E {
+	entries = slices.Clone(entries)
+	for i, e := range entries {
+		entries[i] = e.Clone()
+	}
+	return entries
+}
+
+// Equal reports whether r and o are the same in every field. Contributors count only
+// if both have them.
 func (r Record) Equal(o Record) bool {
-	return r.NQN == o.NQN && r.Pull == o.Pull &&
-		slices.EqualFunc(r.Entries, o.Entries, fabrics.Entry.Equal) &&
-		slices.EqualFunc(r.Hosts, o.Hosts, fabrics.HostEntry.Equal)
+	return r.NQN == o.NQN && r.Pull == o.Pull && same(r.Entries, o.Entries) && same(r.Hosts, o.Hosts) &&
+		(len(r.Contributors) == 0 || len(o.Contributors) == 0 || slices.EqualFunc(r.Contributors, o.Contributors, func(a, b Contributor) bool {
+			return a.origin() == b.origin() && a.Pull == b.Pull && same(a.Entries, b.Entries) && same(a.Hosts, b.Hosts)
+		}))
 }
 
 func (r Record) size() int { return len(r.Entries) + len(r.Hosts) }
@@ -83,11 +117,18 @@ func (r Record) validate() error {
 	if r.NQN == fabrics.DiscoveryNQN {
 		err = errors.New("the well-known NQN owns nothing")
 	}
-	for i := 0; err == nil && i < len(r.Entries); i++ {
-		err = r.Entries[i].Validate()
-	}
-	for i := 0; err == nil && i < len(r.Hosts); i++ {
-		err = r.Hosts[i].Validate()
+	seen := make(map[origin]bool)
+	for _, c := range contributorsOf(r) {
+		if seen[c.origin()] {
+			err = errors.New("a contributor is there twice")
+		}
+		seen[c.origin()] = true
+		for _, e := range c.Entries {
+			err = cmp.Or(err, e.Validate())
+		}
+		for _, h := range c.Hosts {
+			err = cmp.Or(err, h.Validate())
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("stored record of %q: %w", r.NQN, err)

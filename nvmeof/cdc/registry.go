@@ -6,47 +6,26 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// A registry holds the records and knows whose owners are connected. A change
+// A registry holds the records and knows which contributors are connected. A change
 // goes to the store first, and only then into the logs.
 type registry struct {
 	cfg    *Config
-	server *nvmetcp.Server
 	events *watch.Map[fabrics.NQN, state]
 
-	publishing sync.Mutex // orders the changes to the server's logs
-
-	// What was last published of each log that has a filter. Guarded by publishing.
-	entries page[fabrics.Entry]
-	hosts   page[fabrics.HostEntry]
-
 	mu      sync.Mutex
-	members []*member // by NQN
-	used    usage     // counts changes that are on their way to the store
-	stale   struct{ entries, hosts bool }
+	members map[fabrics.NQN]*member
+	peers   map[nvmetcp.Peer][]*member // for which each connection counts
+	entries index[fabrics.Entry]
+	hosts   index[fabrics.HostEntry]
+	used    usage // counts changes that are on their way to the store
 	closed  bool
-}
-
-// A member is an NQN that has a record, a connection or a change in progress.
-type member struct {
-	nqn  fabrics.NQN
-	turn chan struct{} // held throughout a change
-
-	// doubtful says that a write failed, so the store may hold either record. It
-	// belongs to the holder of turn.
-	doubtful bool
-
-	// Guarded by registry.mu.
-	record   Record // never modified in place
-	conns    int
-	changers int
-	silent   time.Time // since when conns has been zero
 }
 
 // A state is what watchers know of a member.
@@ -55,9 +34,35 @@ type state struct {
 	connected bool
 }
 
-func (s state) equal(o state) bool { return s.connected == o.connected && s.record.Equal(o.record) }
+// equal leaves out the contributors, since a change to them alone is no event.
+func (s state) equal(o state) bool {
+	s.record.Contributors, o.record.Contributors = nil, nil
+	return s.connected == o.connected && s.record.Equal(o.record)
+}
 
-type usage struct{ entries, hosts int }
+// A usage is the room that records take.
+type usage struct {
+	entries, hosts int
+	copies         int // counts an entry once for each contributor
+}
+
+// maxCopies is how many contributors may list each entry of a full CDC.
+const maxCopies = 16
+
+func usageOf(r Record) usage {
+	u := usage{entries: len(r.Entries), hosts: len(r.Hosts)}
+	for _, c := range r.Contributors {
+		u.copies += c.size()
+	}
+	return u
+}
+
+// replace notes that next takes the place of old.
+func (u *usage) replace(old, next usage) {
+	*u = usage{u.entries + next.entries - old.entries, u.hosts + next.hosts - old.hosts, u.copies + next.copies - old.copies}
+}
+
+func (u usage) most() int { return max(u.entries, u.hosts, (u.copies+maxCopies-1)/maxCopies) }
 
 // load takes the records of the store, and publishes the first logs.
 func (r *registry) load(ctx context.Context) (err error) {
@@ -68,197 +73,185 @@ func (r *registry) load(ctx context.Context) (err error) {
 		}
 	}
 	r.mu.Lock()
-	r.stale.entries, r.stale.hosts = true, true
-	for _, rec := range records {
-		err = cmp.Or(err, rec.validate())
+	defer r.mu.Unlock()
+	for _, rec := range slices.SortedFunc(slices.Values(records), compareRecords) {
+		if err := rec.validate(); err != nil {
+			return err
+		}
 		m := r.member(rec.NQN)
-		r.count(m.record, rec)
-		r.set(m, rec)
+		rec = recordOf(rec.NQN, contributorsOf(rec))
+		r.used.replace(usageOf(m.record), usageOf(rec))
+		m.record = rec
+		r.publish(m)
 	}
-	if most := max(r.used.entries, r.used.hosts); most > r.cfg.MaxEntries {
-		err = fmt.Errorf("%w: the store holds %d entries; raise MaxEntries, which is %d", nvmetcp.ErrNoResources, most, r.cfg.MaxEntries)
+	if most := r.used.most(); most > r.cfg.MaxEntries {
+		return fmt.Errorf("%w: the store holds %d entries; raise MaxEntries, which is %d", nvmetcp.ErrNoResources, most, r.cfg.MaxEntries)
 	}
-	r.mu.Unlock()
-	if err == nil {
-		r.publish()
-	}
-	return err
+	return nil
 }
 
-func (r *registry) find(nqn fabrics.NQN) (int, bool) {
-	return slices.BinarySearchFunc(r.members, nqn, func(m *member, nqn fabrics.NQN) int { return cmp.Compare(m.nqn, nqn) })
-}
+func compareRecords(a, b Record) int { return cmp.Compare(a.NQN, b.NQN) }
 
 // member returns the member with an NQN, which it makes if need be. The caller
-// holds r.mu, as for find, count, set and settle.
+// holds r.mu, as for settle.
 func (r *registry) member(nqn fabrics.NQN) *member {
-	i, ok := r.find(nqn)
-	if !ok {
-		m := &member{nqn: nqn, turn: make(chan struct{}, 1), record: Record{NQN: nqn}, silent: time.Now()}
-		r.members = slices.Insert(r.members, i, m)
+	m := r.members[nqn]
+	if m == nil {
+		m = &member{nqn: nqn, record: Record{NQN: nqn}, conns: make(map[nvmetcp.Peer][]origin), pulls: make(map[origin]int)}
+		r.members[nqn] = m
 	}
-	return r.members[i]
-}
-
-// count notes that rec takes the place of old.
-func (r *registry) count(old, rec Record) {
-	r.used.entries += len(rec.Entries) - len(old.Entries)
-	r.used.hosts += len(rec.Hosts) - len(old.Hosts)
-}
-
-// set gives m a record, or notes that its connections have come or gone.
-func (r *registry) set(m *member, rec Record) {
-	r.stale.entries = r.stale.entries || len(m.record.Entries)+len(rec.Entries) > 0
-	r.stale.hosts = r.stale.hosts || len(m.record.Hosts)+len(rec.Hosts) > 0
-	if m.record = rec; rec.size() > 0 {
-		r.events.Set(m.nqn, state{rec, m.conns > 0})
-	} else {
-		r.events.Delete(m.nqn)
-	}
-	r.settle(m)
+	return m
 }
 
 // settle forgets m if there is nothing to remember.
 func (r *registry) settle(m *member) {
-	if i, ok := r.find(m.nqn); ok && m.conns+m.changers+m.record.size() == 0 {
-		r.members = slices.Delete(r.members, i, i+1)
+	if m.users+m.record.size() == 0 && !m.isConnected() {
+		delete(r.members, m.nqn)
 	}
 }
 
-// record returns the record of an NQN, which may be empty. It is shared.
-func (r *registry) record(nqn fabrics.NQN) Record {
+// hold returns the member with an NQN, which lasts until release is called.
+func (r *registry) hold(nqn fabrics.NQN) (m *member, release func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if i, ok := r.find(nqn); ok {
-		return r.members[i].record
-	}
-	return Record{NQN: nqn}
-}
-
-func (r *registry) connected(nqn fabrics.NQN) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	i, ok := r.find(nqn)
-	return ok && r.members[i].conns > 0
-}
-
-// connect counts a connection with an NQN that has begun (1) or ended (-1).
-func (r *registry) connect(nqn fabrics.NQN, delta int) {
-	r.mu.Lock()
-	m := r.member(nqn)
-	was := m.conns > 0
-	m.conns += delta
-	changed := was != (m.conns > 0) && !r.closed
-	if changed {
-		m.silent = time.Now()
-		r.set(m, m.record)
-		changed = m.record.size() > 0
-	}
-	r.mu.Unlock()
-	if changed {
-		r.publish()
-	}
-}
-
-// change replaces the record of an NQN with what edit makes of it. Changes to one
-// record take turns, and edit must not modify the old one. When change returns
-// nil, the result is in the store and in the logs.
-func (r *registry) change(ctx context.Context, nqn fabrics.NQN, edit func(Record) (Record, error)) error {
-	return r.changeThen(ctx, nqn, edit, func() {})
-}
-
-// changeThen is change, and calls then if it succeeds, before the next turn.
-func (r *registry) changeThen(ctx context.Context, nqn fabrics.NQN, edit func(Record) (Record, error), then func()) error {
-	r.mu.Lock()
-	m := r.member(nqn)
-	m.changers++
-	r.mu.Unlock()
-	defer func() {
+	m = r.member(nqn)
+	m.users++
+	return m, func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		m.changers--
+		m.users--
 		r.settle(m)
-	}()
-	select {
-	case m.turn <- struct{}{}:
-		defer func() { <-m.turn }()
-	case <-ctx.Done():
 	}
-	if ctx.Err() != nil { // even with the turn, whose last holder may have been Forget
-		return ctx.Err()
-	}
-
-	old := r.record(nqn)
-	rec, err := edit(old)
-	if err != nil {
-		return err
-	}
-	if rec.NQN = nqn; len(rec.Entries) == 0 {
-		rec.Pull = PullRequest{}
-	}
-	if !rec.Equal(old) || m.doubtful {
-		if err := r.commit(ctx, m, old, rec); err != nil {
-			return err
-		}
-	}
-	then()
-	return nil
 }
 
-func (r *registry) commit(ctx context.Context, m *member, old, rec Record) error {
-	// Room is held for both records until it is known which one stays.
-	both := Record{Entries: longer(old.Entries, rec.Entries), Hosts: longer(old.Hosts, rec.Hosts)}
-	if err := r.reserve(old, rec, both); err != nil {
-		return err
-	}
-	err := r.save(ctx, rec)
-	m.doubtful = err != nil
-	r.mu.Lock()
-	if err != nil {
-		r.count(both, old)
-		r.mu.Unlock()
-		r.report(err)
-		return err
-	}
-	r.count(both, rec)
-	r.set(m, rec)
-	r.mu.Unlock()
-	r.publish()
-	r.cfg.Logger.Info("record changed", "nqn", rec.NQN, "entries", len(rec.Entries), "hosts", len(rec.Hosts))
-	return nil
-}
-
-func longer[E any](a, b []E) []E {
-	if len(a) > len(b) {
-		return a
-	}
-	return b
-}
-
-func (r *registry) reserve(old, rec, both Record) error {
-	if rec.size() > max(r.cfg.MaxRecordEntries, old.size()) {
-		return fmt.Errorf("%w: %d entries for %q, and MaxRecordEntries is %d", nvmetcp.ErrNoResources, rec.size(), rec.NQN, r.cfg.MaxRecordEntries)
-	}
+// state returns that of an NQN, whose record may be empty. It is shared.
+func (r *registry) state(nqn fabrics.NQN) state {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.count(old, both); max(r.used.entries, r.used.hosts) > r.cfg.MaxEntries {
-		r.count(both, old)
-		return fmt.Errorf("%w: no room for the entries of %q, as MaxEntries is %d", nvmetcp.ErrNoResources, rec.NQN, r.cfg.MaxEntries)
+	if m := r.members[nqn]; m != nil {
+		return state{m.record, m.isConnected()}
 	}
-	return nil
+	return state{record: Record{NQN: nqn}}
 }
 
-func (r *registry) save(ctx context.Context, rec Record) (err error) {
-	switch {
-	case r.cfg.Store == nil:
-	case rec.size() == 0:
-		err = r.cfg.Store.Delete(ctx, rec.NQN)
-	default:
-		err = r.cfg.Store.Put(ctx, rec)
+func (r *registry) record(nqn fabrics.NQN) Record { return r.state(nqn).record }
+
+// records returns all that are not empty, in order. They are shared.
+func (r *registry) records() []Record {
+	r.mu.Lock()
+	records := make([]Record, 0, len(r.members))
+	for _, m := range r.members {
+		if m.record.size() > 0 {
+			records = append(records, m.record)
+		}
 	}
+	r.mu.Unlock()
+	slices.SortFunc(records, compareRecords)
+	return records
+}
+
+// An edit is one change to a record.
+type edit struct {
+	// apply returns the contributors that take the place of all, in a slice of its own.
+	apply func(all []Contributor, connected func(origin) bool) ([]Contributor, error)
+
+	// removes says that a log which was read before the change would undo it.
+	removes bool
+
+	// done, if it is not nil, is called after a success and before the next change.
+	done func()
+}
+
+// change performs e on the record of an NQN, one change at a time. When it returns
+// nil, the result is in the store and in the logs.
+func (r *registry) change(ctx context.Context, nqn fabrics.NQN, e edit) error {
+	m, release := r.hold(nqn)
+	defer release()
+	switch stored, err := r.changeLocked(ctx, m, e); {
+	case stored == nil:
+		return err
+	case err != nil:
+		r.report(err)
+		return err
+	default:
+		r.cfg.Logger.Info("record changed", "nqn", nqn, "entries", len(stored.Entries), "hosts", len(stored.Hosts))
+		return nil
+	}
+}
+
+// changeLocked also returns the record that it gave to the store, if any.
+func (r *registry) changeLocked(ctx context.Context, m *member, e edit) (stored *Record, err error) {
+	if err := m.changing.Lock(ctx); err != nil {
+		return nil, err
+	}
+	defer m.changing.Unlock()
+	r.mu.Lock()
+	old, connected := m.record, make(map[origin]bool, len(m.parts))
+	for o, p := range m.parts {
+		connected[o] = p.entries.connected
+	}
+	r.mu.Unlock()
+
+	all, err := e.apply(old.Contributors, func(o origin) bool { return connected[o] })
 	if err != nil {
+		return nil, err
+	}
+	if rec := recordOf(m.nqn, all); !rec.Equal(old) || m.uncertain {
+		reserved, err := r.reserve(old, rec)
+		if err != nil {
+			return nil, err
+		}
+		if stored, err = &rec, r.commit(ctx, m, rec, reserved); err != nil {
+			return stored, err
+		}
+	}
+	if e.removes {
+		r.mu.Lock()
+		m.removals++
+		r.mu.Unlock()
+	}
+	if e.done != nil {
+		e.done()
+	}
+	return stored, nil
+}
+
+// reserve holds room for both records, until it is known which one stays.
+func (r *registry) reserve(old, rec Record) (usage, error) {
+	if rec.size() > max(r.cfg.MaxRecordEntries, old.size()) {
+		return usage{}, fmt.Errorf("%w: %d entries for %q, and MaxRecordEntries is %d", nvmetcp.ErrNoResources, rec.size(), rec.NQN, r.cfg.MaxRecordEntries)
+	}
+	a, b := usageOf(old), usageOf(rec)
+	both := usage{max(a.entries, b.entries), max(a.hosts, b.hosts), max(a.copies, b.copies)}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.used.replace(a, both); r.used.most() > r.cfg.MaxEntries {
+		r.used.replace(both, a)
+		return usage{}, fmt.Errorf("%w: no room for the entries of %q, as MaxEntries is %d", nvmetcp.ErrNoResources, rec.NQN, r.cfg.MaxEntries)
+	}
+	return both, nil
+}
+
+func (r *registry) commit(ctx context.Context, m *member, rec Record, reserved usage) error {
+	err := hook.Guard(r.cfg.Logger, func() error {
+		switch {
+		case r.cfg.Store == nil:
+			return nil
+		case rec.size() == 0:
+			return r.cfg.Store.Delete(ctx, rec.NQN)
+		}
+		return r.cfg.Store.Put(ctx, rec)
+	})
+	m.uncertain = err != nil
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err != nil {
+		r.used.replace(reserved, usageOf(m.record))
 		return fmt.Errorf("cannot store the record of %q: %w", rec.NQN, err)
 	}
+	r.used.replace(reserved, usageOf(rec))
+	m.record = rec
+	r.publish(m)
 	return nil
 }
 
@@ -268,7 +261,7 @@ func (r *registry) report(err error) {
 	r.events.Report(fmt.Errorf("cdc: %w", err))
 }
 
-// freeze keeps the CDC's own end from being taken for its peers' silence.
+// freeze keeps the logs as they are.
 func (r *registry) freeze() {
 	r.mu.Lock()
 	defer r.mu.Unlock()

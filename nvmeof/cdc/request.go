@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -46,9 +48,9 @@ func (c *CDC) linkOf(p nvmetcp.Peer) string {
 // checkRoom refuses a pull that would bring too many entries. A kickstart does not
 // name its DDC, which is asked if a record from another address could make the room.
 func (c *CDC) checkRoom(ctx context.Context, requests []PullRequest, entries int) error {
-	room := c.room(requests, "")
+	room := c.room(entries, requests, "")
 	if room < entries && entries <= min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) {
-		room = c.room(requests, c.identify(ctx, requests))
+		room = c.room(entries, requests, c.identify(ctx, requests))
 	}
 	if room < entries {
 		return fmt.Errorf("%w: %d entries, with room for %d", nvmetcp.ErrNoResources, entries, room)
@@ -56,16 +58,15 @@ func (c *CDC) checkRoom(ctx context.Context, requests []PullRequest, entries int
 	return nil
 }
 
-// room returns how many entries a pull for one of requests may bring. The owner is
-// "" if it is not known.
-func (c *CDC) room(requests []PullRequest, owner fabrics.NQN) int {
-	r := c.registry
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	room := c.cfg.MaxEntries - r.used.entries
-	for _, m := range r.members {
-		if m.nqn == owner || slices.ContainsFunc(requests, func(q PullRequest) bool { return c.sameMachine(q, m.record.Pull) }) {
-			room += len(m.record.Entries) // which it may replace
+// room returns how many entries a pull for one of requests may bring, or at least
+// enough. The owner is "" if it is not known.
+func (c *CDC) room(enough int, requests []PullRequest, owner fabrics.NQN) int {
+	room := c.cfg.MaxEntries - c.Stats().Entries
+	if room < enough {
+		for _, rec := range c.registry.records() {
+			if rec.NQN == owner || slices.ContainsFunc(requests, func(q PullRequest) bool { return c.sameMachine(q, rec.Pull) }) {
+				room += len(rec.Entries) // which it may replace
+			}
 		}
 	}
 	return min(room, c.cfg.MaxRecordEntries)
@@ -101,17 +102,41 @@ func (c *CDC) advertised(ev nvmeof.Event) error {
 	if err != nil {
 		return err
 	}
-	return c.startPull(&pull{requests: requests, ads: []nvmeof.ID{ev.ID()}}, nil)
+	return c.startPull(&pull{requests: requests, ads: []nvmeof.ID{ev.ID()}, began: ev.ID(), instance: ev.Controller.Instance}, nil)
 }
 
 // resumePulls goes back to the DDCs of the stored records.
 func (c *CDC) resumePulls() {
-	for _, s := range c.registry.events.Snapshot() {
-		if rec := s.record; rec.Pull.Addr.IsValid() && c.cfg.AllowPull(rec.Pull) {
-			if err := c.startPull(&pull{requests: []PullRequest{rec.Pull}, owner: rec.NQN}, nil); err != nil {
+	for _, rec := range c.registry.records() {
+		for _, k := range rec.Contributors {
+			if !k.origin().pulled() || !c.allowPull(k.Pull) {
+				continue
+			}
+			if err := c.startPull(&pull{requests: []PullRequest{k.Pull}, owner: rec.NQN, origin: k.origin()}, nil); err != nil {
 				c.registry.report(fmt.Errorf("pull of %q: %w", rec.NQN, err))
 			}
 		}
+	}
+}
+
+// allowPull asks [Config.AllowPull]. That has no context, so an answer that comes too
+// late is not waited for, and counts as a refusal.
+func (c *CDC) allowPull(r PullRequest) bool {
+	if c.cfg.AllowPull == nil {
+		return r.Nearby
+	}
+	answer := make(chan bool, 1)
+	c.wg.Go(func() {
+		var allowed bool
+		_ = hook.Guard(c.cfg.Logger, func() error { allowed = c.cfg.AllowPull(r); return nil }) // a panic is a refusal
+		answer <- allowed
+	})
+	select {
+	case allowed := <-answer:
+		return allowed
+	case <-time.After(hookTimeout):
+		c.registry.report(fmt.Errorf("AllowPull has not decided on %v within %v", r.Addr, hookTimeout))
+		return false
 	}
 }
 
@@ -121,7 +146,7 @@ func (c *CDC) screen(addrs []netip.AddrPort, from netip.Addr, link string) ([]Pu
 	for _, a := range addrs {
 		r := PullRequest{Addr: a, From: from, Link: link}
 		r.Nearby = a.Addr() == from || c.links.On(link, a.Addr()) && (!from.IsValid() || c.links.On(link, from))
-		if len(requests) < maxPullAddrs && c.cfg.AllowPull(r) {
+		if len(requests) < maxPullAddrs && c.allowPull(r) {
 			requests = append(requests, r)
 		}
 	}

@@ -1,8 +1,10 @@
 package cdc
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"slices"
@@ -11,6 +13,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -21,17 +24,12 @@ type source struct {
 	owner   fabrics.NQN
 }
 
-func (s source) follow(ctx context.Context, read func() error) error {
-	for ev, err := range s.client.Watch(ctx) {
-		if err == nil && ev.Kind == nvmetcp.LogChanged {
-			err = read()
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return ctx.Err()
+func (s source) origin() origin {
+	return Contributor{Addr: s.request.Addr.Addr(), Pull: s.request}.origin()
 }
+
+// maxEntrySize is the most that one entry takes in a log, near enough.
+const maxEntrySize = 4096
 
 // dial connects by whichever of p's requests answers first.
 func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
@@ -44,14 +42,46 @@ func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
 		addrs[i] = r.Addr
 	}
 	var mu sync.Mutex
-	return dial.Race(ctx, addrs, func(ctx context.Context, addr netip.AddrPort) (source, error) {
+	return dial.Race(ctx, addrs, func(ctx context.Context, addr netip.AddrPort) (src source, err error) {
 		mu.Lock() // an address comes once for each link that it is on
 		i := slices.IndexFunc(untried, func(r PullRequest) bool { return r.Addr == addr })
 		r := untried[i]
 		untried = slices.Delete(untried, i, i+1)
 		mu.Unlock()
-		return c.open(ctx, r, requests)
+		err = hook.Guard(c.cfg.Logger, func() error {
+			src, err = c.reach(ctx, p, r, requests)
+			return err
+		})
+		return src, err
 	}, func(s source) { s.client.Close() })
+}
+
+// reach connects by r, which is one of the requests of p. If the address has passed to
+// another DDC, that one may answer for the owner's NQN too. Otherwise it gets a pull of
+// its own, and p waits for its owner to come back.
+func (c *CDC) reach(ctx context.Context, p *pull, r PullRequest, requests []PullRequest) (source, error) {
+	src, err := c.open(ctx, p, r, requests, fabrics.DiscoveryNQN)
+	owner, hasEntries := c.contributor(p)
+	if err != nil || src.owner == owner || !hasEntries {
+		return src, err
+	}
+	src.client.Close()
+	if alias, err := c.open(ctx, p, r, requests, owner); err == nil && alias.owner == owner {
+		return alias, nil
+	} else if err == nil {
+		alias.client.Close()
+	}
+	c.mu.Lock()
+	first := !slices.Contains(p.visitors, src.owner) && len(p.visitors) < maxPullAddrs
+	if first {
+		p.visitors = append(p.visitors, src.owner)
+	}
+	ads := slices.Clone(p.ads)
+	c.mu.Unlock()
+	if first {
+		err = c.startPull(&pull{requests: []PullRequest{r}, ads: ads}, nil)
+	}
+	return source{}, cmp.Or(err, fmt.Errorf("%q answers at %v in place of %q", src.owner, r.Addr, owner))
 }
 
 // identifyTimeout leaves time to answer the kickstart that waits for identify.
@@ -81,10 +111,10 @@ func (c *CDC) identify(ctx context.Context, requests []PullRequest) fabrics.NQN 
 	return src.owner
 }
 
-// open connects by r, which is one of a pull's requests.
-func (c *CDC) open(ctx context.Context, r PullRequest, requests []PullRequest) (source, error) {
+// open connects by r to the discovery subsystem with an NQN.
+func (c *CDC) open(ctx context.Context, p *pull, r PullRequest, requests []PullRequest, nqn fabrics.NQN) (source, error) {
 	cfg := nvmetcp.ClientConfig{
-		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, DialContext: c.cfg.DialContext,
+		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, NQN: nqn, Memory: &p.memory, DialContext: c.cfg.DialContext,
 		MaxLogSize: (min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) + maxPullAddrs) * maxEntrySize,
 	}
 	if cfg.DialContext == nil { // not by cfg.Link, which would not remember a link that is down

@@ -7,11 +7,24 @@
 //
 // # Format
 //
-// Version 1 is a bbolt database with two buckets. "nvmfkit-cdc" holds "version",
-// a decimal number, and "digest". "records" maps each owner's NQN to its record,
-// as a JSON object. The digest is the exclusive or, over all records, of the
-// SHA-256 of the key, a zero byte and the value; it shows a record that is changed
-// or missing.
+// Version 1 is a bbolt database. The bucket "nvmfkit-cdc" holds "version", a decimal
+// number, and "digest". The bucket "records" maps each owner's NQN to its record, as a
+// JSON object. The digest is the exclusive or, over all records, of the SHA-256 of the
+// key, a zero byte and the value; it shows a record that is changed or missing.
+//
+//	{"entries":[{"nqn":"nqn.2026-01.org.example:vol1","transport":"tcp","addr":"192.0.2.7:4420"}],
+//	 "contributors":[{"addr":"192.0.2.7","name":"a","all":true}]}
+//
+// A record and each of its contributors can have "entries", "hosts" and "pull". A
+// contributor with "all" has the record's lists. The members have the names of the
+// Go fields in snake case, and are left out when zero. Text that is not UTF-8 is
+// stored as {"bytes": base64}.
+//
+// A list of more than 64 entries is {"parts": base64}, with 12 bytes for each of the
+// arrays that make it up, so that a change rewrites only one. The last 8 begin that
+// array's SHA-256. It is in the bucket "parts", under the first 16 bytes of the
+// SHA-256 of the owner's NQN and then those 12. A release that does not know parts
+// refuses such a file.
 //
 // Every later release will open a version 1 file. One may add members to the JSON
 // objects, which an earlier release ignores, and drops from a record that it

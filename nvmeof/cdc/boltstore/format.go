@@ -1,17 +1,15 @@
 package boltstore
 
 import (
-	"cmp"
+	"bytes"
 	"crypto/sha256"
 	"crypto/subtle"
-	"encoding/json"
 	"errors"
-	"net/netip"
 	"slices"
-	"unicode/utf8"
 
-	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
-	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"go.etcd.io/bbolt"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/internal/stored"
 )
 
 const version = 1
@@ -19,6 +17,7 @@ const version = 1
 var (
 	metaBucket    = []byte("nvmfkit-cdc")
 	recordsBucket = []byte("records")
+	partsBucket   = []byte("parts")
 	versionKey    = []byte("version")
 	digestKey     = []byte("digest")
 )
@@ -32,149 +31,49 @@ func (d *digest) toggle(key, value []byte) {
 	subtle.XORBytes(d[:], d[:], sum[:])
 }
 
-// These types are the format. They repeat those of cdc and fabrics so that a new
-// field there cannot change it unnoticed. Enumerations are stored by name.
-type (
-	record struct {
-		Entries []entry `json:"entries,omitempty"`
-		Hosts   []host  `json:"hosts,omitempty"`
-		Pull    pull    `json:"pull,omitzero"`
-	}
-	entry struct {
-		Kind                fabrics.Kind           `json:"kind,omitzero"`
-		NQN                 fabrics.NQN            `json:"nqn"`
-		Transport           fabrics.Transport      `json:"transport"`
-		Addr                netip.AddrPort         `json:"addr"`
-		PortID              uint16                 `json:"port_id,omitzero"`
-		Static              bool                   `json:"static,omitzero"`
-		ControllerID        uint16                 `json:"controller_id,omitzero"`
-		AdminQueueSize      uint16                 `json:"admin_queue_size,omitzero"`
-		SecureChannel       fabrics.Requirement    `json:"secure_channel,omitzero"`
-		Authentication      fabrics.Authentication `json:"authentication,omitzero"`
-		Security            fabrics.Security       `json:"security,omitzero"`
-		PartitionKey        uint16                 `json:"partition_key,omitzero"`
-		FlowControlOptional bool                   `json:"flow_control_optional,omitzero"`
-		ZeroHostID          bool                   `json:"zero_host_id,omitzero"`
-		DuplicateInfo       bool                   `json:"duplicate_info,omitzero"`
-		Persistent          bool                   `json:"persistent,omitzero"`
-		Label               string                 `json:"label,omitzero"`
-		Attributes          []attribute            `json:"attributes,omitempty"`
-	}
-	host struct {
-		NQN          fabrics.NQN       `json:"nqn"`
-		ID           fabrics.UUID      `json:"id"`
-		Transport    fabrics.Transport `json:"transport"`
-		Addr         netip.Addr        `json:"addr"`
-		Security     fabrics.Security  `json:"security,omitzero"`
-		PartitionKey uint16            `json:"partition_key,omitzero"`
-		Label        string            `json:"label,omitzero"`
-		Attributes   []attribute       `json:"attributes,omitempty"`
-	}
-	attribute struct {
-		Type  uint16 `json:"type"`
-		Value []byte `json:"value"`
-	}
-	pull struct {
-		Addr   text `json:"addr"`
-		From   text `json:"from,omitzero"`
-		Link   text `json:"link,omitzero"`
-		Nearby bool `json:"nearby,omitzero"`
-	}
-)
-
-// A text may hold the name of a link, which can be any bytes. encoding/json would
-// replace those that are not UTF-8, so such a text is written as {"bytes": base64}.
-type text []byte
-
-type rawText struct {
-	Bytes []byte `json:"bytes"`
+// partPrefix begins the keys of a record's parts. It is short so that bbolt's branch
+// pages are few.
+func partPrefix(owner []byte) []byte {
+	sum := sha256.Sum256(owner)
+	return sum[:16:16]
 }
 
-func (t text) MarshalJSON() ([]byte, error) {
-	if utf8.Valid(t) {
-		return json.Marshal(string(t))
-	}
-	return json.Marshal(rawText{t})
-}
-
-func (t *text) UnmarshalJSON(b []byte) error {
-	var s string
-	if json.Unmarshal(b, &s) == nil {
-		*t = text(s)
+// putParts makes parts those of a record, and writes only the ones that are new.
+func putParts(tx *bbolt.Tx, owner []byte, parts map[stored.PartID][]byte) error {
+	if len(parts) == 0 && tx.Bucket(partsBucket) == nil {
 		return nil
 	}
-	var raw rawText
-	err := json.Unmarshal(b, &raw)
-	*t = raw.Bytes
+	bucket, err := tx.CreateBucketIfNotExists(partsBucket)
+	if err != nil {
+		return err
+	}
+	prefix, cursor, kept := partPrefix(owner), bucket.Cursor(), make(map[stored.PartID]bool)
+	var stale [][]byte
+	for key, _ := cursor.Seek(prefix); bytes.HasPrefix(key, prefix); key, _ = cursor.Next() {
+		var id stored.PartID
+		if copy(id[:], key[len(prefix):]); parts[id] != nil {
+			kept[id] = true
+		} else {
+			stale = append(stale, key)
+		}
+	}
+	for _, key := range stale {
+		err = errors.Join(err, bucket.Delete(key))
+	}
+	for id, data := range parts {
+		if !kept[id] {
+			err = errors.Join(err, bucket.Put(append(prefix, id[:]...), data))
+		}
+	}
 	return err
 }
 
-func encodePull(r cdc.PullRequest) pull {
-	// Appended to nil, a zero value stays nil and is left out. It cannot fail.
-	addr, _ := r.Addr.AppendText(nil)
-	from, _ := r.From.AppendText(nil)
-	return pull{addr, from, append(text(nil), r.Link...), r.Nearby}
-}
-
-func decodePull(p pull) (cdc.PullRequest, error) {
-	r := cdc.PullRequest{Link: string(p.Link), Nearby: p.Nearby}
-	err := errors.Join(r.Addr.UnmarshalText(p.Addr), r.From.UnmarshalText(p.From))
-	return r, err
-}
-
-// encode takes only valid entries, whose text is UTF-8.
-func encode(r cdc.Record) ([]byte, error) {
-	if err := cmp.Or(slices.Concat(convert(r.Entries, fabrics.Entry.Validate), convert(r.Hosts, fabrics.HostEntry.Validate))...); err != nil {
-		return nil, err
+// partsOf returns the function that finds the parts of a record.
+func partsOf(tx *bbolt.Tx, owner []byte) func(stored.PartID) []byte {
+	return func(id stored.PartID) []byte {
+		if bucket := tx.Bucket(partsBucket); bucket != nil {
+			return bucket.Get(append(partPrefix(owner), id[:]...))
+		}
+		return nil
 	}
-	attr := func(a fabrics.Attribute) attribute { return attribute(a) }
-	return json.Marshal(record{
-		Pull: encodePull(r.Pull),
-		Entries: convert(r.Entries, func(e fabrics.Entry) entry {
-			return entry{
-				e.Kind, e.NQN, e.Transport, e.Addr, e.PortID, e.Static, e.ControllerID, e.AdminQueueSize,
-				e.SecureChannel, e.Authentication, e.Security, e.PartitionKey, e.FlowControlOptional,
-				e.ZeroHostID, e.DuplicateInfo, e.Persistent, e.Label, convert(e.Attributes, attr),
-			}
-		}),
-		Hosts: convert(r.Hosts, func(h fabrics.HostEntry) host {
-			return host{h.Host.NQN, h.Host.ID, h.Transport, h.Addr, h.Security, h.PartitionKey, h.Label, convert(h.Attributes, attr)}
-		}),
-	})
-}
-
-func decode(key, value []byte) (cdc.Record, error) {
-	var r record
-	if err := json.Unmarshal(value, &r); err != nil {
-		return cdc.Record{}, err
-	}
-	request, err := decodePull(r.Pull)
-	attr := func(a attribute) fabrics.Attribute { return fabrics.Attribute(a) }
-	return cdc.Record{
-		NQN:  fabrics.NQN(key),
-		Pull: request,
-		Entries: convert(r.Entries, func(e entry) fabrics.Entry {
-			return fabrics.Entry{
-				Kind: e.Kind, NQN: e.NQN, Transport: e.Transport, Addr: e.Addr, PortID: e.PortID,
-				Static: e.Static, ControllerID: e.ControllerID, AdminQueueSize: e.AdminQueueSize,
-				SecureChannel: e.SecureChannel, Authentication: e.Authentication, Security: e.Security,
-				PartitionKey: e.PartitionKey, FlowControlOptional: e.FlowControlOptional, ZeroHostID: e.ZeroHostID,
-				DuplicateInfo: e.DuplicateInfo, Persistent: e.Persistent, Label: e.Label, Attributes: convert(e.Attributes, attr),
-			}
-		}),
-		Hosts: convert(r.Hosts, func(h host) fabrics.HostEntry {
-			return fabrics.HostEntry{
-				Host: fabrics.Host{NQN: h.NQN, ID: h.ID}, Transport: h.Transport, Addr: h.Addr, Security: h.Security,
-				PartitionKey: h.PartitionKey, Label: h.Label, Attributes: convert(h.Attributes, attr),
-			}
-		}),
-	}, err
-}
-
-func convert[A, B any](in []A, f func(A) B) []B {
-	out := slices.Grow([]B(nil), len(in))
-	for _, a := range in {
-		out = append(out, f(a))
-	}
-	return out
 }

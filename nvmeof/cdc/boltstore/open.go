@@ -13,6 +13,9 @@ import (
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/internal/stored"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 // The reasons for which [Open] refuses a file.
@@ -37,7 +40,7 @@ func Open(path string) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("state file %q: %w", path, err)
 	}
-	return &Store{db: db, turn: make(chan struct{}, 1)}, nil
+	return &Store{db: db, last: make(map[fabrics.NQN]*stored.Record)}, nil
 }
 
 func open(path string) (*bbolt.DB, error) {

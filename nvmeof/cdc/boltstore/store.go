@@ -10,7 +10,9 @@ import (
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/internal/stored"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -18,18 +20,19 @@ import (
 // concurrent use, and changes that come together share their waits for the disk.
 // A change that has begun is not canceled by its context.
 type Store struct {
-	db   *bbolt.DB
-	turn chan struct{} // held throughout a transaction
+	db      *bbolt.DB
+	writing wait.Mutex // held throughout a transaction
 
 	mu   sync.Mutex
-	next *batch // gathers changes while a transaction runs
+	next *batch                         // gathers changes while a transaction runs
+	last map[fabrics.NQN]*stored.Record // of those in parts, to encode only what changes
 }
 
 var _ cdc.Store = (*Store)(nil)
 
 // A batch is the changes of one transaction.
 type batch struct {
-	values map[fabrics.NQN][]byte // nil deletes
+	values map[fabrics.NQN]*stored.Record // nil deletes
 	done   chan struct{}
 	err    error
 }
@@ -46,7 +49,10 @@ func (s *Store) Load(context.Context) (records []cdc.Record, err error) {
 // Put replaces the record of r.NQN. A record that a CDC would not load, since an
 // entry fails Validate, is refused with an error that wraps [fabrics.ErrInvalid].
 func (s *Store) Put(ctx context.Context, r cdc.Record) error {
-	value, err := encode(r)
+	s.mu.Lock()
+	last := s.last[r.NQN]
+	s.mu.Unlock()
+	value, err := stored.Encode(r, last)
 	if err != nil {
 		return wrap(err)
 	}
@@ -58,28 +64,31 @@ func (s *Store) Delete(ctx context.Context, nqn fabrics.NQN) error { return s.wr
 
 // write joins the next batch. The first to join commits it, as soon as the disk is
 // free; bbolt's own Batch would make a lone change wait for company.
-func (s *Store) write(ctx context.Context, nqn fabrics.NQN, value []byte) error {
+func (s *Store) write(ctx context.Context, nqn fabrics.NQN, value *stored.Record) error {
 	if _, err := fabrics.ParseNQN(string(nqn)); err != nil || ctx.Err() != nil {
 		return errors.Join(err, ctx.Err())
 	}
 	s.mu.Lock()
 	first := s.next == nil
 	if first {
-		s.next = &batch{values: make(map[fabrics.NQN][]byte), done: make(chan struct{})}
+		s.next = &batch{values: make(map[fabrics.NQN]*stored.Record), done: make(chan struct{})}
 	}
 	b := s.next
 	b.values[nqn] = value
+	if delete(s.last, nqn); value != nil && len(value.Parts) > 0 {
+		s.last[nqn] = value
+	}
 	s.mu.Unlock()
 
 	if first {
-		s.turn <- struct{}{}
+		_ = s.writing.Lock(context.Background()) // others wait for this batch too
 		s.mu.Lock()
 		s.next = nil
 		s.mu.Unlock()
 		if b.err = wrap(s.db.Update(b.apply)); b.err == nil {
 			mirror(s.db)
 		}
-		<-s.turn
+		s.writing.Unlock()
 		close(b.done)
 	}
 	<-b.done
@@ -102,10 +111,10 @@ func (b *batch) apply(tx *bbolt.Tx) error {
 		}
 		var err error
 		if value == nil {
-			err = records.Delete(key)
+			err = errors.Join(records.Delete(key), putParts(tx, key, nil))
 		} else {
-			sum.toggle(key, value)
-			err = records.Put(key, value)
+			sum.toggle(key, value.Head)
+			err = errors.Join(records.Put(key, value.Head), putParts(tx, key, value.Parts))
 		}
 		if err != nil {
 			return err

@@ -12,6 +12,9 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/boltstore/internal/pages"
+	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/internal/stored"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 // verify reads the whole file without writing.
@@ -27,7 +30,7 @@ func verify(path string) error {
 		return err
 	} else if errors.Is(err, bolterrors.ErrVersionMismatch) {
 		return fmt.Errorf("%w: it needs a later bbolt", ErrNewer)
-	} else if err != nil && isSwapped(file) {
+	} else if err != nil && pages.IsSwapped(file) {
 		return fmt.Errorf("made on a machine of the other byte order, and only such a one can open it: %w", errors.ErrUnsupported)
 	} else if err != nil {
 		return damaged(err)
@@ -37,7 +40,7 @@ func verify(path string) error {
 	if err != nil {
 		return err
 	}
-	if err := checkPages(file, uint64(info.Size()), uint64(db.Info().PageSize)); err != nil {
+	if err := pages.Check(file, uint64(info.Size()), uint64(db.Info().PageSize)); err != nil {
 		return damaged(err)
 	}
 	return db.View(func(tx *bbolt.Tx) error {
@@ -73,8 +76,10 @@ func read(tx *bbolt.Tx) ([]cdc.Record, error) {
 	cursor := tx.Bucket(recordsBucket).Cursor()
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 		sum.toggle(key, value)
-		r, err := decode(key, value)
-		if records = append(records, r); err != nil {
+		r, err := stored.Decode(fabrics.NQN(key), value, partsOf(tx, key))
+		if records = append(records, r); errors.Is(err, stored.ErrPart) {
+			return nil, damaged(err)
+		} else if err != nil {
 			unread = fmt.Errorf("%w: the record of %.256q has what this one does not know (%.200q)", ErrNewer, key, err.Error())
 		}
 	}

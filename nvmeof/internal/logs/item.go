@@ -60,6 +60,9 @@ func NewItem[E Entry[E]](e E) *Item[E] {
 // Sum identifies the entry's content but for NCC, within this process.
 func (it *Item[E]) Sum() uint64 { return it.sum }
 
+// NotConnected reports whether the entry has NCC set.
+func (it *Item[E]) NotConnected() bool { return it.ncc }
+
 // Marked returns a copy of it with NCC set or clear.
 func (it *Item[E]) Marked(notConnected bool) *Item[E] {
 	c := *it

@@ -1,4 +1,5 @@
-package boltstore
+// Package pages checks the shape of a bbolt file before bbolt is given it.
+package pages
 
 import (
 	"bytes"
@@ -14,7 +15,7 @@ import (
 // bbolt trusts its pages. Given a wrong count or offset it panics, faults on the
 // mapping, or loops until memory runs out. Its own Tx.Check recovers from the first
 // alone, and passes damage that does harm only at the next write, such as a wrong key
-// in a branch. So checkPages tests what bbolt relies on, and takes the place of that.
+// in a branch. So Check tests what bbolt relies on, and takes the place of that.
 //
 // These are the parts of bbolt's file format that this takes.
 const (
@@ -49,8 +50,8 @@ type pageChecker struct {
 	used     []bool
 }
 
-// checkPages checks the shape of a database whose size and page size are given.
-func checkPages(file io.ReaderAt, size, pageSize uint64) error {
+// Check checks the shape of a database whose size and page size are given.
+func Check(file io.ReaderAt, size, pageSize uint64) error {
 	meta, err := currentMeta(file, pageSize)
 	if err != nil || native.Uint32(meta[offMetaVersion:]) != boltVersion {
 		return err // a later bbolt has written and accepted the file; the digest must do
@@ -69,8 +70,8 @@ func checkPages(file io.ReaderAt, size, pageSize uint64) error {
 	return nil
 }
 
-// isSwapped reports whether a file begins like a database of the other byte order.
-func isSwapped(file io.ReaderAt) bool {
+// IsSwapped reports whether a file begins like a database of the other byte order.
+func IsSwapped(file io.ReaderAt) bool {
 	m := make([]byte, offMetaRoot)
 	_, err := file.ReadAt(m, 0)
 	return err == nil && bits.ReverseBytes32(native.Uint32(m[pageHeaderLen:])) == boltMagic &&

@@ -1,0 +1,122 @@
+package cdc
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// errOvertaken says that a log was read before a de-registration that it would undo.
+var errOvertaken = errors.New("the DDC de-registered entries while its log was read")
+
+// read takes the DDC's log. While the CDC itself refuses that, it keeps the connection
+// and tries again, since the DDC is there and its entries should not flap.
+func (f *follower) read(ctx context.Context, src source) error {
+	m, release := f.registry.hold(src.owner)
+	defer release()
+	removals := func() int {
+		f.registry.mu.Lock()
+		defer f.registry.mu.Unlock()
+		return m.removals
+	}
+	for {
+		before := removals()
+		log, err := src.client.ReadLog(ctx, nvmetcp.LogOptions{All: true})
+		if err == nil {
+			err = f.take(ctx, src, log, func() bool { return removals() != before })
+		} else if !errors.Is(err, nvmetcp.ErrNoResources) {
+			return err
+		}
+		if err == nil || !f.retry(ctx, err) || !src.client.Controller().Persistent && src.client.Err() != nil {
+			return err
+		}
+	}
+}
+
+// take makes a log the entries of the pull's contributor (§8.3.2.2.2).
+func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overtaken func() bool) error {
+	if len(log.Skipped) > 0 {
+		f.cfg.Logger.Warn("entries skipped", "nqn", src.owner, "count", len(log.Skipped), "first", log.Skipped[0])
+	}
+	entries := slices.DeleteFunc(log.Entries, func(e fabrics.Entry) bool { return e.Kind == fabrics.CurrentDiscovery })
+	for i, e := range entries {
+		entries[i] = endpoint.Plain(e)
+	}
+	log.Entries = entries
+	peer := nvmetcp.Peer{
+		Remote: src.request.Addr, Local: src.client.LocalAddr(), Host: fabrics.HostFor(src.owner),
+		Discovery: true, Persistent: src.client.Controller().Persistent,
+	}
+	ctx, cancel := context.WithTimeout(ctx, hookTimeout)
+	defer cancel()
+	if err := f.allowRegister(ctx, peer, nvmetcp.Registration{Entity: src.owner, Entries: entries}); err != nil {
+		return err
+	}
+
+	var replaced []*pull
+	return f.registry.change(ctx, src.owner, edit{
+		apply: func(all []Contributor, connected func(origin) bool) ([]Contributor, error) {
+			if overtaken() {
+				return nil, errOvertaken
+			}
+			var origins []origin
+			replaced, origins = f.samePort(src, log, all)
+			f.arrive(src)
+			return pulled(all, src.request, entries, func(o origin) bool {
+				return slices.Contains(origins, o) || f.isAt(o, src.request)
+			}, connected)
+		},
+		done: func() { f.claim(src, log, replaced) },
+	})
+}
+
+// isAt reports whether o was pulled where r asks.
+func (c *CDC) isAt(o origin, r PullRequest) bool {
+	return o.pull == r.Addr && c.sameMachine(PullRequest{Addr: o.pull, Link: o.link}, r)
+}
+
+// samePort returns the other pulls that lead to the same log as src, and the origins
+// under which they and this one have stored it. Pulls that only share the NQN may be of
+// partners, each with its own paths.
+func (f *follower) samePort(src source, log nvmetcp.Log, all []Contributor) (others []*pull, origins []origin) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	p := f.pull
+	for q := range f.pulls {
+		if q.owner != src.owner {
+			continue
+		}
+		named := p.instance != "" && p.instance == q.instance
+		// A log of all entries (ALLSUB) is the same through every port of a controller.
+		// But two controllers may agree for now, so they must also look like one.
+		whole := log.Honored.All && q.last.Honored.All && (named || log.Generation == q.last.Generation) &&
+			slices.ContainsFunc(all, func(c Contributor) bool { return c.origin() == q.origin && same(c.Entries, log.Entries) })
+		if q == p || whole || named && p.began == q.began || f.isAt(q.origin, src.request) {
+			if origins = append(origins, q.origin); q != p {
+				others = append(others, q)
+			}
+		}
+	}
+	return others, origins
+}
+
+// claim notes that the pull has got through, and has it take over from others.
+func (f *follower) claim(src source, log nvmetcp.Log, others []*pull) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	p := f.pull
+	p.owner, p.origin, p.visitors = src.owner, src.origin(), nil
+	f.worked = true
+	p.last = nvmetcp.Log{Generation: log.Generation, Honored: log.Honored}
+	delete(f.untried, p)
+	if _, running := f.pulls[p]; !running {
+		return // the one that has taken over from it will do the rest
+	}
+	for _, q := range others {
+		f.takeOver(p, q)
+	}
+}
