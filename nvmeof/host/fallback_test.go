@@ -108,6 +108,22 @@ func TestOwnEntryTakesNoRoom(t *testing.T) {
 	})
 }
 
+func TestUnregisteredViewSeesNCC(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		e := volume(vol1, port1)
+		s := f.serveAs(nvmetcp.ServerConfig{Role: fabrics.CDC}, ddcA, e)
+		v := f.view(Config{Static: static(ddcA), NoRegister: true})
+		for _, e.NotConnected = range []bool{true, false} {
+			pass(time.Hour)
+			require.NoError(t, s.SetEntries([]fabrics.Entry{e}))
+			pass(time.Second)
+			require.Equal(t, e.NotConnected, v.Paths()[0].Entry.NotConnected)
+		}
+		require.Zero(t, v.Sources()[0].Lacks)
+		require.Equal(t, 1, f.dials()[ddcA])
+	})
+}
+
 func TestViewReadsAllThatACDCHolds(t *testing.T) {
 	label := strings.Repeat("x", fabrics.MaxLabelLen)
 	for name, tt := range map[string]struct {

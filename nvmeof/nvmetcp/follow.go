@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 	"net/netip"
+	"time"
 
 	dialing "github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 )
@@ -18,8 +19,12 @@ func DialAny(ctx context.Context, addrs []netip.AddrPort, cfg ClientConfig) (*Cl
 	}, func(c *Client) { c.Close() })
 }
 
+// watchPoll is how often WatchLog looks for a change that came without a notice.
+const watchPoll = 30 * time.Second
+
 // WatchLog yields the discovery log, and again after each notice of a change. A
-// log may equal the one before, if the change was to what we are not shown.
+// log may equal the one before, if the change was to what we are not shown. Until the
+// first notice it also calls [Client.PollLog] every 30 s, in case none will come.
 //
 // The sequence ends silently when ctx is done, and otherwise with the first error
 // of [Client.ReadLog] or [Client.Watch].
@@ -32,12 +37,19 @@ func (c *Client) WatchLog(ctx context.Context, opts LogOptions) iter.Seq2[Log, e
 		if !read() {
 			return
 		}
-		for ev, err := range c.Watch(ctx) {
-			if err != nil {
-				yield(Log{}, err)
-				return
+		poll := time.NewTicker(watchPoll)
+		defer poll.Stop()
+		for ev, err := range c.watch(ctx, poll.C) {
+			changed := ev.Kind == LogChanged
+			if changed {
+				poll.Stop()
+			} else if err == nil && ev == (Event{}) {
+				changed, err = c.PollLog(ctx)
 			}
-			if ev.Kind == LogChanged && !read() {
+			if err != nil && ctx.Err() == nil {
+				yield(Log{}, err)
+			}
+			if err != nil || changed && !read() {
 				return
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"iter"
 	"sync"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/internal/wait"
@@ -129,7 +130,10 @@ func (c *changes) next(seen *eventCounts, last notice) (notice, bool) {
 // of [Client.Err], or [errors.ErrUnsupported] unless [ControllerInfo.Persistent].
 // A controller that takes the request for events and never answers it looks like
 // one whose log is steady; [Client.PollLog] tells them apart.
-func (c *Client) Watch(ctx context.Context) iter.Seq2[Event, error] {
+func (c *Client) Watch(ctx context.Context) iter.Seq2[Event, error] { return c.watch(ctx, nil) }
+
+// watch is Watch, and also yields the zero Event at each tick.
+func (c *Client) watch(ctx context.Context, tick <-chan time.Time) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		c.changes.mu.Lock()
 		seen := c.changes.read
@@ -151,6 +155,10 @@ func (c *Client) Watch(ctx context.Context) iter.Seq2[Event, error] {
 				continue
 			}
 			select {
+			case <-tick:
+				if !yield(Event{}, nil) {
+					return
+				}
 			case <-wake:
 			case <-ctx.Done():
 			case <-c.Done():
