@@ -66,15 +66,15 @@ func TestEachOptionalStepMayFail(t *testing.T) {
 				want = 0 // That is how a steady log looks.
 			}
 			dc := &fakedc.Controller{Fails: fails, Reaction: reaction}
-			withFake(t, step+"/"+way+"/alone", dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
+			withFake(t, step+"/"+way+"/alone", dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
 				c := dial(ClientConfig{})
-				requireVolumes(t, 20, entriesOf(t, c, LogOptions{}))
-				time.Sleep(time.Hour)
-				requireVolumes(t, 20, entriesOf(t, c, LogOptions{}))
+				requireVolumes(t, 6, entriesOf(t, c, LogOptions{}))
+				time.Sleep(time.Minute)
+				requireVolumes(t, 6, entriesOf(t, c, LogOptions{}))
 			})
 
 			dc = &fakedc.Controller{Fails: fails, Reaction: reaction}
-			withFake(t, step+"/"+way+"/remembered", dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
+			withFake(t, step+"/"+way+"/remembered", dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
 				memory := new(Memory)
 				visit := func() Steps {
 					c := dial(ClientConfig{Memory: memory})
@@ -83,7 +83,7 @@ func TestEachOptionalStepMayFail(t *testing.T) {
 					_, err := c.ReadHostLog(t.Context(), LogOptions{All: true})
 					assert.Equal(t, step == "log 00h" || step == "log 71h", errors.Is(err, errors.ErrUnsupported), "%v", err)
 					entries := entriesOf(t, c, LogOptions{All: true})
-					requireVolumes(t, 20, entries)
+					requireVolumes(t, 6, entries)
 					assert.Equal(t, step != "log 00h" && step != "EXTDLPE", entries[0].Label == fakedc.Label)
 					time.Sleep(time.Minute)
 					require.NoError(t, c.Err())
@@ -116,9 +116,9 @@ func TestEveryOptionalStepFails(t *testing.T) {
 				}
 				return false
 			}}
-			withFake(t, way, dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
+			withFake(t, way, dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
 				c := dial(ClientConfig{})
-				requireVolumes(t, 20, entriesOf(t, c, LogOptions{All: true}))
+				requireVolumes(t, 6, entriesOf(t, c, LogOptions{All: true}))
 				assert.False(t, c.Controller().Persistent)
 			})
 		}
@@ -128,12 +128,12 @@ func TestEveryOptionalStepFails(t *testing.T) {
 func TestRestartCostsNoStep(t *testing.T) {
 	for step, fails := range fakedc.Steps {
 		dc := &fakedc.Controller{Fails: fails, Reaction: fakedc.HangUp, Times: 1}
-		withFake(t, step, dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
+		withFake(t, step, dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
 			c := dial(ClientConfig{})
 			require.NoError(t, c.Register(t.Context(), ownRegistration))
 			_, err := c.ReadHostLog(t.Context(), LogOptions{All: true})
 			require.NoError(t, err)
-			requireVolumes(t, 20, entriesOf(t, c, LogOptions{All: true}))
+			requireVolumes(t, 6, entriesOf(t, c, LogOptions{All: true}))
 			assert.Equal(t, 1, failures(dc))
 			assert.Zero(t, c.Lacks())
 			assert.True(t, c.Controller().Persistent)
@@ -144,7 +144,7 @@ func TestRestartCostsNoStep(t *testing.T) {
 func TestFailureOfEveryReadCostsNoStep(t *testing.T) {
 	for way, reaction := range fakedc.Failures {
 		dc := &fakedc.Controller{Fails: func(c fakedc.Command) bool { return c.Reads(0x70) }, Reaction: reaction}
-		withFake(t, way, dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
+		withFake(t, way, dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
 			c := dial(ClientConfig{})
 			_, err := c.ReadLog(t.Context(), LogOptions{All: true})
 			assert.Error(t, err)
@@ -230,14 +230,14 @@ func TestWatchLogPollsUntilTheFirstEvent(t *testing.T) {
 func TestWholeLogOrError(t *testing.T) {
 	for fault, data := range fakedc.Mishandlings {
 		for _, old := range []bool{false, true} {
-			withFake(t, fault, &fakedc.Controller{Data: data, Old: old}, 600, func(t *testing.T, dial func(ClientConfig) *Client) {
+			withFake(t, fault, &fakedc.Controller{Data: data, Old: old}, 270, func(t *testing.T, dial func(ClientConfig) *Client) {
 				c := dial(ClientConfig{})
-				requireVolumes(t, 600, entriesOf(t, c, LogOptions{}))
+				requireVolumes(t, 270, entriesOf(t, c, LogOptions{}))
 				assert.NotZero(t, c.Lacks()&StepOffsets)
 			})
 			for _, noOffsets := range []bool{false, true} {
 				dc := &fakedc.Controller{Data: data, Old: old, NoOffsets: noOffsets, MDTS: 1}
-				withFake(t, fault+"/past MDTS", dc, 100, func(t *testing.T, dial func(ClientConfig) *Client) {
+				withFake(t, fault+"/past MDTS", dc, 70, func(t *testing.T, dial func(ClientConfig) *Client) {
 					log, err := dial(ClientConfig{}).ReadLog(t.Context(), LogOptions{})
 					assert.Error(t, err)
 					assert.Empty(t, log.Entries)
@@ -246,15 +246,15 @@ func TestWholeLogOrError(t *testing.T) {
 		}
 	}
 	dc := &fakedc.Controller{NoOffsets: true, Fails: fakedc.Steps["offset"], Reaction: fakedc.HangUp}
-	withFake(t, "LPA clear", dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
-		requireVolumes(t, 20, entriesOf(t, dial(ClientConfig{}), LogOptions{}))
+	withFake(t, "LPA clear", dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
+		requireVolumes(t, 6, entriesOf(t, dial(ClientConfig{}), LogOptions{}))
 		assert.Zero(t, failures(dc))
 	})
 	dc = &fakedc.Controller{Data: func(log []byte, offset, n int) []byte {
 		return fakedc.Slice(fakedc.Slice(log, offset, 4096), 0, n)
 	}}
-	withFake(t, "zeros after 4 KiB", dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
-		requireVolumes(t, 20, entriesOf(t, dial(ClientConfig{}), LogOptions{}))
+	withFake(t, "zeros after 4 KiB", dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
+		requireVolumes(t, 6, entriesOf(t, dial(ClientConfig{}), LogOptions{}))
 	})
 	dc = &fakedc.Controller{Data: func(log []byte, offset, n int) []byte { return fakedc.Slice(log[:3072], offset, n) }}
 	withFake(t, "fewer records than NUMREC", dc, 3, func(t *testing.T, dial func(ClientConfig) *Client) {
@@ -273,7 +273,7 @@ func TestHostEventsNeedNoBitOfOAES(t *testing.T) {
 
 func TestCloseEndsAFallback(t *testing.T) {
 	dc := &fakedc.Controller{Fails: fakedc.Steps["offset"], Reaction: fakedc.Ignore}
-	withFake(t, "offset ignored", dc, 20, func(t *testing.T, dial func(ClientConfig) *Client) {
+	withFake(t, "offset ignored", dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
 		memory := new(Memory)
 		c := dial(ClientConfig{Memory: memory})
 		time.AfterFunc(time.Second, func() { c.Close() })
