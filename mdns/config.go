@@ -11,6 +11,11 @@ import (
 	"github.com/nvmfkit/nvmfkit/mdns/internal/engine"
 )
 
+const (
+	defaultMaxServices   = 1 << 16
+	defaultMaxCacheBytes = 384 << 20
+)
+
 // Config configures a [Node]. The zero value works.
 type Config struct {
 	// Links names the interfaces to use. Empty means every interface that can
@@ -39,7 +44,8 @@ type Config struct {
 	MaxServices int
 
 	// MaxCacheBytes bounds the memory that is spent on what other devices say.
-	// The default is 256 MiB, which holds more than 40,000 services. Records
+	// The default is 384 MiB, which holds the 65,536 services that a node may
+	// publish, each with a host of its own and 250 bytes of TXT. Records
 	// that nobody is browsing for get an eighth of it at most, and are the first
 	// to be evicted. A resolved service is never evicted; when such services
 	// fill the cache, further ones are dropped.
@@ -61,7 +67,7 @@ func (c Config) engineConfig() (engine.Config, error) {
 	return engine.Config{
 		Host:      host,
 		Reverse:   c.Reverse,
-		CacheSize: cmp.Or(c.MaxCacheBytes, 256<<20),
+		CacheSize: cmp.Or(c.MaxCacheBytes, defaultMaxCacheBytes),
 		Logger:    cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
 		Rand:      rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}, err

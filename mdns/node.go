@@ -73,7 +73,7 @@ func listen(ctx context.Context, cfg Config) (*Node, error) {
 		}
 	}
 	n := &Node{
-		medium: m, maxServices: cmp.Or(cfg.MaxServices, 1<<16), log: ec.Logger, origin: time.Now(), done: make(chan struct{}),
+		medium: m, maxServices: cmp.Or(cfg.MaxServices, defaultMaxServices), log: ec.Logger, origin: time.Now(), done: make(chan struct{}),
 		timerAt: engine.Never, warnedAt: -warnInterval,
 		feeds: make(map[*feed.Feed[engine.ID, dnssd.Service]]struct{}),
 		links: linkSet{named: slices.Clone(cfg.Links), allowMissing: cfg.AllowMissingLinks},

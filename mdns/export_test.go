@@ -1,0 +1,3 @@
+package mdns
+
+const DefaultMaxServices, DefaultMaxCacheBytes = defaultMaxServices, defaultMaxCacheBytes
