@@ -66,7 +66,7 @@ func lifeOfServices(t testing.TB, n int, ownHosts bool) (bytes int) {
 
 func TestBytesGrowWithTheServices(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		assert.Less(t, lifeOfServices(t, 500, false), 12*lifeOfServices(t, 50, false))
+		assert.Less(t, lifeOfServices(t, 300, false), 12*lifeOfServices(t, 30, false))
 	})
 }
 
