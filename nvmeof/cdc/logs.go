@@ -2,6 +2,7 @@ package cdc
 
 import (
 	"slices"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
@@ -156,17 +157,30 @@ func refresh[E logs.Entry[E]](log *logs.Log[E, nvmetcp.Peer], filter logs.Filter
 	}
 }
 
-// ownRecord returns the log in which a DDC checks what is held for it.
+// pullWait is how long a read of a DDC's own record waits for the pulls that are under way.
+const pullWait = time.Second
+
+// ownRecord returns the log in which a DDC checks what is held for it. A DDC asks as soon
+// as it sees a pull begin, so the answer should have the outcome.
 func (r *registry) ownRecord(p nvmetcp.Peer) (items []*logs.Item[fabrics.Entry]) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if m := r.members[p.Host.NQN]; m != nil && m.reading > 0 {
+		read := m.read.Changed()
+		r.mu.Unlock()
+		select {
+		case <-read:
+		case <-time.After(pullWait):
+		}
+		r.mu.Lock()
+	}
 	m := r.members[p.Host.NQN]
 	if m == nil {
 		return nil
 	}
 	for _, c := range m.record.Contributors {
 		if part := m.parts[c.origin()]; len(c.Entries) > 0 && c.Entity == "" {
-			items = append(items, logs.Contributor(c.Name, c.Addr, c.origin().pulled(), part.entries.connected))
+			items = append(items, logs.Contributor(c.Name, c.Addr, c.Pull.Addr.Port(), part.entries.connected))
 			for _, l := range part.entries.lines {
 				items = append(items, l.item)
 			}

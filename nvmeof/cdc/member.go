@@ -26,6 +26,8 @@ type member struct {
 	pulls    map[origin]int            // the connections that the CDC has made
 	users    int                       // the callers that hold the member
 	removals int                       // counts the changes that a log read before them would undo
+	reading  int                       // the pulls that are reading or storing a log
+	read     wait.Signal               // tells when there is none
 }
 
 // A part is what one contributor has in the logs.

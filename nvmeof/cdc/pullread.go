@@ -23,15 +23,27 @@ func (f *follower) read(ctx context.Context, src source) error {
 		defer f.registry.mu.Unlock()
 		return m.removals
 	}
-	for {
+	count := func(n int) {
+		f.registry.mu.Lock()
+		defer f.registry.mu.Unlock()
+		if m.reading += n; m.reading == 0 {
+			m.read.Notify()
+		}
+	}
+	once := func() (again bool, err error) {
+		count(1)
+		defer count(-1)
 		before := removals()
 		log, err := src.client.ReadLog(ctx, nvmetcp.LogOptions{All: true})
-		if err == nil {
-			err = f.take(ctx, src, log, func() bool { return removals() != before })
-		} else if !errors.Is(err, nvmetcp.ErrNoResources) {
-			return err
+		if err != nil {
+			return errors.Is(err, nvmetcp.ErrNoResources), err
 		}
-		if err == nil || !f.retry(ctx, err) || !src.client.Controller().Persistent && src.client.Err() != nil {
+		err = f.take(ctx, src, log, func() bool { return removals() != before })
+		return err != nil, err
+	}
+	for {
+		again, err := once()
+		if !again || !f.retry(ctx, err) || !src.client.Controller().Persistent && src.client.Err() != nil {
 			return err
 		}
 	}

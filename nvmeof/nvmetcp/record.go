@@ -25,6 +25,7 @@ type Contribution struct {
 	Name      string     // the [Registration.Name] that it was pushed with
 	Addr      netip.Addr // where it was pushed from or is pulled; zero if that is not known
 	Pulled    bool
+	Port      uint16 // at which it is pulled, if it is
 	Connected bool
 	Entries   []fabrics.Entry
 }
@@ -55,7 +56,11 @@ func (c *Client) ReadRecord(ctx context.Context) ([]Contribution, error) {
 		if from == logs.NoAddr {
 			from = netip.Addr{}
 		}
-		all = append(all, Contribution{Name: e.Label, Addr: from, Pulled: e.Persistent, Connected: !e.NotConnected})
+		k := Contribution{Name: e.Label, Addr: from, Pulled: e.Persistent, Connected: !e.NotConnected}
+		if k.Pulled {
+			k.Port = e.Addr.Port()
+		}
+		all = append(all, k)
 	}
 	return all, nil
 }

@@ -285,12 +285,12 @@ func TestReadRecord(t *testing.T) {
 
 	for _, want := range [][]Contribution{nil, {
 		{Name: "a", Addr: clientAddr.Addr(), Connected: true, Entries: volumes(600)},
-		{Pulled: true, Entries: volumes(1)},
+		{Pulled: true, Port: 8010, Entries: volumes(1)},
 	}} {
 		r := newRig(t, ServerConfig{})
 		r.logs.Record = func(Peer) (items []*logs.Item[fabrics.Entry]) {
 			for _, c := range want {
-				items = append(items, logs.Contributor(c.Name, c.Addr, c.Pulled, c.Connected))
+				items = append(items, logs.Contributor(c.Name, c.Addr, c.Port, c.Connected))
 				for _, e := range c.Entries {
 					items = append(items, logs.NewItem(e).Marked(true))
 				}

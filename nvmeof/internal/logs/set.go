@@ -34,11 +34,11 @@ func Of[P any](server interface{ logs() *Set[P] }) *Set[P] { return server.logs(
 // Contributor returns the item that comes before the entries of one contributor in
 // the log of [Set.Record]. It has subtype 3, which cannot be registered. The label is
 // the contributor's name, and EPCSD says that it is pulled.
-func Contributor(name string, addr netip.Addr, pulled, connected bool) *Item[fabrics.Entry] {
+func Contributor(name string, addr netip.Addr, pullPort uint16, connected bool) *Item[fabrics.Entry] {
 	return NewItem(fabrics.Entry{
 		Kind: fabrics.CurrentDiscovery, NQN: fabrics.DiscoveryNQN, Transport: fabrics.TCP,
-		Addr:  netip.AddrPortFrom(cmp.Or(addr, NoAddr), fabrics.DiscoveryPort),
-		Label: name, Persistent: pulled, NotConnected: !connected,
+		Addr:  netip.AddrPortFrom(cmp.Or(addr, NoAddr), cmp.Or(pullPort, fabrics.DiscoveryPort)),
+		Label: name, Persistent: pullPort != 0, NotConnected: !connected,
 	})
 }
 
