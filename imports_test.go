@@ -91,9 +91,15 @@ func TestImportRules(t *testing.T) {
 	}
 }
 
-func TestEngineHasNoSocketsGoroutinesOrClock(t *testing.T) {
+func TestEngineHasNoSocketsGoroutinesOrClock(t *testing.T) { assertPure(t, "mdns/internal/engine") }
+
+func TestReconcilerHasNoSocketsGoroutinesOrClock(t *testing.T) {
+	assertPure(t, "nvmeof/ddc/internal/reconcile")
+}
+
+func assertPure(t *testing.T, path string) {
 	own, _ := packages(t)
-	engine := own["mdns/internal/engine"]
+	engine := own[path]
 	require.NotEmpty(t, engine.GoFiles)
 	for _, path := range []string{"net", "os", "sync", "context"} {
 		assert.NotContains(t, engine.Imports, path)
@@ -106,7 +112,7 @@ func TestEngineHasNoSocketsGoroutinesOrClock(t *testing.T) {
 			case *ast.GoStmt:
 				t.Errorf("%s starts a goroutine", name)
 			case *ast.SelectorExpr:
-				assert.NotRegexp(t, `^time\.(Now|Since|Until|Sleep|After|Tick|New)`, types.ExprString(n), name)
+				assert.NotRegexp(t, `^time\.(Now|Since|Until|Sleep|After|Tick|New)|^wait\.(Jitter|Sleep|Signal|Mutex)`, types.ExprString(n), name)
 			}
 		}
 	}

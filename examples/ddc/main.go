@@ -56,6 +56,7 @@ func usage(format string, args ...any) {
 
 func parseFlags(args []string) (s settings) {
 	c := &s.ddc.Controller
+	s.ddc.OwnEntry = true
 	asIs := func(text string) (string, error) { return text, nil }
 	f := flag.NewFlagSet("ddc", flag.ExitOnError)
 	f.StringVar(&c.Instance, "name", "", "`INSTANCE` name (default: from the machine's name)")
@@ -69,7 +70,7 @@ func parseFlags(args []string) (s settings) {
 	f.BoolVar(&s.ddc.Advertise.NoPullSubtype, "no-ddcpull", false, "ask for pulls by kickstart alone")
 	f.BoolVar(&s.deregister, "deregister", false, "de-register on exit, after which hosts disconnect the subsystems")
 	f.Func("cdc", "also register with the CDC at `IP:PORT` (repeatable)", appendTo(&s.ddc.CDCs, netip.ParseAddrPort))
-	f.Func("subsystem", "offer the subsystem `NQN@IP:PORT` over -transport (repeatable)", appendTo(&s.ddc.Exports, parseSubsystem))
+	f.Func("subsystem", "offer the subsystem `NQN@IP:PORT` over -transport; 0.0.0.0 or [::] is each address (repeatable)", appendTo(&s.ddc.Exports, parseSubsystem))
 	f.BoolVar(&s.nvmet, "nvmet", false, "offer what the Linux kernel target serves")
 	f.Func("addr", "listen at and advertise only this `IP` (repeatable; default: all)", appendTo(&c.Addrs, netip.ParseAddr))
 	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.dns.Links, asIs))
@@ -113,7 +114,7 @@ func parseSubsystem(text string) (x ddc.Export, err error) {
 	}
 	x = ddc.Export{Entry: fabrics.Entry{NQN: fabrics.NQN(text[:at]), Transport: fabrics.TCP}, AnyHost: true}
 	x.Entry.Addr, err = netip.ParseAddrPort(text[at+1:])
-	return x, cmp.Or(err, x.Entry.NQN.Validate(), x.Entry.Validate())
+	return x, cmp.Or(err, x.Entry.NQN.Validate()) // Start checks the address, which may be a wildcard.
 }
 
 func run(ctx context.Context, s settings, out io.Writer) (err error) {

@@ -1,101 +1,193 @@
 package ddc
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// straggle is how long a command is taken to outlive its connection at a CDC.
-const straggle = 30 * time.Second
+// do carries out one command, and connects if it has to.
+func (d *DDC) do(ctx context.Context, s *session, ad nvmeof.Event, cmd reconcile.Command) error {
+	if cmd.Op == reconcile.Kickstart {
+		return d.kickstart(ctx, s, ad)
+	}
+	if s.client == nil {
+		err := d.dial(ctx, s, ad)
+		if cmd.Op == reconcile.Read && reconcile.IsRefusal(err) && !d.view.Load().withdrawn {
+			d.update(func() { s.record.Learn(time.Now(), reconcile.Reading{}) })
+			return nil // A CDC need not admit a DDC that it pulls.
+		} else if err != nil {
+			return err
+		}
+	}
+	switch cmd.Op {
+	case reconcile.Read:
+		return d.read(ctx, s)
+	case reconcile.Register:
+		return s.client.Register(ctx, nvmetcp.Registration{Name: d.state.Name, Entries: cmd.Entries})
+	}
+	return d.remove(ctx, s, cmd.Entries)
+}
 
-// add registers entries through acct.
-func (d *DDC) add(ctx context.Context, acct *account, client *nvmetcp.Client, entries []fabrics.Entry) error {
-	if len(entries) == 0 {
+// remove de-registers entries. A CDC may refuse a whole command as invalid for one entry
+// that it lacks, so those are found by halving, and count only if it goes on showing them.
+func (d *DDC) remove(ctx context.Context, s *session, entries []fabrics.Entry) error {
+	refused := make(map[reconcile.Key]error)
+	for parts := [][]fabrics.Entry{entries}; len(parts) > 0; parts = parts[1:] {
+		part := parts[0]
+		switch err := s.client.Register(ctx, nvmetcp.Registration{Task: nvmetcp.Deregister, Name: d.state.Name, Entries: part}); {
+		case err == nil:
+		case s.exact || !errors.Is(err, fabrics.ErrInvalid):
+			return err
+		case len(part) > 1:
+			parts = append(parts, part[:len(part)/2], part[len(part)/2:])
+		default:
+			refused[reconcile.KeyOf(part[0])] = err
+		}
+	}
+	if len(refused) == 0 {
 		return nil
 	}
-	err := client.Register(ctx, nvmetcp.Registration{Task: nvmetcp.Register, Entries: entries})
-	d.ifUnanswered(err, func() { d.undoAdd(acct, entries) })
+	log, err := s.readLog(ctx)
+	for _, e := range log {
+		err = cmp.Or(err, refused[reconcile.KeyOf(e)])
+	}
 	return err
 }
 
-// remove de-registers entries through acct.
-func (d *DDC) remove(ctx context.Context, acct *account, client *nvmetcp.Client, entries []fabrics.Entry) error {
-	if len(entries) == 0 {
-		return nil
+// read tells the record what the CDC holds.
+func (d *DDC) read(ctx context.Context, s *session) (err error) {
+	got := reconcile.Reading{Local: s.client.LocalAddr().Addr()}
+	got.Record, err = s.client.ReadRecord(ctx)
+	if got.Exact, s.exact = err == nil, err == nil; errors.Is(err, errors.ErrUnsupported) || reconcile.IsRefusal(err) {
+		err = nil
 	}
-	err := d.removeKnown(ctx, client, entries)
-	d.undoRemove(acct, entries) // after an error too, since some may have gone
-	d.ifUnanswered(err, func() { d.undoRemove(acct, entries) })
-	return err
+	// No withdrawal is confirmed at a CDC that breaks off a read of the log that hosts use.
+	if err == nil && (d.view.Load().withdrawn || !got.Exact && !d.state.Pull) {
+		got.Log, err = s.readLog(ctx)
+	}
+	if err != nil {
+		return fmt.Errorf("looking for what an earlier run registered: %w", err)
+	}
+	got.Owns = func(a netip.Addr, port uint16) bool { return a == got.Local && port == 0 || d.owns(a, port) }
+	d.update(func() { s.record.Learn(time.Now(), got) })
+	return nil
 }
 
-// removeKnown de-registers those of entries that the CDC has. It may refuse a whole
-// command for one that it never had from us, so those are found by halving.
-func (d *DDC) removeKnown(ctx context.Context, client *nvmetcp.Client, entries []fabrics.Entry) error {
-	switch err := client.Register(ctx, nvmetcp.Registration{Task: nvmetcp.Deregister, Entries: entries}); {
-	case !errors.Is(err, fabrics.ErrInvalid):
-		return err
-	case len(entries) == 1:
-		d.cfg.Logger.Debug("de-registration refused", "cdc", client.RemoteAddr(), "nqn", entries[0].NQN, "err", err)
-		return nil
+// readLog returns as much of the CDC's discovery log as can be had.
+func (s *session) readLog(ctx context.Context) ([]fabrics.Entry, error) {
+	if s.unreadable {
+		return nil, nil
 	}
-	half := len(entries) / 2
-	if err := d.removeKnown(ctx, client, entries[:half]); err != nil {
-		return err
+	log, err := s.client.ReadLog(ctx, nvmetcp.LogOptions{})
+	if s.unreadable = reconcile.IsRefusal(err) || errors.Is(err, nvmetcp.ErrNoResources); s.unreadable {
+		return nil, nil
 	}
-	return d.removeKnown(ctx, client, entries[half:])
+	return log.Entries, err
 }
 
-// ifUnanswered calls undo once the CDC can no longer act on a command, if err leaves
-// open that it will.
-func (d *DDC) ifUnanswered(err error, undo func()) {
-	if err == nil || isRefusal(err) {
-		return
+// dial connects s to its CDC.
+func (d *DDC) dial(ctx context.Context, s *session, ad nvmeof.Event) error {
+	c, err := nvmetcp.DialAny(ctx, ad.Controller.AddrPorts(), d.clientOn(ad.Link))
+	if err != nil {
+		return d.unreachable(ctx, ad, err)
 	}
-	time.AfterFunc(straggle, func() {
-		if d.ctx.Err() == nil {
-			undo()
+	d.update(func() {
+		s.client, s.local, s.remote = c, c.LocalAddr().Addr(), c.RemoteAddr()
+		if s.nqn == "" || !d.state.Pull {
+			d.meet(s, c.Controller().NQN)
 		}
 	})
+	return nil
 }
 
-// undoAdd has acct and its twins push again if some of the entries that were being
-// added have changed or gone since.
-func (d *DDC) undoAdd(acct *account, added []fabrics.Entry) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if !d.withdrawn {
-		added = lacking(added, d.catalog.registrable(d.forCDC(d.mayBeOn(acct))))
+func (d *DDC) hangUp(s *session) {
+	if c := s.client; c != nil {
+		d.update(func() { s.client = nil })
+		c.Close()
 	}
-	if len(added) == 0 {
-		return
-	}
-	for _, a := range append(d.twins(acct), acct) {
-		a.strays, a.undone = with(a.strays, added), a.undone+1
-	}
-	d.notify()
 }
 
-// undoRemove gives acct and its twins their entries again if they have come to want
-// some of those that were being removed.
-func (d *DDC) undoRemove(acct *account, removed []fabrics.Entry) {
-	var wanted bool
-	d.mu.Lock()
-	for _, a := range append(d.twins(acct), acct) {
-		if !d.withdrawn && len(without(removed, d.catalog.registrable(d.forCDC(a.links)))) < len(removed) {
-			a.undone, wanted = a.undone+1, true
+// clientOn returns the settings for a connection to a CDC that was heard on link.
+func (d *DDC) clientOn(link string) nvmetcp.ClientConfig {
+	return nvmetcp.ClientConfig{Host: d.host, Role: fabrics.DDC, DialContext: func(ctx context.Context, network, address string) (conn net.Conn, err error) {
+		if d.cfg.DialContext == nil {
+			return d.routes.Dial(ctx, link, address)
+		}
+		err = hook.Guard(d.cfg.Logger, func() (err error) { conn, err = d.cfg.DialContext(ctx, network, address); return err })
+		return conn, err
+	}}
+}
+
+// unreachable has the browsers make sure of a CDC that did not answer, so that the
+// DDC does not go on yielding to a dead one until its records expire. It returns err.
+func (d *DDC) unreachable(ctx context.Context, ad nvmeof.Event, err error) error {
+	for _, b := range d.cfg.Advertise.Browsers {
+		if !reconcile.IsRefusal(err) && ad.Link != "" && ctx.Err() == nil {
+			nvmeof.Reconfirm(b, ad)
 		}
 	}
-	if wanted {
-		d.notify()
+	return err
+}
+
+// kickstart asks for a pull at the first address of the CDC that takes the request.
+func (d *DDC) kickstart(ctx context.Context, s *session, ad nvmeof.Event) error {
+	meet, err := dial.Race(ctx, ad.Controller.AddrPorts(), func(ctx context.Context, addr netip.AddrPort) (func(), error) {
+		// For a CDC that was heard on no link, only the connection tells what to request.
+		cfg := d.clientOn(ad.Link)
+		dialing, cancel := context.WithTimeout(ctx, 10*time.Second)
+		defer cancel()
+		conn, err := cfg.DialContext(dialing, "tcp", addr.String())
+		if err != nil {
+			return nil, fmt.Errorf("kickstart %v: %w", addr, err)
+		}
+		defer conn.Close()
+		cfg.DialContext = func(context.Context, string, string) (net.Conn, error) { return conn, nil }
+		local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
+		nqn, err := nvmetcp.Kickstart(ctx, addr, cfg, d.request(ad.Link, local.Addr()))
+		return func() {
+			s.local, s.remote = local.Addr(), addr
+			d.meet(s, nqn)
+			for _, p := range d.readers(nqn) { // It may have come first, or never left.
+				s.record.Pulled(time.Now(), d.peers[p], p.Persistent)
+			}
+		}, err
+	}, func(func()) {})
+	if err != nil {
+		return d.unreachable(ctx, ad, err)
 	}
-	d.mu.Unlock()
-	if wanted && d.cfg.Advertise.Registration == nvmeof.Pull {
-		d.server.Refresh()
+	d.update(meet)
+	return nil
+}
+
+// request has a CDC pull on its own link, if we listen there, since an address on
+// another would give it that link's exports too.
+func (d *DDC) request(link string, local netip.Addr) (r nvmetcp.KickstartRequest) {
+	v := d.view.Load()
+	link = cmp.Or(link, v.machine.LinkOf(local))
+	r.Addrs = slices.DeleteFunc(slices.Clone(d.listening), func(a netip.AddrPort) bool {
+		return link != "" && a.Addr().IsValid() && v.machine.LinkOf(a.Addr()) != link
+	})
+	if len(r.Addrs) == 0 {
+		r.Addrs = d.listening
 	}
+	r.Addrs = r.Addrs[:min(len(r.Addrs), nvmetcp.MaxKickstartAddrs)]
+	for _, e := range v.entries {
+		if v.offers(e, d.forCDC(link)) {
+			r.Entries++
+		}
+	}
+	return r
 }

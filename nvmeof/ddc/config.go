@@ -7,12 +7,15 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"net/url"
 	"slices"
 
+	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -28,10 +31,22 @@ type Config struct {
 	// the machine's name and "-ddc", with the port if that is not 8009. Port
 	// defaults to that of the first listener, or 8009.
 	//
-	// A CDC files entries under the NQN, so no two DDCs may share one. The default
-	// is stable for this machine, Instance and Transport. So give an Instance to
-	// each of several that differ only in address, and to one whose port varies.
+	// A CDC files entries under the NQN. The default is stable for this machine,
+	// Instance and Transport. So give an Instance to each of several DDCs that differ
+	// only in address, and to one whose port varies.
+	//
+	// The controllers of one array may be given the same NQN. A CDC then tells them
+	// apart by Instance, machine, and the addresses in Addrs and of Listeners, which
+	// must stay the same for one to find what it registered before a restart.
 	Controller nvmeof.Controller
+
+	// Aliases are further discovery NQNs to answer for, such as that of a partner
+	// whose addresses this controller has taken over. See [DDC.SetAliases].
+	Aliases []fabrics.NQN
+
+	// OwnEntry adds an entry for the controller itself to the log, without which
+	// some hosts do not stay connected. CDCs are not given it.
+	OwnEntry bool
 
 	// Advertise says where to advertise and to look for CDCs, and by its
 	// Registration how to register with them. Push and Pull need Browsers or CDCs.
@@ -104,6 +119,11 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	if cfg.watchLinks == nil {
 		cfg.watchLinks = watchLinks
 	}
+	if accept := cfg.Advertise.Accept; accept != nil {
+		cfg.Advertise.Accept = func(ev nvmeof.Event) (ok bool) {
+			return hook.Guard(cfg.Logger, func() error { ok = accept(ev); return nil }) == nil && ok
+		}
+	}
 	if fault := cfg.fault(); fault != "" {
 		return "", fmt.Errorf("%w configuration: %s", fabrics.ErrInvalid, fault)
 	}
@@ -121,6 +141,17 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 		c.NQN = cmp.Or(c.NQN, nqn)
 	}
 	return nqn, nil
+}
+
+// name returns what tells this controller from a partner with its NQN, in ASCII.
+func (cfg *Config) name() string {
+	addrs := slices.Clone(cfg.Controller.Addrs)
+	for _, l := range cfg.Listeners {
+		addrs = append(addrs, endpoint.AddrOf(l).Addr())
+	}
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	digest := fabrics.DeriveUUID(identity.Machine(), cfg.Controller.Transport.String(), fmt.Sprint(slices.Compact(addrs)))
+	return fmt.Sprintf("%s %x", url.PathEscape(cfg.Controller.Instance), digest[:4])
 }
 
 // fault returns what is wrong with the settings that nothing else checks by name,

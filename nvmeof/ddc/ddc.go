@@ -1,17 +1,23 @@
 package ddc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
@@ -22,42 +28,34 @@ import (
 
 // A DDC is a running direct discovery controller. It is safe for concurrent use.
 type DDC struct {
-	cfg      Config
-	client   nvmetcp.ClientConfig
-	routes   links.Table // for dialing; it remembers which links share a subnet
-	server   *nvmetcp.Server
-	guests   guestBook
-	ad       *nvmeof.Advertisement
-	events   *watch.Map[subject, Status]
-	pullFrom []netip.AddrPort // where we listen
-	looked   chan struct{}    // closed when the first look for CDCs is over
-	started  time.Time
-	blind    error // why the links cannot be followed, if so
+	cfg       Config
+	host      fabrics.Host // as which we connect
+	routes    links.Table  // for dialing; it remembers which links share a subnet
+	server    *nvmetcp.Server
+	view      atomic.Pointer[view]
+	ad        *nvmeof.Advertisement
+	events    *watch.Map[subject, Status]
+	listening []netip.AddrPort
+	started   time.Time
+	blind     error // why the links cannot be followed, if so
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
 	wg      sync.WaitGroup
 	close   func() error
-	unwatch func() // stops following the links
+	unwatch func()      // stops following the links
+	expiry  *time.Timer // for the addresses that have gone
 
-	setting     sync.Mutex     // orders the changes to catalog, machine and withdrawn
-	own, kernel []Export       // the catalog's two parts: the caller's and the Target's
-	ports       []machine.Port // what its wildcards stand for
-
-	mu         sync.Mutex
-	catalog    *catalog
-	previous   *catalog // has the rules for entries that the server has yet to drop
-	withdrawn  bool     // by Deregister
-	generation uint64   // counts the changes to what catalog and withdrawn offer
-	machine    *machine.State
-	yielded    []string
-	warnings   map[warning]error
-	conns      map[*cdcConn]struct{}
-	sessions   map[nvmeof.ID]*session
-	accounts   map[fabrics.NQN]*account
-	readers    map[nvmetcp.Peer]struct{} // the connections that have read the log
-	visits     visitLog
-	changed    chan struct{} // closed and replaced when anything here changes
+	mu          sync.Mutex
+	changed     wait.Signal
+	own, kernel []Export // the catalog's two parts: the caller's and the Target's
+	catalog     *catalog
+	state       reconcile.State
+	sessions    map[nvmeof.ID]*session
+	peers       map[nvmetcp.Peer]uint64 // and the generation that each has read, if any
+	hosts       map[fabrics.NQN][]fabrics.HostEntry
+	yielded     []string
+	warnings    map[subject]error
 }
 
 // Start listens and then advertises; ctx bounds this call only. It returns before
@@ -72,13 +70,13 @@ type DDC struct {
 // returns, so they must not count on its result.
 func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d := &DDC{
-		cfg: cfg, events: watch.NewMap[subject](Status.equal), machine: new(machine.State), started: time.Now(),
-		looked: make(chan struct{}), changed: make(chan struct{}), catalog: new(catalog), previous: new(catalog),
-		guests:   guestBook{conns: make(map[fabrics.NQN]int), entries: make(map[fabrics.NQN][]fabrics.HostEntry)},
+		cfg: cfg, events: watch.NewMap[subject](Status.equal), started: time.Now(),
+		catalog:  &catalog{byKey: make(map[reconcile.Key][]Export)},
+		expiry:   time.NewTimer(math.MaxInt64),
+		state:    reconcile.State{Pull: cfg.Advertise.Registration == nvmeof.Pull, Machine: new(machine.State)},
 		sessions: make(map[nvmeof.ID]*session),
-		accounts: make(map[fabrics.NQN]*account),
-		readers:  make(map[nvmetcp.Peer]struct{}),
-		conns:    make(map[*cdcConn]struct{}),
+		peers:    make(map[nvmetcp.Peer]uint64),
+		hosts:    make(map[fabrics.NQN][]fabrics.HostEntry),
 	}
 	d.ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	d.close = sync.OnceValue(d.shutdown)
@@ -95,21 +93,25 @@ func (d *DDC) start(ctx context.Context) error {
 	if err := d.readKernel(); err != nil {
 		return err
 	}
+	d.state.Sole = cmp.Or(cfg.Controller.NQN, fabrics.DiscoveryNQN) == fabrics.DiscoveryNQN
 	nqn, err := cfg.complete()
 	if err != nil {
 		return err
 	}
-	d.client = nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn), Role: fabrics.DDC}
+	d.host, d.state.Name = fabrics.HostFor(nqn), cfg.name()
 	d.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
-		NQN: nqn, Role: fabrics.DDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Admit: d.connect, Disconnected: d.disconnect, Filter: d.filter, Register: d.guests.register, HostFilter: ownOnly,
+		NQN: nqn, Aliases: cfg.Aliases, Role: fabrics.DDC, OwnEntry: cfg.OwnEntry,
+		Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
+		Admit: d.admit, Disconnected: d.disconnected, LogRead: d.logRead, PortFilter: d.portLocal,
+		Register: d.registerHosts, HostFilter: ownOnly,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
 	if err != nil {
 		return err
 	}
-	d.guests.server = d.server
-	d.unwatch, d.blind = cfg.watchLinks(d.setLinks)
+	d.wg.Go(d.log)
+	d.update(d.publish)
+	d.unwatch, d.blind = cfg.watchLinks(func(links []netmon.Link) { d.followLinks(&links) })
 	if err := d.SetExports(cfg.Exports); errors.Is(err, nvmetcp.ErrNoResources) {
 		return fmt.Errorf("%w configuration: %w", fabrics.ErrInvalid, err)
 	} else if err != nil {
@@ -118,42 +120,70 @@ func (d *DDC) start(ctx context.Context) error {
 	if err := cfg.listen(ctx); err != nil {
 		return err
 	}
+	cfg.Exports = nil
 	for _, l := range cfg.Listeners {
-		d.pullFrom = append(d.pullFrom, endpoint.AddrOf(l))
+		d.listening = append(d.listening, endpoint.AddrOf(l))
 	}
-	endpoint.Serve(&d.wg, d.server, cfg.Listeners, d.report)
+	endpoint.Serve(&d.wg, d.server, cfg.Listeners, func(err error) { d.report("serving", err) })
 	if d.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
 		return fmt.Errorf("in Advertise: %w", err)
 	}
 	for _, a := range cfg.CDCs {
-		d.see(nvmeof.Event{Kind: dnssd.Added, Controller: nvmeof.Controller{
+		_ = d.see(nvmeof.Event{Kind: dnssd.Added, Controller: nvmeof.Controller{
 			Instance: a.String(), Role: fabrics.CDC, Transport: fabrics.TCP, NQN: fabrics.DiscoveryNQN,
 			Addrs: []netip.Addr{a.Addr()}, Port: a.Port(),
 		}})
 	}
 	d.wg.Go(d.followCDCs)
 	d.wg.Go(d.expirePorts)
-	d.wg.Go(d.look)
 	if cfg.Target != nil {
 		d.wg.Go(d.followKernel)
 	}
 	return nil
 }
 
-// notify tells the watchers how each CDC stands, and wakes all who wait for a
-// change. The caller holds d.mu.
-func (d *DDC) notify() {
+// unlock tells the watchers how each CDC stands, wakes all who wait for a change, and
+// releases d.mu.
+func (d *DDC) unlock() {
 	for id, s := range d.sessions {
-		d.events.Set(subject{cdc: id}, d.status(s))
+		d.events.Set(subject{cdc: id}, s.status())
 	}
-	close(d.changed)
-	d.changed = make(chan struct{})
+	d.changed.Notify()
+	d.mu.Unlock()
 }
 
-// report passes on a failure that does not end the DDC.
-func (d *DDC) report(err error) {
-	d.cfg.Logger.Warn("ddc", "err", err)
-	d.events.Report(fmt.Errorf("ddc: %w", err))
+// update makes a change under d.mu.
+func (d *DDC) update(change func()) {
+	d.mu.Lock()
+	defer d.unlock()
+	change()
+}
+
+// await waits until cond, which it calls with d.mu held, is true. It reports false if
+// ctx ends or the DDC is closed first.
+func (d *DDC) await(ctx context.Context, cond func() bool) bool {
+	for ctx.Err() == nil && d.ctx.Err() == nil {
+		d.mu.Lock()
+		ok, changed := cond(), d.changed.Changed()
+		d.mu.Unlock()
+		if ok {
+			return true
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		case <-d.ctx.Done():
+		}
+	}
+	return false
+}
+
+// report passes on a failure that does not end the DDC, if err is one.
+func (d *DDC) report(doing string, err error) {
+	if err != nil && d.ctx.Err() == nil {
+		d.cfg.Logger.Warn(doing, "err", err)
+		d.events.Report(fmt.Errorf("ddc: %s: %w", doing, err))
+	}
 }
 
 // SetExports replaces [Config.Exports] with a copy of exports. It notifies the
@@ -164,45 +194,46 @@ func (d *DDC) report(err error) {
 // An export that is not valid ([fabrics.ErrInvalid]), or more entries than
 // MaxEntries ([nvmetcp.ErrNoResources]), leaves all as it was.
 func (d *DDC) SetExports(exports []Export) error {
-	own, err := copyExports(exports)
+	d.mu.Lock()
+	defer d.unlock()
+	own, err := copyExports(exports, d.own)
 	if err != nil {
 		return err
 	}
-	d.setting.Lock()
-	defer d.setting.Unlock()
-	return d.setCatalog(own, d.kernel, d.machine)
+	return d.setCatalog(own, d.kernel)
 }
 
-// setCatalog replaces the catalog and, in the same step, the machine by which a
-// reader's link is known. The caller holds d.setting.
-func (d *DDC) setCatalog(own, kernel []Export, m *machine.State) error {
+// SetAliases replaces [Config.Aliases], and closes the connections that were made to a
+// name that it drops. A name that is not valid leaves them as they were.
+func (d *DDC) SetAliases(aliases []fabrics.NQN) error { return d.server.SetAliases(aliases) }
+
+// setCatalog replaces the catalog, and passes on what has changed. The caller holds d.mu.
+func (d *DDC) setCatalog(own, kernel []Export) error {
 	if d.ctx.Err() != nil {
 		return net.ErrClosed
 	}
-	old, ports := d.catalog, m.Ports()
-	next, err := newCatalog(slices.Concat(own, kernel), ports, d.cfg.MaxEntries)
+	old := d.catalog
+	next, changed, err := old.next(slices.Concat(own, kernel), d.state.Machine.Ports(), d.cfg.MaxEntries)
 	if err != nil {
 		return err
 	}
 	if d.blind != nil && len(next.named)+len(next.wildcards) > 0 {
 		return fmt.Errorf("in Exports, which have Links or a wildcard: %w", d.blind)
 	}
-	d.own, d.kernel, d.ports = own, kernel, ports
-	same := slices.EqualFunc(old.exports, next.exports, Export.equal)
-
-	// The rules go first, so that no entry is ever served without its own.
-	d.mu.Lock()
-	if d.catalog, d.machine = next, m; !same {
-		d.previous = old
-		d.generation++
-		d.notify()
+	d.own, d.kernel, d.catalog = own, kernel, next
+	for _, k := range changed {
+		var offers []reconcile.Offer
+		for _, x := range next.byKey[k] {
+			if x.Entry.Kind != fabrics.CurrentDiscovery && d.forCDC(x.Links...)(x) {
+				offers = append(offers, reconcile.Offer{Entry: x.Entry, Links: x.Links})
+			}
+		}
+		d.state.SetOffers(k, offers)
 	}
-	d.review()
-	d.mu.Unlock()
-	if !same && slices.EqualFunc(old.entries, next.entries, fabrics.Entry.Equal) {
-		d.server.Refresh()
+	if changed != nil || !slices.EqualFunc(old.entries, next.entries, fabrics.Entry.Equal) {
+		d.publish()
 	}
-	return d.server.SetEntries(next.entries)
+	return nil
 }
 
 // WaitAdvertised waits until the DDC can be found, as
@@ -213,12 +244,12 @@ func (d *DDC) WaitAdvertised(ctx context.Context) (nvmeof.Controller, error) { r
 func (d *DDC) followCDCs() {
 	for ev, err := range d.ad.Watch(d.ctx) {
 		if err == nil {
-			d.see(ev)
+			d.report("following the CDCs", d.see(ev))
 			yielded := d.ad.Yielded()
-			d.mu.Lock()
-			d.yielded = yielded
-			d.review()
-			d.mu.Unlock()
+			d.update(func() {
+				d.yielded = yielded
+				d.review()
+			})
 		} else if !errors.Is(err, net.ErrClosed) {
 			d.events.Report(err) // the advertisement has logged it
 		}

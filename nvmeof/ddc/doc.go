@@ -8,6 +8,10 @@
 // With [Config.External] it advertises a discovery controller that something else
 // serves, and still does the registering.
 //
+// To push is to send entries by Discovery Information Management (DIM) commands. In a
+// pull, the CDC reads the DDC's log. A DDC yields on a link that has a CDC: it stops
+// answering _nvme-disc queries there (TP8009 A.3.4).
+//
 // Closing a DDC does not de-register it, because its volumes may still be served
 // and hosts disconnect storage that leaves a log. [DDC.Deregister] does, until
 // [DDC.Register] is called.

@@ -2,9 +2,11 @@ package ddc
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
@@ -62,9 +64,6 @@ type Export struct {
 
 func (x Export) isWildcard() bool { return x.Entry.Addr.Addr().IsUnspecified() }
 
-// lacksAddr reports whether the wildcard x is still without an address on some link.
-func (x Export) lacksAddr(m *machine.State) bool { return m.Lacks(x.Entry.Addr.Addr(), x.Links) }
-
 // at returns the entry with another IP address.
 func (x Export) at(a netip.Addr) fabrics.Entry {
 	x.Entry.Addr = netip.AddrPortFrom(a, x.Entry.Addr.Port())
@@ -72,9 +71,7 @@ func (x Export) at(a netip.Addr) fabrics.Entry {
 }
 
 // isOn reports whether x is offered on any of links.
-func (x Export) isOn(links []string) bool {
-	return len(x.Links) == 0 || slices.ContainsFunc(x.Links, func(l string) bool { return slices.Contains(links, l) })
-}
+func (x Export) isOn(links []string) bool { return reconcile.Offer{Links: x.Links}.IsOn(links) }
 
 func (x Export) equal(o Export) bool {
 	return x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
@@ -106,10 +103,15 @@ func (x Export) check() (field string, err error) {
 	return "", nil
 }
 
-// copyExports checks the caller's exports and returns a copy.
-func copyExports(exports []Export) ([]Export, error) {
+// copyExports checks the caller's exports and returns a copy. Those that are still in
+// their place in the last copy need neither.
+func copyExports(exports, last []Export) ([]Export, error) {
 	exports = slices.Clone(exports)
 	for i, x := range exports {
+		if i < len(last) && x.equal(last[i]) {
+			exports[i] = last[i]
+			continue
+		}
 		if field, err := x.check(); err != nil {
 			return nil, fmt.Errorf("in Exports[%d].%s: %w", i, field, err)
 		}
@@ -119,74 +121,98 @@ func copyExports(exports []Export) ([]Export, error) {
 	return exports, nil
 }
 
-// A catalog is one generation of the exports. It never changes.
+// A catalog is one version of the exports. It never changes.
 type catalog struct {
-	exports   []Export        // with the wildcards expanded
-	wildcards []Export        // as they were given
-	entries   []fabrics.Entry // without repeats
-	byKey     map[endpoint.Key][]Export
+	exports   []Export                   // each wildcard is followed by what it stands for
+	byKey     map[reconcile.Key][]Export // the same
+	entries   []fabrics.Entry            // without wildcards and repeats
+	wildcards []Export
+	ports     []machine.Port         // what the wildcards stand for
 	named     map[string]fabrics.NQN // each of the Links that were given, and an export that has it
 
 	anyLinks, anyRestricted bool
 }
 
-// newCatalog returns the catalog of valid exports on a machine with some ports.
-func newCatalog(exports []Export, ports []machine.Port, maxEntries int) (*catalog, error) {
-	c := &catalog{byKey: make(map[endpoint.Key][]Export, len(exports)), named: make(map[string]fabrics.NQN)}
+// next returns the catalog of valid exports on a machine with some ports, and the keys
+// whose exports are not as in old.
+func (old *catalog) next(exports []Export, ports []machine.Port, maxEntries int) (c *catalog, changed []reconcile.Key, _ error) {
+	c = &catalog{exports: make([]Export, 0, len(exports)), ports: ports, named: make(map[string]fabrics.NQN)}
 	for _, x := range exports {
 		for _, link := range x.Links {
 			c.named[link] = x.Entry.NQN
 		}
-		if x.isWildcard() {
+		c.anyLinks, c.anyRestricted = c.anyLinks || len(x.Links) > 0 || x.isWildcard(), c.anyRestricted || !x.AnyHost
+		if c.exports = append(c.exports, x); x.isWildcard() {
 			c.expand(x, ports)
-		} else {
-			c.add(x)
-		}
-		if len(c.entries) > maxEntries {
-			return nil, fmt.Errorf("%w: Exports make more entries than MaxEntries, which is %d", nvmetcp.ErrNoResources, maxEntries)
 		}
 	}
-	return c, nil
+	changed = c.index(old)
+	c.entries = make([]fabrics.Entry, 0, len(c.exports))
+	seen := make(map[reconcile.Key][]fabrics.Entry)
+	for _, x := range c.exports {
+		if c.repeats() {
+			k := reconcile.KeyOf(x.Entry)
+			if slices.ContainsFunc(seen[k], x.Entry.Equal) {
+				continue
+			}
+			seen[k] = append(seen[k], x.Entry)
+		}
+		if !x.isWildcard() {
+			c.entries = append(c.entries, x.Entry)
+		}
+	}
+	if len(c.entries) > maxEntries {
+		return nil, nil, fmt.Errorf("%w: Exports make more entries than MaxEntries, which is %d", nvmetcp.ErrNoResources, maxEntries)
+	}
+	return c, changed, nil
 }
 
 func (c *catalog) expand(x Export, ports []machine.Port) {
 	c.wildcards = append(c.wildcards, x)
 	for _, p := range ports {
-		if p.Matches(x.Entry.Addr.Addr(), x.Links) {
-			one := x
+		if one := x; p.Matches(x.Entry.Addr.Addr(), x.Links) {
 			if one.Entry = x.at(p.Addr); len(x.Links) == 0 {
 				one.Links = []string{p.Link}
 			}
-			c.add(one)
+			c.exports = append(c.exports, one)
 		}
 	}
 }
 
-func (c *catalog) add(x Export) {
-	if !c.has(x.Entry) {
-		c.entries = append(c.entries, x.Entry)
-	}
-	key := endpoint.KeyOf(x.Entry)
-	c.exports, c.byKey[key] = append(c.exports, x), append(c.byKey[key], x)
-	c.anyLinks, c.anyRestricted = c.anyLinks || len(x.Links) > 0, c.anyRestricted || !x.AnyHost
-}
+// repeats reports whether several exports have one key.
+func (c *catalog) repeats() bool { return len(c.byKey) < len(c.exports) }
 
-func (c *catalog) has(e fabrics.Entry) bool {
-	return c.offers(e, func(Export) bool { return true })
+// index makes byKey from that of old, and returns the keys that differ. Unless keys
+// repeat, it passes over the exports with which both begin and end.
+func (c *catalog) index(old *catalog) (changed []reconcile.Key) {
+	was, now := old.exports, c.exports
+	for !old.repeats() && len(was) > 0 && len(now) > 0 && was[0].equal(now[0]) {
+		was, now = was[1:], now[1:]
+	}
+	for !old.repeats() && len(was) > 0 && len(now) > 0 && was[len(was)-1].equal(now[len(now)-1]) {
+		was, now = was[:len(was)-1], now[:len(now)-1]
+	}
+	c.byKey = maps.Clone(old.byKey)
+	for _, x := range was {
+		delete(c.byKey, reconcile.KeyOf(x.Entry))
+	}
+	if slices.ContainsFunc(now, func(x Export) bool { return c.byKey[reconcile.KeyOf(x.Entry)] != nil }) {
+		now = c.exports
+		clear(c.byKey)
+	}
+	for _, x := range now {
+		k := reconcile.KeyOf(x.Entry)
+		c.byKey[k] = append(c.byKey[k], x)
+	}
+	for _, x := range slices.Concat(now, was) {
+		if k := reconcile.KeyOf(x.Entry); !slices.EqualFunc(c.byKey[k], old.byKey[k], Export.equal) {
+			changed = append(changed, k)
+		}
+	}
+	return changed
 }
 
 // offers reports whether some export of e passes the test.
 func (c *catalog) offers(e fabrics.Entry, test func(Export) bool) bool {
-	return slices.ContainsFunc(c.byKey[endpoint.KeyOf(e)], func(x Export) bool { return test(x) && x.Entry.Equal(e) })
-}
-
-// registrable returns the entries that pass the test and can go to a CDC.
-func (c *catalog) registrable(test func(Export) bool) []fabrics.Entry {
-	var entries []fabrics.Entry
-	for _, e := range c.entries {
-		if e.Kind != fabrics.CurrentDiscovery && c.offers(e, test) {
-			entries = append(entries, e)
-		}
-	}
-	return entries
+	return slices.ContainsFunc(c.byKey[reconcile.KeyOf(e)], func(x Export) bool { return test(x) && x.Entry.Equal(e) })
 }

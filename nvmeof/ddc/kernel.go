@@ -2,7 +2,6 @@ package ddc
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -39,13 +38,9 @@ func (cfg *Config) takesOurPort(x nvmet.Export) bool {
 func (d *DDC) followKernel() {
 	for served, err := range d.cfg.Target.Watch(d.ctx) {
 		if err == nil {
-			d.setting.Lock()
-			err = d.setCatalog(d.own, kernelExports(served), d.machine)
-			d.setting.Unlock()
+			d.update(func() { err = d.setCatalog(d.own, kernelExports(served)) })
 		}
-		if err != nil && d.ctx.Err() == nil {
-			d.report(fmt.Errorf("following the kernel target: %w", err))
-		}
+		d.report("following the kernel target", err)
 	}
 }
 

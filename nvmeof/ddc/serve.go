@@ -3,12 +3,13 @@ package ddc
 import (
 	"cmp"
 	"context"
-	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -20,125 +21,116 @@ const firstLook = 1250 * time.Millisecond
 // waits for an answer.
 const firstAddress = 5 * time.Second
 
-func (d *DDC) look() {
-	select {
-	case <-time.After(cmp.Or(d.cfg.Advertise.LookTime, firstLook)):
-		close(d.looked)
-	case <-d.ctx.Done():
+// A view is all that decides who sees what in one generation of the log. It never changes.
+type view struct {
+	*catalog
+	machine   *machine.State
+	cdcs      map[fabrics.NQN][]string // the links on which each has been met
+	withdrawn bool
+}
+
+// publish starts a generation of the log. The caller holds d.mu.
+func (d *DDC) publish() {
+	v := &view{d.catalog, d.state.Machine, d.state.CDCs(), d.state.Withdrawn()}
+	d.view.Store(v)
+	// A CDC is known by its NQN (§8.3.2.2.2). Asking for all entries, which anyone can,
+	// earns nothing. There is no error, since a catalog is valid and within the limit.
+	_ = d.server.SetFilteredEntries(v.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
+		links, isCDC := v.cdcs[p.Host.NQN]
+		links = append(slices.Clone(links), v.machine.LinkOf(p.Local.Addr()))
+		test := func(x Export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
+		if isCDC {
+			test = d.forCDC(links...)
+		}
+		hidden := v.withdrawn && (isCDC || p.Discovery)
+		return func(i int) bool { return !hidden && v.offers(v.entries[i], test) }
+	})
+	d.state.Generation = d.server.Generation()
+	d.review()
+}
+
+// forCDC returns the test for the exports that go to a CDC on some links.
+func (d *DDC) forCDC(links ...string) func(Export) bool {
+	return func(x Export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
+}
+
+// portLocal is the server's PortFilter. A port is a link.
+func (d *DDC) portLocal(p nvmetcp.Peer) func(fabrics.Entry) bool {
+	v := d.view.Load()
+	link := v.machine.LinkOf(p.Local.Addr())
+	return func(e fabrics.Entry) bool {
+		return cmp.Or(v.machine.LinkOf(e.Addr.Addr()), link) == link ||
+			v.offers(e, func(x Export) bool { return slices.Contains(x.Links, link) })
 	}
 }
 
-func (d *DDC) connect(ctx context.Context, p nvmetcp.Peer) error {
+// owns reports whether we listen at an address. Neither an export there nor the machine's
+// having it is proof: a partner may serve that export, or run on this machine.
+func (d *DDC) owns(a netip.Addr, port uint16) bool {
+	ours := d.view.Load().machine.LinkOf(a) != ""
+	return ours && d.listening == nil || slices.ContainsFunc(d.listening, func(l netip.AddrPort) bool {
+		return (port == 0 || port == l.Port()) && (l.Addr().WithZone("") == a.WithZone("") && a.IsValid() || ours && !l.Addr().IsValid())
+	})
+}
+
+func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	if d.cfg.Admit != nil {
 		if err := d.cfg.Admit(ctx, p); err != nil {
 			return err
 		}
 	}
 	// A peer that comes back just as we start would drop the paths that the log lacks.
-	if wait := firstAddress - time.Since(d.started); wait > 0 {
-		ready := func() bool {
-			return !slices.ContainsFunc(d.catalog.wildcards, func(x Export) bool { return x.lacksAddr(d.machine) })
-		}
-		if !d.await(ctx.Done(), wait, ready) && ctx.Err() != nil {
-			return nvmetcp.ErrNoResources
-		}
-	}
-	d.setting.Lock() // so the server has the catalog's entries
-	c := d.catalog
-	d.setting.Unlock()
+	starting, cancel := context.WithDeadline(ctx, d.started.Add(firstAddress))
+	defer cancel()
+	d.await(starting, func() bool {
+		return !slices.ContainsFunc(d.catalog.wildcards, func(x Export) bool { return d.state.Machine.Lacks(x.Entry.Addr.Addr(), x.Links) })
+	})
 	// A pull replaces all that went before. A CDC that comes back just as we start
 	// must not be given less because we have yet to learn who and where it is.
-	if p.Discovery && (c.anyLinks || c.anyRestricted && d.cfg.RegisterRestricted) {
-		select {
-		case <-d.looked:
-		case <-ctx.Done():
-			return nvmetcp.ErrNoResources
-		}
+	look := time.Until(d.started.Add(cmp.Or(d.cfg.Advertise.LookTime, firstLook)))
+	if c := d.view.Load(); look > 0 && p.Discovery && (c.anyLinks || c.anyRestricted && d.cfg.RegisterRestricted) {
+		_ = wait.Sleep(ctx, look)
 	}
-	d.guests.arrive(p.Host.NQN)
+	if ctx.Err() != nil {
+		return nvmetcp.ErrNoResources
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.peers[p] = 0
 	return nil
 }
 
-func (d *DDC) disconnect(p nvmetcp.Peer) {
-	d.guests.leave(p.Host.NQN)
+func (d *DDC) logRead(p nvmetcp.Peer, generation uint64) {
 	d.mu.Lock()
-	defer d.mu.Unlock()
-	delete(d.readers, p)
-	if d.accounts[p.Host.NQN] != nil {
-		d.notify()
-	}
-}
-
-// filter returns the test for what a peer sees. A CDC is known by its NQN
-// (§8.3.2.2.2); asking for all entries, which anyone can, earns nothing.
-func (d *DDC) filter(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.Entry) bool {
-	d.mu.Lock()
-	c, previous, withdrawn, m := d.catalog, d.previous, d.withdrawn, d.machine
-	var links []string
-	acct := d.accounts[p.Host.NQN]
-	if acct != nil {
-		if links = acct.links; d.cfg.Advertise.Registration == nvmeof.Pull {
-			acct.deliver(d.offer(acct))
+	defer d.unlock()
+	d.peers[p] = generation
+	for _, s := range d.sessions {
+		if s.nqn == p.Host.NQN {
+			s.record.Pulled(time.Now(), generation, p.Persistent)
 		}
-		d.notify()
 	}
-	d.visits.add(p, d.offer(acct))
-	d.readers[p] = struct{}{}
-	d.mu.Unlock()
-
-	if withdrawn && (acct != nil || p.Discovery) {
-		return func(fabrics.Entry) bool { return false }
-	}
-	if c.anyLinks || previous.anyLinks {
-		links = append(slices.Clone(links), m.LinkOf(p.Local.Addr()))
-	}
-	test := func(x Export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
-	if acct != nil {
-		test = d.forCDC(links)
-	}
-	return func(e fabrics.Entry) bool { return c.offers(e, test) || !c.has(e) && previous.offers(e, test) }
 }
 
-// forCDC returns the test for the exports that go to a CDC on some links.
-func (d *DDC) forCDC(links []string) func(Export) bool {
-	return func(x Export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
+func (d *DDC) disconnected(p nvmetcp.Peer) {
+	d.mu.Lock()
+	defer d.unlock()
+	delete(d.peers, p)
+	if nqn := p.Host.NQN; d.hosts[nqn] != nil && d.connections(nqn) == nil {
+		_ = d.setHosts(nqn, nil) // A part of a valid log is valid.
+	}
 }
 
-// isPulling reports whether a CDC is connected to us and has read the log. The
-// caller holds d.mu.
-func (d *DDC) isPulling(nqn fabrics.NQN) bool {
-	for p := range d.readers {
+// connections returns the peers with an NQN. The caller holds d.mu.
+func (d *DDC) connections(nqn fabrics.NQN) (peers []nvmetcp.Peer) {
+	for p := range d.peers {
 		if p.Host.NQN == nqn {
-			return true
+			peers = append(peers, p)
 		}
 	}
-	return false
+	return peers
 }
 
-// maxVisitors bounds the readers whose last visit is remembered.
-const maxVisitors = 4 * maxAccounts
-
-// A visitLog tells who has read the log. It holds hosts too, since a CDC can come
-// and go before we have its answer to a kickstart, and with it its NQN.
-type visitLog struct {
-	count uint64
-	byNQN map[fabrics.NQN]visit
+// readers returns those of them that have read the log.
+func (d *DDC) readers(nqn fabrics.NQN) []nvmetcp.Peer {
+	return slices.DeleteFunc(d.connections(nqn), func(p nvmetcp.Peer) bool { return d.peers[p] == 0 })
 }
-
-type visit struct {
-	number uint64
-	offer  offer
-	stays  bool // the connection is persistent
-}
-
-func (l *visitLog) add(p nvmetcp.Peer, o offer) {
-	if l.count++; l.byNQN == nil {
-		l.byNQN = make(map[fabrics.NQN]visit)
-	}
-	if len(l.byNQN) >= maxVisitors {
-		maps.DeleteFunc(l.byNQN, func(_ fabrics.NQN, v visit) bool { return l.count-v.number > maxVisitors/2 })
-	}
-	l.byNQN[p.Host.NQN] = visit{l.count, o, p.Persistent}
-}
-
-func (l *visitLog) last(nqn fabrics.NQN) visit { return l.byNQN[nqn] }

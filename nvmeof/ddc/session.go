@@ -1,6 +1,7 @@
 package ddc
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -8,146 +9,166 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-const maxRetry = 5 * time.Second
+// redial is the pause between the tries to reach a CDC.
+var redial = wait.Backoff{First: 200 * time.Millisecond, Limit: 5 * time.Second}
 
-// errMoved ends a try that was made for an advertisement which has since changed.
-var errMoved = errors.New("the CDC has moved")
+// errAgain ends a try that has not failed, for a new one.
+var errAgain = errors.New("trying again")
 
-// A session keeps us registered with one CDC on one link. It outlasts the
+// A session carries out the commands for one CDC on one link. It outlasts the
 // advertisement for as long as the connection does, so that trouble with multicast
-// does not make the CDC take us for silent.
+// does not make the CDC take us for disconnected.
 type session struct {
-	id nvmeof.ID
+	news wait.Signal // ends the pause between tries
 
 	// Guarded by DDC.mu.
-	ad      nvmeof.Event // the last word on the CDC
-	version int          // counts those
-	account *account     // nil until the CDC has said who it is
-	local   netip.Addr   // without a link in ad, our address that last reached the CDC
-	reached bool         // the last try succeeded
-	err     error        // or why it failed
+	record *reconcile.Record
+	ad     nvmeof.Event            // the last word on the CDC
+	end    context.CancelCauseFunc // ends the current try
+	client *nvmetcp.Client         // nil while there is no connection
+	nqn    fabrics.NQN             // the CDC's, once it has given a unique one
+	local  netip.Addr              // from where it was last dialed
+	remote netip.AddrPort          // where it answered in this try
+
+	exact      bool // it shows our record, and refuses no removal for want of an entry
+	unreadable bool // its discovery log is refused or too long, and would be so again
 }
 
 // see takes the news of a CDC.
-func (d *DDC) see(ev nvmeof.Event) {
+func (d *DDC) see(ev nvmeof.Event) error {
 	d.mu.Lock()
-	defer d.mu.Unlock()
+	defer d.unlock()
 	s := d.sessions[ev.ID()]
-	switch {
-	case s != nil:
-	case ev.Kind == dnssd.Removed:
-		return
-	case len(d.sessions) >= MaxCDCs:
-		d.report(fmt.Errorf("%w: not registering with %q, as MaxCDCs is %d", nvmetcp.ErrNoResources, ev.Controller.Instance, MaxCDCs))
-		return
-	default:
-		s = &session{id: ev.ID()}
-		d.sessions[s.id] = s
+	switch c := ev.Controller; {
+	case s == nil && ev.Kind == dnssd.Removed:
+		return nil
+	case s == nil && len(d.sessions) >= MaxCDCs:
+		return fmt.Errorf("%w: not registering with %q, as MaxCDCs is %d", nvmetcp.ErrNoResources, c.Instance, MaxCDCs)
+	case s == nil:
+		s = &session{record: d.state.Open(fmt.Sprint(ev.ID()), c.Instance, ev.Link), end: func(error) {}}
+		d.sessions[ev.ID()] = s
 		d.wg.Go(func() { d.run(s) })
+	case ev.Kind != dnssd.Removed && s.remote.IsValid() && (!slices.Contains(c.AddrPorts(), s.remote) || c.NQN != s.ad.Controller.NQN):
+		s.end(errAgain) // It has moved.
 	}
-	s.ad, s.version = ev, s.version+1
-	d.notify()
-}
-
-// setStatus tells the watchers how s is doing.
-func (d *DDC) setStatus(s *session, err error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	switch {
-	case s.reached == (err == nil) && fmt.Sprint(s.err) == fmt.Sprint(err):
-		return
-	case err == nil:
-		d.cfg.Logger.Info("registered", "cdc", s.ad.Controller.Instance, "link", s.ad.Link)
-	default:
-		d.cfg.Logger.Warn("not registered", "cdc", s.ad.Controller.Instance, "link", s.ad.Link, "err", err)
-	}
-	s.reached, s.err = err == nil, err
-	d.notify()
+	s.ad = ev
+	s.news.Notify()
+	return nil
 }
 
 // run registers, and again whenever that is lost, until the CDC has gone.
 func (d *DDC) run(s *session) {
-	keep := d.keepPushed
-	if d.cfg.Advertise.Registration == nvmeof.Pull {
-		keep = d.keepPulled
-	}
 	for failures := 1; d.ctx.Err() == nil; failures++ {
 		d.mu.Lock()
-		ad, version := s.ad, s.version
+		ad, news, start := s.ad, s.news.Changed(), time.Now()
+		if ad.Kind == dnssd.Removed || ad.Controller.Transport != fabrics.TCP {
+			s.record.Leave(start)
+		}
 		if ad.Kind == dnssd.Removed {
-			delete(d.sessions, s.id)
-			d.events.Delete(subject{cdc: s.id})
+			delete(d.sessions, ad.ID())
+			d.events.Delete(subject{cdc: ad.ID()})
 			d.review()
-			d.mu.Unlock()
+			d.unlock()
 			return
 		}
+		ctx, end := context.WithCancelCause(d.ctx)
+		s.end, s.remote = end, netip.AddrPort{}
 		d.mu.Unlock()
 
-		start := time.Now()
-		err := fmt.Errorf("cannot register over %v: %w", ad.Controller.Transport, errors.ErrUnsupported)
-		if ad.Controller.Transport == fabrics.TCP {
-			err = keep(s, ad)
+		end(d.reconcile(ctx, s, ad))
+		err := context.Cause(ctx)
+		if errors.Is(err, errAgain) || d.ctx.Err() != nil {
+			err = nil
 		}
-		if d.ctx.Err() != nil {
-			return
-		}
-		d.setStatus(s, err)
-		if time.Since(start) > maxRetry {
+		d.update(func() { s.record.Lost(err) })
+		if time.Since(start) > redial.Limit {
 			failures = 1
 		}
-		if d.await(nil, dial.Backoff(failures, maxRetry), func() bool { return s.version != version }) {
+		select {
+		case <-news:
 			failures = 0
+		case <-time.After(wait.Jitter(redial.After(failures))):
+		case <-d.ctx.Done():
 		}
 	}
 }
 
-// await waits until cond, which it calls with d.mu held, is true, and reports
-// whether it is. It gives up when stop is closed, the DDC is closed, or a timeout
-// that is not zero has passed.
-func (d *DDC) await(stop <-chan struct{}, timeout time.Duration, cond func() bool) bool {
-	var expired <-chan time.Time
-	if timeout > 0 {
-		expired = time.After(timeout)
+// reconcile carries out the record's commands until the CDC is lost. For a push, the
+// open connection is what tells the CDC that we are there, and us that it still is.
+func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error {
+	if t := ad.Controller.Transport; t != fabrics.TCP {
+		return fmt.Errorf("cannot register over %v: %w", t, errors.ErrUnsupported)
 	}
-	for {
+	defer d.hangUp(s)
+	if !d.state.Pull {
+		if err := d.dial(ctx, s, ad); err != nil {
+			return err
+		}
+	}
+	d.update(func() {
+		if nqn := ad.Controller.NQN; d.state.Pull && nqn != fabrics.DiscoveryNQN && ad.Link != "" {
+			d.meet(s, nqn) // It may come for _ddcpull before it has had our request.
+		}
+		s.record.Connected(time.Now())
+	})
+	for ctx.Err() == nil {
 		d.mu.Lock()
-		ok, changed := cond(), d.changed
+		changed, pulls := d.changed.Changed(), d.state.Pull && !d.state.Withdrawn()
+		if came, stays := s.record.Puller(); pulls && came && (stays && len(d.readers(s.nqn)) == 0 || !stays && s.ad.Kind == dnssd.Removed) {
+			d.mu.Unlock()
+			return errors.New("the CDC is no longer connected")
+		}
+		cmd, wake := s.record.Next(time.Now())
 		d.mu.Unlock()
-		if ok {
-			return true
+
+		if cmd.Op != reconcile.None {
+			err := d.do(ctx, s, ad, cmd)
+			d.update(func() { s.record.Done(time.Now(), err) })
+			if err != nil && (s.client == nil || s.client.Err() != nil) {
+				return err
+			}
+			continue
+		}
+		if pulls {
+			d.hangUp(s)
+		}
+		var lost <-chan struct{}
+		if s.client != nil {
+			lost = s.client.Done()
 		}
 		select {
 		case <-changed:
-			continue
-		case <-stop:
-		case <-expired:
-		case <-d.ctx.Done():
+		case <-ctx.Done():
+		case <-at(wake):
+			d.update(func() {}) // The status may change with the time.
+		case <-lost:
+			return s.client.Err()
 		}
-		return false
 	}
+	return nil
 }
 
-// movedFrom reports whether the CDC is advertised, but no longer as it was in ad.
-// The caller holds d.mu.
-func (s *session) movedFrom(ad nvmeof.Event) bool {
-	now, then := s.ad.Controller, ad.Controller
-	lost := slices.ContainsFunc(then.Addrs, func(a netip.Addr) bool { return !slices.Contains(now.Addrs, a) })
-	return s.ad.Kind != dnssd.Removed && (lost || now.Port != then.Port || now.NQN != then.NQN)
+// at returns a channel that is ready at t, or never if t is zero.
+func at(t time.Time) <-chan time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return time.After(time.Until(t))
 }
 
-// unreachable has the browsers make sure of a CDC that did not answer, so that the
-// DDC does not go on yielding to a dead one until its records expire.
-func (d *DDC) unreachable(ad nvmeof.Event, err error) {
-	if isRefusal(err) || ad.Link == "" || d.ctx.Err() != nil {
-		return
+// meet notes who the CDC of s is. The caller holds d.mu.
+func (d *DDC) meet(s *session, nqn fabrics.NQN) {
+	if s.nqn = nqn; nqn == fabrics.DiscoveryNQN {
+		s.nqn = ""
 	}
-	for _, b := range d.cfg.Advertise.Browsers {
-		nvmeof.Reconfirm(b, ad)
+	if s.record.Meet(time.Now(), s.nqn, d.linkOf(s)) {
+		d.publish()
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/feed"
@@ -21,14 +22,15 @@ type Status struct {
 	Link string
 	CDC  nvmeof.Controller
 
-	// Registered says that the CDC has acknowledged our entries, or has come to
-	// read them, and has not been lost since, nor been told of [DDC.Deregister].
-	// They need not be the latest.
+	// Registered says that the CDC has acknowledged our entries, or has pulled them,
+	// and has not since been lost, refused a change or been told of
+	// [DDC.Deregister]. They need not be the latest.
 	Registered bool
 
 	// Pending says that the CDC is not known to have the latest change, be it to
 	// the exports or by Deregister or Register. It is set before the call that
 	// makes the change returns, and also before the first try and after a failure.
+	// A CDC that is not of this module is taken to store what it has come to pull.
 	Pending bool
 
 	// Err is why the last try failed, if it did. The DDC tries again.
@@ -48,23 +50,9 @@ type Event struct {
 // A subject is what the watchers are told of: a CDC, or else a warning. A warning
 // is kept as a Status with only an Err, so that later readers get it too.
 type subject struct {
-	cdc     nvmeof.ID
-	warning warning
+	cdc         nvmeof.ID
+	cause, link string // why exports cannot be found, and where
 }
-
-// A warning says that exports on a link cannot be found, and why.
-type warning struct {
-	cause cause
-	link  string
-}
-
-type cause uint8
-
-const (
-	noSuchLink cause = iota + 1
-	hasYielded
-	cutOff
-)
 
 // CDCs returns a copy of the state of each CDC that [DDC.Watch] reports, in the
 // order of their links and then their names.
@@ -73,7 +61,7 @@ func (d *DDC) CDCs() []Status {
 	defer d.mu.Unlock()
 	var all []Status
 	for _, s := range d.sessions {
-		status := d.status(s)
+		status := s.status()
 		status.CDC = status.CDC.Clone()
 		all = append(all, status)
 	}
@@ -85,12 +73,23 @@ func (d *DDC) CDCs() []Status {
 }
 
 // status returns the state of s. The caller holds d.mu.
-func (d *DDC) status(s *session) Status {
-	status := Status{Link: s.ad.Link, CDC: s.ad.Controller, Pending: true, Err: s.err}
-	if s.reached {
-		status.Registered, status.Pending = !s.account.has.withdrawn, s.account.has != d.offer(s.account)
+func (s *session) status() Status {
+	r := s.record.Status(time.Now())
+	return Status{s.ad.Link, s.ad.Controller, r.Registered, r.Pending, r.Err}
+}
+
+// log passes the warnings and the failures of registration to the logger, with no lock held.
+func (d *DDC) log() {
+	for ev, err := range d.watch(d.ctx, false) {
+		switch s := ev.Status; {
+		case err != nil:
+			d.cfg.Logger.Warn("ddc", "err", err)
+		case ev.Kind != dnssd.Removed && s.Err != nil:
+			d.cfg.Logger.Warn("not registered", "cdc", s.CDC.Instance, "link", s.Link, "err", s.Err)
+		case ev.Kind != dnssd.Removed && s.Registered && !s.Pending:
+			d.cfg.Logger.Info("registered", "cdc", s.CDC.Instance, "link", s.Link)
+		}
 	}
-	return status
 }
 
 // Watch reports the CDCs and how registering with them goes, first those that are
@@ -105,14 +104,18 @@ func (d *DDC) status(s *session) Status {
 // has yielded, or because a CDC from DNS or [Config.CDCs] is reached through a link
 // that has no export. A warning comes once for each link, when it arises, and also
 // to a reader who starts while it holds.
-func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
+func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] { return d.watch(ctx, true) }
+
+func (d *DDC) watch(ctx context.Context, failures bool) iter.Seq2[Event, error] {
 	changes := watch.Watch(ctx, d.events, func(c feed.Change[subject, Status]) feed.Change[subject, Status] { return c })
 	return func(yield func(Event, error) bool) {
 		for c, err := range changes {
 			var ev Event
 			switch {
+			case err != nil && !failures:
+				continue
 			case err != nil:
-			case c.Key.warning.cause == 0:
+			case c.Key.cause == "":
 				ev = Event{c.Kind, c.Value}
 				ev.Status.CDC = ev.Status.CDC.Clone()
 			case c.Kind == dnssd.Removed:
@@ -129,43 +132,40 @@ func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 
 // review brings the warnings up to date. The caller holds d.mu.
 func (d *DDC) review() {
-	now := make(map[warning]error)
-	for link, nqn := range d.catalog.named {
-		if !d.machine.Has(link) {
-			now[warning{noSuchLink, link}] = fmt.Errorf("the export of %q has %q in its Links, but this machine has no such link", nqn, link)
+	now, c := make(map[subject]error), d.catalog
+	has := func(test func(Export) bool) bool {
+		return slices.ContainsFunc(c.exports, func(x Export) bool { return !x.isWildcard() && test(x) })
+	}
+	for link, nqn := range c.named {
+		if !d.state.Machine.Has(link) {
+			now[subject{cause: "missing", link: link}] = fmt.Errorf("the export of %q has %q in its Links, but this machine has no such link", nqn, link)
 		}
 	}
 	for _, link := range d.yielded {
-		on := []string{link}
-		i := slices.IndexFunc(d.catalog.exports, func(x Export) bool {
-			return len(x.Hosts) > 0 && x.isOn(on) && !d.catalog.offers(x.Entry, d.forCDC(on))
-		})
-		if i >= 0 {
-			now[warning{hasYielded, link}] = fmt.Errorf("hosts on %q cannot find restricted exports such as %q, since the DDC has yielded "+
-				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted", link, d.catalog.exports[i].Entry.NQN)
+		withheld := func(x Export) bool {
+			return len(x.Hosts) > 0 && x.isOn([]string{link}) && !c.offers(x.Entry, d.forCDC(link))
+		}
+		if i := slices.IndexFunc(c.exports, withheld); i >= 0 {
+			now[subject{cause: "yielded", link: link}] = fmt.Errorf("hosts on %q cannot find restricted exports such as %q, since the DDC has yielded "+
+				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted", link, c.exports[i].Entry.NQN)
 		}
 	}
 	// The routes choose the link to a CDC that was heard on none, perhaps a management port.
 	for _, s := range d.sessions {
-		if s.ad.Link != "" || s.account == nil {
-			continue
-		}
-		anywhere := func(x Export) bool { return d.forCDC(x.Links)(x) }
-		if slices.ContainsFunc(d.catalog.exports, anywhere) && !slices.ContainsFunc(d.catalog.exports, d.forCDC(s.account.links)) {
-			link := d.machine.LinkOf(s.local)
-			now[warning{cutOff, link}] = fmt.Errorf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
-				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, link)
+		links, _ := s.record.Links()
+		if s.ad.Link == "" && links != nil && !has(d.forCDC(links...)) && has(func(x Export) bool { return d.forCDC(x.Links...)(x) }) {
+			now[subject{cause: "cut off", link: d.linkOf(s)}] = fmt.Errorf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
+				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, d.linkOf(s))
 		}
 	}
 	for w := range d.warnings {
 		if now[w] == nil {
-			d.events.Delete(subject{warning: w})
+			d.events.Delete(w)
 		}
 	}
 	for w, err := range now {
 		if d.warnings[w] == nil {
-			d.cfg.Logger.Warn("ddc", "err", err)
-			d.events.Set(subject{warning: w}, Status{Err: fmt.Errorf("ddc: %w", err)})
+			d.events.Set(w, Status{Err: fmt.Errorf("ddc: %w", err)})
 		}
 	}
 	d.warnings = now

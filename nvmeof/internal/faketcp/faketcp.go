@@ -4,16 +4,18 @@ package faketcp
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 	"net/netip"
 	"sync"
+	"time"
 )
 
 // A Network connects any address to any other. The zero value is ready.
 type Network struct {
 	mu        sync.Mutex
 	listeners map[netip.AddrPort]*listener
-	conns     []conn
+	conns     []*conn // the dialers' ends
 	down      map[netip.Addr]bool
 	dialed    []netip.AddrPort
 }
@@ -47,7 +49,7 @@ func (n *Network) Dialer(own ...string) func(context.Context, string, string) (n
 		near, far := net.Pipe()
 		n.mu.Lock()
 		n.dialed = append(n.dialed, to)
-		c := conn{near, netip.AddrPortFrom(from, uint16(len(n.dialed))), to}
+		c := &conn{Conn: near, local: netip.AddrPortFrom(from, uint16(len(n.dialed))), remote: to}
 		l, down := n.listeners[to], n.down[from] || n.down[to.Addr()]
 		n.conns = append(n.conns, c)
 		n.mu.Unlock()
@@ -57,7 +59,7 @@ func (n *Network) Dialer(own ...string) func(context.Context, string, string) (n
 		}
 		if l != nil {
 			select {
-			case l.conns <- conn{far, to, c.local}:
+			case l.conns <- &conn{Conn: far, local: to, remote: c.local}:
 				return c, nil
 			case <-l.closed:
 			}
@@ -85,18 +87,78 @@ func (n *Network) SetDown(addr string, down bool) {
 	n.down[a] = down
 	for _, c := range n.conns {
 		if down && (c.local.Addr() == a || c.remote.Addr() == a) {
-			c.Close()
+			c.Conn.Close()
 		}
+	}
+}
+
+// Delay holds back for d what an address sends on the connections that it has dialed so
+// far. The data arrives even if the sender has closed its end by then, as after a partition.
+func (n *Network) Delay(addr string, d time.Duration) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, c := range n.conns {
+		c.mu.Lock()
+		if c.local.Addr().String() == addr && !c.closed && !c.delayed {
+			c.delayed = true
+			time.AfterFunc(d, c.deliver)
+		}
+		c.mu.Unlock()
 	}
 }
 
 type conn struct {
 	net.Conn
 	local, remote netip.AddrPort
+
+	mu              sync.Mutex
+	delayed, closed bool
+	held            []byte
 }
 
-func (c conn) LocalAddr() net.Addr  { return net.TCPAddrFromAddrPort(c.local) }
-func (c conn) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(c.remote) }
+func (c *conn) LocalAddr() net.Addr  { return net.TCPAddrFromAddrPort(c.local) }
+func (c *conn) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(c.remote) }
+
+func (c *conn) Write(b []byte) (int, error) {
+	c.mu.Lock()
+	if c.delayed && !c.closed {
+		defer c.mu.Unlock()
+		c.held = append(c.held, b...)
+		return len(b), nil
+	}
+	c.mu.Unlock()
+	return c.Conn.Write(b)
+}
+
+func (c *conn) Close() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed = true; c.delayed {
+		return c.SetDeadline(time.Now())
+	}
+	return c.Conn.Close()
+}
+
+// deliver ends a delay.
+func (c *conn) deliver() {
+	for {
+		c.mu.Lock()
+		held, closed := c.held, c.closed
+		c.held, c.delayed = nil, held != nil
+		c.mu.Unlock()
+		if held == nil {
+			if closed {
+				c.Conn.Close()
+			}
+			return
+		}
+		if _ = c.SetWriteDeadline(time.Time{}); closed {
+			_ = c.SetReadDeadline(time.Time{})
+			go io.Copy(io.Discard, c.Conn) //nolint:errcheck // it ends with the connection
+		}
+		_, _ = c.Conn.Write(held) // An error ends the connection for its reader too.
+	}
+}
 
 type listener struct {
 	addr   netip.AddrPort

@@ -117,6 +117,14 @@ func (m *State) UntilExpiry() (wait time.Duration) {
 // Links returns the links, which the caller must not modify.
 func (m *State) Links() []netmon.Link { return m.links }
 
+// Names returns the names of the links.
+func (m *State) Names() (names []string) {
+	for _, l := range m.links {
+		names = append(names, l.Name)
+	}
+	return names
+}
+
 // Has reports whether the machine has a link.
 func (m *State) Has(link string) bool {
 	return slices.ContainsFunc(m.links, func(l netmon.Link) bool { return l.Name == link })

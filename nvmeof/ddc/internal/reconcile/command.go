@@ -1,0 +1,219 @@
+package reconcile
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/wait"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+const (
+	// maxBatch is the most entries in one command. It bounds what a refusal wastes.
+	maxBatch = 512
+
+	// lateness is how long a command is taken to outlive its connection at a CDC.
+	lateness = 30 * time.Second
+
+	// earlierRun is how long the connection of an earlier run, and a command on it,
+	// may last at a CDC: a Keep Alive Timeout and the time for one command.
+	earlierRun = 45 * time.Second
+)
+
+// An Op is a kind of command.
+type Op uint8
+
+// The operations.
+const (
+	None       Op = iota
+	Read          // find out what the CDC holds, and pass that to [Record.Learn]
+	Register      // by DIM (§8.3.2.2.1)
+	Deregister    // by DIM
+	Kickstart     // ask for a pull (§8.3.2.2.2)
+	numOps
+)
+
+// A Command is something to do at a CDC. Its result goes to [Record.Done].
+type Command struct {
+	Op      Op
+	Entries []fabrics.Entry
+}
+
+// A sent is a command whose outcome is unknown.
+type sent struct {
+	Command
+	record   *Record
+	before   []holding // what the record had for each entry
+	outdated bool      // what is wanted has changed since
+	until    time.Time // the CDC may act on it until then
+}
+
+// A try says when an operation may next be done, and how it has fared.
+type try struct {
+	at       time.Time
+	failures int
+	err      error
+}
+
+// IsRefusal reports whether err is an answer of the CDC, and not the lack of one.
+func IsRefusal(err error) bool { return errors.As(err, new(*nvmetcp.StatusError)) }
+
+// hurry ends the back-offs, because the next command will be another.
+func (r *Record) hurry() {
+	r.tries[Register].at, r.tries[Deregister].at, r.tries[Kickstart].at = time.Time{}, time.Time{}, time.Time{}
+	r.sent.outdated = true
+}
+
+// Next returns the command to carry out now. If there is none, it is to be called again
+// after the next event, or at wake unless that is zero.
+//
+// New entries go first, so that a subsystem that moves is never absent. A refusal of
+// those does not hold up the removals, which may make room.
+func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
+	r.sort(now)
+	due := func(at time.Time) bool {
+		if at.After(now) && (wake.IsZero() || at.Before(wake)) {
+			wake = at
+		}
+		return !at.IsZero() && !at.After(now)
+	}
+	ready := func(op Op, work bool) bool {
+		if !work {
+			r.tries[op] = try{}
+		}
+		return work && (r.tries[op].at.IsZero() || due(r.tries[op].at))
+	}
+	read, adds := due(r.tries[Read].at) || due(r.recheck), len(r.queues[toAdd]) > 0
+	removals := toRemove
+	if len(r.queues[toRemove]) == 0 {
+		removals = toTry
+	}
+	add := ready(Register, adds && !r.s.Pull)
+	remove := ready(Deregister, len(r.queues[removals]) > 0 && (!adds || !r.s.Pull || r.s.withdrawn))
+	switch {
+	case read && (r.tries[Read].failures == 0 || !add && !remove): // A log that fails holds up nothing.
+		if r.tries[Read].at = (time.Time{}); due(r.recheck) {
+			r.recheck = time.Time{}
+		}
+		return r.send(Read, nil), time.Time{}
+	case add:
+		return r.send(Register, &r.queues[toAdd]), time.Time{}
+	case remove:
+		return r.send(Deregister, &r.queues[removals]), time.Time{}
+	case r.s.Pull && due(r.kickstartAt(now)):
+		r.ask(now)
+		return r.send(Kickstart, nil), time.Time{}
+	}
+	if len(r.queues[inGrace]) > 0 {
+		due(r.sorted.Add(review))
+	}
+	for _, c := range r.s.late {
+		due(c.until)
+	}
+	return Command{}, wake
+}
+
+// send takes a command's entries from a queue. The record assumes that it will succeed,
+// so that whatever casts doubt on it meanwhile is not overwritten by its answer.
+func (r *Record) send(op Op, queue *[]Key) Command {
+	r.sent = sent{Command: Command{Op: op}, record: r}
+	should, _ := r.Links()
+	for ; queue != nil && len(*queue) > 0 && len(r.sent.Entries) < maxBatch; *queue = (*queue)[1:] {
+		k := (*queue)[0]
+		h := r.held[k]
+		if delete(r.held, k); op == Register {
+			want, _ := r.s.wanted(k, should)
+			h = holding{entry: want, sure: true, shown: h.shown}
+			r.held[k] = h
+		}
+		r.sent.Entries, r.sent.before = append(r.sent.Entries, h.entry), append(r.sent.before, h)
+	}
+	return r.sent.Command
+}
+
+// Done takes the result of the last command.
+func (r *Record) Done(now time.Time, err error) {
+	c, t := r.sent, &r.tries[r.sent.Op]
+	r.sent = sent{}
+	if c.Op == Deregister {
+		r.disturb(c, err == nil) // After an error too, since some may have gone.
+		if c.before[0].guessed && !r.s.withdrawn && (errors.Is(err, nvmetcp.ErrDenied) || errors.Is(err, errors.ErrUnsupported)) {
+			err = nil // They are another DDC's.
+		}
+	}
+	if err == nil {
+		if c.Entries != nil {
+			*t = try{}
+			r.verify(now)
+		}
+		return
+	}
+	for _, h := range c.before {
+		h.sure = false
+		r.hold(KeyOf(h.entry), h)
+	}
+	if c.Entries != nil && !IsRefusal(err) {
+		c.until = now.Add(lateness)
+		r.s.late = append(r.s.late, c)
+	}
+	if c.Op == Register {
+		err = fmt.Errorf("%d entries are not registered: %w", len(c.Entries)+len(r.queues[toAdd]), err)
+	}
+	// In the end the retries cost at most an entry a second.
+	limit := max(5*time.Second, time.Duration(len(c.Entries))*time.Second)
+	t.failures, t.err = t.failures+1, err
+	if t.at = now; !c.outdated || c.Op == Read {
+		t.at, r.failed = now.Add(wait.Backoff{First: limit / 25, Limit: limit}.After(t.failures)), true
+	}
+}
+
+// disturb tells the peers that c may have undone what they did. With acked, it may
+// also have made room.
+func (r *Record) disturb(c sent, acked bool) {
+	for _, p := range r.peers() {
+		for _, e := range c.Entries {
+			if k := KeyOf(e); c.Op == Deregister || !p.held[k].entry.Equal(e) {
+				p.doubt(k)
+			}
+		}
+		if p.pull.generation = 0; p.sent.Op == Read {
+			p.sent.Entries = append(p.sent.Entries, c.Entries...) // The reading may be from before.
+		}
+		if acked {
+			p.hurry()
+		}
+	}
+}
+
+// expire takes each unanswered command to have been carried out at its last moment.
+func (s *State) expire(now time.Time) {
+	for ; len(s.late) > 0 && !s.late[0].until.After(now); s.late = slices.Delete(s.late, 0, 1) {
+		c := s.late[0]
+		for _, e := range c.Entries {
+			if _, held := c.record.held[KeyOf(e)]; !held && c.Op == Register {
+				c.record.hold(KeyOf(e), holding{entry: e})
+			}
+		}
+		c.record.disturb(c, false)
+	}
+}
+
+// threatened reports whether the CDC may yet carry out a command that is no longer wanted.
+func (r *Record) threatened() bool {
+	commands := slices.Clone(r.s.late)
+	peers := r.peers()
+	for _, p := range peers {
+		commands = append(commands, p.sent)
+	}
+	should, may := r.Links()
+	return slices.ContainsFunc(commands, func(c sent) bool {
+		return slices.Contains(peers, c.record) && slices.ContainsFunc(c.Entries, func(e fabrics.Entry) bool {
+			want, wanted := r.s.wanted(KeyOf(e), should)
+			_, allowed := r.s.wanted(KeyOf(e), may)
+			return c.Op == Deregister && wanted || c.Op == Register && (!allowed || wanted && !want.Equal(e))
+		})
+	})
+}

@@ -1,0 +1,114 @@
+package reconcile
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// A Reading is what a CDC says that it holds.
+type Reading struct {
+	Exact  bool // it has Record, and otherwise Log, which does not say whose an entry is
+	Record []nvmetcp.Contribution
+	Log    []fabrics.Entry
+
+	Local netip.Addr                           // our end of the connection
+	Owns  func(a netip.Addr, port uint16) bool // whether this controller is there; port 0 is any
+}
+
+// Learn takes what a Read has found, before [Record.Done].
+func (r *Record) Learn(now time.Time, got Reading) {
+	s, first := r.s, r.unread && !r.pull.verifying
+	r.exact, r.tries[Read].failures, r.tries[Read].err = got.Exact, 0, nil
+	switch {
+	case got.Exact:
+		r.learnRecord(now, got)
+	case s.Pull && !s.withdrawn:
+		r.trustPull(now)
+		return
+	default:
+		r.learnLog(got)
+	}
+	for _, e := range r.sent.Entries {
+		r.doubt(KeyOf(e))
+	}
+	if r.unread = false; s.withdrawn && first {
+		// A log may hide entries, and a pull may be on its way. Only DIM is acknowledged.
+		should, _ := r.Links()
+		for k, offers := range s.offers {
+			if i := slices.IndexFunc(offers, func(o Offer) bool { return o.IsOn(should) }); i >= 0 && !k.addr.Addr().IsUnspecified() {
+				r.held[k] = holding{entry: offers[i].Entry}
+			}
+		}
+		r.doubtAll()
+	}
+	r.confirmPull(now)
+}
+
+// learnLog looks in the discovery log for stale entries, and for ours that have gone.
+// A partner under our NQN has the same subsystems, and NCC is the same for both. So if
+// there can be one, only an entry at one of our addresses is taken for ours.
+func (r *Record) learnLog(got Reading) {
+	shown, subsystems, addrs := make(map[Key]bool), make(map[fabrics.NQN]bool), make(map[netip.Addr]bool)
+	for k := range r.s.offers {
+		subsystems[k.nqn], addrs[k.addr.Addr()] = r.s.Sole, r.s.Sole
+	}
+	for _, e := range got.Log {
+		k := KeyOf(e)
+		h, held := r.held[k]
+		if !held {
+			h = holding{entry: endpoint.Plain(e), found: true, guessed: true}
+		}
+		if held || e.Kind != fabrics.CurrentDiscovery && (subsystems[k.nqn] || addrs[k.addr.Addr()] || got.Owns(k.addr.Addr(), 0)) {
+			h.shown, shown[k] = true, true
+			r.hold(k, h)
+		}
+	}
+	for k, h := range r.held {
+		if !shown[k] && (h.shown || len(shown) == 0) {
+			r.doubt(k)
+		}
+	}
+}
+
+// learnRecord replaces held with this controller's part of the CDC's record.
+func (r *Record) learnRecord(now time.Time, got Reading) {
+	s, old := r.s, r.held
+	r.held, r.pull.links = make(map[Key]holding, len(old)), nil
+	var absent []fabrics.Entry // of the partners that are not connected
+	for _, c := range got.Record {
+		// A contributor without a name is an older release, or a pull.
+		ours := c.Name == s.Name || c.Name == "" && got.Owns(c.Addr, c.Port) || s.Sole && (!c.Connected || c.Name == "")
+		current := ours && c.Connected && c.Pulled == s.Pull && (c.Pulled || c.Name == s.Name && c.Addr == got.Local)
+		if current && c.Pulled {
+			r.pull.links = append(r.pull.links, s.Machine.LinkOf(c.Addr))
+		}
+		for _, e := range c.Entries {
+			k := KeyOf(e)
+			was, known := old[k]
+			switch {
+			case !ours && (c.Name != "" || c.Addr.IsValid() || !got.Owns(k.addr.Addr(), 0)):
+				if !c.Connected {
+					absent = append(absent, e)
+				}
+			case current || !r.held[k].sure:
+				r.held[k] = holding{entry: endpoint.Plain(e), sure: current, found: was.found || !known}
+			}
+		}
+	}
+	// A removal would take the entry from an absent partner too, so it has to wait.
+	should, _ := r.Links()
+	for _, e := range absent {
+		k := KeyOf(e)
+		h, held := r.held[k]
+		if _, wanted := s.wanted(k, should); held && !wanted && !(h.sure && s.Pull) {
+			delete(r.held, k)
+			r.recheck = now.Add(earlierRun)
+		}
+	}
+	r.changeAll()
+}

@@ -1,0 +1,105 @@
+package reconcile
+
+import (
+	"errors"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/wait"
+)
+
+const (
+	pullDelay   = 5 * time.Second  // for a CDC to come, before it is asked again
+	pullTimeout = 15 * time.Second // for it to come or to store, before that is a failure
+	pullRenewal = time.Minute      // between kickstarts, for a CDC that does not stay
+	maxPullWait = 10 * time.Minute // between tries at a CDC that does not store
+)
+
+// A pull is the state of a CDC's reading of our log.
+type pull struct {
+	awaited    bool      // it has been asked, and has not come since
+	at         time.Time // when it last came
+	generation uint64    // what it read then, until that is taken to be stored
+	stays      bool      // it is connected, and hears of changes by an event
+	links      []string  // where it reads, and so is shown the entries of
+	misses     int       // the readings in a row that showed that it had not stored the log
+	verifying  bool      // a withdrawal is being read back
+}
+
+// Pulled notes that the CDC has begun to read a generation of our log.
+func (r *Record) Pulled(now time.Time, generation uint64, stays bool) {
+	if r.s.Pull && r.up && (!r.s.withdrawn || r.pull.verifying) {
+		r.pull.awaited, r.pull.at, r.pull.generation, r.pull.stays = false, now, generation, stays
+		r.tries[Read].at, r.tries[Kickstart].err = now, nil
+		r.tries[Kickstart].at = now.Add(wait.Backoff{First: pullTimeout, Limit: maxPullWait}.After(r.tries[Kickstart].failures))
+	}
+}
+
+// Puller reports whether the CDC has come to pull, and whether it meant to stay.
+func (r *Record) Puller() (came, stays bool) { return !r.pull.at.IsZero(), r.pull.stays }
+
+// kickstartAt returns when to ask for a pull, or zero.
+func (r *Record) kickstartAt(now time.Time) time.Time {
+	t := &r.tries[Kickstart]
+	switch behind := len(r.queues[toAdd]) > 0 || !r.s.withdrawn && (r.unread || r.pull.awaited); {
+	case !behind:
+		if *t = (try{}); !r.pull.stays && !r.s.withdrawn {
+			return r.pull.at.Add(pullRenewal)
+		}
+	case t.at.IsZero() && r.pull.stays:
+		t.at = now.Add(pullDelay)
+	case t.at.IsZero():
+		t.at = now
+	}
+	return t.at
+}
+
+// ask notes a kickstart.
+func (r *Record) ask(now time.Time) {
+	t := &r.tries[Kickstart]
+	if r.pull.awaited && t.failures > 1 {
+		t.err = errors.New("the CDC took the kickstart but has not come to pull")
+	}
+	r.pull.awaited, t.failures = true, t.failures+1
+	t.at = now.Add(wait.Backoff{First: pullDelay, Limit: pullTimeout}.After(t.failures))
+}
+
+// trustPull takes a CDC that does not say what it holds to have stored what it read.
+func (r *Record) trustPull(now time.Time) {
+	if r.pull.generation >= r.s.Generation {
+		r.sort(now)
+		should, _ := r.Links()
+		for _, k := range r.queues[toAdd] {
+			want, wanted := r.s.wanted(k, should)
+			if r.hold(k, holding{entry: want, sure: true}); !wanted {
+				delete(r.held, k)
+			}
+		}
+		r.unread = false
+	} else if r.pull.generation > 0 {
+		r.hurry()
+	}
+	r.pull.generation = 0
+}
+
+// confirmPull has the record read again while it differs from our log.
+func (r *Record) confirmPull(now time.Time) {
+	if r.sort(now); !r.s.Pull || len(r.queues[toAdd]) == 0 {
+		r.pull.misses = 0
+		return
+	}
+	t := &r.tries[Read]
+	if r.pull.misses++; r.pull.misses > 4 {
+		t.err, r.failed = errors.New("the CDC has not stored what it pulled"), true
+	}
+	if t.at.IsZero() {
+		t.at = now.Add(wait.Backoff{First: 200 * time.Millisecond, Limit: maxPullWait}.After(r.pull.misses))
+	}
+}
+
+// verify has a withdrawal read back, since DIM does not reach what a CDC is pulling
+// from another of our addresses.
+func (r *Record) verify(now time.Time) {
+	if r.s.Pull && r.s.withdrawn && r.exact && !r.pull.verifying && len(r.queues[toRemove]) == 0 {
+		r.pull.verifying, r.unread, r.tries[Read].at = true, true, now
+	}
+}

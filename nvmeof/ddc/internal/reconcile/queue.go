@@ -1,0 +1,119 @@
+package reconcile
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
+)
+
+const (
+	// settle is how long a CDC gets to be heard on a further link that works. It
+	// covers five queries of multicast DNS (RFC 6762 §5.2).
+	settle = 20 * time.Second
+
+	// review is how often the entries that are in their grace are looked at.
+	review = 5 * time.Second
+)
+
+// The queues hold the keys for which the CDC does not have what it should.
+const (
+	toAdd    = iota // or, with Pull, for the CDC to put right by reading our log
+	toRemove        // ours
+	toTry           // perhaps ours, so the CDC may refuse to remove them
+	inGrace         // stale, unless a link or an address turns up
+	numQueues
+)
+
+// sort brings the queues up to date.
+func (r *Record) sort(now time.Time) {
+	s := r.s
+	s.expire(now)
+	r.relay()
+	if len(r.changed) == 0 && !r.sorted.IsZero() && (len(r.queues[inGrace]) == 0 || now.Sub(r.sorted) < review) {
+		return
+	}
+	for _, k := range slices.Concat(r.queues[:]...) {
+		r.changed[k] = true
+	}
+	var queues [numQueues][]Key
+	should, may := r.Links()
+	for k := range r.changed {
+		want, wanted := s.wanted(k, should)
+		_, allowed := s.wanted(k, may)
+		q := toRemove
+		switch h, held := r.held[k]; {
+		case wanted && (!h.sure || !h.entry.Equal(want)):
+			q = toAdd
+		case allowed || !held:
+			continue
+		case s.Pull && (h.sure || !r.exact && !s.withdrawn):
+			q = toAdd
+		case h.found && !s.withdrawn && r.mayBelong(now, k):
+			q = inGrace
+		case h.guessed:
+			q = toTry
+		}
+		queues[q] = append(queues[q], k)
+	}
+	for _, q := range queues {
+		slices.SortFunc(q, func(a, b Key) int {
+			return cmp.Or(s.order[a]-s.order[b], cmp.Compare(a.nqn, b.nqn), a.addr.Compare(b.addr))
+		})
+	}
+	r.queues, r.changed, r.sorted = queues, make(map[Key]bool), now
+}
+
+// relay has the peers that are up remove, once, what the others are cut off from removing.
+func (r *Record) relay() {
+	peers := r.peers()
+	for _, down := range peers {
+		if down.up || len(down.changed) == 0 {
+			continue
+		}
+		_, may := r.Links()
+		for k := range down.changed {
+			h, held := down.held[k]
+			if _, allowed := r.s.wanted(k, may); allowed || !held || h.relayed {
+				continue
+			}
+			for _, p := range peers {
+				if _, has := p.held[k]; p.up && !has {
+					p.hold(k, holding{entry: h.entry, found: h.found, guessed: h.guessed || r.nqn == ""})
+				}
+			}
+			h.relayed = true
+			if down.held[k] = h; r.nqn != "" {
+				delete(down.held, k)
+			}
+		}
+		clear(down.changed)
+	}
+}
+
+// mayBelong reports whether an entry that was found at the CDC is offered on a link where
+// that may yet be met, or is one that a wildcard may yet stand for.
+func (r *Record) mayBelong(now time.Time, k Key) bool {
+	s, age, wildcard := r.s, now.Sub(r.since), k
+	unspecified := netip.IPv6Unspecified()
+	if k.addr.Addr().Is4() {
+		unspecified = netip.IPv4Unspecified()
+	}
+	wildcard.addr = netip.AddrPortFrom(unspecified, k.addr.Port())
+	unsettled := func(link string) bool {
+		since, works := s.Machine.WorkingSince(link)
+		return !works || now.Sub(since) < settle || slices.ContainsFunc(s.records, func(p *Record) bool {
+			return p.links == nil && (p.heardOn == link || p.heardOn == "") // It has yet to say who it is.
+		})
+	}
+	return age < machine.Outage && slices.ContainsFunc(slices.Concat(s.offers[k], s.offers[wildcard]), func(o Offer) bool {
+		links := o.Links
+		if links == nil {
+			links = s.Machine.Names()
+		}
+		return age < settle || slices.ContainsFunc(links, unsettled) ||
+			o.Entry.Addr == wildcard.addr && s.Machine.Lacks(unspecified, o.Links)
+	})
+}

@@ -1,0 +1,197 @@
+package reconcile
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+)
+
+// A Record is what one CDC, reached on one link, is known to hold.
+type Record struct {
+	s                     *State
+	id, instance, heardOn string
+	nqn                   fabrics.NQN // empty if it has no unique one
+	links                 []string    // where it has been met; a link that fails stays
+	since                 time.Time   // when the graces for stale entries began
+
+	held    map[Key]holding // a key that is not here is absent at the CDC
+	changed map[Key]bool    // the keys to sort into the queues
+	queues  [numQueues][]Key
+	sorted  time.Time // when that was last done, or zero if it is due
+	sent    sent      // the command in flight
+	tries   [numOps]try
+	recheck time.Time // when to look for what a command of an earlier run has done
+
+	up, left bool
+	lost     error // why it is not up, until all is well again
+	failed   bool  // a try has failed since the last withdrawal
+	unread   bool  // held is yet to be compared with the CDC
+	exact    bool  // the CDC says what it holds for whom
+	synced   bool  // it has been up to date on this connection
+	cleared  bool  // and the last time, that meant holding nothing
+	pull     pull
+}
+
+// A holding is an entry that a CDC has from us, or may have.
+type holding struct {
+	entry   fabrics.Entry
+	sure    bool // the CDC has it just so; otherwise the outcome is unknown
+	found   bool // this run did not send it
+	guessed bool // it may be another DDC's
+	shown   bool // the CDC's discovery log had it
+	relayed bool // the peers have been told to remove it
+}
+
+// peers returns the records that may be of the same CDC, r among them.
+func (r *Record) peers() []*Record {
+	return slices.DeleteFunc(slices.Clone(r.s.records), func(p *Record) bool {
+		return p != r && (p.links == nil || r.links == nil || p.nqn != r.nqn)
+	})
+}
+
+// Links returns the links whose entries the CDC should hold, and those whose entries it may.
+func (r *Record) Links() (should, may []string) {
+	for _, p := range r.peers() {
+		if p == r || r.nqn != "" {
+			should = append(should, p.links...)
+		} else if !p.left {
+			may = append(may, p.links...)
+		}
+	}
+	return should, slices.Concat(should, may, r.pull.links)
+}
+
+// Meet notes who the CDC is and on which link it was reached, and reports whether
+// that is news. An empty NQN stands for one that is not unique.
+func (r *Record) Meet(now time.Time, nqn fabrics.NQN, link string) bool {
+	if r.links != nil && r.nqn != nqn { // Another CDC has taken its place.
+		old := *r
+		old.id, old.up, old.sent = "", false, sent{}
+		r.s.add(&old)
+		old.Leave(now)
+		r.links, r.held, r.changed = nil, make(map[Key]holding), make(map[Key]bool)
+	}
+	if slices.Contains(r.links, link) {
+		return false
+	}
+	if r.links == nil {
+		r.nqn, r.since, r.recheck = nqn, now, now.Add(earlierRun)
+	}
+	r.links = append(r.links, link)
+	for _, p := range r.peers() {
+		p.changeAll()
+	}
+	return true
+}
+
+// Connected begins a connection, or with Pull a series of pulls. The CDC may have
+// restarted since the last.
+func (r *Record) Connected(now time.Time) {
+	r.up, r.exact = true, false
+	r.restart(now)
+	r.doubtAll()
+}
+
+// restart forgets the failures, and has held compared with the CDC.
+func (r *Record) restart(now time.Time) {
+	r.unread, r.pull = true, pull{}
+	if r.tries = [numOps]try{Read: {failures: r.tries[Read].failures}}; !r.s.Pull || r.s.withdrawn {
+		r.tries[Read].at = now
+	}
+}
+
+// Lost ends what Connected began, or a try to connect. The error is nil if the
+// caller broke that off.
+func (r *Record) Lost(err error) {
+	r.up, r.synced, r.lost, r.failed = false, false, cmp.Or(err, r.lost), r.failed || err != nil
+	r.changeAll()
+}
+
+// Leave says that the CDC is neither advertised nor connected.
+func (r *Record) Leave(now time.Time) {
+	r.left = true
+	for _, p := range r.peers() {
+		if r.nqn == "" {
+			p.since = now // They may be one CDC, whose other link will return.
+			p.changeAll()
+		}
+	}
+	r.s.records = slices.DeleteFunc(r.s.records, func(p *Record) bool { return p == r && r.links == nil })
+}
+
+func (r *Record) hold(k Key, h holding) { r.held[k], r.changed[k] = h, true }
+
+// doubt notes that the CDC may no longer have what it was given under a key.
+func (r *Record) doubt(k Key) {
+	if h, ok := r.held[k]; ok {
+		h.sure = false
+		r.hold(k, h)
+	}
+}
+
+func (r *Record) doubtAll() {
+	for k := range r.held {
+		r.doubt(k)
+	}
+	r.changeAll()
+}
+
+func (r *Record) changeAll() {
+	r.sorted = time.Time{}
+	for k := range r.held {
+		r.changed[k] = true
+	}
+	for k := range r.s.offers {
+		if r.up {
+			r.changed[k] = true
+		}
+	}
+}
+
+// A Status is the state of a record, as package ddc documents it.
+type Status struct {
+	Registered, Pending bool
+	Err                 error
+}
+
+// Status returns the state of r.
+func (r *Record) Status(now time.Time) Status {
+	if !r.up {
+		return Status{Pending: true, Err: r.lost}
+	}
+	r.sort(now)
+	busy := r.unread || r.sent.Entries != nil || len(r.queues[toAdd])+len(r.queues[toRemove])+len(r.queues[toTry]) > 0
+	if !busy {
+		r.synced, r.cleared, r.lost = true, r.s.withdrawn, nil
+	}
+	err := cmp.Or(r.tries[Register].err, r.tries[Deregister].err, r.tries[Read].err, r.tries[Kickstart].err, r.lost)
+	return Status{r.synced && !r.cleared && err == nil, busy || err != nil || r.threatened(), err}
+}
+
+// Withdrawal reports whether every CDC has been cleared or has failed since the last
+// withdrawal. The error names each that is not clear, with cause if it is still at
+// work. One link to a CDC with a unique NQN is enough.
+func (s *State) Withdrawal(now time.Time, cause error) (over bool, all error) {
+	over = true
+	for _, r := range s.records {
+		err := r.Status(now).Err
+		switch {
+		case slices.ContainsFunc(r.peers(), func(p *Record) bool { return (p == r || r.nqn != "") && !p.Status(now).Pending }),
+			r.left && len(r.held) == 0:
+			continue
+		case r.left:
+			err = errors.New("it has gone, and may come back with the entries")
+		case !r.failed || err == nil:
+			over, err = false, cause
+		}
+		if err = fmt.Errorf("de-register from %q: %w", r.instance, err); all != nil {
+			err = fmt.Errorf("%w; %w", all, err)
+		}
+		all = err
+	}
+	return over, all
+}

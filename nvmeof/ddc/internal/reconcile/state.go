@@ -1,0 +1,141 @@
+// Package reconcile decides what a DDC sends to its CDCs. It has no goroutine, lock,
+// clock or I/O, and is not safe for concurrent use.
+//
+// A [State] has the entries that the DDC offers, and a [Record] for each CDC on each
+// link, which says what that CDC is known to hold. The caller passes on each event,
+// asks [Record.Next] for the command that narrows the difference, carries it out and
+// reports the result. The work grows with the keys that have changed.
+//
+// Two records are peers if they may be of one CDC: they have the same NQN, or neither
+// has a unique one. Peers with an NQN want the entries of all their links. The others
+// each want only their own, but none removes what another wants, because hosts
+// disconnect a path that leaves the log.
+package reconcile
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
+)
+
+// maxRecords bounds the records that are kept of CDCs that have left.
+const maxRecords = 256
+
+// A Key is what a CDC files an entry under (Figure 497).
+type Key struct {
+	nqn          fabrics.NQN
+	addr         netip.AddrPort
+	transport    fabrics.Transport
+	security     fabrics.Security
+	partitionKey uint16
+}
+
+// KeyOf returns the key of e.
+func KeyOf(e fabrics.Entry) Key {
+	return Key{e.NQN, endpoint.Plain(e).Addr, e.Transport, e.Security, e.PartitionKey}
+}
+
+// An Offer is an entry for the CDCs on some links, or without Links for all. One at
+// 0.0.0.0 or :: is never sent: it says that entries at other addresses may yet come.
+type Offer struct {
+	Entry fabrics.Entry
+	Links []string
+}
+
+// IsOn reports whether o is offered on any of links.
+func (o Offer) IsOn(links []string) bool {
+	return len(o.Links) == 0 || slices.ContainsFunc(o.Links, func(l string) bool { return slices.Contains(links, l) })
+}
+
+// A State is the registration of one DDC. The caller keeps the exported fields current.
+type State struct {
+	Pull       bool   // the CDCs read our log, and get DIM commands only to remove entries
+	Name       string // in our DIM commands
+	Sole       bool   // no other controller can have our NQN
+	Machine    *machine.State
+	Generation uint64 // of our log
+
+	offers    map[Key][]Offer
+	order     map[Key]int // in which the offers were made
+	count     int
+	withdrawn bool
+	records   []*Record
+	late      []sent // the commands that went unanswered
+}
+
+// SetOffers replaces the offers with a key. Of several for one CDC, the last counts.
+func (s *State) SetOffers(k Key, offers []Offer) {
+	if s.offers == nil {
+		s.offers, s.order = make(map[Key][]Offer), make(map[Key]int)
+	}
+	s.count++
+	if s.offers[k], s.order[k] = offers, s.count; len(offers) == 0 {
+		delete(s.offers, k)
+		delete(s.order, k)
+	}
+	for _, r := range s.records {
+		if _, held := r.held[k]; held || r.up {
+			r.changed[k] = true
+		}
+		r.hurry()
+	}
+}
+
+// SetWithdrawn begins or ends a withdrawal, in which the CDCs are to hold nothing. To
+// begin it again is a new try.
+func (s *State) SetWithdrawn(now time.Time, withdrawn bool) {
+	s.withdrawn = withdrawn
+	for _, r := range s.records {
+		r.failed = false
+		if r.changeAll(); withdrawn || s.Pull {
+			r.restart(now)
+		}
+	}
+}
+
+// Withdrawn reports whether the CDCs are to hold nothing.
+func (s *State) Withdrawn() bool { return s.withdrawn }
+
+// wanted returns the entry with a key that a CDC on some links should hold.
+func (s *State) wanted(k Key, links []string) (fabrics.Entry, bool) {
+	for _, o := range slices.Backward(s.offers[k]) {
+		if !s.withdrawn && !k.addr.Addr().IsUnspecified() && o.IsOn(links) {
+			return o.Entry, true
+		}
+	}
+	return fabrics.Entry{}, false
+}
+
+// Open returns the record of a CDC that is advertised on a link, or on none. The id
+// is that of the advertisement, by which a CDC that returns is known.
+func (s *State) Open(id, instance, link string) *Record {
+	if i := slices.IndexFunc(s.records, func(r *Record) bool { return r.id == id && r.left }); i >= 0 {
+		s.records[i].left, s.records[i].lost = false, nil
+		return s.records[i]
+	}
+	r := &Record{s: s, id: id, instance: instance, heardOn: link, held: make(map[Key]holding), changed: make(map[Key]bool)}
+	s.add(r)
+	return r
+}
+
+func (s *State) add(r *Record) {
+	if i := slices.IndexFunc(s.records, func(r *Record) bool { return r.left }); i >= 0 && len(s.records) >= maxRecords {
+		s.records = slices.Delete(s.records, i, i+1)
+	}
+	s.records = append(s.records, r)
+}
+
+// CDCs returns the links on which each CDC with a unique NQN has been met.
+func (s *State) CDCs() map[fabrics.NQN][]string {
+	all := make(map[fabrics.NQN][]string)
+	for _, r := range s.records {
+		if r.nqn != "" {
+			all[r.nqn] = append(all[r.nqn], r.links...)
+		}
+	}
+	return all
+}
