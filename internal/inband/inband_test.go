@@ -117,6 +117,28 @@ func TestUnasked(t *testing.T) {
 	assert.ErrorIs(t, err, fabrics.ErrNoSecret)
 }
 
+func TestCommandsOutOfTurn(t *testing.T) {
+	q := connect(t, NewGuard(), 1, good)
+	defer q.Close()
+	execute := func(kind nvme.FabricsType, data []byte) nvme.Status {
+		sqe := nvme.Auth(kind, len(data))
+		status, _ := q.Execute(q.ctx, &sqe, data)
+		return status.Code()
+	}
+	success2 := append([]byte{1, 4}, make([]byte, 14)...)
+	assert.Equal(t, nvme.StatusSequence, execute(nvme.FabricsAuthReceive, make([]byte, 4096)))
+	_, err := q.client(fabrics.Credentials{Host: good.Host}, func(n int) error {
+		if n%2 == 1 { // an answer is waiting
+			assert.Equal(t, nvme.StatusSequence, execute(nvme.FabricsAuthSend, success2))
+			assert.Equal(t, nvme.StatusInvalidField, execute(nvme.FabricsAuthReceive, make([]byte, 16)))
+		}
+		return nil
+	}).Authenticate(q.ctx)
+	require.NoError(t, err)
+	assert.Zero(t, execute(nvme.FabricsAuthSend, success2), "some kernels send it after a one-way exchange")
+	assert.True(t, q.Gate().OK() && !q.Proof().Mutual)
+}
+
 func TestTLSIdentityBindsConnect(t *testing.T) {
 	id := fabrics.PSKIdentity{Hash: fabrics.SHA256, Host: host, Subsystem: subsystem}
 	for _, r := range []Request{{Host: host, Subsystem: subsystem}, {Host: "other", Subsystem: subsystem}, {Host: host, Subsystem: "other"}} {

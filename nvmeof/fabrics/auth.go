@@ -115,7 +115,7 @@ type Credentials struct {
 // Validate reports whether c can be used. The error wraps [ErrInvalid].
 func (c Credentials) Validate() error {
 	switch {
-	case c.Host.IsZero() && !(c.Controller.IsZero() && c.FormerHost.IsZero()):
+	case c.Host.IsZero() && (!c.Controller.IsZero() || !c.FormerHost.IsZero()):
 		return fmt.Errorf("%w credentials: the other secrets need the host's secret too", ErrInvalid)
 	case slices.ContainsFunc(c.Hashes, func(h Hash) bool { return h < SHA256 || h > SHA512 }):
 		return fmt.Errorf("%w hashes %v: each must be sha256, sha384 or sha512", ErrInvalid, c.Hashes)

@@ -93,7 +93,7 @@ func TestKeysAreRedacted(t *testing.T) {
 	}
 	leaks := []string{secret0[10:20], tlsKey1[16:26]}
 	for _, raw := range [][]byte{e.Secret.Key("")[:6], e.Key.Bytes()[:6]} {
-		leaks = append(leaks, string(raw), hex.EncodeToString(raw), strings.Trim(fmt.Sprint(raw), "[]"), strings.Trim(fmt.Sprintf("%q", raw), `"`))
+		leaks = append(leaks, string(raw), hex.EncodeToString(raw), strings.Trim(fmt.Sprintf("%d", raw), "[]"), strings.Trim(fmt.Sprintf("%q", raw), `"`))
 	}
 	for _, leak := range leaks {
 		assert.False(t, strings.Contains(out.String(), leak), "%q is shown", leak)

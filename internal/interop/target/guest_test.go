@@ -72,6 +72,8 @@ func TestGuest(t *testing.T) {
 	t.Run("Cycles", testCycles)
 	t.Run("ExampleRefusals", programs.testRefusals)
 	t.Run("ExampleDrive", programs.testDrive)
+	t.Run("ExampleAuthentication", programs.testAuthentication)
+	t.Run("KernelKeys", testKernelKeys)
 	t.Run("ExampleDiscovered", programs.testDiscovered)
 }
 
