@@ -68,6 +68,11 @@ func (c *Client) authenticate(ctx context.Context, needed bool) (_ fabrics.Proof
 		}
 		answer := make([]byte, receiveSize)
 		if err := c.Do(ctx, nvme.Auth(nvme.FabricsAuthReceive, len(answer)), answer); err != nil {
+			if !dhchap.IsNegotiate(msg) && ctx.Err() == nil {
+				// Linux's target may disconnect before its Failure1 has gone out. A
+				// broken network looks the same, so this is no ErrAuthentication.
+				err = fmt.Errorf("no verdict on the host's proof, as may happen if a secret is wrong: %w", err)
+			}
 			return fabrics.Proof{}, err
 		}
 		msg, failure = host.Step(answer)

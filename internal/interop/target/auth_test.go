@@ -151,7 +151,9 @@ func testKernelKeys(t *testing.T) {
 		assert.NoError(t, prove(want.Host, want.Controller))
 	}
 	assert.ErrorIs(t, prove(none, none), fabrics.ErrNoSecret)
-	assert.ErrorIs(t, prove(fabrics.NewSecret(fabrics.NoHash), none), fabrics.ErrAuthentication)
+	// The kernel's disconnection may overtake its Failure1.
+	assert.Regexp(t, "secret is wrong", prove(fabrics.NewSecret(fabrics.NoHash), none))
+	assert.Contains(t, lab.Self(t).Run("dmesg"), "host response mismatch")
 
 	administrators := fabrics.NewSecret(fabrics.SHA256)
 	write(t, "/sys/kernel/config/nvmet/hosts/"+string(other)+"/dhchap_key", administrators.Reveal())
