@@ -21,7 +21,9 @@ func (r *rig) startDDC(args ...string) *lab.Process {
 	return r.Start(example(r.t, "ddc"), append([]string{"-iface", link, "-nvmet"}, args...)...)
 }
 
-func (r *rig) startCDC() *lab.Process { return r.peer.Start(example(r.t, "cdc"), "-iface", "eth0") }
+func (r *rig) startCDC(args ...string) *lab.Process {
+	return r.peer.Start(example(r.t, "cdc"), append([]string{"-iface", "eth0"}, args...)...)
+}
 
 func (r *rig) startHost(args ...string) *lab.Process {
 	return r.Start(example(r.t, "host"), append([]string{"-iface", link, "-hostnqn", string(me.NQN), "-allow", prefix + "ok-*"}, args...)...)
@@ -36,16 +38,22 @@ func printed(t testing.TB, p *lab.Process, patterns ...string) {
 	}
 }
 
-// load reads and writes v without pause. The function that it returns waits for
-// three more round trips, and fails the test if any so far has failed.
+// load reads and writes v's device; see repeat.
 func (v volume) load() (check func()) {
+	device := v.device()
+	return v.repeat(func(n int64) error { return v.roundTrip(device, n%32<<15) })
+}
+
+// repeat does I/O on v until the test ends. The function that it returns waits
+// for three more round trips, and fails the test if any so far has failed.
+func (v volume) repeat(trip func(n int64) error) (check func()) {
 	var trips atomic.Int64
 	var failure atomic.Pointer[error]
-	ctx, device, done := v.t.Context(), v.device(), make(chan struct{})
+	ctx, done := v.t.Context(), make(chan struct{})
 	go func() {
 		defer close(done)
 		for ctx.Err() == nil {
-			if err := v.roundTrip(device, trips.Add(1)%32<<15); err != nil {
+			if err := trip(trips.Add(1)); err != nil {
 				failure.Store(&err)
 				return
 			}
@@ -127,7 +135,7 @@ func testThroughCDC(t *testing.T, r *rig) {
 		start   func() *lab.Process
 	}{
 		{"ddc", &ddc, startDDC},
-		{"cdc", &cdc, r.startCDC},
+		{"cdc", &cdc, func() *lab.Process { return r.startCDC() }},
 		{"host", &host, func() *lab.Process { return r.startHost() }},
 	} {
 		(*step.process).Kill()

@@ -4,20 +4,33 @@ package host_test
 
 import (
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/internal/interop/lab"
 )
 
-// TestKernel has everything that needs the guest, so that it boots once.
+// TestOldKernel has the tests that depend most on what sysfs and configfs show.
+func TestOldKernel(t *testing.T) {
+	lab.Require(t, "nvme", "rdma")
+	if !lab.InGuest(t, lab.Guest{Kernel: lab.Linux61}) {
+		return
+	}
+	r := newRig(t)
+	t.Run("ExportsMatchKernel", func(t *testing.T) { testExportsMatchKernel(t, r.in(t)) })
+	t.Run("Connector", func(t *testing.T) { testConnector(t, r.in(t)) })
+}
+
+// TestKernel has everything that needs Linux 6.12, so that it boots once.
 func TestKernel(t *testing.T) {
 	t.Parallel()
-	lab.Require(t, "nvme", "rdma", "nft", "setpriv")
+	lab.Require(t, "nvme", "rdma", "nft", "setpriv", "mkfs.ext4", "e2fsck")
 	for _, name := range []string{"ddc", "cdc", "host"} {
 		example(t, name)
 	}
-	if !lab.InGuest(t, lab.Guest{}) {
+	lab.Debian13(t)
+	if !lab.InGuest(t, lab.Guest{Timeout: 9 * time.Minute}) {
 		return
 	}
 	t.Run("NoModules", func(t *testing.T) {
@@ -44,6 +57,7 @@ func TestKernel(t *testing.T) {
 		{"ThroughCDC", testThroughCDC},
 		{"DiscoveryOverRoCE", testDiscoveryOverRoCE},
 		{"TwinFabrics", testTwinFabrics},
+		{"Stas", testStas},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(t, r.in(t)) })
 	}

@@ -80,7 +80,7 @@ func (r *rig) volume(name string, ports ...uint16) volume { return r.volumeFor(n
 
 func (r *rig) volumeFor(hosts []fabrics.NQN, name string, ports ...uint16) volume {
 	v := volume{r, fabrics.NQN(prefix + name), lab.WriteFile(r.t, "data", "")}
-	require.NoError(r.t, os.Truncate(v.file, 1<<20))
+	require.NoError(r.t, os.Truncate(v.file, 16<<20))
 	require.NoError(r.t, r.target.AddSubsystem(nvmet.Subsystem{
 		NQN: v.nqn, AnyHost: hosts == nil, Hosts: hosts,
 		Namespaces: []nvmet.Namespace{{ID: 1, Device: v.file, Buffered: true}},
