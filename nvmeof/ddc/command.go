@@ -81,7 +81,7 @@ func (d *DDC) read(ctx context.Context, s *session) (err error) {
 	if err != nil {
 		return fmt.Errorf("looking for what an earlier run registered: %w", err)
 	}
-	got.Owns = func(a netip.Addr, port uint16) bool { return a == got.Local && port == 0 || d.owns(a, port) }
+	got.Owns = func(a netip.Addr, port uint16) bool { return d.owns(got.Local, a, port) }
 	d.update(func() { s.record.Learn(time.Now(), got) })
 	return nil
 }

@@ -213,7 +213,7 @@ func (d *DDC) setCatalog(own, kernel []Export) error {
 		return net.ErrClosed
 	}
 	old := d.catalog
-	next, changed, err := old.next(slices.Concat(own, kernel), d.state.Machine.Ports(), d.cfg.MaxEntries)
+	next, changed, err := newCatalog(old, append(slices.Clip(own), kernel...), d.state.Machine.Ports(), d.cfg.MaxEntries)
 	if err != nil {
 		return err
 	}

@@ -133,9 +133,9 @@ type catalog struct {
 	anyLinks, anyRestricted bool
 }
 
-// next returns the catalog of valid exports on a machine with some ports, and the keys
+// newCatalog returns the catalog of valid exports on a machine with some ports, and the keys
 // whose exports are not as in old.
-func (old *catalog) next(exports []Export, ports []machine.Port, maxEntries int) (c *catalog, changed []reconcile.Key, _ error) {
+func newCatalog(old *catalog, exports []Export, ports []machine.Port, maxEntries int) (c *catalog, changed []reconcile.Key, _ error) {
 	c = &catalog{exports: make([]Export, 0, len(exports)), ports: ports, named: make(map[string]fabrics.NQN)}
 	for _, x := range exports {
 		for _, link := range x.Links {

@@ -64,11 +64,12 @@ func (d *DDC) portLocal(p nvmetcp.Peer) func(fabrics.Entry) bool {
 	}
 }
 
-// owns reports whether we listen at an address. Neither an export there nor the machine's
-// having it is proof: a partner may serve that export, or run on this machine.
-func (d *DDC) owns(a netip.Addr, port uint16) bool {
-	ours := d.view.Load().machine.LinkOf(a) != ""
-	return ours && d.listening == nil || slices.ContainsFunc(d.listening, func(l netip.AddrPort) bool {
+// owns reports whether we listen at an address and port, or at any port for 0. Neither an
+// export there nor the machine's having the address is proof: a partner may serve that
+// export, or run on this machine. We have dialed from local.
+func (d *DDC) owns(local, a netip.Addr, port uint16) bool {
+	ours := a == local || d.view.Load().machine.LinkOf(a) != ""
+	return a == local && port == 0 || ours && d.listening == nil || slices.ContainsFunc(d.listening, func(l netip.AddrPort) bool {
 		return (port == 0 || port == l.Port()) && (l.Addr().WithZone("") == a.WithZone("") && a.IsValid() || ours && !l.Addr().IsValid())
 	})
 }
@@ -102,7 +103,7 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 
 func (d *DDC) logRead(p nvmetcp.Peer, generation uint64) {
 	d.mu.Lock()
-	defer d.unlock()
+	defer d.unlockAfter(p)
 	d.peers[p] = generation
 	for _, s := range d.sessions {
 		if s.nqn == p.Host.NQN {
@@ -113,10 +114,19 @@ func (d *DDC) logRead(p nvmetcp.Peer, generation uint64) {
 
 func (d *DDC) disconnected(p nvmetcp.Peer) {
 	d.mu.Lock()
-	defer d.unlock()
+	defer d.unlockAfter(p)
 	delete(d.peers, p)
 	if nqn := p.Host.NQN; d.hosts[nqn] != nil && d.connections(nqn) == nil {
 		_ = d.setHosts(nqn, nil) // A part of a valid log is valid.
+	}
+}
+
+// unlockAfter releases d.mu after an event of p. That of a host wakes nobody.
+func (d *DDC) unlockAfter(p nvmetcp.Peer) {
+	if d.view.Load().cdcs[p.Host.NQN] != nil {
+		d.unlock()
+	} else {
+		d.mu.Unlock()
 	}
 }
 

@@ -105,7 +105,7 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 	for _, e := range absent {
 		k := KeyOf(e)
 		h, held := r.held[k]
-		if _, wanted := s.wanted(k, should); held && !wanted && !(h.sure && s.Pull) {
+		if _, wanted := s.wanted(k, should); held && !wanted && (!h.sure || !s.Pull) {
 			delete(r.held, k)
 			r.recheck = now.Add(earlierRun)
 		}

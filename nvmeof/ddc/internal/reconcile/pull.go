@@ -19,6 +19,7 @@ type pull struct {
 	awaited    bool      // it has been asked, and has not come since
 	at         time.Time // when it last came
 	generation uint64    // what it read then, until that is taken to be stored
+	storing    bool      // that may differ from what it holds, and has not been seen stored
 	stays      bool      // it is connected, and hears of changes by an event
 	links      []string  // where it reads, and so is shown the entries of
 	misses     int       // the readings in a row that showed that it had not stored the log
@@ -29,10 +30,14 @@ type pull struct {
 func (r *Record) Pulled(now time.Time, generation uint64, stays bool) {
 	if r.s.Pull && r.up && (!r.s.withdrawn || r.pull.verifying) {
 		r.pull.awaited, r.pull.at, r.pull.generation, r.pull.stays = false, now, generation, stays
-		r.tries[Read].at, r.tries[Kickstart].err = now, nil
+		r.pull.storing = r.pull.storing || len(r.queues[toAdd]) > 0 || generation < r.s.offered
+		r.tries[Read].at, r.tries[Kickstart].err, r.unread = now, nil, r.unread || r.exact
 		r.tries[Kickstart].at = now.Add(wait.Backoff{First: pullTimeout, Limit: maxPullWait}.After(r.tries[Kickstart].failures))
 	}
 }
+
+// overtaken reports whether the CDC may yet store a log that has since changed.
+func (r *Record) overtaken() bool { return r.pull.storing && r.pull.generation < r.s.offered }
 
 // Puller reports whether the CDC has come to pull, and whether it meant to stay.
 func (r *Record) Puller() (came, stays bool) { return !r.pull.at.IsZero(), r.pull.stays }
@@ -40,7 +45,7 @@ func (r *Record) Puller() (came, stays bool) { return !r.pull.at.IsZero(), r.pul
 // kickstartAt returns when to ask for a pull, or zero.
 func (r *Record) kickstartAt(now time.Time) time.Time {
 	t := &r.tries[Kickstart]
-	switch behind := len(r.queues[toAdd]) > 0 || !r.s.withdrawn && (r.unread || r.pull.awaited); {
+	switch behind := len(r.queues[toAdd]) > 0 || !r.s.withdrawn && (r.unread || r.pull.awaited || r.overtaken()); {
 	case !behind:
 		if *t = (try{}); !r.pull.stays && !r.s.withdrawn {
 			return r.pull.at.Add(pullRenewal)
@@ -74,7 +79,7 @@ func (r *Record) trustPull(now time.Time) {
 				delete(r.held, k)
 			}
 		}
-		r.unread = false
+		r.unread, r.pull.storing = false, false
 	} else if r.pull.generation > 0 {
 		r.hurry()
 	}
@@ -84,7 +89,7 @@ func (r *Record) trustPull(now time.Time) {
 // confirmPull has the record read again while it differs from our log.
 func (r *Record) confirmPull(now time.Time) {
 	if r.sort(now); !r.s.Pull || len(r.queues[toAdd]) == 0 {
-		r.pull.misses = 0
+		r.pull.misses, r.pull.storing = 0, r.overtaken()
 		return
 	}
 	t := &r.tries[Read]

@@ -164,7 +164,7 @@ func (r *Record) Status(now time.Time) Status {
 		return Status{Pending: true, Err: r.lost}
 	}
 	r.sort(now)
-	busy := r.unread || r.sent.Entries != nil || len(r.queues[toAdd])+len(r.queues[toRemove])+len(r.queues[toTry]) > 0
+	busy := r.unread || r.overtaken() || r.sent.Entries != nil || len(r.queues[toAdd])+len(r.queues[toRemove])+len(r.queues[toTry]) > 0
 	if !busy {
 		r.synced, r.cleared, r.lost = true, r.s.withdrawn, nil
 	}

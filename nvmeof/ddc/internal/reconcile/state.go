@@ -62,17 +62,19 @@ type State struct {
 	offers    map[Key][]Offer
 	order     map[Key]int // in which the offers were made
 	count     int
+	offered   uint64 // the first generation that has the offers as they are
 	withdrawn bool
 	records   []*Record
 	late      []sent // the commands that went unanswered
 }
 
-// SetOffers replaces the offers with a key. Of several for one CDC, the last counts.
+// SetOffers replaces the offers with a key, from the next generation on. Of several for
+// one CDC, the last counts.
 func (s *State) SetOffers(k Key, offers []Offer) {
 	if s.offers == nil {
 		s.offers, s.order = make(map[Key][]Offer), make(map[Key]int)
 	}
-	s.count++
+	s.count, s.offered = s.count+1, s.Generation+1
 	if s.offers[k], s.order[k] = offers, s.count; len(offers) == 0 {
 		delete(s.offers, k)
 		delete(s.order, k)

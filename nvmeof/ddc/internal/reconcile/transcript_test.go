@@ -112,20 +112,20 @@ func (s *scene) apply(verb string, args []string) {
 	case "pull":
 		s.state.Pull = true
 	case "export":
-		s.state.Generation++
 		for _, o := range args {
 			s.state.SetOffers(reconcile.KeyOf(offer(o).Entry), []reconcile.Offer{offer(o)})
 		}
+		s.state.Generation++
 	case "export-many":
 		n, _ := strconv.Atoi(args[0])
 		for i := range n {
 			s.apply("export", []string{fmt.Sprint("v", i)})
 		}
 	case "unexport":
-		s.state.Generation++
 		for _, e := range entries(args) {
 			s.state.SetOffers(reconcile.KeyOf(e), nil)
 		}
+		s.state.Generation++
 	case "withdraw", "restore":
 		s.state.SetWithdrawn(s.now, verb == "withdraw")
 	case "withdrawal":
