@@ -76,7 +76,9 @@ func TestDDCWithTwoPortsInOneSubnet(t *testing.T) {
 		require.NoError(t, err)
 		var paths []string
 		for _, e := range page.Entries {
-			paths = append(paths, strings.TrimPrefix(string(e.NQN), nqn)+"@"+e.Addr.Addr().String())
+			if e.Kind != fabrics.CurrentDiscovery {
+				paths = append(paths, strings.TrimPrefix(string(e.NQN), nqn)+"@"+e.Addr.Addr().String())
+			}
 		}
 		slices.Sort(paths)
 		return strings.Join(paths, " ")
