@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"net"
 	"runtime"
 	"slices"
@@ -260,5 +261,38 @@ func TestCloseDuringAPushFreesTheDDC(t *testing.T) {
 		runtime.GC()
 		runtime.GC()
 		assert.True(f, closed.Value() == nil)
+	})
+}
+
+// The index of the exports is patched, and must be as if it had been made anew.
+func TestAnyChangeToTheExportsArrives(t *testing.T) {
+	bothWays(t, func(f *fabric) {
+		f.startCDC(cdc.Config{}, "a="+cdcA)
+		d, rng := f.start(ddc.Config{}), rand.New(rand.NewPCG(1, 2))
+		pass(2 * time.Second)
+		var exports []ddc.Export
+		for range 200 {
+			i := rng.IntN(len(exports) + 1)
+			exports = slices.Delete(exports, i, min(i+rng.IntN(3), len(exports)))
+			for range rng.IntN(3) {
+				x := volumes(fmt.Sprint("v", rng.IntN(8)))[0]
+				x.Entry.PortID = uint16(rng.IntN(2))
+				exports = slices.Insert(exports, rng.IntN(len(exports)+1), x)
+			}
+			require.NoError(f, d.SetExports(exports))
+			distinct, last := make(map[string]bool), make(map[fabrics.NQN]uint16)
+			for _, x := range exports {
+				distinct[fmt.Sprint(x.Entry.NQN, x.Entry.PortID)], last[x.Entry.NQN] = true, x.Entry.PortID
+			}
+			require.Len(f, f.entries(ddcA, "host"), len(distinct))
+			got := make(map[fabrics.NQN]uint16)
+			for _, e := range f.entries(cdcA, "host") {
+				got[e.NQN] = e.PortID
+			}
+			if require.Len(f, got, len(last)); f.registration == nvmeof.Push {
+				require.Equal(f, last, got)
+			}
+			require.Equal(f, "cdc@a registered", states(d))
+		}
 	})
 }

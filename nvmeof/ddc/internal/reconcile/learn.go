@@ -79,6 +79,7 @@ func (r *Record) learnLog(got Reading) {
 func (r *Record) learnRecord(now time.Time, got Reading) {
 	s, old := r.s, r.held
 	r.held, r.pull.links = make(map[Key]holding, len(old)), nil
+	should, _ := r.Links()
 	var absent []fabrics.Entry // of the partners that are not connected
 	for _, c := range got.Record {
 		// A contributor without a name is an older release, or a pull.
@@ -90,6 +91,9 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 		for _, e := range c.Entries {
 			k := KeyOf(e)
 			was, known := old[k]
+			if want, ok := s.wanted(k, should); ok && c.Pulled && slices.ContainsFunc(s.offers[k], func(o Offer) bool { return o.Entry.Equal(e) }) {
+				e = want // Our log has every offer with the key, and the CDC may keep any.
+			}
 			switch {
 			case !ours && (c.Name != "" || c.Addr.IsValid() || !got.Owns(k.addr.Addr(), 0)):
 				if !c.Connected {
@@ -101,7 +105,6 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 		}
 	}
 	// A removal would take the entry from an absent partner too, so it has to wait.
-	should, _ := r.Links()
 	for _, e := range absent {
 		k := KeyOf(e)
 		h, held := r.held[k]

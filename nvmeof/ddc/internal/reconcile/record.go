@@ -174,13 +174,13 @@ func (r *Record) Status(now time.Time) Status {
 
 // Withdrawal reports whether every CDC has been cleared or has failed since the last
 // withdrawal. The error names each that is not clear, with cause if it is still at
-// work. One link to a CDC with a unique NQN is enough.
+// work. One link to a CDC with a unique NQN is enough, unless we are pushing on another.
 func (s *State) Withdrawal(now time.Time, cause error) (over bool, all error) {
 	over = true
 	for _, r := range s.records {
-		err := r.Status(now).Err
+		err, shared := r.Status(now).Err, r.nqn != "" && (!r.up || s.Pull)
 		switch {
-		case slices.ContainsFunc(r.peers(), func(p *Record) bool { return (p == r || r.nqn != "") && !p.Status(now).Pending }),
+		case slices.ContainsFunc(r.peers(), func(p *Record) bool { return (p == r || shared) && !p.Status(now).Pending }),
 			r.left && len(r.held) == 0:
 			continue
 		case r.left:
