@@ -13,6 +13,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakedc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -203,4 +204,21 @@ func TestStartHold(t *testing.T) {
 		_, err := cdc.Start(f.Context(), f.config(cdc.Config{StartHold: 11 * time.Second}))
 		assert.ErrorIs(f, err, fabrics.ErrInvalid)
 	})
+}
+
+func TestPullFollowsADDCThatSendsNoEvents(t *testing.T) {
+	for _, reaction := range []fakedc.Reaction{fakedc.Ignore, fakedc.HangUp, 0x01} {
+		simulate(t, func(f *fabric) {
+			c := f.start(cdc.Config{})
+			array, l := &fakedc.Controller{Fails: func(c fakedc.Command) bool { return c[0] == fakedc.AsyncEvent }, Reaction: reaction}, f.tcp.Listen(arrayAddr.String())[0]
+			defer l.Close()
+			go array.Serve(l)
+			f.askForPull("a=192.0.2.7")
+			for _, n := range []int{2, 3, 1} {
+				array.SetVolumes(n)
+				pass(time.Minute)
+				assert.Equal(f, n, c.Stats().Entries, reaction)
+			}
+		})
+	}
 }

@@ -220,16 +220,14 @@ func (f *follower) stay(ctx context.Context, src source) error {
 	if err != nil || !src.client.Controller().Persistent {
 		return err
 	}
-	for ev, err := range src.client.Watch(ctx) {
-		if err != nil && src.client.Err() == nil {
+	for notifies := false; err == nil; {
+		var changed bool
+		if changed, err = src.await(ctx, &notifies); err != nil && ctx.Err() == nil && src.client.Err() == nil {
 			return nil // it turns out to have no events
 		}
-		if err == nil && ev.Kind == nvmetcp.LogChanged {
+		if err == nil && changed {
 			err = f.read(ctx, src)
 		}
-		if err != nil {
-			return err
-		}
 	}
-	return ctx.Err()
+	return err
 }

@@ -28,6 +28,24 @@ func (s source) origin() origin {
 	return Contributor{Addr: s.request.Addr.Addr(), Pull: s.request}.origin()
 }
 
+// await waits for a change to the log. A DDC may take the request for events and send
+// none, so until it has shown that it notifies, its log's header is polled.
+func (s source) await(ctx context.Context, notifies *bool) (changed bool, err error) {
+	waiting := ctx
+	if !*notifies {
+		var cancel context.CancelFunc
+		waiting, cancel = context.WithTimeout(ctx, pollInterval)
+		defer cancel()
+	}
+	for ev, err := range s.client.Watch(waiting) {
+		if err != nil || ev.Kind == nvmetcp.LogChanged {
+			*notifies = true
+			return true, err
+		}
+	}
+	return s.client.PollLog(ctx)
+}
+
 // maxEntrySize is the most that one entry takes in a log, near enough.
 const maxEntrySize = 4096
 

@@ -180,9 +180,9 @@ func serveLog[E logs.Entry[E]](s *session, sqe *nvme.SQE, cmd nvme.GetLog, r *lo
 	page, begins := r.Open(cmd, s.timeout, func() logs.Query[E] { return query(cmd.LSP) })
 	if begins {
 		s.told[event] = page.Header.Length
-		if read := s.srv.cfg.LogRead; read != nil && event == logNotice {
-			read(s.peer, page.Header.Generation)
-		}
+	}
+	if event == logNotice {
+		s.noteRead(cmd, page.Header.Generation, begins)
 	}
 	stop()
 	// A host whose generation is no longer kept gets zeros if the log has shrunk, and
@@ -198,6 +198,17 @@ func serveLog[E logs.Entry[E]](s *session, sqe *nvme.SQE, cmd nvme.GetLog, r *lo
 		s.rearm(event)
 	}
 	return deliverPage(s, sqe, page)
+}
+
+// noteRead calls [ServerConfig.LogRead] once for each read, unless that is only a poll
+// of a header that the peer has seen.
+func (s *session) noteRead(cmd nvme.GetLog, generation uint64, begins bool) {
+	s.noted = s.noted && !begins
+	poll := generation == s.begun && cmd.Retain && cmd.Offset+cmd.Len <= nvme.LogHeaderSize
+	if s.srv.cfg.LogRead != nil && !s.noted && !poll {
+		s.noted, s.begun = true, generation
+		s.srv.cfg.LogRead(s.peer, generation)
+	}
 }
 
 func deliverPage[E logs.Entry[E]](s *session, sqe *nvme.SQE, page logs.Page[E]) error {
