@@ -14,6 +14,10 @@ const (
 	OpKeepAlive   Opcode = 0x18
 	OpDIM         Opcode = 0x21
 	OpFabrics     Opcode = 0x7f
+
+	OpZoningReceive Opcode = 0x22
+	OpZoningLookup  Opcode = 0x25
+	OpZoningSend    Opcode = 0x29
 )
 
 // A FabricsType names a Fabrics command (FCTYPE).

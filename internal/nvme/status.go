@@ -36,7 +36,11 @@ const (
 	StatusInvalidLogPage     Status = 0x109
 	StatusNotSaveable        Status = 0x10d
 	StatusInvalidDiscovery   Status = 0x12f
+	StatusZoneLocked         Status = 0x130
+	StatusZoneNotFound       Status = 0x131
 	StatusDiscoveryResources Status = 0x132
+	StatusFunctionDisabled   Status = 0x133
+	StatusZoneOriginator     Status = 0x134
 	StatusConnectFormat      Status = 0x180
 	StatusConnectBusy        Status = 0x181
 	StatusConnectParameters  Status = 0x182
@@ -98,7 +102,11 @@ var statusNames = map[Status]string{
 	StatusInvalidLogPage:     "invalid log page",
 	StatusNotSaveable:        "feature not saveable",
 	StatusInvalidDiscovery:   "invalid discovery information",
+	StatusZoneLocked:         "zoning data structure locked",
+	StatusZoneNotFound:       "zoning data structure not found",
 	StatusDiscoveryResources: "insufficient discovery resources",
+	StatusFunctionDisabled:   "requested function disabled",
+	StatusZoneOriginator:     "zone group originator invalid",
 	StatusConnectFormat:      "incompatible format",
 	StatusConnectBusy:        "controller busy",
 	StatusConnectParameters:  "invalid connect parameters",

@@ -35,7 +35,7 @@ type ControllerInfo struct {
 // A controller may refuse any of the optional [Steps], ignore it, or hang up on it.
 // The client then goes on without that step, and [Client.Lacks] says so. If the step
 // cost the connection, the call that took it connects again, unless the client has
-// registered subsystems, which a restarted controller may have lost. A connection
+// registered subsystems or used zoning, which a restarted controller may have lost. A connection
 // that is lost at any other time ends the client.
 //
 // Its methods are safe for concurrent use. Canceling one abandons that call
@@ -53,6 +53,8 @@ type Client struct {
 	mu      sync.Mutex // held to set current and pinned
 	current atomic.Pointer[association]
 	pinned  bool // it has sent a registration that it cannot repeat
+
+	zoning wait.Mutex // held throughout a zoning operation
 
 	// calls is held by a call that has optional steps. It guards the rest.
 	calls    wait.Mutex
@@ -130,12 +132,17 @@ func (c *Client) Register(ctx context.Context, r Registration) error {
 	if c.cfg.Role == fabrics.NoRole && r.Task == Register && len(r.Hosts) == 1 && r.Hosts[0].Host == c.cfg.Host {
 		return c.registerHost(ctx, r)
 	}
-	c.mu.Lock()
-	c.pinned = true
-	a := c.current.Load()
-	c.mu.Unlock()
+	a := c.pin()
 	defer c.endWith(a)
 	return a.register(ctx, r, c.cfg.Role)
+}
+
+// pin returns the connection, and keeps the client from replacing it.
+func (c *Client) pin() *association {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.pinned = true
+	return c.current.Load()
 }
 
 // registerHost performs a host's registration of itself, which is optional.

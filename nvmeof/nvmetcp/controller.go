@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -28,6 +29,8 @@ func (s *session) screen(sqe *nvme.SQE) nvme.Status {
 		return nvme.StatusSequence
 	case sqe.Opcode() == nvme.OpDIM && s.srv.cfg.Register == nil:
 		return nvme.StatusInvalidOpcode
+	case slices.Contains(zoningOps, sqe.Opcode()):
+		return s.screenZoning()
 	}
 	return nvme.StatusSuccess
 }
@@ -66,6 +69,8 @@ func (s *session) dispatch(sqe *nvme.SQE, data []byte) error {
 		return s.complete(sqe.CID(), nvme.StatusSuccess, notAborted)
 	case nvme.OpDIM:
 		return s.register(sqe, data)
+	case nvme.OpZoningLookup, nvme.OpZoningSend, nvme.OpZoningReceive:
+		return s.zoningCommand(sqe, data)
 	}
 	return s.refuse(sqe, nvme.StatusInvalidOpcode)
 }
@@ -138,6 +143,7 @@ func (s *session) property(sqe *nvme.SQE) error {
 		if s.config.Enabled() && !nvme.CC(value).Enabled() {
 			s.held = nil // a controller reset (§3.7.2)
 			s.resetEvents()
+			s.srv.zones.unlockAll(s)
 		}
 		s.config = nvme.CC(value)
 	case p == nvme.PropCAP:

@@ -14,11 +14,11 @@
 //
 // There is no TLS and no in-band authentication. The NQN that a peer gives is a
 // claim, not proof, so hooks that decide by name should also look at the
-// address. The fabric zoning commands and Send Discovery Log Page, which a
-// fully conformant CDC must have, are absent.
+// address. Send Discovery Log Page, which a fully conformant CDC must have, is
+// absent.
 //
-// Kickstart follows the published layouts, but has been run only against this
-// package.
+// Kickstart and Fabric Zoning follow the published layouts, but have been run only
+// against this package.
 //
 // Section and figure numbers refer to the NVM Express Base Specification,
 // revision 2.1.

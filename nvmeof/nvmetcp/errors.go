@@ -6,6 +6,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 // These errors cross the wire: when a server's hook returns one, wrapped or
@@ -27,7 +28,8 @@ var ErrProtocol = errors.New("nvmetcp: protocol error")
 // remains usable.
 //
 // Under [errors.Is] it matches [ErrDenied], [ErrNoResources],
-// [fabrics.ErrInvalid] or [errors.ErrUnsupported] if its status means that.
+// [fabrics.ErrInvalid], [errors.ErrUnsupported] or an error of package zoning if its
+// status means that.
 type StatusError struct {
 	Command string // the command's name in the specification
 	Status  uint16 // the status code type in bits 10:8, the code in bits 7:0
@@ -46,6 +48,14 @@ func (e *StatusError) Is(target error) bool {
 		return target == ErrDenied
 	case status == nvme.StatusConnectBusy, status == nvme.StatusDiscoveryResources:
 		return target == ErrNoResources
+	case status == nvme.StatusZoneOriginator:
+		return target == ErrDenied
+	case status == nvme.StatusZoneLocked:
+		return target == zoning.ErrLocked
+	case status == nvme.StatusZoneNotFound:
+		return target == zoning.ErrNotFound
+	case status == nvme.StatusFunctionDisabled:
+		return target == zoning.ErrDisabled
 	case status == nvme.StatusInvalidDiscovery:
 		return target == fabrics.ErrInvalid
 	case status == nvme.StatusInvalidOpcode, status == nvme.StatusInvalidLogPage:

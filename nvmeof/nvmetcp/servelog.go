@@ -89,6 +89,9 @@ func (s *session) supportedCommands() []byte {
 	if s.srv.cfg.Register != nil {
 		ops = append(ops, nvme.OpDIM)
 	}
+	if s.srv.cfg.Role == fabrics.CDC {
+		ops = append(ops, zoningOps...)
+	}
 	return effects(4096, ops...)
 }
 

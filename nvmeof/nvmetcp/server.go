@@ -32,6 +32,7 @@ type Server struct {
 	cfg    ServerConfig
 	logs   *logs.Set[Peer] // that of the slot
 	events atomic.Uint64
+	zones  zoneTable
 
 	ctx    context.Context // ends at Close, under mu
 	cancel context.CancelFunc

@@ -87,6 +87,10 @@ type ServerConfig struct {
 	// supported; otherwise NQN must be a unique one.
 	Kickstart func(context.Context, Peer, KickstartRequest) error
 
+	// Zoning performs the Fabric Zoning commands of a CDC. If it is nil, a CDC answers
+	// that zoning is off. Filter and HostFilter must enforce the zones.
+	Zoning *ZoningHooks
+
 	// Filter is called when a peer starts to read the log, and returns the test
 	// that the entries it may see must pass. A nil Filter or a nil test passes
 	// all. The test must not modify an entry's attributes. Anyone can ask for
@@ -136,7 +140,7 @@ func (c ServerConfig) complete() (ServerConfig, error) {
 	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
 	_, roleErr := c.Role.MarshalText()
 	if err := cmp.Or(
-		inField("NQN", c.NQN.Validate()), inField("Role", roleErr),
+		inField("NQN", c.NQN.Validate()), inField("Role", roleErr), c.Zoning.check(c.Role),
 		checkASCII("Model", c.Model, 40), checkASCII("Serial", c.Serial, 20), checkASCII("Firmware", c.Firmware, 8),
 	); err != nil {
 		return c, err

@@ -98,6 +98,7 @@ func (s *session) run() error {
 func (s *session) leave() error {
 	s.entries.Close()
 	s.hosts.Close()
+	s.srv.zones.unlockAll(s)
 	if s.srv.cfg.Disconnected != nil {
 		s.srv.cfg.Disconnected(s.peer)
 	}
@@ -212,7 +213,7 @@ func (s *session) receiveCommand(p pdu) error {
 	if status := s.screen(sqe); !status.OK() {
 		return s.refuse(sqe, status)
 	}
-	if !sqe.IsFabrics(nvme.FabricsConnect) && sqe.Opcode() != nvme.OpDIM {
+	if !sqe.IsFabrics(nvme.FabricsConnect) && sqe.Opcode() != nvme.OpDIM && sqe.Opcode() != nvme.OpZoningLookup && sqe.Opcode() != nvme.OpZoningSend {
 		return s.perform(sqe, nil)
 	}
 
@@ -321,6 +322,11 @@ func checkBuffer(sqe *nvme.SQE, n, limit uint64) nvme.Status {
 // deliver answers a command whose buffer has been checked with the data that
 // read returns piece by piece. The response leaves with the last piece.
 func (s *session) deliver(sqe *nvme.SQE, read func(offset, n int) []byte) error {
+	return s.deliverResult(sqe, 0, read)
+}
+
+// deliverResult is deliver for a command that also has a result.
+func (s *session) deliverResult(sqe *nvme.SQE, result uint64, read func(offset, n int) []byte) error {
 	for offset, total := 0, int(sqe.SGL().Len); offset < total; offset += pieceLen {
 		data := read(offset, min(pieceLen, total-offset))
 		fields := span{cid: sqe.CID(), offset: uint32(offset), count: uint32(len(data))}.marshal()
@@ -328,7 +334,7 @@ func (s *session) deliver(sqe *nvme.SQE, read func(offset, n int) []byte) error 
 			if offset+len(data) < total {
 				return s.append(b, pduC2HData, 0, fields[:], data)
 			}
-			return s.appendResponse(s.append(b, pduC2HData, flagLast, fields[:], data), sqe.CID(), nvme.StatusSuccess, 0)
+			return s.appendResponse(s.append(b, pduC2HData, flagLast, fields[:], data), sqe.CID(), nvme.StatusSuccess, result)
 		})
 		if err != nil {
 			return err
