@@ -32,7 +32,8 @@ type LogReader struct {
 	Max   int // the largest log accepted; default DefaultMaxLog
 
 	// Whole is the size of the largest log that one command may read from its start.
-	// That is done if PreferWhole is set, or if the pieces look wrong.
+	// That is done if PreferWhole is set, or if the pieces look wrong. Those of a larger
+	// log are then read twice.
 	Whole       int
 	PreferWhole bool
 }
@@ -96,8 +97,11 @@ func (r LogReader) body(id LogID, header []byte, size int, get func(offset int, 
 		if err != nil {
 			return nil, err
 		}
-		if doubtful, err := inspect(id, b); err != nil || !doubtful || !fits {
+		if doubtful, err := inspect(id, b); err != nil || !doubtful {
 			return b, err
+		}
+		if !fits {
+			return b, r.confirm(b, get)
 		}
 	}
 	b := make([]byte, size)
@@ -135,9 +139,25 @@ func (r LogReader) pieces(b []byte, size int, get func(offset int, buf []byte) e
 	return b, nil
 }
 
+// confirm reads the log in b again, in pieces that start at other offsets. A controller
+// that mishandles offsets then puts its faults in other places.
+func (r LogReader) confirm(b []byte, get func(offset int, buf []byte) error) error {
+	buf := make([]byte, cmp.Or(r.Chunk, 4096))
+	for offset := 0; offset < len(b); offset += len(buf) {
+		buf = buf[:min(len(buf), len(b)-offset)]
+		if err := get(offset, buf); err != nil {
+			return err
+		}
+		if !bytes.HasPrefix(b[offset:], buf) {
+			return fmt.Errorf("%w: two reads from offset %d on differ", ErrLogIncomplete, offset)
+		}
+	}
+	return nil
+}
+
 // inspect fails if a record of the log in b cannot be one: it is the header, which a
 // controller that ignores offsets sends, or it is blank where its name and address
-// belong. The log is doubtful if a record is repeated or has no transport type.
+// belong. The log is doubtful if a record is repeated or is not [plausible].
 func inspect(id LogID, b []byte) (doubtful bool, _ error) {
 	var (
 		blank [EntrySize - offNQN]byte
@@ -154,9 +174,19 @@ func inspect(id LogID, b []byte) (doubtful bool, _ error) {
 			return false, fmt.Errorf("%w: record %d of %d is missing", ErrLogIncomplete, n, h.Records)
 		}
 		sum := maphash.Bytes(seed, record)
-		doubtful, seen[sum] = doubtful || seen[sum] || record[0] == 0, true
+		doubtful, seen[sum] = doubtful || seen[sum] || !plausible(id, record, h.variable(id)), true
 	}
 	return doubtful, nil
+}
+
+// plausible reports whether a record looks as if it had been read whole and from its
+// start: its transport is RDMA, Fibre Channel, TCP or loopback, and it has a known
+// subsystem type, a name, an address and, if it is extended, a length.
+func plausible(id LogID, record []byte, extended bool) bool {
+	return slices.Contains([]byte{1, 2, 3, 254}, record[0]) &&
+		record[2] <= subtypeCurrent && (record[2] == 0) == (id == LogHostDiscovery) &&
+		record[offNQN] > ' ' && record[offAddr] > ' ' &&
+		extended == (len(record) > EntrySize)
 }
 
 // size returns the number of bytes to read for the log that h starts.

@@ -1,6 +1,8 @@
 package nvme
 
 import (
+	"bytes"
+	"errors"
 	"io"
 	"testing"
 
@@ -107,4 +109,42 @@ func TestReadFallsBackToBasicEntries(t *testing.T) {
 	log, err := ParseLog(b)
 	require.NoError(t, err)
 	assert.Equal(t, volumes(2), log.Entries)
+}
+
+// These faults leave no record blank and repeat no whole piece.
+func TestReadChecksDoubtfulPieces(t *testing.T) {
+	for fault, spoil := range map[string]func(log []byte, offset int, buf []byte){
+		"a record back":       func(log []byte, offset int, buf []byte) { copy(buf, log[max(offset-EntrySize, 1024):]) },
+		"offset rounded down": func(log []byte, offset int, buf []byte) { copy(buf, log[max(offset&^4095, 1024):]) },
+		"a quarter of it":     func(log []byte, offset int, buf []byte) { copy(buf, log[offset/4:]) },
+		"all ones":            func(_ []byte, _ int, buf []byte) { copy(buf, bytes.Repeat([]byte{0xff}, len(buf))) },
+		"header over it":      func(log []byte, _ int, buf []byte) { copy(buf, log[:24]) },
+		"end left out":        func(_ []byte, _ int, buf []byte) { clear(buf[max(len(buf)-600, 0):]) },
+	} {
+		for _, lsp := range []uint8{0, LSPExtended} {
+			log := MarshalLog(3, lsp, volumes(20))
+			r := LogReader{Get: func(cmd GetLog, buf []byte) error {
+				if copy(buf, log[cmd.Offset:]); cmd.Offset > 0 {
+					spoil(log, int(cmd.Offset), buf)
+				}
+				return nil
+			}}
+			_, err := r.Read(LogDiscovery, lsp)
+			assert.ErrorIs(t, err, ErrLogIncomplete, fault)
+			r.Whole = len(log)
+			if b, err := r.Read(LogDiscovery, lsp); !errors.Is(err, ErrLogIncomplete) {
+				assert.True(t, bytes.Equal(log, b), fault)
+			}
+		}
+	}
+}
+
+func TestReadTakesOddRecordsThatAreReal(t *testing.T) {
+	entries := volumes(20)
+	entries[9] = entries[8]
+	s := logSource{log: MarshalLog(1, 0, entries)}
+	s.log[LogHeaderSize+3*EntrySize] = 0x77 // an unknown transport
+	b, err := LogReader{Get: s.get}.Read(LogDiscovery, 0)
+	require.NoError(t, err)
+	assert.Equal(t, s.log, b)
 }
