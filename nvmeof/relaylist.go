@@ -31,7 +31,7 @@ const (
 // Each line is a [Report], and a later line about a controller replaces or
 // removes an earlier one. The file may be UTF-8, or UTF-16 with a byte order
 // mark, and have any line ends, blank lines and lines that begin with "#". It holds
-// up to 64 MiB, in lines of up to 16 MiB.
+// up to 64 MiB, and so may one line.
 //
 // A pipe is read as its lines arrive, in UTF-8 and with LF or CRLF, and what it
 // said stands after its end.
@@ -212,14 +212,11 @@ func (c listContent) parse() ([]Event, error) {
 	return events, nil
 }
 
-// maxListLine is the longest line of a list, in bytes.
-const maxListLine = 16 << 20
-
 // listEvents yields the event on each line of r, or an error with the line's number.
 func listEvents(r io.Reader) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		lines := bufio.NewScanner(r)
-		lines.Buffer(nil, maxListLine)
+		lines.Buffer(nil, maxListLen+1) // and a line end
 		n := 1
 		for ; lines.Scan(); n++ {
 			line := strings.TrimSpace(strings.Trim(lines.Text(), "\ufeff\x1a")) // joining files leaves these

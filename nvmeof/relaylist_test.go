@@ -112,3 +112,11 @@ func FuzzRelayList(f *testing.F) {
 		})
 	})
 }
+
+// The default limit on a log, 64 MiB, is 65,535 entries.
+func TestRelayListTakesAFullLog(t *testing.T) {
+	entry := `{"nqn":"nqn.2026-01.org.example:` + strings.Repeat("v", 199) + `","transport":"tcp","addr":"192.0.2.7:4420"}`
+	line := `{"instance":"cdc1","addrs":["192.0.2.7:8009"],"entries":[` + strings.Repeat(entry+",", 65534) + entry + "]}\n"
+	_, err := nvmeof.ReadList(relayWrite(t, filepath.Join(t.TempDir(), "list"), line))
+	require.NoError(t, err)
+}
