@@ -16,7 +16,7 @@ import (
 // a mark as its log specific parameter.
 const (
 	logRecord  nvme.LogID = 0xe7
-	recordMark            = 0x6b
+	recordMark uint8      = 0x6b
 )
 
 // A Contribution is what a CDC holds from one of the controllers or ports that share
