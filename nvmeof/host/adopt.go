@@ -28,7 +28,9 @@ func (c *Connector) scan() error {
 			was = before[at][i]
 		}
 		k.source = cmp.Or(k.source, was.source) // It is not shown during an outage.
-		k.via = c.linkOf(k, was)
+		if k.via = c.linkOf(k, was); k.via == "" && !k.live() && !k.local.IsValid() && at.addr.IsValid() {
+			k.via = c.view.links.Route(at.addr.Addr()) // It is not bound, so that is how it reconnects.
+		}
 		c.controllers[at] = append(c.controllers[at], k)
 	}
 	return nil

@@ -112,3 +112,20 @@ func TestDoubtEndsWhenTheSourceShows(t *testing.T) {
 		}
 	})
 }
+
+// A connection whose fabric is down shows no source, and must not hold back the other.
+func TestReconnectingGoesByTheRoutes(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		f.Node = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101")
+		f.serve(ddcA, volume(vol1, port1))
+		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
+		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
+		f.kernel.do(func() { f.kernel.all[0].state = "connecting" })
+		f.connect(f.view(Config{links: twoLinks()}), ConnectConfig{})
+		for range 2 {
+			pass(time.Minute)
+			require.Equal(t, []string{port1 + " ", port1 + " b"}, f.kernel.through())
+			f.kernel.do(func() { f.kernel.all[0].state = "live" })
+		}
+	})
+}

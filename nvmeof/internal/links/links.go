@@ -2,6 +2,7 @@
 package links
 
 import (
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -99,4 +100,21 @@ func (t *Table) Toward(a netip.Addr) (link string) {
 		}
 	}
 	return link
+}
+
+// Route returns the link that the routes choose for a now, or "" if they choose none.
+// Nothing is sent. Among Fixed links it is the first that a is on.
+func (t *Table) Route(a netip.Addr) string {
+	if t.Fixed != nil {
+		if i := slices.IndexFunc(t.Fixed, func(k netmon.Link) bool { return t.On(k.Name, a) }); i >= 0 {
+			return t.Fixed[i].Name
+		}
+		return ""
+	}
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(a, 9)))
+	if err != nil {
+		return ""
+	}
+	defer conn.Close()
+	return t.Of(conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr())
 }

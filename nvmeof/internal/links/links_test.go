@@ -144,3 +144,10 @@ func TestLoopbackYieldsToTheLinkThatHasAnAddress(t *testing.T) {
 	assert.Equal(t, "eth1", table.Of(netip.MustParseAddr("192.0.2.7")))
 	assert.Equal(t, "lo", table.Of(netip.MustParseAddr("192.0.2.8")))
 }
+
+func TestRouteOfThisMachine(t *testing.T) {
+	var table links.Table
+	loopback := netip.MustParseAddr("127.0.0.1")
+	require.NotEmpty(t, table.Of(loopback))
+	assert.Equal(t, table.Of(loopback), table.Route(loopback))
+}
