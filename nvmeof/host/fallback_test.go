@@ -122,3 +122,17 @@ func TestUnregisteredViewSeesNCC(t *testing.T) {
 		require.Equal(t, 1, f.dials()[ddcA])
 	})
 }
+
+// A CDC's generation also counts the changes that only other hosts are shown.
+func TestNewGenerationAloneIsNoMissedEvent(t *testing.T) {
+	dc := &fakedc.Controller{Fails: fakedc.Steps["AER"], Reaction: fakedc.Ignore}
+	withFake(t, "no event is sent", dc, func(t *testing.T, v *View) {
+		dc.SetVolumes(6)
+		pass(time.Minute)
+		require.EqualValues(t, 2, v.Stats().LogReads)
+		require.Zero(t, v.Sources()[0].Lacks)
+		dc.SetVolumes(7)
+		pass(time.Minute)
+		require.Equal(t, nvmetcp.StepEvents, v.Sources()[0].Lacks)
+	})
+}

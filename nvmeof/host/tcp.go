@@ -3,6 +3,7 @@ package host
 import (
 	"context"
 	"errors"
+	"hash/maphash"
 	"net"
 	"net/netip"
 	"strings"
@@ -31,6 +32,8 @@ type tcpController struct {
 	lacks      nvmetcp.Steps // when that was read
 	notified   bool          // an event asked for the next read
 	proven     bool          // an event on this connection has led to a new log
+	content    uint64        // a digest of the paths in the last log
+	polled     bool          // a poll asked for the next read
 	missed     bool          // the last change came without an event
 }
 
@@ -95,7 +98,10 @@ func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, err
 			return c.read(ctx, p)
 		}
 	}
-	c.generation, c.lacks, c.notified = log.Generation, lacks, false
+	// A CDC's generation also counts changes that we are not shown.
+	content := digest(log.Entries)
+	c.missed = c.missed || c.polled && content != c.content
+	c.generation, c.content, c.lacks, c.notified, c.polled = log.Generation, content, lacks, false, false
 	c.source.view.noteSkipped(c.addr, log.Skipped)
 	*p = peer{c.addr, info.NQN, info.Role, info.Persistent && lacks&nvmetcp.StepKeepAlive == 0, c.registered, lacks}
 	if c.missed {
@@ -105,6 +111,16 @@ func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, err
 		c.close()
 	}
 	return log.Entries, nil
+}
+
+var digestSeed = maphash.MakeSeed()
+
+// digest is the same for logs that list the same paths.
+func digest(log []fabrics.Entry) (sum uint64) {
+	for _, e := range log {
+		sum += maphash.Comparable(digestSeed, Path{Entry: e}.ID())
+	}
+	return sum
 }
 
 // lacking returns the steps that the client does without and a view has a use for.
@@ -162,7 +178,7 @@ func (c *tcpController) wait(ctx context.Context) error {
 		case !c.proven:
 			changed, err := c.client.PollLog(ctx)
 			if err != nil || changed {
-				c.missed = changed
+				c.polled = changed
 				return err
 			}
 		}
