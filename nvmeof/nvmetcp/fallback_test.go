@@ -213,18 +213,20 @@ func TestReadLogSeesPastACachedLog(t *testing.T) {
 }
 
 func TestWatchLogPollsUntilTheFirstEvent(t *testing.T) {
-	dc := &fakedc.Controller{Fails: fakedc.Steps["AER"], Reaction: fakedc.Ignore}
-	withFake(t, "no event is sent", dc, 1, func(t *testing.T, dial func(ClientConfig) *Client) {
-		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
-		defer cancel()
-		time.AfterFunc(100*time.Second, func() { dc.SetVolumes(2) })
-		var sizes []int
-		for log, err := range dial(ClientConfig{}).WatchLog(ctx, LogOptions{}) {
-			require.NoError(t, err)
-			sizes = append(sizes, len(log.Entries))
-		}
-		assert.Equal(t, []int{1, 2}, sizes)
-	})
+	for name, caches := range map[string]bool{"current log": false, "cached log": true} {
+		dc := &fakedc.Controller{Fails: fakedc.Steps["AER"], Reaction: fakedc.Ignore, Old: caches, Caches: caches}
+		withFake(t, name, dc, 1, func(t *testing.T, dial func(ClientConfig) *Client) {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+			defer cancel()
+			time.AfterFunc(100*time.Second, func() { dc.SetVolumes(2) })
+			var sizes []int
+			for log, err := range dial(ClientConfig{}).WatchLog(ctx, LogOptions{}) {
+				require.NoError(t, err)
+				sizes = append(sizes, len(log.Entries))
+			}
+			assert.Equal(t, []int{1, 2}, sizes)
+		})
+	}
 }
 
 func TestWholeLogOrError(t *testing.T) {

@@ -14,7 +14,8 @@ type lastRead struct {
 }
 
 // PollLog reports whether the controller shows another discovery log than
-// [Client.ReadLog] last read on this connection. It reads the header alone.
+// [Client.ReadLog] last read on this connection. It reads the header alone, so it
+// misses a change at a controller that keeps a connection's first log; ReadLog does not.
 func (c *Client) PollLog(ctx context.Context) (changed bool, err error) {
 	err = c.call(ctx, 0, func(ctx context.Context, a *association, _ Steps) (_ Steps, err error) {
 		changed, err = a.logChanged(ctx)
