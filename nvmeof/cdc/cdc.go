@@ -6,6 +6,7 @@ import (
 	"iter"
 	"maps"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -36,9 +37,12 @@ type CDC struct {
 	wg     sync.WaitGroup
 	close  func() error
 
-	mu      sync.Mutex
-	pulls   map[*pull]struct{}
-	untried map[*pull]struct{} // those that have yet to get through
+	configuring wait.Mutex // held throughout a change to storedPulls
+
+	mu          sync.Mutex
+	storedPulls []netip.AddrPort // by AddPull
+	pulls       map[*pull]struct{}
+	untried     map[*pull]struct{} // those that have yet to get through
 }
 
 // Start loads the store, listens, and then advertises; ctx bounds this call only.
@@ -83,8 +87,13 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	}
 	set := logs.Of(c.server)
 	r.entries, r.hosts, set.Record = newIndex(set.Entries), newIndex(set.Hosts), r.ownRecord
+	set.Ended, set.Refused = c.ended, func(p nvmetcp.Peer, why error) { r.audit.add(AuditRefusal, p, "%v", why) }
+	r.retention.Store(int64(cfg.Retention))
 	c.Refresh() // which gives the logs their filters
 	if err := r.load(ctx); err != nil {
+		return err
+	}
+	if err := c.loadPulls(ctx); err != nil {
 		return err
 	}
 	if len(cfg.Listeners) == 0 {
@@ -99,8 +108,11 @@ func (c *CDC) start(ctx context.Context) (err error) {
 		return err
 	}
 	c.wg.Go(c.followNeighbors)
-	if cfg.Retention > 0 {
-		c.wg.Go(func() { r.expire(c.ctx) })
+	c.wg.Go(func() { r.expire(c.ctx) })
+	if cfg.PullAdvertised != nil {
+		for _, b := range cfg.Advertise.Browsers {
+			c.wg.Go(func() { c.followListed(b) })
+		}
 	}
 	return nil
 }
@@ -185,7 +197,8 @@ func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 	return c.registry.change(ctx, nqn, edit{
 		apply:   func([]Contributor, func(origin) bool) ([]Contributor, error) { return nil, nil },
 		removes: true,
-		done: func() { // Both end the context of any change that waits for this one.
+		done: func(bool) { // Both end the context of any change that waits for this one.
+			c.registry.audit.add(AuditConfiguration, about(nqn), "record forgotten")
 			c.stopPulls(func(p *pull) bool { return p.owner == nqn })
 			c.registry.mu.Lock()
 			peers := slices.Collect(maps.Keys(c.registry.members[nqn].conns))
@@ -203,6 +216,7 @@ type Stats struct {
 	Entries int // subsystem entries in all records
 	Hosts   int // host entries in all records
 	Pulls   int // DDCs, or ports of them, that are being pulled or tried
+	Audit   AuditCounts
 }
 
 // Stats returns the counters.
@@ -212,7 +226,7 @@ func (c *CDC) Stats() Stats {
 	c.registry.mu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return Stats{c.server.Stats(), used.entries, used.hosts, len(c.pulls)}
+	return Stats{c.server.Stats(), used.entries, used.hosts, len(c.pulls), c.registry.audit.count()}
 }
 
 // Close withdraws the advertisement, closes every connection and waits for the
@@ -231,5 +245,6 @@ func (c *CDC) shutdown() (err error) {
 	}
 	c.wg.Wait()
 	c.registry.events.Close()
+	c.registry.audit.close()
 	return err
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -18,6 +19,8 @@ import (
 
 // hookTimeout is how long a hook or the store may take, in a pull as in a push.
 const hookTimeout = 10 * time.Second
+
+const defaultRetention = 24 * time.Hour
 
 // maxStartHold is less than hosts wait for a log.
 const maxStartHold = 10 * time.Second
@@ -68,6 +71,13 @@ type Config struct {
 	// OwnEntry and NCCForAll are as in [nvmetcp.ServerConfig]. Set OwnEntry for hosts
 	// with nvme-cli 3, and leave NCCForAll off for hosts with SPDK.
 	OwnEntry, NCCForAll bool
+
+	// Pulls are pulled as by [CDC.AddPull], but not stored.
+	Pulls []netip.AddrPort
+
+	// PullAdvertised says which of the DDCs that only advertise themselves are pulled, as
+	// if they had asked for it. AllowPull still decides on their addresses. Nil means none.
+	PullAdvertised func(nvmeof.Event) bool
 
 	// Admit decides who may connect. Nil admits everyone.
 	Admit func(context.Context, nvmetcp.Peer) error
@@ -146,7 +156,8 @@ type Config struct {
 func (cfg *Config) complete() (fabrics.NQN, error) {
 	cfg.Logger = endpoint.Logger(cfg.Logger)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
-	cfg.Retention = cmp.Or(cfg.Retention, 24*time.Hour)
+	cfg.Retention = cmp.Or(cfg.Retention, defaultRetention)
+	cfg.Pulls = slices.Clone(cfg.Pulls)
 	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, 50_000), cmp.Or(cfg.MaxRecordEntries, 16_384)
 	cfg.MaxPulls = cmp.Or(cfg.MaxPulls, 1024)
 	if err := cfg.check(); err != nil {

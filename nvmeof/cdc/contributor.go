@@ -25,17 +25,18 @@ type origin struct {
 	addr   netip.Addr
 	pull   netip.AddrPort
 	link   string // of a pull
+	static bool
 }
 
 func (c Contributor) origin() origin {
-	return origin{c.Name, c.Entity, c.Addr, c.Pull.Addr, c.Pull.Link}
+	return origin{c.Name, c.Entity, c.Addr, c.Pull.Addr, c.Pull.Link, c.Static}
 }
 
 func (o origin) pulled() bool { return o.pull.IsValid() }
 
 // sibling reports whether two origins push, and may be one controller at two addresses.
 func (o origin) sibling(p origin) bool {
-	return o == origin{} || !o.pulled() && !p.pulled() && o.name == p.name && o.entity == p.entity
+	return o == origin{} || !o.pulled() && !p.pulled() && !o.static && o.name == p.name && o.entity == p.entity
 }
 
 // overrules reports whether what s says of a key goes for c too. An entity's word on
@@ -43,7 +44,7 @@ func (o origin) sibling(p origin) bool {
 // partner with another name.
 func (s origin) overrules(c origin, connected bool) bool {
 	switch {
-	case c.entity != s.entity:
+	case c.entity != s.entity || c.static:
 		return c == origin{}
 	case s.name == "" || !connected:
 		return true

@@ -1,29 +1,52 @@
 package cdc
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // retryExpiry is the wait before a removal that the store refused is tried again.
 const retryExpiry = time.Minute
 
+// SetRetention replaces [Config.Retention], for those who are already disconnected too.
+func (c *CDC) SetRetention(d time.Duration) {
+	d = cmp.Or(d, defaultRetention)
+	c.registry.retention.Store(int64(d))
+	c.registry.newRetention.Notify()
+	c.registry.audit.add(AuditConfiguration, nvmetcp.Peer{}, "retention set to %v", d)
+}
+
+// retained returns the retention, which is a century if it is for ever.
+func (r *registry) retained() time.Duration {
+	const century = 100 * 365 * 24 * time.Hour
+	if d := time.Duration(r.retention.Load()); d > 0 {
+		return min(d, century)
+	}
+	return century
+}
+
 // expire removes the contributors that have been disconnected for the retention, until
 // ctx is done. One that disconnects during a wait is due later than all the others, so
-// nothing needs to interrupt the wait.
+// only a new retention interrupts the wait.
 func (r *registry) expire(ctx context.Context) {
-	for pause := time.Duration(0); wait.Sleep(ctx, pause) == nil; {
+	for ctx.Err() == nil {
+		changed := r.newRetention.Changed()
 		due, next := r.due()
 		for _, nqn := range due {
 			if err := r.expireIn(ctx, nqn); err != nil && time.Until(next) > retryExpiry {
 				next = time.Now().Add(retryExpiry)
 			}
 		}
-		pause = time.Until(next)
+		select {
+		case <-time.After(time.Until(next)):
+		case <-changed:
+		case <-ctx.Done():
+		}
 	}
 }
 
@@ -32,7 +55,7 @@ func (r *registry) due() (due []fabrics.NQN, next time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	now := time.Now()
-	next = now.Add(r.cfg.Retention)
+	next = now.Add(r.retained())
 	for nqn, m := range r.members {
 		for _, p := range m.parts {
 			if end := r.expiry(p, now); !end.After(now) {
@@ -48,9 +71,9 @@ func (r *registry) due() (due []fabrics.NQN, next time.Time) {
 // expiry returns the time until which p is sure to stay. The caller holds r.mu.
 func (r *registry) expiry(p *part, now time.Time) time.Time {
 	if p == nil || p.lost.IsZero() {
-		return now.Add(r.cfg.Retention)
+		return now.Add(r.retained())
 	}
-	return p.lost.Add(r.cfg.Retention)
+	return p.lost.Add(r.retained())
 }
 
 func (r *registry) expireIn(ctx context.Context, nqn fabrics.NQN) error {
@@ -68,7 +91,8 @@ func (r *registry) expireIn(ctx context.Context, nqn fabrics.NQN) error {
 		return rest, nil
 	}})
 	if err == nil && expired > 0 {
-		r.cfg.Logger.Warn("registration expired", "nqn", nqn, "contributors", expired, "disconnected", r.cfg.Retention)
+		r.audit.add(AuditExpiry, about(nqn), "%d of its contributors were not connected for %v", expired, r.retained())
+		r.cfg.Logger.Warn("registration expired", "nqn", nqn, "contributors", expired, "disconnected", r.retained())
 	}
 	return err
 }

@@ -179,7 +179,7 @@ func (r *registry) ownRecord(p nvmetcp.Peer) (items []*logs.Item[fabrics.Entry])
 		return nil
 	}
 	for _, c := range m.record.Contributors {
-		if part := m.parts[c.origin()]; len(c.Entries) > 0 && c.Entity == "" {
+		if part := m.parts[c.origin()]; len(c.Entries) > 0 && c.Entity == "" && !c.Static {
 			items = append(items, logs.Contributor(c.Name, c.Addr, c.Pull.Addr.Port(), part.entries.connected))
 			for _, l := range part.entries.lines {
 				items = append(items, l.item)

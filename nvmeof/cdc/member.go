@@ -43,8 +43,8 @@ func (m *member) isConnected() bool { return len(m.conns)+len(m.pulls) > 0 }
 // pushed stands for the contributors at its address or, if there is none, for all
 // that pushed: a DDC need not register again when it comes back (§8.3.2.2).
 func (m *member) connected(o origin) bool {
-	if o.pulled() {
-		return m.pulls[o] > 0
+	if o.pulled() || o.static { // The operator's entries are never marked.
+		return m.pulls[o] > 0 || o.static
 	}
 	for p, pushedAs := range m.conns {
 		from := p.Remote.Addr()
@@ -91,6 +91,7 @@ func (r *registry) leave(p nvmetcp.Peer) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, m := range r.peers[p] {
+		r.seen.see(Endpoint{NQN: m.nqn}, netip.Addr{})
 		delete(m.conns, p)
 		r.publish(m)
 	}
@@ -103,6 +104,7 @@ func (r *registry) pulling(nqn fabrics.NQN, o origin) (done func()) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		m := r.member(nqn)
+		r.seen.see(Endpoint{NQN: nqn}, o.addr)
 		if m.pulls[o] += delta; m.pulls[o] == 0 {
 			delete(m.pulls, o)
 		}

@@ -3,6 +3,7 @@ package cdc
 import (
 	"context"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -30,20 +31,24 @@ type pull struct {
 	memory nvmetcp.Memory
 
 	// Guarded by CDC.mu.
-	requests []PullRequest
-	ads      []nvmeof.ID // the advertisements that still ask for it
-	began    nvmeof.ID   // the advertisement that it began with, if any
-	instance string      // and the name in that
-	owner    fabrics.NQN // known once the pull has got through, as are the rest
-	origin   origin
-	last     nvmetcp.Log   // without the entries
-	visitors []fabrics.NQN // the others that have answered in the owner's place since
+	requests   []PullRequest
+	asked      bool             // by the DDC, and not only by the operator
+	configured []netip.AddrPort // those of the operator's addresses that it stands for
+	err        error            // why the last try failed, if it did
+	ads        []nvmeof.ID      // the advertisements that still ask for it
+	began      nvmeof.ID        // the advertisement that it began with, if any
+	instance   string           // and the name in that
+	owner      fabrics.NQN      // known once the pull has got through, as are the rest
+	origin     origin
+	last       nvmetcp.Log   // without the entries
+	visitors   []fabrics.NQN // the others that have answered in the owner's place since
 }
 
-// startPull runs p once after, if it is not nil, is closed.
+// startPull launches a pull that a DDC has asked for, if there is room.
 func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	p.asked = true
 	for q := range c.untried {
 		if p.owner == "" && c.has(q, p.requests[0]) {
 			c.takeOver(p, q)
@@ -52,7 +57,13 @@ func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 	if err := c.add(p); err != nil {
 		return err
 	}
-	if p.owner == "" {
+	c.launch(p, after)
+	return nil
+}
+
+// launch runs p once after, if it is not nil, is closed. The caller holds c.mu.
+func (c *CDC) launch(p *pull, after <-chan struct{}) {
+	if c.pulls[p] = struct{}{}; p.owner == "" {
 		c.untried[p] = struct{}{}
 	}
 	ctx, cancel := context.WithCancel(c.ctx)
@@ -66,7 +77,6 @@ func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 		defer c.mu.Unlock()
 		c.stop(p)
 	})
-	return nil
 }
 
 // add counts p among the pulls, if there is room. The caller holds c.mu.
@@ -91,6 +101,7 @@ func (c *CDC) takeOver(p, q *pull) {
 			p.requests = append(p.requests, r)
 		}
 	}
+	p.asked, p.configured = p.asked || q.asked, append(p.configured, q.configured...)
 	if p.ads = append(p.ads, q.ads...); p.instance == "" {
 		p.began, p.instance = q.began, q.instance
 	}
@@ -103,8 +114,9 @@ func (c *CDC) stop(p *pull) {
 	delete(c.untried, p)
 }
 
-// stopPulls ends the pulls that pass a test.
+// stopPulls ends the pulls that pass a test. Those of the operator begin anew.
 func (c *CDC) stopPulls(test func(*pull) bool) {
+	defer c.keepConfigured()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for p := range c.pulls {
@@ -131,7 +143,7 @@ func (c *CDC) contributor(p *pull) (owner fabrics.NQN, has bool) {
 	return owner, slices.ContainsFunc(c.registry.record(owner).Contributors, func(k Contributor) bool { return k.origin() == o })
 }
 
-// run keeps at a DDC for as long as it is advertised or has entries.
+// run keeps at a DDC for as long as it is advertised, is configured or has entries.
 func (c *CDC) run(ctx context.Context, p *pull) {
 	f := follower{CDC: c, pull: p}
 	for {
@@ -163,7 +175,8 @@ func (f *follower) retry(ctx context.Context, err error) bool {
 	}
 	f.failed = time.Now()
 	f.mu.Lock()
-	advertised, addr := len(f.pull.ads) > 0, f.pull.requests[0].Addr
+	addr := f.pull.requests[0].Addr
+	f.pull.err = err
 	f.mu.Unlock()
 	if err = fmt.Errorf("pull from %v: %w", addr, err); f.failures == 1 || f.worked {
 		f.worked = false
@@ -175,8 +188,10 @@ func (f *follower) retry(ctx context.Context, err error) bool {
 		return false
 	}
 	_, hasEntries := f.contributor(f.pull)
-	if !advertised && !hasEntries && f.failures >= pullTries {
-		f.pull.cancel()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.pull.ads)+len(f.pull.configured) == 0 && !hasEntries && f.failures >= pullTries {
+		f.stop(f.pull)
 	}
 	return ctx.Err() == nil
 }

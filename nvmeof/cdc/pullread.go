@@ -1,8 +1,10 @@
 package cdc
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"net/netip"
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -66,6 +68,9 @@ func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overta
 	ctx, cancel := context.WithTimeout(ctx, hookTimeout)
 	defer cancel()
 	if err := f.allowRegister(ctx, peer, nvmetcp.Registration{Entity: src.owner, Entries: entries}); err != nil {
+		if f.failures == 0 || f.worked {
+			f.registry.audit.add(AuditRefusal, peer, "pull of %d entries: %v", len(entries), err)
+		}
 		return err
 	}
 
@@ -82,7 +87,13 @@ func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overta
 				return slices.Contains(origins, o) || f.isAt(o, src.request)
 			}, connected)
 		},
-		done: func() { f.claim(src, log, replaced) },
+		done: func(changed bool) {
+			instance, info := f.claim(src, log, replaced), src.client.Controller()
+			f.registry.seen.see(Endpoint{NQN: src.owner, Role: fabrics.DDC, Name: cmp.Or(instance, info.Model), Version: info.Firmware}, netip.Addr{})
+			if changed {
+				f.registry.audit.add(AuditRegistration, peer, "pulled %d entries", len(entries))
+			}
+		},
 	})
 }
 
@@ -116,19 +127,21 @@ func (f *follower) samePort(src source, log nvmetcp.Log, all []Contributor) (oth
 	return others, origins
 }
 
-// claim notes that the pull has got through, and has it take over from others.
-func (f *follower) claim(src source, log nvmetcp.Log, others []*pull) {
+// claim notes that the pull has got through, and has it take over from others. It returns
+// the instance name of the DDC, if that is known.
+func (f *follower) claim(src source, log nvmetcp.Log, others []*pull) (instance string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	p := f.pull
-	p.owner, p.origin, p.visitors = src.owner, src.origin(), nil
+	p.owner, p.origin, p.visitors, p.err = src.owner, src.origin(), nil, nil
 	f.worked = true
 	p.last = nvmetcp.Log{Generation: log.Generation, Honored: log.Honored}
 	delete(f.untried, p)
 	if _, running := f.pulls[p]; !running {
-		return // the one that has taken over from it will do the rest
+		return p.instance // the one that has taken over from it will do the rest
 	}
 	for _, q := range others {
 		f.takeOver(p, q)
 	}
+	return p.instance
 }

@@ -3,7 +3,11 @@ package cdc
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io"
+	"net"
+	"os"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
@@ -16,12 +20,53 @@ func (c *CDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 			return err
 		}
 	}
+	seen := Endpoint{NQN: p.Host.NQN}
+	if p.Discovery {
+		seen.Role = fabrics.DDC
+	}
+	c.registry.seen.see(seen, p.Remote.Addr())
 	c.registry.join(p.Host.NQN, p)
+	c.registry.audit.add(AuditConnect, p, "controller %d, persistent: %t", p.ControllerID, p.Persistent)
 	return nil
 }
 
-// register performs a DIM command (§5.3.3).
+// ended tells why a peer's connection has ended.
+func (c *CDC) ended(p nvmetcp.Peer, why error) {
+	switch {
+	case errors.Is(why, io.EOF):
+		why = errors.New("the peer closed the connection")
+	case errors.Is(why, net.ErrClosed):
+		why = errors.New("the CDC closed the connection")
+	case errors.Is(why, os.ErrDeadlineExceeded):
+		why = errors.New("the peer fell silent")
+	}
+	c.registry.audit.add(AuditDisconnect, p, "controller %d: %v", p.ControllerID, why)
+}
+
+// register performs a DIM command (§5.3.3). The server reports a refusal.
 func (c *CDC) register(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration) error {
+	if err := c.push(ctx, p, reg); err != nil {
+		return fmt.Errorf("%s: %w", describe(reg), err)
+	}
+	c.registry.audit.add(AuditRegistration, p, "%s", describe(reg))
+	return nil
+}
+
+// describe names a registration's task and first entry.
+func describe(reg nvmetcp.Registration) string {
+	var text string
+	if len(reg.Entries) > 0 {
+		text = fmt.Sprintf("%v %q at %v", reg.Task, reg.Entries[0].NQN, reg.Entries[0].Addr)
+	} else {
+		text = fmt.Sprintf("%v host %q at %v", reg.Task, reg.Hosts[0].Host.NQN, reg.Hosts[0].Addr)
+	}
+	if more := len(reg.Entries) + len(reg.Hosts) - 1; more > 0 {
+		text += fmt.Sprintf(" and %d more", more)
+	}
+	return text
+}
+
+func (c *CDC) push(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration) error {
 	owner := p.Host.NQN
 	if reg.Entity != owner && c.cfg.SpeakFor != nil && c.cfg.SpeakFor(ctx, p, reg.Entity) {
 		owner = reg.Entity
@@ -48,6 +93,7 @@ func (c *CDC) register(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registra
 			from.entity = reg.Entity
 		}
 	}
+	c.registry.seen.see(Endpoint{NQN: owner, Name: cmp.Or(symbolicName(owner, reg.Hosts), reg.Name), Version: reg.Version}, from.addr)
 	c.registry.join(owner, p, from)
 	var ended []origin
 	return c.registry.change(ctx, owner, edit{
@@ -56,7 +102,7 @@ func (c *CDC) register(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registra
 			return all, err
 		},
 		removes: reg.Task != nvmetcp.Register,
-		done: func() {
+		done: func(bool) {
 			for _, o := range ended {
 				c.stopPulls(func(p *pull) bool { return p.owner == owner && p.origin == o })
 			}

@@ -48,6 +48,9 @@ type Contributor struct {
 	// After a restart the CDC goes back there by itself.
 	Pull PullRequest
 
+	// Static says that the operator is the contributor, by [CDC.SetStatic].
+	Static bool
+
 	Entries []fabrics.Entry
 	Hosts   []fabrics.HostEntry
 }
@@ -111,11 +114,11 @@ func (r Record) Equal(o Record) bool {
 
 func (r Record) size() int { return len(r.Entries) + len(r.Hosts) }
 
-// validate checks a record that comes from a store.
+// validate checks a record that comes from a store or an operator.
 func (r Record) validate() error {
 	_, err := fabrics.ParseNQN(string(r.NQN))
 	if r.NQN == fabrics.DiscoveryNQN {
-		err = errors.New("the well-known NQN owns nothing")
+		err = fmt.Errorf("%w owner: the well-known NQN owns nothing", fabrics.ErrInvalid)
 	}
 	seen := make(map[origin]bool)
 	for _, c := range contributorsOf(r) {
@@ -131,7 +134,7 @@ func (r Record) validate() error {
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("stored record of %q: %w", r.NQN, err)
+		return fmt.Errorf("record of %q: %w", r.NQN, err)
 	}
 	return nil
 }

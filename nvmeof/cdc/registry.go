@@ -3,10 +3,13 @@ package cdc
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
@@ -18,6 +21,12 @@ import (
 type registry struct {
 	cfg    *Config
 	events *watch.Map[fabrics.NQN, state]
+	audit  auditLog
+	seen   sightings
+
+	retention    atomic.Int64 // a Duration
+	newRetention wait.Signal
+	storeFailure atomic.Pointer[error] // of the last write, if that failed
 
 	mu      sync.Mutex
 	members map[fabrics.NQN]*member
@@ -159,7 +168,7 @@ type edit struct {
 	removes bool
 
 	// done, if it is not nil, is called after a success and before the next change.
-	done func()
+	done func(changed bool)
 }
 
 // change performs e on the record of an NQN, one change at a time. When it returns
@@ -211,7 +220,7 @@ func (r *registry) changeLocked(ctx context.Context, m *member, e edit) (stored 
 		r.mu.Unlock()
 	}
 	if e.done != nil {
-		e.done()
+		e.done(stored != nil)
 	}
 	return stored, nil
 }
@@ -219,7 +228,8 @@ func (r *registry) changeLocked(ctx context.Context, m *member, e edit) (stored 
 // reserve holds room for both records, until it is known which one stays.
 func (r *registry) reserve(old, rec Record) (usage, error) {
 	if rec.size() > max(r.cfg.MaxRecordEntries, old.size()) {
-		return usage{}, fmt.Errorf("%w: %d entries for %q, and MaxRecordEntries is %d", nvmetcp.ErrNoResources, rec.size(), rec.NQN, r.cfg.MaxRecordEntries)
+		return usage{}, fmt.Errorf("%w: %d entries for %q, and MaxRecordEntries is %d, so %q does not fit",
+			nvmetcp.ErrNoResources, rec.size(), rec.NQN, r.cfg.MaxRecordEntries, lastAdded(old, rec))
 	}
 	a, b := usageOf(old), usageOf(rec)
 	both := usage{max(a.entries, b.entries), max(a.hosts, b.hosts), max(a.copies, b.copies)}
@@ -227,13 +237,25 @@ func (r *registry) reserve(old, rec Record) (usage, error) {
 	defer r.mu.Unlock()
 	if r.used.replace(a, both); r.used.most() > r.cfg.MaxEntries {
 		r.used.replace(both, a)
-		return usage{}, fmt.Errorf("%w: no room for the entries of %q, as MaxEntries is %d", nvmetcp.ErrNoResources, rec.NQN, r.cfg.MaxEntries)
+		return usage{}, fmt.Errorf("%w: no room for the entries of %q, as MaxEntries is %d, so %q does not fit",
+			nvmetcp.ErrNoResources, rec.NQN, r.cfg.MaxEntries, lastAdded(old, rec))
 	}
 	return both, nil
 }
 
+// lastAdded returns the NQN in the last entry that rec has and old lacks.
+func lastAdded(old, rec Record) fabrics.NQN {
+	if added := subsystems(false).without(rec.Entries, old.Entries); len(added) > 0 {
+		return added[len(added)-1].NQN
+	}
+	if added := hosts.without(rec.Hosts, old.Hosts); len(added) > 0 {
+		return added[len(added)-1].Host.NQN
+	}
+	return rec.NQN
+}
+
 func (r *registry) commit(ctx context.Context, m *member, rec Record, reserved usage) error {
-	err := hook.Guard(r.cfg.Logger, func() error {
+	err := r.write(func() error {
 		switch {
 		case r.cfg.Store == nil:
 			return nil
@@ -255,8 +277,25 @@ func (r *registry) commit(ctx context.Context, m *member, rec Record, reserved u
 	return nil
 }
 
+// write makes a change to the store, and remembers how that went.
+func (r *registry) write(change func() error) error {
+	err := hook.Guard(r.cfg.Logger, change)
+	if err == nil {
+		r.storeFailure.Store(nil)
+	} else if !errors.Is(err, context.Canceled) {
+		r.storeFailure.Store(&err)
+	}
+	return err
+}
+
 // report passes on a failure that does not end the CDC.
 func (r *registry) report(err error) {
+	r.audit.add(AuditFailure, nvmetcp.Peer{}, "%v", err)
+	r.tell(err)
+}
+
+// tell is report for what the audit log has by other means.
+func (r *registry) tell(err error) {
 	r.cfg.Logger.Warn("cdc", "err", err)
 	r.events.Report(fmt.Errorf("cdc: %w", err))
 }

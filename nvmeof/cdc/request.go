@@ -29,7 +29,7 @@ func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.Kickstart
 		err = c.startPull(&pull{requests: requests}, ctx.Done())
 	}
 	if err != nil {
-		c.registry.report(fmt.Errorf("kickstart from %v: %w", p.Remote, err))
+		c.registry.tell(fmt.Errorf("kickstart from %v: %w", p.Remote, err))
 	}
 	return err
 }
@@ -82,15 +82,38 @@ func (c *CDC) followNeighbors() {
 				c.cfg.Logger.Warn("another CDC", "instance", ev.Controller.Instance, "link", ev.Link)
 			}
 		default:
-			c.unadvertise(ev.ID())
-			if ev.Kind == dnssd.Removed {
-				continue
-			}
-			// A DDC that is passed over here may still get through by kickstart.
-			if err := c.advertised(ev); err != nil {
-				c.cfg.Logger.Info("_ddcpull passed over", "instance", ev.Controller.Instance, "link", ev.Link, "err", err)
-			}
+			c.follow(ev)
 		}
+	}
+}
+
+// followListed takes the DDCs that a browser finds as requests for a pull, if
+// [Config.PullAdvertised] accepts them.
+func (c *CDC) followListed(b dnssd.Browser) {
+	for ev, err := range nvmeof.Discover(c.ctx, b, nvmeof.Query{}) {
+		switch {
+		case err != nil:
+			c.cfg.Logger.Debug("cdc", "err", err)
+		case ev.Controller.Role == fabrics.CDC, ev.Controller.Pull && !c.cfg.Advertise.NoPullSubtype: // followNeighbors has it
+		case ev.Kind == dnssd.Removed || c.isOnOurLinks(ev) && c.ask("PullAdvertised", func() bool { return c.cfg.PullAdvertised(ev) }):
+			c.follow(ev)
+		}
+	}
+}
+
+func (c *CDC) isOnOurLinks(ev nvmeof.Event) bool {
+	links := c.cfg.Advertise.Links
+	return len(links) == 0 || ev.Link == "" || slices.Contains(links, ev.Link)
+}
+
+// follow takes the news of a DDC's advertisement.
+func (c *CDC) follow(ev nvmeof.Event) {
+	if c.unadvertise(ev.ID()); ev.Kind == dnssd.Removed {
+		return
+	}
+	// A DDC that is passed over here may still get through by kickstart.
+	if err := c.advertised(ev); err != nil {
+		c.cfg.Logger.Info("advertisement passed over", "instance", ev.Controller.Instance, "link", ev.Link, "err", err)
 	}
 }
 
@@ -105,37 +128,49 @@ func (c *CDC) advertised(ev nvmeof.Event) error {
 	return c.startPull(&pull{requests: requests, ads: []nvmeof.ID{ev.ID()}, began: ev.ID(), instance: ev.Controller.Instance}, nil)
 }
 
-// resumePulls goes back to the DDCs of the stored records.
+// resumePulls goes back to the DDCs of the stored records, and to the operator's.
 func (c *CDC) resumePulls() {
+	configured := c.configured()
 	for _, rec := range c.registry.records() {
 		for _, k := range rec.Contributors {
-			if !k.origin().pulled() || !c.allowPull(k.Pull) {
-				continue
-			}
-			if err := c.startPull(&pull{requests: []PullRequest{k.Pull}, owner: rec.NQN, origin: k.origin()}, nil); err != nil {
-				c.registry.report(fmt.Errorf("pull of %q: %w", rec.NQN, err))
+			p := &pull{requests: []PullRequest{k.Pull}, owner: rec.NQN, origin: k.origin()}
+			if i := slices.Index(configured, k.Pull.Addr); i >= 0 {
+				p.configured, configured = []netip.AddrPort{k.Pull.Addr}, slices.Delete(configured, i, i+1)
+				p.asked = k.Pull != PullRequest{Addr: k.Pull.Addr}
+				c.mu.Lock()
+				c.launch(p, nil)
+				c.mu.Unlock()
+			} else if k.origin().pulled() && c.allowPull(k.Pull) {
+				if err := c.startPull(p, nil); err != nil {
+					c.registry.report(fmt.Errorf("pull of %q: %w", rec.NQN, err))
+				}
 			}
 		}
 	}
+	c.keepConfigured()
 }
 
-// allowPull asks [Config.AllowPull]. That has no context, so an answer that comes too
-// late is not waited for, and counts as a refusal.
 func (c *CDC) allowPull(r PullRequest) bool {
 	if c.cfg.AllowPull == nil {
 		return r.Nearby
 	}
+	return c.ask("AllowPull", func() bool { return c.cfg.AllowPull(r) })
+}
+
+// ask calls a hook that has no context. A panic counts as a refusal, and so does an answer
+// that comes too late, which is not waited for.
+func (c *CDC) ask(name string, decide func() bool) bool {
 	answer := make(chan bool, 1)
 	c.wg.Go(func() {
 		var allowed bool
-		_ = hook.Guard(c.cfg.Logger, func() error { allowed = c.cfg.AllowPull(r); return nil }) // a panic is a refusal
+		_ = hook.Guard(c.cfg.Logger, func() error { allowed = decide(); return nil }) // It has been logged.
 		answer <- allowed
 	})
 	select {
 	case allowed := <-answer:
 		return allowed
 	case <-time.After(hookTimeout):
-		c.registry.report(fmt.Errorf("AllowPull has not decided on %v within %v", r.Addr, hookTimeout))
+		c.registry.report(fmt.Errorf("%s has not decided within %v", name, hookTimeout))
 		return false
 	}
 }

@@ -109,7 +109,7 @@ const identifyTimeout = 3 * time.Second
 // It reads no log, but counts against MaxPulls while it tries.
 func (c *CDC) identify(ctx context.Context, requests []PullRequest) fabrics.NQN {
 	ctx, cancel := context.WithTimeout(ctx, identifyTimeout)
-	p := &pull{cancel: cancel, requests: requests}
+	p := &pull{cancel: cancel, requests: requests, asked: true}
 	defer func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()

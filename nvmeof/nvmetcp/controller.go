@@ -79,7 +79,7 @@ func (s *session) dispatch(sqe *nvme.SQE, data []byte) error {
 func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 	cmd, params := sqe.Connect(), nvme.ParseConnectData((*[nvme.ConnectDataSize]byte)(data))
 	fail := func(status nvme.Status, field nvme.ConnectField, why error) error {
-		s.log("connection refused", why)
+		s.logRefusal("connection", why)
 		return errors.Join(errRefused, s.complete(sqe.CID(), status, uint64(field)))
 	}
 	invalid := func(field nvme.ConnectField, why string) error {
@@ -216,7 +216,7 @@ func (s *session) register(sqe *nvme.SQE, data []byte) error {
 	s.entries.ShowNCC()
 	r, err := parseDIM(Task(sqe.CDW(10)&0xf), data, s.peer.Remote.Addr())
 	if status, ok := errors.AsType[nvme.Status](err); ok {
-		s.log("malformed registration", err)
+		s.logRefusal("registration", err)
 		return s.refuse(sqe, status)
 	}
 	if len(r.Entries)+len(r.Hosts) == 0 {
@@ -228,7 +228,7 @@ func (s *session) register(sqe *nvme.SQE, data []byte) error {
 	if err = s.srv.cfg.Register(ctx, s.peer, r); err == nil {
 		return s.complete(sqe.CID(), nvme.StatusSuccess, 0)
 	}
-	s.log("registration refused", err)
+	s.logRefusal("registration", err)
 	switch {
 	case errors.Is(err, ErrDenied):
 		return s.refuse(sqe, nvme.StatusOperationDenied)

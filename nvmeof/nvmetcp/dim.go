@@ -171,12 +171,15 @@ func parseDIM(task Task, b []byte, remote netip.Addr) (Registration, error) {
 	}
 
 	for i := range count {
+		fail := func(status nvme.Status, why string) (Registration, error) {
+			return fail(status, fmt.Sprintf("entry %d of %d: %s", i+1, count, why))
+		}
 		size, ok := nvme.EntrySize, true
 		if format == formatExtended {
 			size, ok = nvme.ExtendedSize(b)
 		}
 		if !ok {
-			return fail(nvme.StatusInvalidField, "an entry's length does not fit the data")
+			return fail(nvme.StatusInvalidField, "its length does not fit the data")
 		}
 		err := r.add(b[:size], entity, count, remote)
 		if err != nil && task == Update && i == 0 { // all but its key is ignored

@@ -203,7 +203,7 @@ func (s *session) serveKickstart() error {
 	}
 	fields := []byte{kickstartSuccess, 0}
 	if err != nil {
-		s.log("kickstart refused", err)
+		s.logRefusal("kickstart", err)
 		reason := refusedSilently
 		if !errors.As(err, &reason) && errors.Is(err, ErrNoResources) {
 			reason = refusedResources

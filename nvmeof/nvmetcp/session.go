@@ -3,6 +3,7 @@ package nvmetcp
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"slices"
@@ -90,19 +91,25 @@ func (s *session) run() error {
 	}
 	s.close(err)
 	if s.connected {
-		_ = s.work(s.leave) // a panic has been logged
+		why := err
+		if dropped || s.srv.ctx.Err() != nil {
+			why = net.ErrClosed
+		}
+		_ = s.work(func() error { s.leave(why); return nil }) // a panic has been logged
 	}
 	return err
 }
 
-func (s *session) leave() error {
+func (s *session) leave(why error) {
 	s.entries.Close()
 	s.hosts.Close()
 	s.srv.zones.unlockAll(s)
 	if s.srv.cfg.Disconnected != nil {
 		s.srv.cfg.Disconnected(s.peer)
 	}
-	return nil
+	if s.srv.logs.Ended != nil {
+		s.srv.logs.Ended(s.peer, why)
+	}
 }
 
 // work calls f while no other command or hook of the connection is running.
@@ -154,6 +161,14 @@ func (s *session) serve() error {
 
 func (s *session) log(msg string, err error) {
 	s.srv.cfg.Logger.Info(msg, "peer", s.peer.Remote, "host", string(s.peer.Host.NQN), "err", err)
+}
+
+// logRefusal tells of something that the peer is refused.
+func (s *session) logRefusal(what string, err error) {
+	s.log(what+" refused", err)
+	if s.srv.logs.Refused != nil {
+		s.srv.logs.Refused(s.peer, fmt.Errorf("%s: %w", what, err))
+	}
 }
 
 // allow gives the peer d to go on, or less if it owes us a Connect or data.

@@ -7,7 +7,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// A Set is the logs of one server. Its fields must not change once that serves.
+// A Set is the logs of one server, and what else only a CDC needs of it. Its fields must not change once that serves.
 type Set[P any] struct {
 	Entries *Log[fabrics.Entry, P]
 	Hosts   *Log[fabrics.HostEntry, P]
@@ -19,6 +19,10 @@ type Set[P any] struct {
 	// Until Ready is closed, hosts with a persistent connection wait for the discovery
 	// log. If it is nil they do not.
 	Ready <-chan struct{}
+
+	// Refused and Ended, if they are not nil, hear why the server refused a peer
+	// something, and why the connection of an admitted one has ended.
+	Refused, Ended func(P, error)
 }
 
 // A Slot lets package cdc reach the logs of an nvmetcp.Server, with no seam in the

@@ -22,6 +22,7 @@ type (
 		Addr   text `json:"addr,omitzero"`
 		Name   text `json:"name,omitzero"`
 		Entity text `json:"entity,omitzero"`
+		Static bool `json:"static,omitzero"`
 		All    bool `json:"all,omitzero"` // it has the lists of the record
 		lists
 	}

@@ -81,7 +81,7 @@ func Encode(r cdc.Record, last *Record) (*Record, error) {
 	head := record{lists: encode(r.Entries, r.Hosts, r.Pull)}
 	for _, c := range r.Contributors {
 		addr, _ := c.Addr.AppendText(nil) // It cannot fail.
-		stored := contributor{Addr: addr, Name: append(text(nil), c.Name...), Entity: append(text(nil), c.Entity...)}
+		stored := contributor{Addr: addr, Static: c.Static, Name: append(text(nil), c.Name...), Entity: append(text(nil), c.Entity...)}
 		if stored.All = entryCodec.equal(c.Entries, r.Entries) && hostCodec.equal(c.Hosts, r.Hosts); stored.All {
 			c.Entries, c.Hosts = nil, nil
 		}
@@ -169,7 +169,7 @@ func Decode(nqn fabrics.NQN, head []byte, part func(PartID) []byte) (cdc.Record,
 	r := cdc.Record{NQN: nqn, Entries: all.Entries, Hosts: all.Hosts, Pull: all.Pull}
 	for _, s := range stored.Contributors {
 		c := decode(s.lists)
-		if c.Name, c.Entity = string(s.Name), fabrics.NQN(s.Entity); s.All {
+		if c.Name, c.Entity, c.Static = string(s.Name), fabrics.NQN(s.Entity), s.Static; s.All {
 			c.Entries, c.Hosts = r.Entries, r.Hosts
 		}
 		failure = cmp.Or(failure, c.Addr.UnmarshalText(s.Addr))
