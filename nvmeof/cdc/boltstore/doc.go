@@ -26,6 +26,11 @@
 // SHA-256 of the owner's NQN and then those 12. A release that does not know parts
 // refuses such a file.
 //
+// Version 2 adds the bucket "values", which maps names to what is kept beside the records.
+// Each counts in the digest as a record whose key is a zero byte and the name. A file has
+// version 2 only while it holds a value, so that a release which would pass over the
+// value refuses the file. An unknown name is an [ErrNewer] too.
+//
 // Every later release will open a version 1 file. One may add members to the JSON
 // objects, which an earlier release ignores, and drops from a record that it
 // replaces. A value that it does not know, such as a new transport, is an

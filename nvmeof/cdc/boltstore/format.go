@@ -12,12 +12,16 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/internal/stored"
 )
 
-const version = 1
+const (
+	version       = 1
+	valuesVersion = 2 // of a file that holds named values
+)
 
 var (
 	metaBucket    = []byte("nvmfkit-cdc")
 	recordsBucket = []byte("records")
 	partsBucket   = []byte("parts")
+	valuesBucket  = []byte("values")
 	versionKey    = []byte("version")
 	digestKey     = []byte("digest")
 )

@@ -33,6 +33,7 @@ var _ cdc.Store = (*Store)(nil)
 // A batch is the changes of one transaction.
 type batch struct {
 	values map[fabrics.NQN]*stored.Record // nil deletes
+	named  map[valueName][]byte
 	done   chan struct{}
 	err    error
 }
@@ -62,22 +63,31 @@ func (s *Store) Put(ctx context.Context, r cdc.Record) error {
 // Delete removes the record of an NQN, if there is one.
 func (s *Store) Delete(ctx context.Context, nqn fabrics.NQN) error { return s.write(ctx, nqn, nil) }
 
-// write joins the next batch. The first to join commits it, as soon as the disk is
-// free; bbolt's own Batch would make a lone change wait for company.
 func (s *Store) write(ctx context.Context, nqn fabrics.NQN, value *stored.Record) error {
-	if _, err := fabrics.ParseNQN(string(nqn)); err != nil || ctx.Err() != nil {
-		return errors.Join(err, ctx.Err())
+	if _, err := fabrics.ParseNQN(string(nqn)); err != nil {
+		return err
+	}
+	return s.join(ctx, func(b *batch) {
+		b.values[nqn] = value
+		if delete(s.last, nqn); value != nil && len(value.Parts) > 0 {
+			s.last[nqn] = value
+		}
+	})
+}
+
+// join calls add, under s.mu, with the next batch. The first to join commits it, as soon
+// as the disk is free; bbolt's own Batch would make a lone change wait for company.
+func (s *Store) join(ctx context.Context, add func(*batch)) error {
+	if err := ctx.Err(); err != nil {
+		return err
 	}
 	s.mu.Lock()
 	first := s.next == nil
 	if first {
-		s.next = &batch{values: make(map[fabrics.NQN]*stored.Record), done: make(chan struct{})}
+		s.next = &batch{values: make(map[fabrics.NQN]*stored.Record), named: make(map[valueName][]byte), done: make(chan struct{})}
 	}
 	b := s.next
-	b.values[nqn] = value
-	if delete(s.last, nqn); value != nil && len(value.Parts) > 0 {
-		s.last[nqn] = value
-	}
+	add(b)
 	s.mu.Unlock()
 
 	if first {
@@ -119,6 +129,9 @@ func (b *batch) apply(tx *bbolt.Tx) error {
 		if err != nil {
 			return err
 		}
+	}
+	if err := applyValues(tx, b.named, &sum); err != nil {
+		return err
 	}
 	return meta.Put(digestKey, sum[:])
 }

@@ -64,15 +64,16 @@ func read(tx *bbolt.Tx) ([]cdc.Record, error) {
 	if meta == nil {
 		return nil, damaged(errNoVersion)
 	}
-	switch v, _ := strconv.Atoi(string(meta.Get(versionKey))); {
-	case v > version:
-		return nil, fmt.Errorf("%w: its format is version %d, and this one reads up to %d", ErrNewer, v, version)
+	v, _ := strconv.Atoi(string(meta.Get(versionKey)))
+	switch {
+	case v > valuesVersion:
+		return nil, fmt.Errorf("%w: its format is version %d, and this one reads up to %d", ErrNewer, v, valuesVersion)
 	case v < 1 || tx.Bucket(recordsBucket) == nil:
 		return nil, damaged(errNoVersion)
 	}
 	var records []cdc.Record
 	var sum digest
-	var unread error
+	unread := sumValues(tx, v, &sum)
 	cursor := tx.Bucket(recordsBucket).Cursor()
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 		sum.toggle(key, value)
