@@ -123,6 +123,6 @@ func TestExitCodes(t *testing.T) {
 }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-allow PATTERN, -data-digest, -dns HOST:PORT, -domain ZONE, -dry-run, -header-digest, "+
-		"-hostnqn NQN, -iface NAME, -io-queues int, -no-mdns, -prune, -static [TRANSPORT@]IP[:PORT], -v")
+	exampletest.CheckFlags(t, "-allow PATTERN, -ctrl-secret FILE, -data-digest, -dns HOST:PORT, -domain ZONE, -dry-run, -header-digest, "+
+		"-hostnqn NQN, -iface NAME, -io-queues int, -no-mdns, -prune, -secret FILE, -static [TRANSPORT@]IP[:PORT], -tls-keys FILE, -v")
 }

@@ -1,18 +1,22 @@
 package host
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"syscall"
 	"time"
+
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 // misnamedRetry is long because each attempt shows the wrong disks for a moment.
 const misnamedRetry = time.Hour
 
 // act connects or prunes a target.
-func (c *Connector) act(t *target) {
+func (c *Connector) act(ctx context.Context, t *target) {
 	if t.conn != nil {
 		if err := c.prune(*t.conn); err != nil {
 			c.fail(t, fmt.Errorf("host: not disconnecting %v: %w", t.Path, err))
@@ -26,11 +30,12 @@ func (c *Connector) act(t *target) {
 	if t.allowed = c.cfg.Allow(t.clone()); !t.allowed {
 		return
 	}
-	switch err := c.connect(t); {
+	switch err := c.connect(ctx, t); {
 	case err == nil:
 		c.cfg.Logger.Info("connected", "path", t.String(), "controller", t.madeName)
 		c.count(&c.stats.Connects)
 		t.postpone() // in case it does not last
+	case ctx.Err() != nil:
 	case errors.Is(err, syscall.EALREADY) && (t.failures == 0 || t.twin):
 		t.postpone() // Someone was quicker, and the next scan adopts theirs.
 	default:
@@ -49,19 +54,33 @@ func (c *Connector) prune(k kernelController) error {
 	return c.view.kernel.disconnect(k)
 }
 
-func (c *Connector) connect(t *target) error {
-	if err := t.options.permits(t.Entry); err != nil {
+// maintain brings what can change of t's connection in line with its options.
+func (c *Connector) maintain(t *target) error {
+	if t.conn == nil || !t.allowed {
+		return nil
+	}
+	if t.keysErr != nil {
+		return t.keysErr
+	}
+	rotated, err := rotate(c.view.kernel, *t.conn, t.options)
+	if rotated && err == nil {
+		c.cfg.Logger.Info("secret rotated", "path", t.String(), "controller", t.conn.name)
+	}
+	return err
+}
+
+func (c *Connector) connect(ctx context.Context, t *target) (err error) {
+	if err := cmp.Or(t.keysErr, t.options.permits(t.Entry)); err != nil {
 		return err
 	}
-	id := t.ID()
-	options, err := t.options.encode(c.view.Host(), id.place)
-	if err != nil {
-		return err
-	}
-	if t.twin {
-		options += ",duplicate_connect"
-	}
-	t.madeName, err = c.view.kernel.connect(id.transport, options)
+	k, id, o, twin := c.view.kernel, t.ID(), t.options, t.twin
+	t.madeName, err = abandonable(ctx, closeGrace,
+		func() (string, error) { return connectPath(k, c.view.Host(), id.place, o, twin) },
+		func(name string) {
+			if _, err := confirm(k, name, id.place); err != nil {
+				c.cfg.Logger.Warn("connector", "path", id.String(), "err", err)
+			}
+		})
 	c.unscanned[id.place] = err == nil
 	// An older kernel takes two connections that differ only in their links for one.
 	// If the next scan finds none on this link, that is what happened.
@@ -92,7 +111,11 @@ func (c *Connector) rejectMisnamed(t *target, name string) {
 
 func (t *target) postpone() {
 	t.failures++
-	t.retry = time.Now().Add(backoff(t.failures))
+	pause := backoff(t.failures)
+	if t.conn == nil && t.keysErr == nil && t.options.keyed() {
+		pause = wait.Jitter(keyedRetry.After(t.failures))
+	}
+	t.retry = time.Now().Add(pause)
 }
 
 func (c *Connector) fail(t *target, err error) {

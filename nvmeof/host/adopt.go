@@ -65,7 +65,7 @@ func (t *target) pair(controllers []kernelController) {
 	t.conn, t.exposed = nil, ""
 	o := t.options
 	adopt := t.listed && t.allowed && o.permits(t.Entry) == nil
-	needsTLS := t.listed && t.allowed && (o.TLS || t.Entry.NeedsSecureChannel())
+	needsTLS := t.listed && t.allowed && (o.encrypts() || t.Entry.NeedsSecureChannel())
 	for _, k := range controllers {
 		if k.name == t.madeName {
 			t.made = k.serial

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -24,7 +25,8 @@ type ConnectConfig struct {
 	Allow Policy
 
 	// Options returns the settings for a path. Nil means the zero [Options].
-	// They do not change a connection that exists.
+	// They do not change a connection that exists, but their Credentials hook is
+	// asked every 5 s or so for one that has a secret, so that it can rotate.
 	Options func(Path) Options
 
 	// Prune disconnects a path once, for PruneDelay, no log has listed it and
@@ -105,6 +107,8 @@ type ConnectStats struct {
 //
 // The Connector retries a failure as a [View] does, and within 5 s replaces a
 // connection that has gone from the kernel, even if an administrator removed it.
+// A path that has a secret or a TLS key is retried at intervals that grow from
+// about 10 s to 5 minutes, and afresh once its secret or key changes.
 //
 // A connection in the clear to a path that should have TLS is left alone and
 // not adopted; the error wraps [ErrInsecure]. A connection of its own whose
@@ -114,7 +118,7 @@ type Connector struct {
 	view   *View
 	cfg    ConnectConfig
 	conns  board[Connection]
-	wake   signal
+	wake   wait.Signal
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
 
@@ -150,7 +154,6 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 		view:    v,
 		cfg:     cfg,
 		conns:   newBoard(Connection.equal),
-		wake:    newSignal(),
 		targets: make(map[PathID]*target),
 	}
 	ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
@@ -158,7 +161,7 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 		defer c.cancel()
 		for _, err := range v.Watch(ctx) {
 			if err == nil {
-				c.wake.raise()
+				c.wake.Notify()
 			}
 		}
 	})
@@ -203,8 +206,9 @@ func (c *Connector) count(n *uint64) {
 	*n++
 }
 
-// Close stops the Connector and disconnects nothing. It waits for an attempt in
-// progress, which the kernel cannot cut short, and may be called more than once.
+// Close stops the Connector and disconnects nothing. It may be called more than
+// once. The kernel cannot cut an attempt short, so after 1 s Close leaves one that
+// is in progress to finish alone.
 func (c *Connector) Close() error {
 	c.cancel()
 	c.wg.Wait()

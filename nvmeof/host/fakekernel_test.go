@@ -27,6 +27,9 @@ type fakeKernel struct {
 	alias    fabrics.NQN     // what every target calls itself, if set
 	oneLink  bool            // it does refuse a duplicate, without looking at host_iface
 	noSource bool            // it shows no src_addr, as before Linux 6.1
+	secret   string          // what every target demands, if set; another takes a minute to fail
+	sets     []string        // the attributes written, as "name attr=value"
+	keys     []fabrics.PSK   // the keyring; serial numbers start at 1
 	scanErr  error
 	checkErr error
 	log      []fabrics.Entry // of every discovery controller
@@ -53,6 +56,10 @@ func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error
 		time.Sleep(3 * time.Second)
 		return "", syscall.ETIMEDOUT
 	}
+	if k.secret != "" && o["dhchap_secret"] != k.secret {
+		time.Sleep(time.Minute)
+		return "", syscall.ECONNRESET
+	}
 	addr := netip.AddrPortFrom(netip.MustParseAddr(o["traddr"]), at("0.0.0.0:"+o["trsvcid"]).Port())
 	_, tls := o["tls"]
 	if _, duplicate := o["duplicate_connect"]; k.oneLink && !duplicate && slices.Contains(k.connected(), o["nqn"]+"@"+addr.String()) {
@@ -70,6 +77,8 @@ func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error
 		tls:    tls,
 		local:  local,
 		source: source,
+
+		hostSecret: Secret(o["dhchap_secret"]), controllerSecret: Secret(o["dhchap_ctrl_secret"]),
 	}), nil
 }
 
@@ -111,6 +120,35 @@ func (k *fakeKernel) disconnect(c kernelController) error {
 	return nil
 }
 
+func (k *fakeKernel) set(c kernelController, attr, value string) error {
+	k.do(func() {
+		k.sets = append(k.sets, fmt.Sprintf("%s %s=%s", c.name, attr, value))
+		i := slices.IndexFunc(k.all, func(o kernelController) bool { return o.serial == c.serial })
+		switch attr {
+		case "dhchap_secret":
+			k.all[i].hostSecret = Secret(value)
+		case "dhchap_ctrl_secret":
+			k.all[i].controllerSecret = Secret(value)
+		}
+	})
+	return nil
+}
+
+func (k *fakeKernel) attributes() (all []string) {
+	k.do(func() { all = slices.Clone(k.sets) })
+	return all
+}
+
+func (k *fakeKernel) addKey(psk fabrics.PSK, _ int) (serial int, err error) {
+	k.do(func() {
+		if !slices.Contains(k.keys, psk) {
+			k.keys = append(k.keys, psk)
+		}
+		serial = slices.Index(k.keys, psk) + 1
+	})
+	return serial, nil
+}
+
 func (k *fakeKernel) idle(device string) (err error) {
 	k.do(func() {
 		if k.busy[device] {
@@ -130,7 +168,7 @@ func (k *fakeKernel) read(cmd nvme.SQE, buf []byte) (err error) {
 }
 
 func (k *fakeKernel) wait(ctx context.Context, d time.Duration) error {
-	signal(k.events).wait(ctx, d)
+	await(ctx, k.events, d)
 	return ctx.Err()
 }
 

@@ -3,7 +3,10 @@ package host
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,12 +31,52 @@ type kernel interface {
 	// controller has its name by now.
 	disconnect(c kernelController) error
 
+	// set writes an attribute of c in sysfs, unless c has gone.
+	set(c kernelController, attr, value string) error
+
+	// addKey puts a TLS key in a keyring, which is .nvme if zero, unless it is there.
+	addKey(psk fabrics.PSK, keyring int) (serial int, err error)
+
 	// idle returns nil only if nothing is seen to use a block device or its
 	// partitions.
 	idle(device string) error
 
 	// open gives access to a controller's admin queue and events.
 	open(name string) (adminQueue, error)
+}
+
+// connectPath has the kernel connect a path, with options whose hooks have been
+// asked. A twin may look like a duplicate to the kernel.
+func connectPath(k kernel, h fabrics.Host, p place, o Options, twin bool) (name string, err error) {
+	if !o.psk.Key.IsZero() {
+		if o.TLSKeyID, err = k.addKey(o.psk, o.KeyringID); err != nil {
+			return "", fmt.Errorf("giving the kernel its TLS key: %w", err)
+		}
+	}
+	options, err := o.encode(h, p)
+	if err != nil {
+		return "", err
+	}
+	if twin {
+		options += ",duplicate_connect"
+	}
+	return k.connect(p.transport, options)
+}
+
+// confirm returns the controller that was just made for p. It ends one that leads to
+// another subsystem, since the kernel does not compare the names.
+func confirm(k kernel, name string, p place) (kernelController, error) {
+	all, err := k.controllers()
+	i := slices.IndexFunc(all, func(c kernelController) bool {
+		return c.name == name && c.path.unzoned().endpoint == p.unzoned().endpoint
+	})
+	switch {
+	case i < 0:
+		return kernelController{}, cmp.Or(err, errors.New("the connection was lost at once"))
+	case all[i].path.nqn != p.nqn && p.nqn != fabrics.DiscoveryNQN:
+		return kernelController{}, errors.Join(fmt.Errorf("the target calls itself %q", all[i].path.nqn), k.disconnect(all[i]))
+	}
+	return all[i], nil
 }
 
 // An adminQueue belongs to one controller of the kernel.
@@ -62,6 +105,8 @@ type kernelController struct {
 	tls       bool     // it has a key; only a live controller shows it
 	disks     []string // its block devices
 	devices   []string // those of disks that have a node in our /dev
+
+	hostSecret, controllerSecret Secret // empty if it has none
 }
 
 func (c kernelController) live() bool { return c.state == "live" }

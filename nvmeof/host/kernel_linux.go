@@ -47,8 +47,11 @@ func (k linux) connect(t fabrics.Transport, options string) (string, error) {
 		return "", err
 	}
 	defer f.Close()
+	if err := k.supports(options); err != nil {
+		return "", err
+	}
 	if _, err := f.WriteString(options); err != nil {
-		return "", fmt.Errorf("%w%s", err, k.hint(t, err))
+		return "", k.explain(t, options, err)
 	}
 	reply := make([]byte, 256)
 	n, err := f.Read(reply)
@@ -60,6 +63,30 @@ func (k linux) connect(t fabrics.Transport, options string) (string, error) {
 		return "", fmt.Errorf("the kernel's reply %q names no controller", reply[:n])
 	}
 	return fmt.Sprint("nvme", instance), nil
+}
+
+// explain wraps the kernel's refusal of options in what it means.
+func (k linux) explain(t fabrics.Transport, options string, err error) error {
+	o := parseOptions(options)
+	_, tls := o["tls"]
+	_, secret := o["dhchap_secret"]
+	hint := k.hint(t, err)
+	switch {
+	case errors.Is(err, unix.EKEYREJECTED):
+		return fmt.Errorf("%w: %w (the target has another secret for this host, or for itself)", fabrics.ErrAuthentication, err)
+	case errors.Is(err, unix.ENOKEY) && tls:
+		return fmt.Errorf("%w: %w (the keyring has no TLS key for this host and subsystem)", fabrics.ErrNoSecret, err)
+	case errors.Is(err, unix.ENOKEY):
+		return fmt.Errorf("%w: %w (the target demands in-band authentication)", fabrics.ErrNoSecret, err)
+	case errors.Is(err, unix.EOPNOTSUPP):
+		hint = " (the target may demand secure concatenation; set Options.Concat)"
+	case errors.Is(err, unix.EALREADY), errors.Is(err, unix.EINVAL):
+	case tls:
+		hint += " (TLS needs a running tlshd, and the same key at both ends)"
+	case secret:
+		hint += " (a wrong secret can show as this, too)"
+	}
+	return fmt.Errorf("%w%s", err, hint)
 }
 
 // hint says what may lie behind a failure to connect.
@@ -77,7 +104,9 @@ func (k linux) hint(t fabrics.Transport, err error) string {
 	return ""
 }
 
-func (k linux) disconnect(c kernelController) error {
+func (k linux) disconnect(c kernelController) error { return k.set(c, "delete_controller", "1") }
+
+func (k linux) set(c kernelController, attr, value string) error {
 	// Working below the open directory, we cannot reach a successor's files.
 	dir, err := os.OpenRoot(k.path("sys/class/nvme", c.name))
 	if err != nil {
@@ -87,12 +116,12 @@ func (k linux) disconnect(c kernelController) error {
 	if info, err := dir.Stat("."); err != nil || serial(info) != c.serial {
 		return unlessGone(err)
 	}
-	f, err := dir.OpenFile("delete_controller", os.O_WRONLY, 0)
+	f, err := dir.OpenFile(attr, os.O_WRONLY, 0)
 	if err != nil {
 		return unlessGone(err)
 	}
 	defer f.Close()
-	_, err = f.WriteString("1")
+	_, err = f.WriteString(value)
 	return unlessGone(err)
 }
 

@@ -82,3 +82,24 @@ func TestPassthruLayout(t *testing.T) {
 	require.EqualValues(t, 24, unsafe.Offsetof(passthru{}.addr))
 	require.EqualValues(t, 40, unsafe.Offsetof(passthru{}.cdw))
 }
+
+func TestEachRefusalHasItsMessage(t *testing.T) {
+	k := linux(t.TempDir())
+	require.ErrorIs(t, k.explain(fabrics.TCP, "dhchap_secret=x", unix.EKEYREJECTED), fabrics.ErrAuthentication)
+	require.ErrorIs(t, k.explain(fabrics.TCP, "nqn=x", unix.ENOKEY), fabrics.ErrNoSecret)
+	require.ErrorContains(t, k.explain(fabrics.TCP, "nqn=x,tls", unix.ENOKEY), "no TLS key")
+	require.ErrorContains(t, k.explain(fabrics.TCP, "dhchap_secret=x", unix.ECONNRESET), "wrong secret")
+
+	const list = "instance=-1,cntlid=-1,nqn=%s,tls\n"
+	require.NoError(t, os.Mkdir(k.path("dev"), 0o755))
+	require.NoError(t, os.WriteFile(k.path("dev/nvme-fabrics"), []byte(list), 0o600))
+	require.NoError(t, k.supports("nqn=x,tls"))
+	for options, want := range map[string]string{"dhchap_ctrl_secret=x": "in-band authentication", "concat": "concatenation", "tls_key=1": "TLS"} {
+		_, err := k.connect(fabrics.TCP, options)
+		require.ErrorIs(t, err, errors.ErrUnsupported)
+		require.ErrorContains(t, err, want)
+	}
+	written, err := os.ReadFile(k.path("dev/nvme-fabrics"))
+	require.NoError(t, err)
+	require.Equal(t, list, string(written))
+}

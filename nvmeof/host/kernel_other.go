@@ -19,5 +19,7 @@ func (noKernel) check() error                                      { return errN
 func (noKernel) connect(fabrics.Transport, string) (string, error) { return "", errNoKernel }
 func (noKernel) controllers() ([]kernelController, error)          { return nil, errNoKernel }
 func (noKernel) disconnect(kernelController) error                 { return errNoKernel }
+func (noKernel) set(kernelController, string, string) error        { return errNoKernel }
+func (noKernel) addKey(fabrics.PSK, int) (int, error)              { return 0, errNoKernel }
 func (noKernel) idle(string) error                                 { return errNoKernel }
 func (noKernel) open(string) (adminQueue, error)                   { return nil, errNoKernel }

@@ -3,6 +3,7 @@ package host
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"strings"
 	"time"
@@ -18,8 +19,6 @@ var ErrInsecure = errors.New("the subsystem demands security that is not configu
 // Options are the kernel's settings for one connection. Zero leaves the
 // kernel's default, except where stated. Times are rounded up to seconds.
 type Options struct {
-	_ [0]func() // not comparable, so that it can gain any field
-
 	IOQueues    int // nr_io_queues; by default, and at most, one a processor
 	WriteQueues int // nr_write_queues: further queues, for writes
 	PollQueues  int // nr_poll_queues: further queues, for polled I/O
@@ -45,27 +44,32 @@ type Options struct {
 	// TCP, Linux 6.7 and the tlshd daemon; without them connecting fails.
 	TLS bool
 
+	// TLSKeyID (tls_key) is the serial number of the key to use, and implies TLS.
+	// KeyringID (keyring) is that of a keyring to use in place of .nvme.
+	TLSKeyID, KeyringID int
+
+	// TLSKeys looks up the TLS keys of a path over TCP, unless TLSKeyID or Concat is set.
+	// If it has any, the path needs TLS, and the first is put in the keyring. A
+	// connection keeps the key with which it was made.
+	TLSKeys fabrics.PSKFunc `json:"-"`
+
+	// Concat (concat) derives a TLS key from in-band authentication, in place of
+	// TLS with a configured key. It needs a secret and Linux 6.15.
+	Concat bool
+
 	// HostSecret and ControllerSecret are keys for in-band authentication, in
 	// the form "DHHC-1:...". The kernel authenticates only if the target asks for
 	// it, so ControllerSecret alone does not keep out an impostor.
 	HostSecret, ControllerSecret Secret
-}
 
-// A Secret is a key that shows as "[secret]" when it is printed, logged or
-// marshaled. Convert it to a string for the key itself.
-type Secret string
+	// Credentials looks up the secrets of a path. If it has a Host secret, its
+	// answer replaces the two above, and also any other secrets that a connection
+	// has, made or adopted: the kernel then authenticates again. The kernel accepts
+	// every hash and group.
+	Credentials fabrics.CredentialsFunc `json:"-"`
 
-// Format implements [fmt.Formatter].
-func (s Secret) Format(f fmt.State, _ rune) { _, _ = f.Write(s.shown()) }
-
-// MarshalText implements [encoding.TextMarshaler].
-func (s Secret) MarshalText() ([]byte, error) { return s.shown(), nil }
-
-func (s Secret) shown() []byte {
-	if s == "" {
-		return nil
-	}
-	return []byte("[secret]")
+	psk     fabrics.PSK // from TLSKeys
+	rotates bool        // the secrets are from Credentials
 }
 
 // Validate reports why o could not be given to the kernel, with an error that
@@ -78,12 +82,12 @@ func (o Options) Validate() error {
 // permits refuses to connect e with less security than it demands.
 func (o Options) permits(e fabrics.Entry) error {
 	switch {
-	case e.Transport != fabrics.TCP && (o.TLS || e.NeedsSecureChannel()):
+	case e.Transport != fabrics.TCP && (o.encrypts() || e.NeedsSecureChannel()):
 		return fmt.Errorf("%w: RDMA has no secure channel", ErrInsecure)
-	case e.NeedsSecureChannel() && !o.TLS:
-		return fmt.Errorf("%w: set Options.TLS", ErrInsecure)
+	case e.NeedsSecureChannel() && !o.encrypts():
+		return fmt.Errorf("%w: set Options.TLS, or give it a key in Options.TLSKeys", ErrInsecure)
 	case e.Authentication != fabrics.AuthUnstated && o.HostSecret == "":
-		return fmt.Errorf("%w: set Options.HostSecret", ErrInsecure)
+		return fmt.Errorf("%w: set Options.HostSecret or Options.Credentials", ErrInsecure)
 	}
 	return nil
 }
@@ -106,14 +110,20 @@ func (o Options) encode(h fabrics.Host, p place) (string, error) {
 	if o.LocalAddr.IsValid() {
 		l.text("host_traddr", o.LocalAddr.Unmap().String())
 	}
+	if o.Concat && (o.TLS || o.TLSKeyID != 0 || o.HostSecret == "" && o.Credentials == nil) {
+		return "", fmt.Errorf("%w options: Concat needs a secret, and excludes TLS and TLSKeyID", fabrics.ErrInvalid)
+	}
 	if p.transport == fabrics.TCP {
 		l.text("host_iface", o.Link)
 		l.flag("hdr_digest", o.HeaderDigest)
 		l.flag("data_digest", o.DataDigest)
-		l.flag("tls", o.TLS)
+		l.flag("tls", o.TLS || o.TLSKeyID != 0)
+		l.flag("concat", o.Concat)
+		l.serial("tls_key", o.TLSKeyID)
+		l.serial("keyring", o.KeyringID)
 	}
-	l.secret("dhchap_secret", string(o.HostSecret))
-	l.secret("dhchap_ctrl_secret", string(o.ControllerSecret))
+	l.secret("dhchap_secret", o.HostSecret)
+	l.secret("dhchap_ctrl_secret", o.ControllerSecret)
 	return l.finish()
 }
 
@@ -149,16 +159,18 @@ func (l *optionList) text(key, value string) {
 	l.flag(key+"="+value, value != "")
 }
 
-// secret refuses what the kernel would, since that writes the value to its log.
-func (l *optionList) secret(key, value string) {
-	if value != "" && (!strings.HasPrefix(value, "DHHC-1:") || len(value) < len("DHHC-1:00:x")) {
-		l.err = fmt.Errorf(`%w %s: must have the form "DHHC-1:...", as from nvme gen-dhchap-key`, fabrics.ErrInvalid, key)
+func (l *optionList) secret(key string, s Secret) {
+	if err := s.check(); err != nil {
+		l.err = fmt.Errorf("%s: %w", key, err)
 	}
-	l.text(key, value)
+	l.text(key, s.text())
 }
 
-func (l *optionList) number(key string, n int) {
-	if n < 0 || n > 1<<30 {
+func (l *optionList) number(key string, n int) { l.upTo(1<<30, key, n) }
+func (l *optionList) serial(key string, n int) { l.upTo(math.MaxInt32, key, n) }
+
+func (l *optionList) upTo(limit int, key string, n int) {
+	if n < 0 || n > limit {
 		l.err = fmt.Errorf("%w %s %d: out of range", fabrics.ErrInvalid, key, n)
 	}
 	l.flag(fmt.Sprintf("%s=%d", key, n), n != 0)

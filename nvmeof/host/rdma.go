@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -32,7 +31,7 @@ func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
 		return nil, err
 	}
 	for _, k := range existing {
-		if k.discovery && k.host == v.cfg.Host.NQN && k.live() && l.leadsTo(k.path.endpoint) {
+		if k.discovery && k.belongsTo(v.cfg.Host) && k.live() && l.leadsTo(k.path.endpoint) {
 			if local, pinned := v.links.Pin(l.link, k.path.addr.Addr()); !pinned || k.local == local {
 				return s.attach(k, false)
 			}
@@ -40,7 +39,7 @@ func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
 	}
 	failure := errors.New("no address answered")
 	for _, addr := range l.addrs {
-		k, err := v.connectKernel(l.link, endpointOf(l.transport, addr))
+		k, err := v.connectKernel(ctx, l.link, endpointOf(l.transport, addr))
 		if err == nil {
 			return s.attach(k, true)
 		}
@@ -53,8 +52,9 @@ func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
 
 // connectKernel always asks for the well-known name. An advertised one could be
 // that of an NVM subsystem, whose block devices would then bypass the policy.
-func (v *View) connectKernel(link string, at endpoint) (kernelController, error) {
-	l := optionsFor(v.cfg.Host, place{fabrics.DiscoveryNQN, at})
+func (v *View) connectKernel(ctx context.Context, link string, at endpoint) (kernelController, error) {
+	to := place{fabrics.DiscoveryNQN, at}
+	l := optionsFor(v.cfg.Host, to)
 	if local, pinned := v.links.Pin(link, at.addr.Addr()); pinned {
 		l.text("host_traddr", local.String())
 	}
@@ -64,16 +64,19 @@ func (v *View) connectKernel(link string, at endpoint) (kernelController, error)
 	if err != nil {
 		return kernelController{}, err
 	}
-	name, err := v.kernel.connect(at.transport, options)
-	if err != nil {
-		return kernelController{}, err
+	return abandonable(ctx, closeGrace, func() (kernelController, error) {
+		name, err := v.kernel.connect(at.transport, options)
+		if err != nil {
+			return kernelController{}, err
+		}
+		return confirm(v.kernel, name, to)
+	}, v.disconnectKernel)
+}
+
+func (v *View) disconnectKernel(k kernelController) {
+	if err := v.kernel.disconnect(k); err != nil {
+		v.cfg.Logger.Warn("discovery connection left behind", "controller", k.name, "err", err)
 	}
-	all, err := v.kernel.controllers()
-	i := slices.IndexFunc(all, func(k kernelController) bool { return k.name == name && k.path.endpoint == at })
-	if i < 0 {
-		return kernelController{}, cmp.Or(err, errors.New("the connection was lost at once"))
-	}
-	return all[i], nil
 }
 
 func (s *source) attach(k kernelController, ours bool) (_ controller, err error) {
@@ -139,8 +142,6 @@ func (c *rdmaController) close() {
 		c.admin.close()
 	}
 	if c.ours {
-		if err := c.source.view.kernel.disconnect(c.conn); err != nil {
-			c.source.view.cfg.Logger.Warn("discovery connection left behind", "controller", c.conn.name, "err", err)
-		}
+		c.source.view.disconnectKernel(c.conn)
 	}
 }

@@ -24,6 +24,7 @@ type target struct {
 	options Options
 	held    bool      // the options keep it to the path's Link
 	asked   time.Time // when the last three were decided
+	keysErr error     // why the hooks of the options gave no answer then
 
 	conn     *kernelController // nil while there is none
 	made     uint64            // the serial of the controller that we made
@@ -42,27 +43,29 @@ type target struct {
 func (c *Connector) run(ctx context.Context) {
 	var scanned time.Time
 	var scanner target // holds the failures of scans
+	var changed <-chan struct{}
 	pause := minScan
 	for ctx.Err() == nil {
 		// While many paths wait, one scan serves several connects.
 		if time.Since(scanned) >= minScan {
+			changed = c.wake.Changed()
 			if err := c.scan(); err != nil {
 				c.fail(&scanner, fmt.Errorf("host: listing the kernel's controllers: %w", err))
-				sleep(ctx, time.Until(scanner.retry))
+				await(ctx, nil, time.Until(scanner.retry))
 				continue // Without the list, a connection could be doubled.
 			}
 			scanned, scanner = time.Now(), target{}
 			c.conns.clear(subject{topic: pathFault, path: scanner.ID()})
-			c.refresh()
+			c.refresh(ctx)
 			c.observe()
 		}
 		next, due := c.next()
 		if next != nil {
-			c.act(next)
+			c.act(ctx, next)
 			pause = minScan
 			continue
 		}
-		if c.wake.wait(ctx, min(pause, due)) {
+		if await(ctx, changed, min(pause, due)) {
 			pause = minScan
 		} else {
 			pause = min(pause+pause/4, maxScan)
@@ -93,7 +96,7 @@ func (c *Connector) options(p Path) (o Options, held bool) {
 }
 
 // refresh brings the targets in line with the view.
-func (c *Connector) refresh() {
+func (c *Connector) refresh(ctx context.Context) {
 	listed, current, partial := c.view.snapshot()
 	for id, l := range listed {
 		t := c.targets[id]
@@ -107,13 +110,19 @@ func (c *Connector) refresh() {
 			}
 			t.asked = time.Now()
 			if t.allowed = c.cfg.Allow(l.clone()); t.allowed {
-				t.options, t.held = c.options(l.Path)
+				var o Options
+				o, t.held = c.options(l.Path)
+				c.lookUpKeys(ctx, t, id, o)
 			}
 		}
 		t.listing = l
 	}
 	for id, t := range c.targets {
 		_, t.listed = listed[id]
+		if t.allowed && t.conn != nil && (t.conn.hostSecret != "" || t.keysErr != nil) && time.Since(t.asked) >= maxScan {
+			t.asked = time.Now()
+			c.lookUpKeys(ctx, t, id, t.options)
+		}
 		// A log that the view has left out may list the path.
 		unsure := partial
 		for i, s := range t.by {
@@ -129,6 +138,14 @@ func (c *Connector) refresh() {
 			t.delisted = time.Now()
 		}
 	}
+}
+
+// lookUpKeys sets the options of t to o, with the answers of its hooks.
+func (c *Connector) lookUpKeys(ctx context.Context, t *target, id PathID, o Options) {
+	if o, t.keysErr = o.withKeys(ctx, c.view.Host(), id.place); t.keysErr == nil && !o.sameKeys(t.options) {
+		t.failures, t.retry = 0, time.Time{}
+	}
+	t.options = o
 }
 
 // observe pairs the targets with the kernel's controllers, and reports them.
@@ -161,11 +178,14 @@ func (c *Connector) observe() {
 		}
 	}
 	for id, t := range c.targets {
+		stale := c.maintain(t)
 		switch t.doubt = c.doubt(t); {
 		case t.exposed != "":
 			c.raise(t, fmt.Errorf("host: %v: %w: %s is connected in the clear; disconnect it", t.Path, ErrInsecure, t.exposed))
 		case t.doubt != nil:
 			c.raise(t, t.doubt)
+		case stale != nil:
+			c.raise(t, fmt.Errorf("host: updating %v: %w", t.Path, stale))
 		case !t.wanted() && !c.prunable(t):
 			c.conns.clear(subject{topic: pathFault, path: id})
 		}

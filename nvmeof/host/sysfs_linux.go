@@ -97,6 +97,9 @@ func (k linux) controller(name string) (c kernelController, err error) {
 	slices.Sort(c.devices)
 	key, _ := os.ReadFile(filepath.Join(dir, "tls_key"))
 	c.tls = len(key) > 0
+	if c.hostSecret = readSecret(dir, "dhchap_secret"); c.hostSecret != "" {
+		c.controllerSecret = readSecret(dir, "dhchap_ctrl_secret")
+	}
 	kind, _ := os.ReadFile(filepath.Join(dir, "cntrltype"))
 	c.discovery = c.path.nqn == fabrics.DiscoveryNQN || string(kind) == "discovery\n"
 	info, statErr := os.Stat(dir)
@@ -106,13 +109,18 @@ func (k linux) controller(name string) (c kernelController, err error) {
 	return c, err
 }
 
+// readSecret returns "" for an attribute that is missing or says "none".
+func readSecret(dir, file string) Secret {
+	b, _ := os.ReadFile(filepath.Join(dir, file))
+	if text := strings.TrimSpace(string(b)); strings.HasPrefix(text, "DHHC-1:") {
+		return Secret(text)
+	}
+	return ""
+}
+
 // parseAddress reads the attribute "address" of a controller.
 func parseAddress(t fabrics.Transport, text string) kernelController {
-	fields := make(map[string]string)
-	for _, pair := range strings.Fields(strings.ReplaceAll(text, ",", " ")) {
-		key, value, _ := strings.Cut(pair, "=")
-		fields[key] = value
-	}
+	fields := parseOptions(text)
 	c := kernelController{
 		path:   place{endpoint: endpointOf(t, netip.AddrPort{})},
 		local:  parseAddr(fields["host_traddr"]),

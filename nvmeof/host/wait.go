@@ -10,20 +10,6 @@ import (
 
 const forever time.Duration = math.MaxInt64
 
-// A signal wakes one goroutine. Raising it twice is the same as once.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-func (s signal) wait(ctx context.Context, d time.Duration) bool { return await(ctx, s, d) }
-
 // await returns when d has passed, ctx is done or changed is ready. It reports the last.
 func await(ctx context.Context, changed <-chan struct{}, d time.Duration) bool {
 	if d <= 0 { // no timer that is due at once; see go.dev/issue/78156
@@ -40,8 +26,42 @@ func await(ctx context.Context, changed <-chan struct{}, d time.Duration) bool {
 	return false
 }
 
-func sleep(ctx context.Context, d time.Duration) { signal(nil).wait(ctx, d) }
-
 const maxRetry = 30 * time.Second
 
 func backoff(failures int) time.Duration { return dial.Backoff(failures, maxRetry) }
+
+// closeGrace is how long Close waits for a connection that the kernel is making.
+const closeGrace = time.Second
+
+// abandonable returns the result of f, which the kernel may hold for a minute or
+// more, unless ctx has been done for grace by then. In that case f goes on alone,
+// and late gets its value if it succeeds.
+func abandonable[T any](ctx context.Context, grace time.Duration, f func() (T, error), late func(T)) (T, error) {
+	type result struct {
+		value T
+		err   error
+	}
+	done, abandoned := make(chan result), make(chan struct{})
+	go func() {
+		value, err := f()
+		select {
+		case done <- result{value, err}:
+		case <-abandoned:
+			if err == nil && late != nil {
+				late(value)
+			}
+		}
+	}()
+	var r result
+	select {
+	case r = <-done:
+	case <-ctx.Done():
+		select {
+		case r = <-done:
+		case <-time.After(grace):
+			close(abandoned)
+			r.err = ctx.Err()
+		}
+	}
+	return r.value, r.err
+}

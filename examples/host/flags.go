@@ -1,0 +1,82 @@
+package main
+
+import (
+	"flag"
+	"log"
+	"log/slog"
+	"os"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
+	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/nvmeof/host"
+	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
+)
+
+type settings struct {
+	mdns           mdns.Config
+	dns            unicast.Config
+	view           host.Config
+	connect        host.ConnectConfig
+	dryRun, noMDNS bool
+}
+
+func usage(format string, args ...any) {
+	log.Printf(format, args...)
+	os.Exit(2)
+}
+
+func parseFlags(args []string) (s settings) {
+	var patterns []string
+	var options host.Options
+	f := flag.NewFlagSet("host", flag.ExitOnError)
+	f.Func("allow", "connect subsystems whose NQN matches `PATTERN`, where * is any text (required, repeatable)", appendTo(&patterns))
+	f.BoolVar(&s.dryRun, "dry-run", false, "list the subsystems, and connect none")
+	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))
+	f.BoolVar(&s.noMDNS, "no-mdns", false, "do not use mDNS")
+	f.Func("dns", "also browse through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers))
+	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
+	f.Func("static", "also use the discovery controller at `[TRANSPORT@]IP[:PORT]` (repeatable)", func(v string) error {
+		a, err := host.ParseAddress(v)
+		s.view.Static = append(s.view.Static, a)
+		return err
+	})
+	f.StringVar((*string)(&s.view.Host.NQN), "hostnqn", "", "this host's `NQN` (default: from /etc/nvme)")
+	f.BoolVar(&s.connect.Prune, "prune", false, "disconnect what this run connected, once no log has listed it for 2 minutes")
+	f.IntVar(&options.IOQueues, "io-queues", 0, "I/O queues of a connection (default: one a processor)")
+	f.BoolVar(&options.HeaderDigest, "header-digest", false, "check headers with CRC-32C over TCP")
+	f.BoolVar(&options.DataDigest, "data-digest", false, "check data with CRC-32C over TCP")
+	var secrets secretFiles
+	f.Func("secret", "authenticate with the DHHC-1 secret in `FILE`, which may change", secrets.host.open)
+	f.Func("ctrl-secret", "have controllers prove the DHHC-1 secret in `FILE`", secrets.controller.open)
+	f.Func("tls-keys", "use TLS where `FILE`, in nvme-cli's format, has a key", func(path string) (err error) {
+		options.TLSKeys, err = keyfile.TLSKeys(path)
+		return err
+	})
+	verbose := f.Bool("v", false, "log to standard error")
+	_ = f.Parse(args) // exits on an error
+	switch {
+	case f.NArg() > 0:
+		usage("unexpected argument %q", f.Arg(0))
+	case len(patterns) == 0 || slices.Contains(patterns, ""):
+		usage("-allow is required, since anyone can advertise a subsystem, and must not be empty; -allow '*' accepts all")
+	case options.IOQueues < 0:
+		usage("-io-queues must not be negative")
+	case secrets.host == nil && secrets.controller != nil:
+		usage("-ctrl-secret needs -secret")
+	case *verbose:
+		logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+		s.mdns.Logger, s.dns.Logger, s.view.Logger, s.connect.Logger = logger, logger, logger, logger
+	}
+	if secrets.host != nil {
+		options.Credentials = secrets.credentials
+	}
+	s.connect.Allow = host.AllowNQNs(patterns...)
+	s.connect.Options = func(host.Path) host.Options { return options }
+	return s
+}
+
+func appendTo(list *[]string) func(string) error {
+	return func(v string) error { *list = append(*list, v); return nil }
+}
