@@ -40,10 +40,11 @@ type Queue struct {
 	timeout     time.Duration
 	sequence    sequence
 
-	open    bool
-	proof   fabrics.Proof
-	failure error
-	timer   *time.Timer // disconnects a queue that is not open, or has failed
+	open      bool
+	proof     fabrics.Proof
+	successes int
+	failure   error
+	timer     *time.Timer // disconnects a queue that is not open, or has failed
 
 	exchange *dhchap.Controller // the transaction in progress
 	answer   []byte             // for the next Authentication Receive
@@ -119,6 +120,12 @@ func (q *Queue) Gate() nvme.Status {
 
 // Proof returns what the host has proved. It holds during a re-authentication.
 func (q *Queue) Proof() fabrics.Proof { return q.proof }
+
+// Successes returns how many transactions have succeeded.
+func (q *Queue) Successes() int { return q.successes }
+
+// HasSecret reports whether the host that connected has a secret to prove.
+func (q *Queue) HasSecret() bool { return !q.credentials.Host.IsZero() }
 
 // Execute runs Authentication Send, whose message is data, or Receive, which fills
 // data. Its length is that of [nvme.SQE.AuthLen]. Gate may change, and the caller
@@ -209,6 +216,7 @@ func (q *Queue) advance() {
 		q.stopTimer()
 		proof.TLS = q.proof.TLS
 		q.open, q.proof, q.exchange = true, proof, nil
+		q.successes++
 		q.guard.opened(q, true)
 	case !q.open:
 		q.disconnectAfter(q.timeout, errTimeout)

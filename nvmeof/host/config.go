@@ -13,6 +13,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/internal/tlspsk"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
@@ -44,6 +45,14 @@ type Config struct {
 	// other. The default is [LocalIdentity]. A recent Linux refuses to connect
 	// with an NQN that it knows under another ID, or the reverse.
 	Host fabrics.Host
+
+	// Credentials, TLSKeys and TLSOptional secure the connections to discovery
+	// controllers, as in [nvmetcp.ClientConfig]. The subsystem that the hooks are asked
+	// about is the name that a controller advertises, which anyone can choose. If there
+	// is no TLS key for it, the view asks for the well-known name instead.
+	Credentials fabrics.CredentialsFunc
+	TLSKeys     fabrics.PSKFunc
+	TLSOptional bool
 
 	// NoRegister keeps the host from registering with the TCP controllers that
 	// call themselves a DDC or CDC.
@@ -121,6 +130,9 @@ func (c Config) resolve() (Config, error) {
 	}
 	if slices.Contains(c.Browsers, nil) {
 		return c, fmt.Errorf("%w configuration: a browser is nil", fabrics.ErrInvalid)
+	}
+	if err := tlspsk.Check(); err != nil && c.TLSKeys != nil {
+		return c, fmt.Errorf("TLSKeys: %w", err)
 	}
 	c.PollInterval = cmp.Or(c.PollInterval, 30*time.Second)
 	c.Linger = cmp.Or(c.Linger, 5*time.Minute)

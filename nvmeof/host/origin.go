@@ -59,6 +59,9 @@ type Source struct {
 	Persistent bool // it reports changes; otherwise it is polled
 	Registered bool // it accepted this host's registration
 
+	// Proof says how that connection was authenticated, if it was over TCP.
+	Proof fabrics.Proof `json:",omitzero"`
+
 	// Lacks lists the optional steps that the view does without at this controller.
 	Lacks nvmetcp.Steps `json:",omitempty"`
 }

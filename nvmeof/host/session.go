@@ -35,6 +35,7 @@ type peer struct {
 	role                   fabrics.Role
 	persistent, registered bool
 	lacks                  nvmetcp.Steps
+	proof                  fabrics.Proof
 }
 
 // A session is one spell of contact with a controller. One source drives it,

@@ -15,6 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -102,7 +103,7 @@ func (s *source) describe() Source {
 		p := s.session.peer
 		d.Reachable = !s.session.ended && !s.leftOut
 		d.Addr, d.NQN, d.Role, d.Persistent, d.Registered = p.addr, p.nqn, p.role, p.persistent, p.registered
-		d.Lacks = p.lacks
+		d.Lacks, d.Proof = p.lacks, p.proof
 	}
 	return d
 }
@@ -164,10 +165,10 @@ func (s *source) run(ctx context.Context) {
 			reported = true
 			v.raise(subject{topic: outage, source: s}, fmt.Errorf("host: discovery controller %v: %w", l, err))
 		}
-		if failed && !reached && !withdrawn && l.reconfirm != nil && !errors.Is(err, errNotAllowed) {
+		if failed && !reached && !withdrawn && l.reconfirm != nil && !errors.Is(err, errNotAllowed) && !dial.Rejected(err) {
 			l.reconfirm() // RFC 6762 §10.4
 		}
-		if failures++; await(ctx, changed, backoff(failures)) {
+		if failures = dial.Count(failures, err); await(ctx, changed, backoff(failures)) {
 			failures = 0
 		}
 	}

@@ -49,18 +49,45 @@ func (c *tcpController) connect(ctx context.Context) (err error) {
 	cfg := nvmetcp.ClientConfig{
 		Host:        c.source.view.cfg.Host,
 		NQN:         c.nqn,
+		Credentials: c.source.view.cfg.Credentials,
+		TLSKeys:     c.source.view.cfg.TLSKeys,
+		TLSOptional: c.source.view.cfg.TLSOptional,
 		Timeout:     commandTimeout,
 		Memory:      &c.source.memory,
 		DialContext: c.dialCounted,
 	}
 	c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
-	if _, refused := errors.AsType[*nvmetcp.StatusError](err); refused && c.nqn != fabrics.DiscoveryNQN {
-		// The name may be out of date, but every controller takes this one.
-		cfg.NQN = fabrics.DiscoveryNQN
+	if cfg, ok := wellKnown(ctx, cfg, c.addr, err); ok {
 		c.client, err = nvmetcp.Dial(ctx, c.addr, cfg)
 	}
 	c.registered, c.notified, c.proven = false, false, false
 	return err
+}
+
+// wellKnown returns the settings for a second try after err, if one is due. The name may
+// be out of date or have no TLS key, but every controller takes the well-known one. The
+// second try demands all the proof that the first did.
+func wellKnown(ctx context.Context, cfg nvmetcp.ClientConfig, addr netip.AddrPort, err error) (_ nvmetcp.ClientConfig, ok bool) {
+	_, refused := errors.AsType[*nvmetcp.StatusError](err)
+	keyless := cfg.TLSKeys != nil && errors.Is(err, fabrics.ErrNoSecret)
+	if !refused && !keyless || cfg.NQN == fabrics.DiscoveryNQN || errors.Is(err, fabrics.ErrAuthentication) {
+		return cfg, false
+	}
+	first := fabrics.Association{Host: cfg.Host.NQN, Subsystem: cfg.NQN, Remote: addr}
+	if cfg.TLSKeys != nil && cfg.TLSOptional {
+		keys, err := cfg.TLSKeys(ctx, first)
+		cfg.TLSOptional = err == nil && len(keys) == 0
+	}
+	if lookUp := cfg.Credentials; lookUp != nil {
+		cfg.Credentials = func(ctx context.Context, a fabrics.Association) (fabrics.Credentials, error) {
+			if c, err := lookUp(ctx, first); err != nil || !c.Host.IsZero() {
+				return c, err
+			}
+			return lookUp(ctx, a)
+		}
+	}
+	cfg.NQN = fabrics.DiscoveryNQN
+	return cfg, true
 }
 
 func (c *tcpController) dialCounted(ctx context.Context, network, address string) (conn net.Conn, err error) {
@@ -103,7 +130,7 @@ func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, err
 	c.missed = c.missed || c.polled && content != c.content
 	c.generation, c.content, c.lacks, c.notified, c.polled = log.Generation, content, lacks, false, false
 	c.source.view.noteSkipped(c.addr, log.Skipped)
-	*p = peer{c.addr, info.NQN, info.Role, info.Persistent && lacks&nvmetcp.StepKeepAlive == 0, c.registered, lacks}
+	*p = peer{c.addr, info.NQN, info.Role, info.Persistent && lacks&nvmetcp.StepKeepAlive == 0, c.registered, lacks, info.Proof}
 	if c.missed {
 		p.lacks |= nvmetcp.StepEvents
 	}

@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -19,9 +21,11 @@ type association struct {
 	*queue
 	lacks    atomic.Uint32 // the Steps of Dial that it does without
 	lastRead lastRead      // guarded by Client.calls
+	auth     inband.Client // likewise
 
 	// Fixed once associate has returned.
 	info        ControllerInfo
+	proof       fabrics.Proof
 	id          nvme.Controller
 	keepAlive   time.Duration        // as given in Connect
 	maxTransfer int                  // by MDTS
@@ -75,7 +79,7 @@ func (c *Client) open(ctx context.Context, without Steps) (_ *association, suspe
 	} else if c.cfg.KeepAlive > 0 {
 		a.lacks.Store(uint32(StepKeepAlive))
 	}
-	if suspect, err = a.connect(ctx, &c.cfg); err == nil {
+	if suspect, err = a.connect(ctx, &c.cfg, c.addr); err == nil {
 		err = a.enable(ctx)
 	}
 	if err == nil {
@@ -90,7 +94,7 @@ func (c *Client) open(ctx context.Context, without Steps) (_ *association, suspe
 
 // connect performs Connect. A controller without persistent connections refuses a
 // Keep Alive Timeout (§3.1.3.3), and not always with the status that it should.
-func (a *association) connect(ctx context.Context, cfg *ClientConfig) (suspect Steps, err error) {
+func (a *association) connect(ctx context.Context, cfg *ClientConfig, addr netip.AddrPort) (suspect Steps, err error) {
 	result, err := a.do(ctx, &command{
 		name: "Connect",
 		sqe:  nvme.Connect{SQSize: nvme.MinAdminQueue - 1, Discovery: cfg.Role != fabrics.NoRole, KeepAlive: a.keepAlive}.SQE(),
@@ -101,11 +105,9 @@ func (a *association) connect(ctx context.Context, cfg *ClientConfig) (suspect S
 		return 0, fmt.Errorf("no subsystem %q: %w", string(cfg.NQN), err)
 	case err != nil:
 		return StepKeepAlive.when(a.keepAlive > 0), err
-	case result&nvme.ConnectNeedsAuth != 0:
-		return 0, fmt.Errorf("the controller demands in-band authentication: %w", errors.ErrUnsupported)
 	}
 	a.info.ID = uint16(result)
-	return 0, nil
+	return 0, a.authenticate(ctx, cfg, addr, result)
 }
 
 func getProperty(p nvme.Property) *command {

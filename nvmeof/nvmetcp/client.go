@@ -28,6 +28,10 @@ type ControllerInfo struct {
 	// Persistent says that the connection is kept alive and that
 	// [Client.Watch] works. Otherwise changes can only be found by polling.
 	Persistent bool
+
+	// Proof says how the connection was authenticated. The controller has proved
+	// itself if Mutual or TLS is set, and then only under [ClientConfig.NQN].
+	Proof fabrics.Proof
 }
 
 // A Client is a connection to a discovery controller.
@@ -67,8 +71,9 @@ type Client struct {
 // [Client.Close] is called. Each optional step that the controller ignores adds
 // [ClientConfig.Timeout] to the call.
 //
-// A controller that does not admit the host fails with [ErrDenied], and one
-// that demands authentication with [errors.ErrUnsupported]. The error for a bad
+// A controller that does not admit the host fails with [ErrDenied]. A wrong secret
+// or key gives [fabrics.ErrAuthentication]. A missing one gives [fabrics.ErrNoSecret],
+// and without Credentials [errors.ErrUnsupported] too. The error for a bad
 // setting wraps [fabrics.ErrInvalid] and names the field; nothing is dialed then.
 func Dial(ctx context.Context, addr netip.AddrPort, cfg ClientConfig) (*Client, error) {
 	cfg, err := cfg.complete()
@@ -91,6 +96,7 @@ func Dial(ctx context.Context, addr netip.AddrPort, cfg ClientConfig) (*Client, 
 func (c *Client) Controller() ControllerInfo {
 	a := c.current.Load()
 	info := a.info
+	info.Proof = a.proof
 	info.Persistent = a.request != nil && a.lacking()&StepEvents == 0
 	return info
 }

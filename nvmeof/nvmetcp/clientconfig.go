@@ -27,6 +27,19 @@ type ClientConfig struct {
 	// [fabrics.DiscoveryNQN].
 	NQN fabrics.NQN
 
+	// Credentials gives the secrets for DH-HMAC-CHAP, for each connection. The client
+	// authenticates if the controller asks. With the controller's secret it always
+	// does, and refuses a controller that cannot prove it.
+	Credentials fabrics.CredentialsFunc
+
+	// TLSKeys puts every connection inside TLS 1.3, with the first key for Host and NQN.
+	// It needs the build tag openssl, or else the error wraps [errors.ErrUnsupported].
+	TLSKeys fabrics.PSKFunc
+
+	// TLSOptional connects in the clear if TLSKeys has a key neither for NQN nor for
+	// the well-known name. A handshake that fails is never followed by the clear.
+	TLSOptional bool
+
 	// KeepAlive is how long the controller should keep the connection without
 	// hearing from us; we speak twice as often. The default is 30 s. If it is
 	// negative, or the controller has no persistent connections, there are no
@@ -81,7 +94,7 @@ func (c ClientConfig) complete() (ClientConfig, error) {
 	_, hostErr := fabrics.ParseNQN(string(c.Host.NQN))
 	_, nqnErr := fabrics.ParseNQN(string(c.NQN))
 	_, roleErr := c.Role.MarshalText()
-	switch err := cmp.Or(inField("Host.NQN", hostErr), inField("NQN", nqnErr), inField("Role", roleErr)); {
+	switch err := cmp.Or(inField("Host.NQN", hostErr), inField("NQN", nqnErr), inField("Role", roleErr), checkTLS(c.TLSKeys)); {
 	case err != nil:
 		return c, err
 	case c.Timeout < 0:
@@ -115,7 +128,7 @@ func (c *ClientConfig) open(ctx context.Context, addr netip.AddrPort, exchange f
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.Timeout)
 	defer cancel()
-	conn, err := c.DialContext(ctx, "tcp", addr.String())
+	conn, err := c.connect(ctx, addr)
 	if err != nil {
 		return nil, err
 	}

@@ -18,9 +18,11 @@ const (
 
 // screen refuses a command that the controller lacks or is in no state for.
 func (s *session) screen(sqe *nvme.SQE) nvme.Status {
-	switch {
+	switch auth := s.screenAuth(sqe); {
 	case sqe.IsFabrics(nvme.FabricsConnect) == s.connected:
 		return nvme.StatusSequence
+	case !auth.OK():
+		return auth
 	case sqe.Flags()&3 != 0: // fused
 		return nvme.StatusInvalidField
 	case sqe.Opcode() == nvme.OpFabrics:
@@ -49,6 +51,8 @@ func (s *session) dispatch(sqe *nvme.SQE, data []byte) error {
 			return s.connect(sqe, data)
 		case nvme.FabricsPropertyGet, nvme.FabricsPropertySet:
 			return s.property(sqe)
+		case nvme.FabricsAuthSend, nvme.FabricsAuthReceive:
+			return s.authenticate(sqe, data)
 		}
 	case nvme.OpIdentify:
 		return s.identify(sqe)
@@ -102,18 +106,18 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 
 	s.peer.Host, s.peer.ControllerID = params.Host, s.id
 	s.peer.Discovery, s.peer.Persistent = cmd.Discovery, cmd.KeepAlive > 0
-	s.reach(asking)
-	if admit := s.srv.cfg.Admit; admit != nil {
-		ctx, cancel := s.hookContext()
-		defer cancel()
-		if err := admit(ctx, s.peer); errors.Is(err, ErrNoResources) {
+	demands, status, err := s.demand(params.Subsystem, cmd.KeepAlive)
+	if err != nil {
+		return errors.Join(errRefused, s.complete(sqe.CID(), status, 0))
+	}
+	if demands == 0 {
+		if err := s.admit(); errors.Is(err, ErrNoResources) {
 			return fail(nvme.StatusConnectBusy, 0, err)
 		} else if err != nil {
 			return fail(nvme.StatusConnectHost|nvme.DNR, 0, err)
 		}
 	}
 	s.connected = true
-	s.reach(admitted)
 	s.setKeepAlive(cmd.KeepAlive)
 	if cmd.NoFlowControl {
 		s.head.Store(nvme.NoFlowControl)
@@ -121,8 +125,23 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 		s.queueSize = uint32(cmd.SQSize) + 1
 		s.head.Store(1)
 	}
+	return s.complete(sqe.CID(), nvme.StatusSuccess, demands|uint64(s.id))
+}
+
+// admit asks the owner about a peer that owes no more proof, and lets it in.
+func (s *session) admit() error {
+	s.reach(asking)
+	if admit := s.srv.cfg.Admit; admit != nil {
+		ctx, cancel := s.hookContext()
+		defer cancel()
+		if err := admit(ctx, s.peer); err != nil {
+			return err
+		}
+	}
 	s.openLogs()
-	return s.complete(sqe.CID(), nvme.StatusSuccess, uint64(s.id))
+	s.admitted = true
+	s.reach(admitted)
+	return nil
 }
 
 // setKeepAlive rounds d up to the timer's step (§3.9).

@@ -12,10 +12,11 @@
 //
 // # Security
 //
-// There is no TLS and no in-band authentication. The NQN that a peer gives is a
-// claim, not proof, so hooks that decide by name should also look at the
-// address. Send Discovery Log Page, which a fully conformant CDC must have, is
-// absent.
+// Both ends can authenticate with DH-HMAC-CHAP, and use TLS 1.3 with pre-shared
+// keys under the build tag openssl: see Credentials and TLSKeys in [ClientConfig]
+// and [ServerConfig]. Without [Peer.Proof], the NQN that a peer gives is a claim.
+//
+// Send Discovery Log Page, which a fully conformant CDC must have, is absent.
 //
 // Kickstart and Fabric Zoning follow the published layouts, but have been run only
 // against this package.

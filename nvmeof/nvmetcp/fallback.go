@@ -77,6 +77,8 @@ func (c *Client) reconnect(ctx context.Context) error {
 	}
 	if a.info.NQN != old.info.NQN {
 		err = errors.New("another controller has its address now")
+	} else if weaker(a.proof, old.proof) {
+		err = errors.New("the new connection has less proof than the old")
 	} else if c.host != nil {
 		err = a.register(ctx, *c.host, c.cfg.Role)
 	}

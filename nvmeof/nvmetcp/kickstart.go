@@ -80,7 +80,8 @@ func (r refusal) Is(target error) bool {
 
 // Kickstart asks the CDC at addr to pull from the addresses in req, and returns
 // the NQN under which the CDC will connect. It may do so before Kickstart has
-// returned. Of cfg, only the digests, Timeout, Link and DialContext apply.
+// returned. Of cfg, only the digests, Timeout, Link, DialContext and TLS apply, for
+// which Host and NQN select the key. A kickstart has no in-band authentication.
 //
 // A CDC that has no room fails with [ErrNoResources]; one that refuses without
 // a reason, with [ErrDenied].
@@ -195,6 +196,10 @@ func (s *session) serveKickstart() error {
 		return err
 	}
 
+	if id := s.auth.identity; id.Host != "" {
+		s.peer.Host.NQN, s.peer.Proof.TLS = id.Host, true
+		s.report(nil)
+	}
 	ctx, cancel := s.hookContext()
 	defer cancel()
 	req := KickstartRequest{Entries: int(le.Uint16(p.header[offKickstartEntries:]))}

@@ -9,11 +9,12 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// A stage is how far a connection has got. After greeting, its peer is fixed.
+// A stage is how far a connection has got. After greeting, its peer changes only
+// under Server.mu.
 type stage uint8
 
 const (
-	greeting stage = iota // it has not said who it is
+	greeting stage = iota // it has not said who it is, or has yet to prove it
 	asking                // Admit has not let it in
 	admitted
 	ended // by Disconnect, or of itself
@@ -114,7 +115,7 @@ func (s *Server) Disconnect(p Peer) {
 // drop ends the connection and the context of its hook. The caller holds Server.mu.
 func (s *session) drop() {
 	s.stage = ended
-	s.conn.Close() // first, so that the peer hears no refusal from the hook
+	s.socket.Close() // first, so that the peer hears no refusal from the hook
 	if s.cancelHook != nil {
 		s.cancelHook()
 	}

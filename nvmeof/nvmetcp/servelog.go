@@ -139,7 +139,7 @@ func (s *session) entryQuery(lsp uint8) logs.Query[fabrics.Entry] {
 	// DUPRETINFO is clear, or nvme-cli would pass over the port in use.
 	own := fabrics.Entry{Kind: fabrics.CurrentDiscovery, NQN: s.name, Transport: fabrics.TCP, Addr: s.peer.Local, Persistent: true}
 	if cfg.OwnEntry && own.Validate() == nil {
-		q.First = logs.NewItem(own)
+		q.First = logs.NewItem(s.secured(own))
 		also(func(e fabrics.Entry) bool {
 			return e.Kind != own.Kind || e.Transport != own.Transport || e.Addr != own.Addr
 		})

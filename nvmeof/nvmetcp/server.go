@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -31,6 +32,7 @@ type Server struct {
 	logSlot
 	cfg    ServerConfig
 	logs   *logs.Set[Peer] // that of the slot
+	guard  *inband.Guard   // nil without secrets and TLS keys
 	events atomic.Uint64
 	zones  zoneTable
 
@@ -69,6 +71,9 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 	}
 	s := &Server{cfg: cfg, listeners: make(map[*net.Listener]struct{}), sessions: make(map[uint16]*session)}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	if cfg.Credentials != nil || cfg.TLSKeys != nil {
+		s.guard = inband.NewGuard()
+	}
 	s.logs = logs.Of(&s.logSlot)
 	s.logs.Entries, s.logs.Hosts = logs.New[fabrics.Entry, Peer](), logs.New[fabrics.HostEntry, Peer]()
 	if err := s.SetAliases(cfg.Aliases); err != nil {
@@ -178,7 +183,7 @@ func (s *Server) Serve(l net.Listener) error {
 func (s *Server) start(conn net.Conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ctx.Err() != nil || len(s.sessions) >= s.cfg.MaxConns {
+	if s.ctx.Err() != nil || len(s.sessions) >= s.room() {
 		s.stats.Refused++
 		conn.Close()
 		return
@@ -224,7 +229,7 @@ func (s *Server) Close() error {
 		(*l).Close()
 	}
 	for _, c := range s.sessions {
-		c.conn.Close()
+		c.socket.Close()
 	}
 	s.mu.Unlock()
 	s.wg.Wait()

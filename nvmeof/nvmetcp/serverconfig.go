@@ -20,12 +20,21 @@ type Peer struct {
 	// Remote and Local are zero if the listener is not an IP one.
 	Remote, Local netip.AddrPort
 
-	// The rest comes from the Connect command, so a kickstart has none of it.
+	// The rest comes from the Connect command, so a kickstart has none of it,
+	// but for Host.NQN and Proof if it is inside TLS.
 
-	Host         fabrics.Host // a claim; the NQN has passed [fabrics.ParseNQN]
+	Host         fabrics.Host // a claim without Proof; the NQN has passed [fabrics.ParseNQN]
 	ControllerID uint16       // assigned by the server
 	Discovery    bool         // it says that it is a discovery controller, not a host
 	Persistent   bool         // it asked for keep-alives and events
+
+	// Proof says how the peer has proved Host.NQN.
+	Proof fabrics.Proof
+
+	// Unproven says that the server has a secret for Host.NQN, and admitted the peer
+	// without proof because that is [fabrics.Credentials.Optional]. Such a peer may
+	// read, but its registrations and zoning commands are denied.
+	Unproven bool
 }
 
 // ServerConfig configures a [Server]. The zero value serves every entry to
@@ -63,8 +72,29 @@ type ServerConfig struct {
 	// since SPDK deletes the disk of an entry in which any byte changes.
 	NCCForAll bool
 
-	// Admit decides whether a peer may connect. Any error refuses it: as busy
-	// for [ErrNoResources], and otherwise as not allowed. Nil admits everyone.
+	// Credentials turns on DH-HMAC-CHAP, and gives the secrets of each host. Until a
+	// host has given the proof that is asked of it, no other command works, it is not
+	// among [Server.Peers], and no hook but Authenticated hears of it. One that proves
+	// itself unasked, before it enables the controller, is disconnected and admitted
+	// again as far as the hooks can tell.
+	Credentials fabrics.CredentialsFunc
+
+	// TLSKeys requires TLS 1.3 of every connection, with a key for the two names in its
+	// Connect. It needs the build tag openssl, or else the error wraps
+	// [errors.ErrUnsupported].
+	TLSKeys fabrics.PSKFunc
+
+	// TLSOptional also serves, in the clear, kickstarts and the hosts that have no key.
+	TLSOptional bool
+
+	// Authenticated is called with a nil error each time that a peer has proved its
+	// name, and otherwise with the reason why it was refused or did not finish. The
+	// name is then only a claim, and is empty if TLS failed.
+	Authenticated func(Peer, error)
+
+	// Admit decides whether a peer may connect, after any authentication. Any
+	// error refuses it: as busy for [ErrNoResources], and otherwise as not allowed.
+	// Nil admits everyone.
 	Admit func(context.Context, Peer) error
 
 	// Disconnected is called once for each admitted peer, when its connection has
@@ -115,7 +145,8 @@ type ServerConfig struct {
 
 	// MaxConns is the most connections at once; further ones are closed as they
 	// arrive. The default is 4,096 and the most is 65,519. A connection holds up
-	// to 1 MiB while it sends a registration, the most in one command.
+	// to 1 MiB while it sends a registration, the most in one command. With
+	// Credentials or TLSKeys, one that has not authenticated may give way to a new one.
 	MaxConns int
 
 	// MaxEntries is the most entries in each log. The default is 50,000 and the
@@ -140,7 +171,7 @@ func (c ServerConfig) complete() (ServerConfig, error) {
 	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
 	_, roleErr := c.Role.MarshalText()
 	if err := cmp.Or(
-		inField("NQN", c.NQN.Validate()), inField("Role", roleErr), c.Zoning.check(c.Role),
+		inField("NQN", c.NQN.Validate()), inField("Role", roleErr), c.Zoning.check(c.Role), checkTLS(c.TLSKeys),
 		checkASCII("Model", c.Model, 40), checkASCII("Serial", c.Serial, 20), checkASCII("Firmware", c.Firmware, 8),
 	); err != nil {
 		return c, err

@@ -24,8 +24,9 @@ const maxQueueEntries = 128
 // as long. One goroutine reads commands and performs them in order.
 type session struct {
 	*stream
-	srv *Server
-	id  uint16
+	srv    *Server
+	id     uint16
+	socket net.Conn // beneath any TLS, so that closing it never waits
 
 	// working is held while a command is performed or a hook runs.
 	working wait.Mutex
@@ -34,7 +35,9 @@ type session struct {
 	// These belong to the holder of working. Only the reading goroutine changes the
 	// first group.
 	peer      Peer
-	connected bool
+	connected bool // Connect has succeeded
+	admitted  bool // Disconnected is due
+	auth      authState
 	deadline  time.Time     // for Connect
 	keepAlive time.Duration // 0 if there is no timer
 	config    nvme.CC
@@ -72,7 +75,7 @@ var errRefused = errors.New("the connection was refused")
 
 func newSession(srv *Server, conn net.Conn, id uint16) *session {
 	return &session{
-		stream: newStream(conn, true, srv.cfg.Timeout), srv: srv, id: id,
+		stream: newStream(conn, true, srv.cfg.Timeout), srv: srv, id: id, socket: conn,
 		deadline: time.Now().Add(srv.cfg.Timeout), done: make(chan struct{}),
 	}
 }
@@ -90,17 +93,23 @@ func (s *session) run() error {
 		s.log("discovery connection ended", err)
 	}
 	s.close(err)
-	if s.connected {
-		why := err
-		if dropped || s.srv.ctx.Err() != nil {
-			why = net.ErrClosed
-		}
-		_ = s.work(func() error { s.leave(why); return nil }) // a panic has been logged
+	if s.auth.queue != nil {
+		s.exit(err)
 	}
+	why := err
+	if dropped || s.srv.ctx.Err() != nil {
+		why = net.ErrClosed
+	}
+	_ = s.work(func() error { s.leave(why); return nil }) // a panic has been logged
 	return err
 }
 
+// leave undoes admit, if that has succeeded.
 func (s *session) leave(why error) {
+	if !s.admitted {
+		return
+	}
+	s.admitted = false
 	s.entries.Close()
 	s.hosts.Close()
 	s.srv.zones.unlockAll(s)
@@ -149,6 +158,14 @@ func (s *session) serve() error {
 	}
 	// Asked for here because it may wait for the peer, as behind a proxy.
 	s.peer.Remote, s.peer.Local = addrPort(s.conn.RemoteAddr()), addrPort(s.conn.LocalAddr())
+	if s.srv.guard != nil {
+		s.enter()
+	}
+	if s.srv.cfg.TLSKeys != nil {
+		if err := s.startTLS(); err != nil {
+			return err
+		}
+	}
 	kickstart, err := s.accept(s.srv.cfg.Kickstart != nil)
 	if err == nil && kickstart {
 		return s.serveKickstart()
@@ -228,7 +245,7 @@ func (s *session) receiveCommand(p pdu) error {
 	if status := s.screen(sqe); !status.OK() {
 		return s.refuse(sqe, status)
 	}
-	if !sqe.IsFabrics(nvme.FabricsConnect) && sqe.Opcode() != nvme.OpDIM && sqe.Opcode() != nvme.OpZoningLookup && sqe.Opcode() != nvme.OpZoningSend {
+	if !sqe.IsFabrics(nvme.FabricsConnect) && !s.isAuthSend(sqe) && !asksForChange(sqe) {
 		return s.perform(sqe, nil)
 	}
 
@@ -251,6 +268,11 @@ func (s *session) receiveCommand(p pdu) error {
 		return nil
 	}
 	return s.solicit()
+}
+
+// asksForChange reports whether sqe brings a registration or a request about zones.
+func asksForChange(sqe *nvme.SQE) bool {
+	return sqe.Opcode() == nvme.OpDIM || sqe.Opcode() == nvme.OpZoningLookup || sqe.Opcode() == nvme.OpZoningSend
 }
 
 // solicit asks for all the data of the first waiting command. Taking one at a

@@ -26,19 +26,18 @@ type stream struct {
 	controller bool          // we are the controller
 	timeout    time.Duration // for one write
 	writing    wait.Mutex
-	broken     atomic.Pointer[error] // the first write that failed
+	broken     atomic.Pointer[error] // why it was closed under the reader, as by a failed write
 
 	r       *bufio.Reader
 	scratch [maxHeaderLen + digestLen]byte
 }
 
 func newStream(conn net.Conn, controller bool, timeout time.Duration) *stream {
-	return &stream{
-		conn: conn, controller: controller, timeout: timeout,
-		// Room for a few commands. Bulk data bypasses the buffer.
-		r: bufio.NewReaderSize(conn, 512),
-	}
+	return &stream{conn: conn, controller: controller, timeout: timeout, r: newReader(conn)}
 }
+
+// newReader has room for a few commands. Bulk data bypasses the buffer.
+func newReader(conn net.Conn) *bufio.Reader { return bufio.NewReaderSize(conn, 512) }
 
 // next reads and checks the header of a PDU of one of the wanted types. The
 // caller must read its data, if any, before calling again. A termination

@@ -9,6 +9,8 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 // stagger is the head start of each address over the next (RFC 8305 §5).
@@ -61,6 +63,21 @@ func Race[T any](ctx context.Context, addrs []netip.AddrPort, try func(context.C
 		}
 	}
 	return winner, err
+}
+
+// Rejected reports whether err is about a wrong or missing secret or key. The
+// controller is there then, and a prompt try would fail again.
+func Rejected(err error) bool {
+	return errors.Is(err, fabrics.ErrAuthentication) || errors.Is(err, fabrics.ErrNoSecret)
+}
+
+// Count returns the failures in a row after one more, err. A rejection counts as enough
+// of them for a pause of seconds.
+func Count(failures int, err error) int {
+	if Rejected(err) {
+		return max(failures+1, 6)
+	}
+	return failures + 1
 }
 
 // Backoff returns the pause after a number of failures in a row, from 1: about
