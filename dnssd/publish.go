@@ -36,6 +36,21 @@ type Publication interface {
 	Close() error
 }
 
+// An Abandoner is a [Publication] that can end without being withdrawn, for a
+// service that will be back soon or that a successor carries on.
+type Abandoner interface {
+	// Abandon is Close, but leaves what others know of the service: multicast
+	// DNS sends no goodbye, and a DNS server keeps the records. The names are
+	// no longer defended or refreshed. After either call the other does nothing.
+	Abandon() error
+}
+
+// A HealthReporter is a [Publication] that knows whether its service can be found.
+type HealthReporter interface {
+	// Health returns nil if the service can be found now, or else why not.
+	Health() error
+}
+
 // Wait returns the first result of p.Watch: the service, with the names that it
 // won, once it can be found.
 func Wait(ctx context.Context, p Publication) (Service, error) {

@@ -112,9 +112,38 @@ func families(l netmon.Link) (can [medium.Families]bool) {
 func (n *Node) setLinks(all []netmon.Link) {
 	now := n.lock()
 	defer n.unlock(now)
-	if n.stopped {
-		return
+	if !n.stopped {
+		n.useLinks(now, all)
 	}
+}
+
+// SetLinks replaces [Config.Links]. The node says goodbye on the links that it gives
+// up, and its services and browses take to the new ones unless they name their own.
+// After [ErrUnknownLink] all is as it was.
+func (n *Node) SetLinks(names []string) error {
+	err := n.do(func(now engine.Time) error {
+		next := n.links
+		next.named = slices.Clone(names)
+		if err := next.check(names); err != nil {
+			return err
+		}
+		n.links = next
+		for index, l := range next.joined {
+			if !next.wants(l.Link) {
+				n.engine.Vacate(now, index)
+			}
+		}
+		n.useLinks(now, next.all)
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("mdns: %w", err)
+	}
+	return nil
+}
+
+// useLinks joins and leaves the groups on the machine's interfaces, and tells the engine.
+func (n *Node) useLinks(now engine.Time, all []netmon.Link) {
 	s := &n.links
 	var wanted []engine.Link
 	for _, l := range all {

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/wait"
@@ -16,6 +17,10 @@ import (
 
 // ErrTooManyServices is wrapped by the error for a service past [Config.MaxServices].
 var ErrTooManyServices = errors.New("too many services")
+
+// recheckLinks is how often a Watch looks again at a service that has won its names and
+// then lost its links. The engine tells only of new names.
+const recheckLinks = 250 * time.Millisecond
 
 // Publish implements [dnssd.Publisher]. It returns at once, while the service
 // probes for its names; [dnssd.Wait] waits for them. Services that are published
@@ -30,6 +35,9 @@ var ErrTooManyServices = errors.New("too many services")
 // An update may keep one whose interface has gone. UnlistedOn, which often
 // follows what was heard, may also name one that has just gone or that only
 // another node uses.
+//
+// The publication is a [dnssd.HealthReporter] and a [dnssd.Abandoner]. Others forget
+// an abandoned service two minutes later, or sooner if they reconfirm it.
 func (n *Node) Publish(ctx context.Context, s dnssd.Service) (dnssd.Publication, error) {
 	p := &publication{node: n}
 	if err := p.Update(ctx, s); err != nil {
@@ -45,6 +53,11 @@ type publication struct {
 	closed  bool
 	changed wait.Signal
 }
+
+var (
+	_ dnssd.Abandoner      = (*publication)(nil)
+	_ dnssd.HealthReporter = (*publication)(nil)
+)
 
 func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 	n := p.node
@@ -106,12 +119,15 @@ func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error]
 		var last, s dnssd.Service
 		for ctx.Err() == nil {
 			var changed <-chan struct{}
+			var again <-chan time.Time
 			err := p.node.do(func(engine.Time) error {
 				if p.closed {
 					return net.ErrClosed
 				}
-				if p.service.Won() {
+				if _, answering := p.service.Links(); p.service.Won() && answering > 0 {
 					s = p.service.Current()
+				} else if p.service.Won() && last.Instance == "" {
+					again = time.After(recheckLinks)
 				}
 				changed = p.changed.Changed()
 				return nil
@@ -127,6 +143,7 @@ func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error]
 			}
 			select {
 			case <-changed:
+			case <-again:
 			case <-p.node.done:
 			case <-ctx.Done():
 			}
@@ -134,12 +151,35 @@ func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error]
 	}
 }
 
-func (p *publication) Close() error {
+func (p *publication) Health() error {
+	err := p.node.do(func(engine.Time) error {
+		if p.closed {
+			return net.ErrClosed
+		}
+		switch on, answering := p.service.Links(); {
+		case on == 0:
+			return errors.New("none of the service's links is up and has an address")
+		case answering == 0:
+			return fmt.Errorf("still probing for the name %q", p.service.Current().Instance)
+		}
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("mdns: %w", err)
+	}
+	return nil
+}
+
+func (p *publication) Close() error { return p.end((*engine.Service).Withdraw) }
+
+func (p *publication) Abandon() error { return p.end((*engine.Service).Abandon) }
+
+func (p *publication) end(remove func(*engine.Service, engine.Time)) error {
 	// A node that is closed has withdrawn it already.
 	_ = p.node.do(func(now engine.Time) error {
 		if !p.closed {
 			p.closed = true
-			p.service.Withdraw(now)
+			remove(p.service, now)
 			p.changed.Notify()
 		}
 		return nil

@@ -26,17 +26,23 @@ type Advertisement struct {
 	cfg     AdvertiseConfig
 	outlets []*outlet
 	peers   *watch.Map[ID, Event]
+	life    context.Context // ends at Close
 	cancel  context.CancelFunc
 	wg      sync.WaitGroup
 	close   func() error
+	relink  wait.Mutex // held across SetLinks
 
-	mu      sync.Mutex
-	self    Controller
-	looking bool                  // a DDC has not yet made sure that there is no CDC
-	names   map[dnssd.Name]string // the instance name that was won in each domain
-	heard   map[ID]sighting
-	changed wait.Signal // of a change to anything here
-	closed  bool
+	mu        sync.Mutex
+	self      Controller
+	links     []string // where it is published
+	holds     holds
+	browses   []*browse
+	names     map[dnssd.Name]string // the instance name that was won in each domain
+	heard     map[ID]sighting
+	changed   wait.Signal // of a change to anything here
+	closed    bool
+	quiet     bool // it was abandoned
+	withdrawn bool
 }
 
 // An outlet is the advertisement at one publisher. Each is brought up to date on
@@ -44,12 +50,13 @@ type Advertisement struct {
 type outlet struct {
 	pub dnssd.Publication
 
-	sending sync.Mutex // held across an update
+	sending wait.Mutex // held across an update
 
 	// Guarded by Advertisement.mu.
 	sent dnssd.Service // what pub was last given
 	won  dnssd.Service // what pub last reported; no Instance until then
-	err  error         // why pub has not got that far, or refused an update
+	lost error         // why pub has not got that far, or no longer holds it
+	err  error         // why pub refused the last update
 }
 
 // Advertise makes c known until the advertisement is closed; ctx bounds this
@@ -58,8 +65,9 @@ type outlet struct {
 // A CDC answers the base name, _nvme-disc, and _cdc (A.4.5). A DDC that does not
 // register answers the base name (A.3.1 a). One that registers first looks for a
 // CDC, and answers the base name only on the links that have none, for as long
-// as that lasts (A.3.1 c, A.3.4). It never yields to a CDC that it knows from a
-// DNS server, where a dead one can stay for ever. A DDC that registers by [Pull]
+// as that lasts (A.3.1 c, A.3.4). On a link it never yields to a CDC that it
+// knows from a DNS server, where a dead one can stay for ever, and at such a server
+// it yields only with [AdvertiseConfig.YieldInDNS]. A DDC that registers by [Pull]
 // answers _ddcpull throughout (A.3.5).
 //
 // c needs an Instance and a Port. Its Pull and Unlisted are ignored, as they
@@ -74,38 +82,38 @@ func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Adverti
 	cfg.Links, cfg.Browsers = slices.Clone(cfg.Links), slices.Clone(cfg.Browsers)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	a := &Advertisement{
-		cfg: cfg, self: c, looking: cfg.yields(),
+		cfg: cfg, self: c, links: cfg.Links, holds: newHolds(&cfg),
 		peers: watch.NewMap[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) }),
 		names: make(map[dnssd.Name]string),
 		heard: make(map[ID]sighting),
 	}
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	a.cancel, a.close = cancel, sync.OnceValue(a.shutdown)
+	a.life, a.cancel, a.close = life, cancel, sync.OnceValue(a.shutdown)
 	for _, p := range cfg.Publishers {
-		s := a.wanted()
-		pub, err := p.Publish(ctx, s)
-		if err != nil {
+		o := new(outlet)
+		o.sent = a.wanted(o)
+		if o.pub, err = p.Publish(ctx, o.sent); err != nil {
 			return nil, errors.Join(refusal(err), a.Close())
 		}
-		a.outlets = append(a.outlets, &outlet{pub: pub, sent: s})
+		a.outlets = append(a.outlets, o)
 	}
 	for _, o := range a.outlets {
 		a.wg.Go(func() { a.followNames(life, o) })
 		a.wg.Go(func() { a.maintain(life, o) })
 	}
-	if sel := cfg.peers(c.Role); sel != 0 {
-		for i := range cfg.Browsers {
-			a.wg.Go(func() { a.followPeers(life, i, sel) })
-		}
-		a.wg.Go(func() { a.keepTime(life) })
-	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.holds.start(&cfg)
+	a.startBrowses()
+	a.wg.Go(func() { a.keepTime(life) })
 	return a, nil
 }
 
-// wanted returns the service as it should be now. The caller holds a.mu.
-func (a *Advertisement) wanted() dnssd.Service {
+// wanted returns the service as o should have it now. The caller holds a.mu.
+func (a *Advertisement) wanted(o *outlet) dnssd.Service {
 	s, _ := a.self.service() // complete has tried it
-	s.Links, s.Unlisted, s.UnlistedOn = a.cfg.Links, a.looking, a.yielded()
+	s.Links = a.links
+	s.Unlisted, s.UnlistedOn = a.unlisted(o)
 	return s
 }
 
@@ -137,14 +145,18 @@ func (a *Advertisement) maintain(ctx context.Context, o *outlet) {
 
 // send gives o the wanted service, unless it has it.
 func (a *Advertisement) send(ctx context.Context, o *outlet) error {
-	o.sending.Lock()
+	if err := o.sending.Lock(ctx); err != nil {
+		return err
+	}
 	defer o.sending.Unlock()
 	a.mu.Lock()
-	s, sent := a.wanted(), o.sent
-	a.mu.Unlock()
-	if s.Equal(sent) && s.Instance == sent.Instance {
+	s := a.wanted(o)
+	if a.withdrawn || s.Equal(o.sent) && s.Instance == o.sent.Instance {
+		o.err = nil
+		a.mu.Unlock()
 		return nil
 	}
+	a.mu.Unlock()
 	err := refusal(o.pub.Update(ctx, s))
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -159,12 +171,14 @@ func (a *Advertisement) send(ctx context.Context, o *outlet) error {
 func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
 	for s, err := range o.pub.Watch(ctx) {
 		a.mu.Lock()
-		if err == nil {
-			o.won, o.err = s, nil
+		if a.withdrawn {
+			a.mu.Unlock()
+			return
+		}
+		if o.lost = err; err == nil {
+			o.won = s
 			a.names[s.Domain.Canonical()] = s.Instance
 			a.review()
-		} else if o.won.Instance == "" {
-			o.err = err
 		}
 		a.changed.Notify()
 		a.mu.Unlock()
@@ -174,42 +188,6 @@ func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
 			a.cfg.Logger.Info("advertising", "instance", s.Instance, "domain", s.Domain, "host", s.Host)
 		}
 	}
-}
-
-// Wait waits until the controller can be found through every publisher and a DDC
-// has had its first look for a CDC. It returns the controller with the Instance,
-// Domain and Host that it holds now at the first publisher; a conflict may have
-// changed them. If ctx ends first, the error also wraps the last failure of a
-// publisher that is still being tried.
-func (a *Advertisement) Wait(ctx context.Context) (Controller, error) {
-	for {
-		a.mu.Lock()
-		c, ready, err := a.published()
-		changed := a.changed.Changed()
-		a.mu.Unlock()
-		if ready {
-			return c, nil
-		} else if errors.Is(err, net.ErrClosed) {
-			return Controller{}, err
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return Controller{}, errors.Join(ctx.Err(), err)
-		}
-	}
-}
-
-func (a *Advertisement) published() (c Controller, ready bool, err error) {
-	if a.closed {
-		return Controller{}, false, net.ErrClosed
-	}
-	c, ready = a.self.Clone(), !a.looking
-	for _, o := range slices.Backward(a.outlets) {
-		ready, err = ready && o.won.Instance != "" && !o.sent.Unlisted, cmp.Or(o.err, err)
-		c.Instance, c.Domain, c.Host = o.won.Instance, o.won.Domain, o.won.Host
-	}
-	return c, ready, err
 }
 
 // Update changes the controller in place; its Role must stay. If c is not valid
@@ -234,26 +212,58 @@ func (a *Advertisement) Update(ctx context.Context, c Controller) error {
 	if err != nil {
 		return err
 	}
+	return a.sendAll(ctx)
+}
+
+func (a *Advertisement) sendAll(ctx context.Context) (err error) {
 	for _, o := range a.outlets {
 		err = errors.Join(err, a.send(ctx, o))
 	}
 	return err
 }
 
+// Withdraw stops publishing the controller for good, as when it can no longer be
+// reached. Its peers are followed until Close.
+func (a *Advertisement) Withdraw() (err error) {
+	a.update(func() { a.withdrawn = true })
+	for _, o := range a.outlets {
+		err = errors.Join(err, o.pub.Close())
+	}
+	return err
+}
+
+// update makes a change under a.mu.
+func (a *Advertisement) update(change func()) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	change()
+	a.changed.Notify()
+}
+
 // Close withdraws the controller and waits for the advertisement's goroutines.
 // It leaves the publishers and browsers open, and may be called more than once.
 func (a *Advertisement) Close() error { return a.close() }
 
+// Abandon is Close without a goodbye, for a controller that restarts or has a
+// successor. A successor with the same Instance gets that name, and peers follow it
+// to its address. See [dnssd.Abandoner]; a publication that is none is withdrawn.
+func (a *Advertisement) Abandon() error {
+	a.update(func() { a.quiet = true })
+	return a.close()
+}
+
 func (a *Advertisement) shutdown() (err error) {
-	a.mu.Lock()
-	a.closed = true
-	a.changed.Notify()
-	a.mu.Unlock()
+	var quiet bool
+	a.update(func() { a.closed, quiet = true, a.quiet })
 	a.cancel()
 	a.wg.Wait()
 	a.peers.Close()
 	for _, o := range a.outlets {
-		err = errors.Join(err, o.pub.Close())
+		if p, ok := o.pub.(dnssd.Abandoner); ok && quiet {
+			err = errors.Join(err, p.Abandon())
+		} else {
+			err = errors.Join(err, o.pub.Close())
+		}
 	}
 	return err
 }

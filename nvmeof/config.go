@@ -62,7 +62,8 @@ type AdvertiseConfig struct {
 
 	// Links limits publishing and browsing to the named links, but not where a
 	// controller listens. A DNS server gets the addresses of those links, and is
-	// browsed regardless. Empty means every link that they have.
+	// browsed regardless. Empty means every link that they have. See
+	// [Advertisement.SetLinks].
 	Links []string
 
 	// Registration is how a DDC registers. It must be zero for a CDC.
@@ -82,6 +83,18 @@ type AdvertiseConfig struct {
 	// 1.25 s.
 	LookTime time.Duration
 
+	// HoldDown is how long a DDC that registers stays unlisted where the last CDC
+	// has gone, and everywhere after its own start. Otherwise, while a CDC restarts,
+	// hosts read from the DDC what that CDC's zones hide. Make it longer than such a
+	// restart; where there is no CDC, new hosts find the DDC that much later. Zero
+	// means at once, as A.3.4 has it.
+	HoldDown time.Duration
+
+	// YieldInDNS makes a DDC that registers unlist itself at DNS servers too, while
+	// it knows of a CDC there or on any link. Publish the CDC in DNS as well, and
+	// with a lease: the records of a dead one hide the DDC for as long as they stay.
+	YieldInDNS bool
+
 	// Accept says which peers count. One that it refuses is not reported, and a
 	// DDC does not yield to it. It may be called from several goroutines at
 	// once. Nil accepts all.
@@ -92,12 +105,15 @@ type AdvertiseConfig struct {
 }
 
 // yields reports whether the controller is a DDC that gives way to CDCs.
-func (cfg AdvertiseConfig) yields() bool {
+func (cfg *AdvertiseConfig) yields() bool {
 	return cfg.Registration != NoRegistration && !cfg.StayListed && len(cfg.Browsers) > 0
 }
 
+// look returns how long a DDC looks for a CDC.
+func (cfg *AdvertiseConfig) look() time.Duration { return cmp.Or(cfg.LookTime, defaultLook) }
+
 // peers returns what a controller asks for: A.3.3 for a DDC, A.4.3 for a CDC.
-func (cfg AdvertiseConfig) peers(role fabrics.Role) Selection {
+func (cfg *AdvertiseConfig) peers(role fabrics.Role) Selection {
 	switch {
 	case role == fabrics.CDC && !cfg.NoPullSubtype:
 		return CDCs | Pulls
@@ -109,15 +125,15 @@ func (cfg AdvertiseConfig) peers(role fabrics.Role) Selection {
 
 // complete returns c with its defaults and with what cfg decides, or the reason
 // why it cannot be advertised.
-func (cfg AdvertiseConfig) complete(c Controller) (Controller, error) {
+func (cfg *AdvertiseConfig) complete(c Controller) (Controller, error) {
 	c = c.Clone()
 	c.Role, c.Transport = cmp.Or(c.Role, fabrics.DDC), cmp.Or(c.Transport, fabrics.TCP)
 	c.NQN = cmp.Or(c.NQN, fabrics.DiscoveryNQN)
 	if cfg.Registration > Pull || c.Role == fabrics.CDC && cfg.Registration != NoRegistration {
 		return c, fmt.Errorf("%w registration %q of %q: only a DDC registers, by push or pull", fabrics.ErrInvalid, cfg.Registration, c.Instance)
 	}
-	if slices.Contains(cfg.Publishers, nil) || slices.Contains(cfg.Browsers, nil) || cfg.LookTime < 0 {
-		return c, fmt.Errorf("%w configuration: no publisher or browser may be nil, nor LookTime negative", fabrics.ErrInvalid)
+	if slices.Contains(cfg.Publishers, nil) || slices.Contains(cfg.Browsers, nil) || cfg.LookTime < 0 || cfg.HoldDown < 0 {
+		return c, fmt.Errorf("%w configuration: no publisher or browser may be nil, nor LookTime or HoldDown negative", fabrics.ErrInvalid)
 	}
 	c.Pull, c.Unlisted = cfg.Registration == Pull && !cfg.NoPullSubtype, false
 	if c.Host.IsZero() {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"iter"
+	"net"
 	"slices"
 	"time"
 
@@ -20,10 +21,10 @@ const doubtTwin = 2 * time.Second
 
 // A sighting is what the browsers say of one possible peer.
 type sighting struct {
-	ev       Event
-	browsers []int     // those that see it
-	since    time.Time // when it was first seen, or last had one of our names
-	own      bool      // it has one of our names
+	ev      Event
+	browses []*browse // those that see it
+	since   time.Time // when it was first seen, or last had one of our names
+	own     bool      // it has one of our names
 }
 
 // Watch reports the controller's peers, first those that are known and then each
@@ -42,65 +43,51 @@ func (a *Advertisement) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	})
 }
 
-// Yielded returns the links on which a DDC has given way to a CDC, sorted.
-func (a *Advertisement) Yielded() []string {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.yielded()
-}
-
-func (a *Advertisement) yielded() []string {
-	var links []string
-	for _, s := range a.heard {
-		if s.ev.Link != "" && a.cfg.yields() {
-			links = append(links, s.ev.Link)
-		}
-	}
-	slices.Sort(links)
-	return slices.Compact(links)
-}
-
-// followPeers records what one browser finds. What it found goes when it ends.
-func (a *Advertisement) followPeers(ctx context.Context, browser int, sel Selection) {
-	for ev, err := range Discover(ctx, a.cfg.Browsers[browser], Query{Select: sel, Links: a.cfg.Links}) {
+// followPeers records what one browse finds. What it found goes when it ends.
+func (a *Advertisement) followPeers(ctx context.Context, b *browse, browser dnssd.Browser, q Query) {
+	last := net.ErrClosed
+	for ev, err := range Discover(ctx, browser, q) {
 		if err != nil {
+			last = err
 			a.report(err)
 			continue
 		}
 		ev.Controller.Unlisted = false // not known: the base name was not asked for
 		present := ev.Kind != dnssd.Removed && (a.cfg.Accept == nil || a.cfg.Accept(Event{ev.Kind, ev.Link, ev.Controller.Clone()}))
-		a.mu.Lock()
-		a.see(browser, ev, present)
-		a.mu.Unlock()
+		a.update(func() {
+			a.see(b, ev, present && !b.gaveUp(ev.Link))
+			a.retireBrowses()
+		})
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	for _, s := range a.heard {
-		if ctx.Err() == nil {
-			a.see(browser, s.ev, false)
+	a.update(func() {
+		b.ended = last
+		for _, s := range a.heard {
+			if !a.closed {
+				a.see(b, s.ev, false)
+			}
 		}
-	}
+	})
 }
 
-// see records whether a browser sees the subject of ev. The caller holds a.mu.
-func (a *Advertisement) see(browser int, ev Event, present bool) {
+// see records whether a browse sees the subject of ev. The caller holds a.mu.
+func (a *Advertisement) see(b *browse, ev Event, present bool) {
 	id := ev.ID()
 	s, known := a.heard[id]
-	s.browsers = slices.DeleteFunc(s.browsers, func(b int) bool { return b == browser })
+	s.browses = slices.DeleteFunc(s.browses, func(o *browse) bool { return o == b })
 	if present {
-		s.ev, s.browsers = ev, append(s.browsers, browser)
+		s.ev, s.browses = ev, append(s.browses, b)
 	}
 	if !known {
 		s.since = time.Now()
 	}
-	if len(s.browsers) > 0 {
+	if len(s.browses) > 0 {
 		a.judge(id, s)
 	} else if known {
 		delete(a.heard, id)
 		a.peers.Delete(id)
+		a.holdDown(ev.Link)
 		a.cfg.Logger.Debug("peer left", "instance", ev.Controller.Instance, "link", ev.Link)
 	}
-	a.changed.Notify()
 }
 
 // review judges every sighting again. The caller holds a.mu.
@@ -144,18 +131,11 @@ func (a *Advertisement) doubt(s sighting) time.Duration {
 	return max(0, doubtTwin-time.Since(s.since))
 }
 
-// keepTime ends a DDC's first look for a CDC, and each of a CDC's doubts.
+// keepTime ends a DDC's holds and a CDC's doubts.
 func (a *Advertisement) keepTime(ctx context.Context) {
-	lookEnd := time.Now().Add(cmp.Or(a.cfg.LookTime, defaultLook))
 	for ctx.Err() == nil {
-		var waits []time.Duration
 		a.mu.Lock()
-		if wait := time.Until(lookEnd); a.looking && wait > 0 {
-			waits = append(waits, wait)
-		} else if a.looking {
-			a.looking = false
-			a.changed.Notify()
-		}
+		waits := a.expireHolds()
 		for id, s := range a.heard {
 			if wait := a.doubt(s); wait > 0 {
 				waits = append(waits, wait)

@@ -49,6 +49,10 @@ func (r *publisher) repair(ctx context.Context, next time.Time) time.Time {
 		return next
 	}
 	defer r.busy.Unlock()
+	if r.untidy {
+		_ = r.sweep(ctx) // it logs, and the next audit tries again
+		r.untidy = false
+	}
 	now := time.Now()
 	if r.followers > 0 && !now.Before(r.nextPoll) {
 		r.nextPoll = now.Add(addrPoll)

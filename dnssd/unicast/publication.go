@@ -31,6 +31,10 @@ import (
 // are published for a host outside [Config.Domain], nor for one that somebody else
 // has entered with none but the addresses of s. Services that share a host name
 // give it all their addresses; programs that share one must agree on them.
+//
+// The publication is a [dnssd.Abandoner]. The records of an abandoned service stay
+// until their lease ends, if they have one. A client with the same [Config.Owner]
+// takes them over at once, on this machine or another.
 func (c *Client) Publish(ctx context.Context, s dnssd.Service) (dnssd.Publication, error) {
 	p := &publication{client: c, watchers: make(map[*watcher]struct{})}
 	if err := p.Update(ctx, s); err != nil {
@@ -75,6 +79,11 @@ func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 
 func (p *publication) Close() error {
 	return p.client.publisher.remove(p)
+}
+
+func (p *publication) Abandon() error {
+	p.client.publisher.abandon(p)
+	return nil
 }
 
 func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error] {

@@ -30,6 +30,7 @@ type publisher struct {
 	zone      *zone     // nil until it is found, and after a failure
 	notBefore time.Time // of the first update
 	nextPoll  time.Time // of this machine's addresses
+	untidy    bool      // a sweep was cut short, and is left to maintain
 	running   bool      // maintain has been started
 }
 
@@ -68,7 +69,7 @@ func (r *publisher) set(ctx context.Context, p *publication, next *plan) error {
 	if err != nil && !passing(err) {
 		if p.plan.Load() == nil {
 			// The update may have gone through, and nobody is left to withdraw it.
-			_ = r.sweep(context.Background()) // the error that matters is err
+			r.tidy(ctx)
 		} else if r.ledger.has(next.name) {
 			r.setDue(p, time.Now()) // to put the old service back
 		}
@@ -76,10 +77,23 @@ func (r *publisher) set(ctx context.Context, p *publication, next *plan) error {
 	}
 	r.setPlan(p, next)
 	if err == nil {
-		_ = r.sweep(context.Background()) // the service itself is in place
+		r.tidy(ctx)
 	}
 	r.settle(p, err)
 	return nil
+}
+
+// tidy sweeps even if ctx was canceled, but not past its deadline. It leaves the rest to
+// maintain.
+func (r *publisher) tidy(ctx context.Context) {
+	limited := context.Background()
+	if deadline, ok := ctx.Deadline(); ok {
+		var cancel context.CancelFunc
+		limited, cancel = context.WithDeadline(limited, deadline)
+		defer cancel()
+	}
+	_ = r.sweep(limited) // it logs, and the next audit tries again
+	r.untidy = limited.Err() != nil
 }
 
 // write puts a plan of p on the server.
@@ -155,6 +169,18 @@ func (r *publisher) remove(p *publication) error {
 	r.drop(p)
 	defer p.report(nil, net.ErrClosed)
 	return r.sweep(context.Background())
+}
+
+// abandon closes p, and forgets its records so that no sweep removes them.
+func (r *publisher) abandon(p *publication) {
+	r.seize()
+	defer r.busy.Unlock()
+	defer signal(r.wake)
+	if plan := p.plan.Load(); plan != nil {
+		r.drop(p)
+		delete(r.ledger.instances, plan.name.Canonical())
+		p.report(nil, net.ErrClosed)
+	}
 }
 
 // close closes every publication.

@@ -28,10 +28,11 @@ import (
 )
 
 type settings struct {
-	cdc    cdc.Config
-	dns    unicast.Config
-	state  string
-	noMDNS bool
+	cdc     cdc.Config
+	dns     unicast.Config
+	state   string
+	noMDNS  bool
+	goodbye bool
 }
 
 func main() {
@@ -75,6 +76,7 @@ func parseFlags(args []string) (s settings) {
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
 	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
 	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
+	f.BoolVar(&s.goodbye, "goodbye", true, "withdraw the advertisement on exit, so that DDCs list themselves at once")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
 	switch {
@@ -151,6 +153,9 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 			fmt.Fprintf(out, "record %v: %q subsystems=%d hosts=%d pulled=%t connected=%t\n",
 				ev.Kind, r.NQN, len(r.Entries), len(r.Hosts), r.Pull.Addr.IsValid(), ev.Connected)
 		}
+	}
+	if !s.goodbye {
+		return c.Abandon()
 	}
 	return c.Close()
 }

@@ -115,7 +115,7 @@ func TestExitCodes(t *testing.T) {
 }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-addr IP, -dns HOST:PORT, -dns-local, -domain ZONE, -host LABEL, -iface NAME, "+
+	exampletest.CheckFlags(t, "-addr IP, -dns HOST:PORT, -dns-local, -domain ZONE, -goodbye, -host LABEL, -iface NAME, "+
 		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -own-entry, -port uint, -retention duration, -start-hold duration, -state FILE, "+
 		"-v")
 }

@@ -31,6 +31,7 @@ type CDC struct {
 	server   *nvmetcp.Server
 	registry *registry
 	ad       *nvmeof.Advertisement
+	serving  endpoint.Serving
 
 	ctx    context.Context // ends at Close
 	cancel context.CancelFunc
@@ -40,7 +41,9 @@ type CDC struct {
 	configuring wait.Mutex // held throughout a change to storedPulls
 
 	mu          sync.Mutex
-	storedPulls []netip.AddrPort // by AddPull
+	adLinks     []string
+	elsewhere   map[nvmeof.ID]nvmeof.Event // listed DDCs that are not on adLinks
+	storedPulls []netip.AddrPort           // by AddPull
 	pulls       map[*pull]struct{}
 	untried     map[*pull]struct{} // those that have yet to get through
 }
@@ -63,6 +66,7 @@ func Start(ctx context.Context, cfg Config) (*CDC, error) {
 	}
 	c.ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	c.close = sync.OnceValue(c.shutdown)
+	c.adLinks, c.elsewhere = slices.Clone(cfg.Advertise.Links), make(map[nvmeof.ID]nvmeof.Event)
 	if err := c.start(ctx); err != nil {
 		endpoint.Close(slices.DeleteFunc(slices.Clone(c.cfg.Listeners), func(l net.Listener) bool { return l == nil }))
 		c.Close()
@@ -103,10 +107,11 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	}
 	set.Ready = c.holdIfEmpty()
 	c.resumePulls() // before any push is served, which ends only the pulls that exist
-	endpoint.Serve(&c.wg, c.server, cfg.Listeners, r.report)
+	c.serving.Serve(c.ctx, &c.wg, c.server, cfg.Listeners, r.report)
 	if c.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
 		return err
 	}
+	c.wg.Go(func() { c.serving.Unadvertise(c.ctx, c.ad, cfg.Controller) })
 	c.wg.Go(c.followNeighbors)
 	c.wg.Go(func() { r.expire(c.ctx) })
 	if cfg.PullAdvertised != nil {
@@ -130,16 +135,6 @@ func (c *CDC) holdIfEmpty() <-chan struct{} {
 		}
 	})
 	return ready
-}
-
-// WaitAdvertised waits until the CDC can be found, as
-// [nvmeof.Advertisement.Wait] does.
-func (c *CDC) WaitAdvertised(ctx context.Context) (nvmeof.Controller, error) { return c.ad.Wait(ctx) }
-
-// WatchNeighbors reports the other CDCs, of which the administrator should be told,
-// and the DDCs that advertise a wish for a pull, as [nvmeof.Advertisement.Watch] does.
-func (c *CDC) WatchNeighbors(ctx context.Context) iter.Seq2[nvmeof.Event, error] {
-	return c.ad.Watch(ctx)
 }
 
 // Peers returns the hosts and DDCs that are connected to the CDC, one for each

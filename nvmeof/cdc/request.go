@@ -37,7 +37,7 @@ func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.Kickstart
 // linkOf returns the link through which a peer came. Where two links have the
 // address that it reached, that is the one on which the CDC is advertised.
 func (c *CDC) linkOf(p nvmetcp.Peer) string {
-	for _, link := range c.cfg.Advertise.Links {
+	for _, link := range c.advertisedLinks() {
 		if local, pinned := c.links.Pin(link, p.Remote.Addr()); pinned && local == p.Local.Addr() {
 			return link
 		}
@@ -95,15 +95,16 @@ func (c *CDC) followListed(b dnssd.Browser) {
 		case err != nil:
 			c.cfg.Logger.Debug("cdc", "err", err)
 		case ev.Controller.Role == fabrics.CDC, ev.Controller.Pull && !c.cfg.Advertise.NoPullSubtype: // followNeighbors has it
-		case ev.Kind == dnssd.Removed || c.isOnOurLinks(ev) && c.ask("PullAdvertised", func() bool { return c.cfg.PullAdvertised(ev) }):
-			c.follow(ev)
+		case c.isOnOurLinks(ev) || ev.Kind == dnssd.Removed:
+			c.considerListed(ev)
 		}
 	}
 }
 
-func (c *CDC) isOnOurLinks(ev nvmeof.Event) bool {
-	links := c.cfg.Advertise.Links
-	return len(links) == 0 || ev.Link == "" || slices.Contains(links, ev.Link)
+func (c *CDC) considerListed(ev nvmeof.Event) {
+	if ev.Kind == dnssd.Removed || c.ask("PullAdvertised", func() bool { return c.cfg.PullAdvertised(ev) }) {
+		c.follow(ev)
+	}
 }
 
 // follow takes the news of a DDC's advertisement.

@@ -36,6 +36,7 @@ type DDC struct {
 	ad        *nvmeof.Advertisement
 	events    *watch.Map[subject, Status]
 	listening []netip.AddrPort
+	serving   endpoint.Serving
 	started   time.Time
 	blind     error // why the links cannot be followed, if so
 
@@ -124,7 +125,7 @@ func (d *DDC) start(ctx context.Context) error {
 	for _, l := range cfg.Listeners {
 		d.listening = append(d.listening, endpoint.AddrOf(l))
 	}
-	endpoint.Serve(&d.wg, d.server, cfg.Listeners, func(err error) { d.report("serving", err) })
+	d.serving.Serve(d.ctx, &d.wg, d.server, cfg.Listeners, func(err error) { d.report("serving", err) })
 	if d.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
 		return fmt.Errorf("in Advertise: %w", err)
 	}
@@ -133,6 +134,9 @@ func (d *DDC) start(ctx context.Context) error {
 			Instance: a.String(), Role: fabrics.CDC, Transport: fabrics.TCP, NQN: fabrics.DiscoveryNQN,
 			Addrs: []netip.Addr{a.Addr()}, Port: a.Port(),
 		}})
+	}
+	if !cfg.External {
+		d.wg.Go(func() { d.serving.Unadvertise(d.ctx, d.ad, cfg.Controller) })
 	}
 	d.wg.Go(d.followCDCs)
 	d.wg.Go(d.expirePorts)

@@ -77,6 +77,18 @@ func (e *Engine) SetLinks(now Time, links []Link) {
 	e.finish()
 }
 
+// Vacate says goodbye on a link that still works, and that the next SetLinks removes.
+func (e *Engine) Vacate(now Time, index int) {
+	e.now = now
+	l := e.byIndex[index]
+	for _, s := range e.services.items {
+		s.unplace(l)
+	}
+	for len(l.goodbyes) > 0 {
+		l.sendGoodbyes()
+	}
+}
+
 func (e *Engine) addLink(state Link) {
 	e.cfg.Logger.Info("link is up", "link", state.Name, "addrs", state.Addrs)
 	l := &link{

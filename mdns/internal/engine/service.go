@@ -97,6 +97,20 @@ func (s *Service) Withdraw(now Time) {
 	s.e.finish()
 }
 
+// Abandon is Withdraw without the goodbyes. Those that were owed before still go out.
+func (s *Service) Abandon(now Time) {
+	s.e.now = now
+	owed := make([]int, len(s.e.links))
+	for i, l := range s.e.links {
+		owed[i] = len(l.goodbyes)
+	}
+	s.withdraw()
+	for i, l := range s.e.links {
+		l.goodbyes = l.goodbyes[:owed[i]]
+	}
+	s.e.finish()
+}
+
 func (s *Service) withdraw() {
 	for _, l := range s.e.links {
 		s.unplace(l)
@@ -136,10 +150,20 @@ func (s *Service) Current() dnssd.Service {
 // Won reports whether the names of [Service.Current] have been won on every link.
 func (s *Service) Won() bool { return s.won == [2]dnssd.Name{s.instance.current, s.host.current} }
 
+// Links returns the number of links that the service is on, and on how many of them
+// it has finished probing.
+func (s *Service) Links() (on, answering int) {
+	for _, c := range s.instance.claims {
+		if c.ready() {
+			answering++
+		}
+	}
+	return len(s.instance.claims), answering
+}
+
 // report notes whether the service has just won its names.
 func (s *Service) report() {
-	claims := s.instance.claims
-	if !s.Won() && len(claims) > 0 && !slices.ContainsFunc(claims, func(c *claim) bool { return !c.ready() }) {
+	if on, answering := s.Links(); !s.Won() && on > 0 && answering == on {
 		s.won = [2]dnssd.Name{s.instance.current, s.host.current}
 		s.notify()
 	}

@@ -2,13 +2,9 @@ package endpoint
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
-	"sync"
-
-	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // AddrOf returns the address of a listener. The IP address of a wildcard is zero.
@@ -48,16 +44,5 @@ func Listen(ctx context.Context, addrs []netip.Addr, port uint16) ([]net.Listene
 func Close(listeners []net.Listener) {
 	for _, l := range listeners {
 		l.Close()
-	}
-}
-
-// Serve runs s on each listener in wg, and reports one that fails.
-func Serve(wg *sync.WaitGroup, s *nvmetcp.Server, listeners []net.Listener, report func(error)) {
-	for _, l := range listeners {
-		wg.Go(func() {
-			if err := s.Serve(l); !errors.Is(err, net.ErrClosed) {
-				report(fmt.Errorf("no longer listening on %v: %w", l.Addr(), err))
-			}
-		})
 	}
 }

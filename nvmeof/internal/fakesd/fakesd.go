@@ -20,12 +20,23 @@ import (
 type Network struct {
 	services *watch.Map[dnssd.ID, dnssd.Event]
 
-	mu sync.Mutex // makes the choice of a name atomic
+	mu        sync.Mutex // makes the choice of a name atomic
+	abandoned []dnssd.ID // found until they are taken over or expire
 }
 
 // New returns a network on which nothing is published.
 func New() *Network {
 	return &Network{services: watch.NewMap[dnssd.ID](func(a, b dnssd.Event) bool { return a.Service.Equal(b.Service) })}
+}
+
+// Expire removes the services that were abandoned.
+func (n *Network) Expire() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, id := range n.abandoned {
+		n.services.Delete(id)
+	}
+	n.abandoned = nil
 }
 
 // Listed returns the instances that answer the base name on a link, sorted.
@@ -129,7 +140,7 @@ func (p *publication) Update(_ context.Context, s dnssd.Service) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	others := n.services.Snapshot()
-	for _, id := range p.ids {
+	for _, id := range slices.Concat(p.ids, n.abandoned) {
 		delete(others, id)
 	}
 	events := p.events(s)
@@ -169,6 +180,7 @@ func (p *publication) replace(events []dnssd.Event) {
 	for _, ev := range events {
 		p.ids = append(p.ids, ev.ID())
 		p.node.net.services.Set(ev.ID(), ev)
+		p.node.net.abandoned = slices.DeleteFunc(p.node.net.abandoned, func(id dnssd.ID) bool { return id == ev.ID() })
 	}
 	for _, id := range old {
 		if !slices.Contains(p.ids, id) {
@@ -179,6 +191,14 @@ func (p *publication) replace(events []dnssd.Event) {
 
 func (p *publication) Watch(ctx context.Context) iter.Seq2[dnssd.Service, error] {
 	return watch.Watch(ctx, p.names, func(c feed.Change[int, dnssd.Service]) dnssd.Service { return c.Value.Clone() })
+}
+
+func (p *publication) Abandon() error {
+	n := p.node.net
+	n.mu.Lock()
+	n.abandoned, p.ids = append(n.abandoned, p.ids...), nil
+	n.mu.Unlock()
+	return p.Close()
 }
 
 func (p *publication) Close() error {
