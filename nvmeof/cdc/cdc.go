@@ -40,6 +40,9 @@ type CDC struct {
 
 	configuring wait.Mutex // held throughout a change to storedPulls
 
+	rezoning       wait.Mutex // held throughout a change to the zones
+	zonesUncertain bool       // the store may hold others; it belongs to the holder of rezoning
+
 	mu          sync.Mutex
 	adLinks     []string
 	elsewhere   map[nvmeof.ID]nvmeof.Event // listed DDCs that are not on adLinks
@@ -83,6 +86,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: c.nqn, Role: fabrics.CDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
 		Admit: c.connect, Disconnected: r.leave, Register: c.register, Kickstart: c.kickstart,
+		Zoning:   c.zoningHooks(),
 		OwnEntry: cfg.OwnEntry, NCCForAll: cfg.NCCForAll,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})
@@ -94,6 +98,9 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	set.Ended, set.Refused = c.ended, func(p nvmetcp.Peer, why error) { r.audit.add(AuditRefusal, p, "%v", why) }
 	r.retention.Store(int64(cfg.Retention))
 	c.Refresh() // which gives the logs their filters
+	if err := c.loadZones(ctx); err != nil {
+		return err
+	}
 	if err := r.load(ctx); err != nil {
 		return err
 	}
@@ -113,7 +120,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	}
 	c.wg.Go(func() { c.serving.Unadvertise(c.ctx, c.ad, cfg.Controller) })
 	c.wg.Go(c.followNeighbors)
-	c.wg.Go(func() { r.expire(c.ctx) })
+	c.wg.Go(func() { r.expire(c.ctx, c.expireGroups) })
 	if cfg.PullAdvertised != nil {
 		for _, b := range cfg.Advertise.Browsers {
 			c.wg.Go(func() { c.followListed(b) })
@@ -184,12 +191,13 @@ func (c *CDC) Connected(nqn fabrics.NQN) bool { return c.registry.state(nqn).con
 // to register anew, and whole; to keep it out, first have a hook refuse it. One that
 // asks only by advertising _ddcpull is pulled again when that changes or comes back.
 //
-// If Forget fails, the record and the connections stay.
+// If Forget cannot remove the record, that and the connections stay. The NQN's zone groups
+// go after the record, so after any failure call it again.
 func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 	if c.ctx.Err() != nil {
 		return net.ErrClosed
 	}
-	return c.registry.change(ctx, nqn, edit{
+	err := c.registry.change(ctx, nqn, edit{
 		apply:   func([]Contributor, func(origin) bool) ([]Contributor, error) { return nil, nil },
 		removes: true,
 		done: func(bool) { // Both end the context of any change that waits for this one.
@@ -203,6 +211,10 @@ func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 			}
 		},
 	})
+	if err != nil {
+		return err
+	}
+	return c.forgetGroups(ctx, nqn)
 }
 
 // Stats describes a CDC at one moment.

@@ -15,6 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 // hookTimeout is how long a hook or the store may take, in a pull as in a push.
@@ -97,6 +98,27 @@ type Config struct {
 	// [PullRequest.Nearby].
 	AllowPull func(PullRequest) bool
 
+	// Zoning turns Fabric Zoning on. A peer then sees only what is zoned with it and what it
+	// registered itself, and Filter and HostFilter apply on top. A Store must be a [ZoneStore].
+	// Once zoning has been on, a Start without it fails with [ErrZoned].
+	Zoning bool
+
+	// Zones, if it is not nil, turns zoning on too. Its aliases and its groups without an
+	// originator replace the stored ones before the CDC listens.
+	Zones *zoning.DB
+
+	// DiscardZones turns zoning off for a store that is zoned, and deletes its zones. Every
+	// host then sees all records, with the subsystems that DDCs registered for a few.
+	DiscardZones bool
+
+	// AllowZoneGroup decides on each zone group that a peer adds, and must not modify it. Nil
+	// allows all. A peer reaches only its own groups, and those of whom SpeakFor grants.
+	AllowZoneGroup func(context.Context, nvmetcp.Peer, zoning.Group) error
+
+	// AllowForeignZone decides whether a DDC's zone opens an entry that it names but another
+	// has registered. It is called as the test of Filter is. Nil allows none.
+	AllowForeignZone func(originator fabrics.NQN, l Listing) bool
+
 	// Filter returns the test that an entry must pass to be shown to a peer. It is
 	// called when the peer reads log 00h or starts to read the log, and after a change,
 	// to learn whether the peer must be told. A nil Filter or a nil test shows all, and
@@ -160,7 +182,8 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	cfg.Pulls = slices.Clone(cfg.Pulls)
 	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, 50_000), cmp.Or(cfg.MaxRecordEntries, 16_384)
 	cfg.MaxPulls = cmp.Or(cfg.MaxPulls, 1024)
-	if err := cfg.check(); err != nil {
+	cfg.Zoning = cfg.Zoning || cfg.Zones != nil
+	if err := cmp.Or(cfg.check(), cfg.checkZoning()); err != nil {
 		return "", err
 	}
 	if cfg.HostFilter == nil && cfg.Filter != nil {

@@ -25,8 +25,8 @@
 // that decide by name should also look at the address. [Config.Filter] is not
 // access control.
 //
-// The fabric zoning commands and Send Discovery Log Page are absent too, so this
-// is not a fully conformant CDC. Kickstart has been run only against this module.
+// Send Discovery Log Page is absent, so this is not a fully conformant CDC. Kickstart
+// and the commands of [Config.Zoning] have been run only against this module.
 //
 // Section numbers refer to the NVM Express Base Specification, revision 2.1.
 package cdc

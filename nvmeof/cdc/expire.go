@@ -32,8 +32,8 @@ func (r *registry) retained() time.Duration {
 
 // expire removes the contributors that have been disconnected for the retention, until
 // ctx is done. One that disconnects during a wait is due later than all the others, so
-// only a new retention interrupts the wait.
-func (r *registry) expire(ctx context.Context) {
+// only a new retention interrupts the wait. Groups does the same for zone groups.
+func (r *registry) expire(ctx context.Context, groups func(context.Context) (next time.Time)) {
 	for ctx.Err() == nil {
 		changed := r.newRetention.Changed()
 		due, next := r.due()
@@ -41,6 +41,9 @@ func (r *registry) expire(ctx context.Context) {
 			if err := r.expireIn(ctx, nqn); err != nil && time.Until(next) > retryExpiry {
 				next = time.Now().Add(retryExpiry)
 			}
+		}
+		if also := groups(ctx); also.Before(next) {
+			next = also
 		}
 		select {
 		case <-time.After(time.Until(next)):

@@ -114,43 +114,73 @@ func (x *index[E]) flush() {
 	x.log.Edit(remove, add)
 }
 
-// entryFilter is the discovery log's form of [Config.Filter]. A request for all entries
-// is no reason to grant them, since anyone can make it.
-func (c *CDC) entryFilter(p nvmetcp.Peer, _ uint8) logs.Test[fabrics.Entry] {
-	visible := c.cfg.Filter(p)
-	if visible == nil {
+// entryFilter returns the discovery log's form of the zones in force and [Config.Filter], or
+// nil if there is neither. A request for all entries is no reason to grant them, since anyone
+// can make it. The caller holds r.mu, as for hostFilter.
+func (r *registry) entryFilter() logs.Filter[fabrics.Entry, nvmetcp.Peer] {
+	filter := r.cfg.Filter
+	if r.zones != nil {
+		filter = both(r.zones.entriesOf, filter)
+	} else if filter == nil {
 		return nil
 	}
-	return func(it *logs.Item[fabrics.Entry]) bool {
-		return slices.ContainsFunc(it.Owners, func(owner fabrics.NQN) bool {
-			return owner == p.Host.NQN || visible(Listing{it.Entry, owner})
-		})
+	return func(p nvmetcp.Peer, _ uint8) logs.Test[fabrics.Entry] {
+		visible := filter(p)
+		if visible == nil {
+			return nil
+		}
+		return func(it *logs.Item[fabrics.Entry]) bool {
+			return slices.ContainsFunc(it.Owners, func(owner fabrics.NQN) bool {
+				return owner == p.Host.NQN || visible(Listing{it.Entry, owner})
+			})
+		}
 	}
 }
 
 // hostFilter is entryFilter for the host log, in which a peer also sees itself.
-func (c *CDC) hostFilter(p nvmetcp.Peer, _ uint8) logs.Test[fabrics.HostEntry] {
-	visible := c.cfg.HostFilter(p)
-	if visible == nil {
+func (r *registry) hostFilter() logs.Filter[fabrics.HostEntry, nvmetcp.Peer] {
+	filter := r.cfg.HostFilter
+	if zones := r.zones; zones != nil {
+		filter = both(func(p nvmetcp.Peer) func(HostListing) bool { return zones.hostsOf(r.recordsOf(p)) }, filter)
+	} else if filter == nil {
 		return nil
 	}
-	return func(it *logs.Item[fabrics.HostEntry]) bool {
-		return it.Entry.Host.NQN == p.Host.NQN || slices.ContainsFunc(it.Owners, func(owner fabrics.NQN) bool {
-			return owner == p.Host.NQN || visible(HostListing{it.Entry, owner})
-		})
+	return func(p nvmetcp.Peer, _ uint8) logs.Test[fabrics.HostEntry] {
+		visible := filter(p)
+		if visible == nil {
+			return nil
+		}
+		return func(it *logs.Item[fabrics.HostEntry]) bool {
+			return it.Entry.Host.NQN == p.Host.NQN || slices.ContainsFunc(it.Owners, func(owner fabrics.NQN) bool {
+				return owner == p.Host.NQN || visible(HostListing{it.Entry, owner})
+			})
+		}
 	}
 }
 
-// Refresh asks [Config.Filter] and [Config.HostFilter] again, and tells the hosts whose
-// view has changed to read it. Call it when their answers have changed.
-func (c *CDC) Refresh() {
-	set := logs.Of(c.server)
-	refresh(set.Entries, c.entryFilter, c.cfg.Filter != nil)
-	refresh(set.Hosts, c.hostFilter, c.cfg.HostFilter != nil)
+// both returns the filter that shows what the zones and a hook, if any, agree on.
+func both[L any](zones, hook func(nvmetcp.Peer) func(L) bool) func(nvmetcp.Peer) func(L) bool {
+	if hook == nil {
+		return zones
+	}
+	return func(p nvmetcp.Peer) func(L) bool {
+		zoned, visible := zones(p), hook(p)
+		return func(l L) bool { return zoned(l) && (visible == nil || visible(l)) }
+	}
 }
 
-func refresh[E logs.Entry[E]](log *logs.Log[E, nvmetcp.Peer], filter logs.Filter[E, nvmetcp.Peer], filtered bool) {
-	if filtered {
+// Refresh asks [Config.Filter], [Config.HostFilter] and [Config.AllowForeignZone] again, and
+// tells the hosts whose view has changed to read it. Call it when their answers have changed.
+func (c *CDC) Refresh() {
+	r := c.registry
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	refresh(r.entries.log, r.entryFilter())
+	refresh(r.hosts.log, r.hostFilter())
+}
+
+func refresh[E logs.Entry[E]](log *logs.Log[E, nvmetcp.Peer], filter logs.Filter[E, nvmetcp.Peer]) {
+	if filter != nil {
 		log.Refilter(filter, nil)
 	} else {
 		log.Refresh()

@@ -80,7 +80,9 @@ func (r *registry) join(nqn fabrics.NQN, p nvmetcp.Peer, as ...origin) {
 		return
 	}
 	if !known {
-		r.peers[p] = append(r.peers[p], m)
+		if r.peers[p] = append(r.peers[p], m); nqn != p.Host.NQN {
+			r.rezoneHosts(m)
+		}
 	}
 	m.conns[p] = append(pushedAs, as...)
 	r.publish(m)
@@ -93,6 +95,9 @@ func (r *registry) leave(p nvmetcp.Peer) {
 	for _, m := range r.peers[p] {
 		r.seen.see(Endpoint{NQN: m.nqn}, netip.Addr{})
 		delete(m.conns, p)
+		if _, ok := r.originators[m.nqn]; ok {
+			r.originators[m.nqn] = time.Now()
+		}
 		r.publish(m)
 	}
 	delete(r.peers, p)

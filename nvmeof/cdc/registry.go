@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -35,6 +36,9 @@ type registry struct {
 	hosts   index[fabrics.HostEntry]
 	used    usage // counts changes that are on their way to the store
 	closed  bool
+
+	zones       *zoneIndex                // in force; nil if zoning is off
+	originators map[fabrics.NQN]time.Time // the DDCs with zone groups, and when each last disconnected
 }
 
 // A state is what watchers know of a member.
@@ -272,8 +276,12 @@ func (r *registry) commit(ctx context.Context, m *member, rec Record, reserved u
 		return fmt.Errorf("cannot store the record of %q: %w", rec.NQN, err)
 	}
 	r.used.replace(reserved, usageOf(rec))
+	old := m.record
 	m.record = rec
 	r.publish(m)
+	if !same(old.Entries, rec.Entries) {
+		r.rezoneHosts(m)
+	}
 	return nil
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"sync"
+	"sync/atomic"
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
@@ -23,6 +24,8 @@ type Store struct {
 	db      *bbolt.DB
 	writing wait.Mutex // held throughout a transaction
 
+	zonesAsked atomic.Bool // the caller knows of zones
+
 	mu   sync.Mutex
 	next *batch                         // gathers changes while a transaction runs
 	last map[fabrics.NQN]*stored.Record // of those in parts, to encode only what changes
@@ -38,8 +41,12 @@ type batch struct {
 	err    error
 }
 
-// Load returns every record, in the order of their NQNs.
+// Load returns every record, in the order of their NQNs. For a zoned file it fails with
+// [cdc.ErrZoned] unless [Store.LoadZones] has been called.
 func (s *Store) Load(context.Context) (records []cdc.Record, err error) {
+	if err := s.checkZonesAsked(); err != nil {
+		return nil, err
+	}
 	err = s.db.View(func(tx *bbolt.Tx) error {
 		records, err = read(tx)
 		return err
