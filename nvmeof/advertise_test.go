@@ -144,10 +144,11 @@ func TestDDCStaysListed(t *testing.T) {
 		link  string
 		peers []string
 	}{
-		"when told to":         {nvmeof.AdvertiseConfig{StayListed: true}, "a", []string{"added cdc cdc@a"}},
-		"for a CDC in DNS":     {nvmeof.AdvertiseConfig{}, "", []string{"added cdc cdc@"}},
-		"for a refused CDC":    {nvmeof.AdvertiseConfig{Accept: func(nvmeof.Event) bool { return false }}, "a", nil},
-		"for a CDC outside it": {nvmeof.AdvertiseConfig{Links: []string{"a"}}, "b", nil},
+		"when told to":           {nvmeof.AdvertiseConfig{StayListed: true}, "a", []string{"added cdc cdc@a"}},
+		"for a CDC in DNS":       {nvmeof.AdvertiseConfig{}, "", []string{"added cdc cdc@"}},
+		"for a hook that panics": {nvmeof.AdvertiseConfig{Accept: func(nvmeof.Event) bool { panic("accept") }}, "a", nil},
+		"for a refused CDC":      {nvmeof.AdvertiseConfig{Accept: func(nvmeof.Event) bool { return false }}, "a", nil},
+		"for a CDC outside it":   {nvmeof.AdvertiseConfig{Links: []string{"a"}}, "b", nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

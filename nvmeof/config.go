@@ -97,7 +97,7 @@ type AdvertiseConfig struct {
 
 	// Accept says which peers count. One that it refuses is not reported, and a
 	// DDC does not yield to it. It may be called from several goroutines at
-	// once. Nil accepts all.
+	// once. A panic is logged, and refuses that peer. Nil accepts all.
 	Accept func(Event) bool
 
 	// Logger is told of peers, names and failures. Nil is silent.

@@ -11,6 +11,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/feed"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 )
 
@@ -53,7 +54,7 @@ func (a *Advertisement) followPeers(ctx context.Context, b *browse, browser dnss
 			continue
 		}
 		ev.Controller.Unlisted = false // not known: the base name was not asked for
-		present := ev.Kind != dnssd.Removed && (a.cfg.Accept == nil || a.cfg.Accept(Event{ev.Kind, ev.Link, ev.Controller.Clone()}))
+		present := ev.Kind != dnssd.Removed && a.accepts(ev)
 		a.update(func() {
 			a.see(b, ev, present && !b.gaveUp(ev.Link))
 			a.retireBrowses()
@@ -67,6 +68,13 @@ func (a *Advertisement) followPeers(ctx context.Context, b *browse, browser dnss
 			}
 		}
 	})
+}
+
+// accepts asks [AdvertiseConfig.Accept] about a peer.
+func (a *Advertisement) accepts(ev Event) (ok bool) {
+	ev.Controller = ev.Controller.Clone()
+	err := hook.Guard(a.cfg.Logger, func() error { ok = a.cfg.Accept == nil || a.cfg.Accept(ev); return nil })
+	return ok && err == nil
 }
 
 // see records whether a browse sees the subject of ev. The caller holds a.mu.

@@ -71,7 +71,7 @@ func Start(ctx context.Context, cfg Config) (*CDC, error) {
 	c.close = sync.OnceValue(c.shutdown)
 	c.adLinks, c.elsewhere = slices.Clone(cfg.Advertise.Links), make(map[nvmeof.ID]nvmeof.Event)
 	if err := c.start(ctx); err != nil {
-		endpoint.Close(slices.DeleteFunc(slices.Clone(c.cfg.Listeners), func(l net.Listener) bool { return l == nil }))
+		endpoint.Close(c.cfg.Listeners)
 		c.Close()
 		return nil, fmt.Errorf("cdc: %w", err)
 	}

@@ -210,8 +210,6 @@ func (cfg *Config) check() error {
 		return fmt.Errorf("%w StartHold %v: must be 0 to %v", fabrics.ErrInvalid, cfg.StartHold, maxStartHold)
 	case t != 0 && t != fabrics.TCP:
 		return fmt.Errorf("%w Controller.Transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", fabrics.ErrInvalid, t)
-	case slices.Contains(cfg.Listeners, nil):
-		return fmt.Errorf("%w Listeners: none may be nil", fabrics.ErrInvalid)
 	}
-	return nil
+	return endpoint.Check(cfg.Advertise, cfg.Listeners)
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -119,10 +118,8 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	if cfg.watchLinks == nil {
 		cfg.watchLinks = watchLinks
 	}
-	if accept := cfg.Advertise.Accept; accept != nil {
-		cfg.Advertise.Accept = func(ev nvmeof.Event) (ok bool) {
-			return hook.Guard(cfg.Logger, func() error { ok = accept(ev); return nil }) == nil && ok
-		}
+	if err := endpoint.Check(cfg.Advertise, cfg.Listeners); err != nil {
+		return "", err
 	}
 	if fault := cfg.fault(); fault != "" {
 		return "", fmt.Errorf("%w configuration: %s", fabrics.ErrInvalid, fault)
@@ -134,13 +131,10 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 		listeners = nil // their ports are not the controller's
 	}
 	nqn, err := endpoint.Complete(c, listeners)
-	if err != nil {
-		return "", fmt.Errorf("in %s: %w", blame(*c), err)
-	}
 	if !cfg.External {
 		c.NQN = cmp.Or(c.NQN, nqn)
 	}
-	return nqn, nil
+	return nqn, err
 }
 
 // name returns what tells this controller from a partner with its NQN, in ASCII.
@@ -159,22 +153,14 @@ func (cfg *Config) name() string {
 func (cfg *Config) fault() string {
 	ad := cfg.Advertise
 	switch registers := ad.Registration != nvmeof.NoRegistration; {
-	case ad.Registration > nvmeof.Pull:
-		return fmt.Sprintf("Advertise.Registration (%d) must be none, push or pull", ad.Registration)
 	case registers && len(ad.Browsers) == 0 && len(cfg.CDCs) == 0:
 		return fmt.Sprintf("Advertise.Registration is %v, but with neither Advertise.Browsers nor CDCs there is nobody to register with", ad.Registration)
 	case !registers && len(cfg.CDCs) > 0:
 		return fmt.Sprintf("CDCs has %v, so Advertise.Registration needs push or pull", cfg.CDCs[0])
 	case len(cfg.CDCs) > MaxCDCs:
 		return fmt.Sprintf("CDCs has %d addresses, and MaxCDCs is %d", len(cfg.CDCs), MaxCDCs)
-	case slices.Contains(ad.Publishers, nil):
-		return "Advertise.Publishers must not hold nil"
-	case slices.Contains(ad.Browsers, nil):
-		return "Advertise.Browsers must not hold nil"
 	case slices.Contains(ad.Links, ""):
 		return "Advertise.Links must not hold an empty name"
-	case slices.Contains(cfg.Listeners, nil):
-		return "Listeners must not hold nil"
 	}
 	for i, a := range cfg.CDCs {
 		if !a.IsValid() || a.Port() == 0 {
@@ -182,30 +168,6 @@ func (cfg *Config) fault() string {
 		}
 	}
 	return ""
-}
-
-// blame names the field for which c is refused: the first that spoils a good
-// controller.
-func blame(c nvmeof.Controller) string {
-	good := nvmeof.Controller{Instance: "ddc", Port: fabrics.DiscoveryPort}
-	for _, field := range []struct {
-		name string
-		set  func()
-	}{
-		{"Instance", func() { good.Instance = c.Instance }},
-		{"Transport", func() { good.Transport = c.Transport }},
-		{"NQN", func() { good.NQN = c.NQN }},
-		{"Domain", func() { good.Domain = c.Domain }},
-		{"Host", func() { good.Host = c.Host }},
-		{"Addrs", func() { good.Addrs = c.Addrs }},
-		{"TXT", func() { good.TXT = c.TXT }},
-	} {
-		field.set()
-		if _, err := good.Service(); err != nil {
-			return "Controller." + field.name
-		}
-	}
-	return "Controller"
 }
 
 // listen opens the default listeners.

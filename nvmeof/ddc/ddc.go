@@ -82,7 +82,7 @@ func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d.ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	d.close = sync.OnceValue(d.shutdown)
 	if err := d.start(ctx); err != nil {
-		endpoint.Close(slices.DeleteFunc(slices.Clone(d.cfg.Listeners), func(l net.Listener) bool { return l == nil }))
+		endpoint.Close(d.cfg.Listeners)
 		d.Close()
 		return nil, fmt.Errorf("ddc: %w", err)
 	}

@@ -1,5 +1,5 @@
 // Package endpoint has what a DDC and a CDC share on their way onto the network:
-// default names, listeners and the keys of entries.
+// checks, default names, listeners and the keys of entries.
 package endpoint
 
 import (
@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"strings"
 
 	"github.com/nvmfkit/nvmfkit/internal/identity"
@@ -30,7 +31,7 @@ func Complete(c *nvmeof.Controller, listeners []net.Listener) (fabrics.NQN, erro
 		}
 	}
 	if _, err := c.Service(); err != nil {
-		return "", err
+		return "", fmt.Errorf("in %s: %w", blame(*c), err)
 	}
 	if c.NQN != "" && c.NQN != fabrics.DiscoveryNQN {
 		return c.NQN, nil
@@ -41,3 +42,46 @@ func Complete(c *nvmeof.Controller, listeners []net.Listener) (fabrics.NQN, erro
 
 // Logger returns l, or one that is silent.
 func Logger(l *slog.Logger) *slog.Logger { return cmp.Or(l, slog.New(slog.DiscardHandler)) }
+
+// blame names the field for which c is refused: the first that spoils a good
+// controller.
+func blame(c nvmeof.Controller) string {
+	good := nvmeof.Controller{Instance: "good", Port: fabrics.DiscoveryPort}
+	for _, field := range []struct {
+		name string
+		set  func()
+	}{
+		{"Instance", func() { good.Instance = c.Instance }},
+		{"Transport", func() { good.Transport = c.Transport }},
+		{"NQN", func() { good.NQN = c.NQN }},
+		{"Domain", func() { good.Domain = c.Domain }},
+		{"Host", func() { good.Host = c.Host }},
+		{"Addrs", func() { good.Addrs = c.Addrs }},
+		{"TXT", func() { good.TXT = c.TXT }},
+	} {
+		field.set()
+		if _, err := good.Service(); err != nil {
+			return "Controller." + field.name
+		}
+	}
+	return "Controller"
+}
+
+// Check refuses, by name, the settings that would otherwise fail only once the
+// controller is listening.
+func Check(ad nvmeof.AdvertiseConfig, listeners []net.Listener) error {
+	var fault string
+	switch {
+	case ad.Registration > nvmeof.Pull:
+		fault = fmt.Sprintf("Advertise.Registration (%d) must be none, push or pull", ad.Registration)
+	case slices.Contains(ad.Publishers, nil):
+		fault = "Advertise.Publishers must not hold a nil publisher"
+	case slices.Contains(ad.Browsers, nil):
+		fault = "Advertise.Browsers must not hold a nil browser"
+	case slices.Contains(listeners, nil):
+		fault = "Listeners must not hold nil"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%w configuration: %s", fabrics.ErrInvalid, fault)
+}

@@ -40,9 +40,11 @@ func Listen(ctx context.Context, addrs []netip.Addr, port uint16) ([]net.Listene
 	return listeners, nil
 }
 
-// Close closes listeners that will not be served.
+// Close closes listeners that will not be served, perhaps because one is nil.
 func Close(listeners []net.Listener) {
 	for _, l := range listeners {
-		l.Close()
+		if l != nil {
+			l.Close()
+		}
 	}
 }
