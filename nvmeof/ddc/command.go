@@ -14,6 +14,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -44,7 +45,7 @@ func (d *DDC) do(ctx context.Context, s *session, ad nvmeof.Event, cmd reconcile
 // remove de-registers entries. A CDC may refuse a whole command as invalid for one entry
 // that it lacks, so those are found by halving, and count only if it goes on showing them.
 func (d *DDC) remove(ctx context.Context, s *session, entries []fabrics.Entry) error {
-	refused := make(map[reconcile.Key]error)
+	refused := make(map[endpoint.Key]error)
 	for parts := [][]fabrics.Entry{entries}; len(parts) > 0; parts = parts[1:] {
 		part := parts[0]
 		switch err := s.client.Register(ctx, nvmetcp.Registration{Task: nvmetcp.Deregister, Name: d.state.Name, Entries: part}); {
@@ -54,7 +55,7 @@ func (d *DDC) remove(ctx context.Context, s *session, entries []fabrics.Entry) e
 		case len(part) > 1:
 			parts = append(parts, part[:len(part)/2], part[len(part)/2:])
 		default:
-			refused[reconcile.KeyOf(part[0])] = err
+			refused[endpoint.KeyOf(part[0])] = err
 		}
 	}
 	if len(refused) == 0 {
@@ -62,7 +63,7 @@ func (d *DDC) remove(ctx context.Context, s *session, entries []fabrics.Entry) e
 	}
 	log, err := s.readLog(ctx)
 	for _, e := range log {
-		err = cmp.Or(err, refused[reconcile.KeyOf(e)])
+		err = cmp.Or(err, refused[endpoint.KeyOf(e)])
 	}
 	return err
 }

@@ -49,7 +49,7 @@ type DDC struct {
 
 	mu          sync.Mutex
 	changed     wait.Signal
-	own, kernel []Export // the catalog's two parts: the caller's and the Target's
+	own, kernel []*Export // the catalog's two parts: the caller's and the Target's
 	catalog     *catalog
 	state       reconcile.State
 	sessions    map[nvmeof.ID]*session
@@ -72,7 +72,7 @@ type DDC struct {
 func Start(ctx context.Context, cfg Config) (*DDC, error) {
 	d := &DDC{
 		cfg: cfg, events: watch.NewMap[subject](Status.equal), started: time.Now(),
-		catalog:  &catalog{byKey: make(map[reconcile.Key][]Export)},
+		catalog:  new(catalog),
 		expiry:   time.NewTimer(math.MaxInt64),
 		state:    reconcile.State{Pull: cfg.Advertise.Registration == nvmeof.Pull, Machine: new(machine.State)},
 		sessions: make(map[nvmeof.ID]*session),
@@ -212,12 +212,12 @@ func (d *DDC) SetExports(exports []Export) error {
 func (d *DDC) SetAliases(aliases []fabrics.NQN) error { return d.server.SetAliases(aliases) }
 
 // setCatalog replaces the catalog, and passes on what has changed. The caller holds d.mu.
-func (d *DDC) setCatalog(own, kernel []Export) error {
+func (d *DDC) setCatalog(own, kernel []*Export) error {
 	if d.ctx.Err() != nil {
 		return net.ErrClosed
 	}
 	old := d.catalog
-	next, changed, err := newCatalog(old, append(slices.Clip(own), kernel...), d.state.Machine.Ports(), d.cfg.MaxEntries)
+	next, err := newCatalog(append(slices.Clip(own), kernel...), d.state.Machine.Ports(), d.cfg.MaxEntries)
 	if err != nil {
 		return err
 	}
@@ -225,6 +225,7 @@ func (d *DDC) setCatalog(own, kernel []Export) error {
 		return fmt.Errorf("in Exports, which have Links or a wildcard: %w", d.blind)
 	}
 	d.own, d.kernel, d.catalog = own, kernel, next
+	changed := append(next.differences(old), old.differences(next)...)
 	for _, k := range changed {
 		var offers []reconcile.Offer
 		for _, x := range next.byKey[k] {

@@ -2,7 +2,6 @@ package ddc
 
 import (
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -30,16 +29,9 @@ import (
 // stands for the addresses of every link but loopback, each offered on its own link
 // alone. A link-local address is used only while its link has no other of the family.
 //
-// Hosts drop a path that leaves the log, so entries come at once and go late. An
-// address counts whether or not its link has a carrier. One that is removed keeps
-// its entry for 10 minutes, or until the link has had both a carrier and another
-// address to use for 5 s, or until the address is on another link.
-//
-// A DDC does not know the addresses of an earlier run, and an IPv6 address does not
-// count until it has passed duplicate address detection. So for up to 5 s after
-// [Start], hosts and CDCs that connect are kept waiting while a wildcard has no more
-// than a link-local address on one of its links. After that they get the log as it
-// is, so start the DDC once the addresses are configured.
+// Hosts drop a path that leaves the log, so an address that is removed keeps its entry
+// for up to 10 minutes. Those of an earlier run are not known, so start the DDC once the
+// addresses are configured. "Addresses that change" in docs/ddc.md has the times.
 type Export struct {
 	Entry fabrics.Entry
 
@@ -62,23 +54,24 @@ type Export struct {
 	Hosts   []fabrics.NQN
 }
 
-func (x Export) isWildcard() bool { return x.Entry.Addr.Addr().IsUnspecified() }
+func (x *Export) isWildcard() bool { return x.Entry.Addr.Addr().IsUnspecified() }
 
 // at returns the entry with another IP address.
-func (x Export) at(a netip.Addr) fabrics.Entry {
-	x.Entry.Addr = netip.AddrPortFrom(a, x.Entry.Addr.Port())
-	return x.Entry
+func (x *Export) at(a netip.Addr) fabrics.Entry {
+	e := x.Entry
+	e.Addr = netip.AddrPortFrom(a, e.Addr.Port())
+	return e
 }
 
 // isOn reports whether x is offered on any of links.
-func (x Export) isOn(links []string) bool { return reconcile.Offer{Links: x.Links}.IsOn(links) }
+func (x *Export) isOn(links []string) bool { return reconcile.Offer{Links: x.Links}.IsOn(links) }
 
-func (x Export) equal(o Export) bool {
-	return x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
+func (x *Export) equal(o *Export) bool {
+	return x == o || x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
 }
 
 // check returns the field that is bad, and why.
-func (x Export) check() (field string, err error) {
+func (x *Export) check() (field string, err error) {
 	e := x.Entry
 	if x.isWildcard() {
 		if e.Addr.Port() == 0 {
@@ -105,114 +98,86 @@ func (x Export) check() (field string, err error) {
 
 // copyExports checks the caller's exports and returns a copy. Those that are still in
 // their place in the last copy need neither.
-func copyExports(exports, last []Export) ([]Export, error) {
-	exports = slices.Clone(exports)
-	for i, x := range exports {
+func copyExports(exports []Export, last []*Export) ([]*Export, error) {
+	copies := make([]*Export, len(exports))
+	for i := range exports {
+		x := &exports[i]
 		if i < len(last) && x.equal(last[i]) {
-			exports[i] = last[i]
+			copies[i] = last[i]
 			continue
 		}
 		if field, err := x.check(); err != nil {
 			return nil, fmt.Errorf("in Exports[%d].%s: %w", i, field, err)
 		}
-		x.Entry, x.Links, x.Hosts = endpoint.Plain(x.Entry.Clone()), slices.Clone(x.Links), slices.Clone(x.Hosts)
-		exports[i] = x
+		copies[i] = &Export{endpoint.Plain(x.Entry.Clone()), slices.Clone(x.Links), x.AnyHost, slices.Clone(x.Hosts)}
 	}
-	return exports, nil
+	return copies, nil
 }
 
 // A catalog is one version of the exports. It never changes.
 type catalog struct {
-	exports   []Export                   // each wildcard is followed by what it stands for
-	byKey     map[reconcile.Key][]Export // the same
+	exports   []*Export                  // each wildcard is followed by what it stands for
+	byKey     map[endpoint.Key][]*Export // the same
 	entries   []fabrics.Entry            // without wildcards and repeats
-	wildcards []Export
+	wildcards []*Export
 	ports     []machine.Port         // what the wildcards stand for
 	named     map[string]fabrics.NQN // each of the Links that were given, and an export that has it
-
-	anyLinks, anyRestricted bool
 }
 
-// newCatalog returns the catalog of valid exports on a machine with some ports, and the keys
-// whose exports are not as in old.
-func newCatalog(old *catalog, exports []Export, ports []machine.Port, maxEntries int) (c *catalog, changed []reconcile.Key, _ error) {
-	c = &catalog{exports: make([]Export, 0, len(exports)), ports: ports, named: make(map[string]fabrics.NQN)}
+// newCatalog returns the catalog of valid exports on a machine with some ports.
+func newCatalog(exports []*Export, ports []machine.Port, maxEntries int) (*catalog, error) {
+	n := len(exports)
+	c := &catalog{byKey: make(map[endpoint.Key][]*Export, n), entries: make([]fabrics.Entry, 0, n), ports: ports, named: make(map[string]fabrics.NQN)}
 	for _, x := range exports {
 		for _, link := range x.Links {
 			c.named[link] = x.Entry.NQN
 		}
-		c.anyLinks, c.anyRestricted = c.anyLinks || len(x.Links) > 0 || x.isWildcard(), c.anyRestricted || !x.AnyHost
-		if c.exports = append(c.exports, x); x.isWildcard() {
-			c.expand(x, ports)
+		if c.add(x); x.isWildcard() {
+			c.expand(x)
+		}
+		if len(c.entries) > maxEntries {
+			return nil, fmt.Errorf("%w: Exports make more entries than MaxEntries, which is %d", nvmetcp.ErrNoResources, maxEntries)
 		}
 	}
-	changed = c.index(old)
-	c.entries = make([]fabrics.Entry, 0, len(c.exports))
-	seen := make(map[reconcile.Key][]fabrics.Entry)
-	for _, x := range c.exports {
-		if c.repeats() {
-			k := reconcile.KeyOf(x.Entry)
-			if slices.ContainsFunc(seen[k], x.Entry.Equal) {
-				continue
-			}
-			seen[k] = append(seen[k], x.Entry)
-		}
-		if !x.isWildcard() {
-			c.entries = append(c.entries, x.Entry)
-		}
-	}
-	if len(c.entries) > maxEntries {
-		return nil, nil, fmt.Errorf("%w: Exports make more entries than MaxEntries, which is %d", nvmetcp.ErrNoResources, maxEntries)
-	}
-	return c, changed, nil
+	return c, nil
 }
 
-func (c *catalog) expand(x Export, ports []machine.Port) {
+func (c *catalog) add(x *Export) {
+	k := endpoint.KeyOf(x.Entry)
+	others := c.byKey[k]
+	if !x.isWildcard() && !slices.ContainsFunc(others, func(o *Export) bool { return o.Entry.Equal(x.Entry) }) {
+		c.entries = append(c.entries, x.Entry)
+	}
+	c.exports, c.byKey[k] = append(c.exports, x), append(others, x)
+}
+
+func (c *catalog) expand(x *Export) {
 	c.wildcards = append(c.wildcards, x)
-	for _, p := range ports {
-		if one := x; p.Matches(x.Entry.Addr.Addr(), x.Links) {
+	for _, p := range c.ports {
+		if p.Matches(x.Entry.Addr.Addr(), x.Links) {
+			one := *x
 			if one.Entry = x.at(p.Addr); len(x.Links) == 0 {
 				one.Links = []string{p.Link}
 			}
-			c.exports = append(c.exports, one)
+			c.add(&one)
 		}
 	}
 }
 
-// repeats reports whether several exports have one key.
-func (c *catalog) repeats() bool { return len(c.byKey) < len(c.exports) }
-
-// index makes byKey from that of old, and returns the keys that differ. Unless keys
-// repeat, it passes over the exports with which both begin and end.
-func (c *catalog) index(old *catalog) (changed []reconcile.Key) {
-	was, now := old.exports, c.exports
-	for !old.repeats() && len(was) > 0 && len(now) > 0 && was[0].equal(now[0]) {
-		was, now = was[1:], now[1:]
-	}
-	for !old.repeats() && len(was) > 0 && len(now) > 0 && was[len(was)-1].equal(now[len(now)-1]) {
-		was, now = was[:len(was)-1], now[:len(now)-1]
-	}
-	c.byKey = maps.Clone(old.byKey)
-	for _, x := range was {
-		delete(c.byKey, reconcile.KeyOf(x.Entry))
-	}
-	if slices.ContainsFunc(now, func(x Export) bool { return c.byKey[reconcile.KeyOf(x.Entry)] != nil }) {
-		now = c.exports
-		clear(c.byKey)
-	}
-	for _, x := range now {
-		k := reconcile.KeyOf(x.Entry)
-		c.byKey[k] = append(c.byKey[k], x)
-	}
-	for _, x := range slices.Concat(now, was) {
-		if k := reconcile.KeyOf(x.Entry); !slices.EqualFunc(c.byKey[k], old.byKey[k], Export.equal) {
-			changed = append(changed, k)
+// differences returns the keys of c whose exports are not as in other.
+func (c *catalog) differences(other *catalog) (keys []endpoint.Key) {
+	for i, x := range c.exports {
+		if i < len(other.exports) && x.equal(other.exports[i]) {
+			continue
+		}
+		if k := endpoint.KeyOf(x.Entry); !slices.EqualFunc(c.byKey[k], other.byKey[k], (*Export).equal) {
+			keys = append(keys, k)
 		}
 	}
-	return changed
+	return keys
 }
 
 // offers reports whether some export of e passes the test.
-func (c *catalog) offers(e fabrics.Entry, test func(Export) bool) bool {
-	return slices.ContainsFunc(c.byKey[reconcile.KeyOf(e)], func(x Export) bool { return test(x) && x.Entry.Equal(e) })
+func (c *catalog) offers(e fabrics.Entry, test func(*Export) bool) bool {
+	return slices.ContainsFunc(c.byKey[endpoint.KeyOf(e)], func(x *Export) bool { return test(x) && x.Entry.Equal(e) })
 }

@@ -44,10 +44,10 @@ func (d *DDC) followKernel() {
 	}
 }
 
-func kernelExports(served []nvmet.Export) []Export {
-	exports := make([]Export, len(served))
+func kernelExports(served []nvmet.Export) []*Export {
+	exports := make([]*Export, len(served))
 	for i, x := range served {
-		exports[i] = Export{Entry: endpoint.Plain(x.Entry), AnyHost: x.AnyHost, Hosts: x.Hosts}
+		exports[i] = &Export{Entry: endpoint.Plain(x.Entry), AnyHost: x.AnyHost, Hosts: x.Hosts}
 	}
 	return exports
 }

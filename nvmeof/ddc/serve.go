@@ -38,7 +38,7 @@ func (d *DDC) publish() {
 	_ = d.server.SetFilteredEntries(v.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
 		links, isCDC := v.cdcs[p.Host.NQN]
 		links = append(slices.Clone(links), v.machine.LinkOf(p.Local.Addr()))
-		test := func(x Export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
+		test := func(x *Export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
 		if isCDC {
 			test = d.forCDC(links...)
 		}
@@ -50,8 +50,8 @@ func (d *DDC) publish() {
 }
 
 // forCDC returns the test for the exports that go to a CDC on some links.
-func (d *DDC) forCDC(links ...string) func(Export) bool {
-	return func(x Export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
+func (d *DDC) forCDC(links ...string) func(*Export) bool {
+	return func(x *Export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
 }
 
 // portLocal is the server's PortFilter. A port is a link.
@@ -60,7 +60,7 @@ func (d *DDC) portLocal(p nvmetcp.Peer) func(fabrics.Entry) bool {
 	link := v.machine.LinkOf(p.Local.Addr())
 	return func(e fabrics.Entry) bool {
 		return cmp.Or(v.machine.LinkOf(e.Addr.Addr()), link) == link ||
-			v.offers(e, func(x Export) bool { return slices.Contains(x.Links, link) })
+			v.offers(e, func(x *Export) bool { return slices.Contains(x.Links, link) })
 	}
 }
 
@@ -84,12 +84,15 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	starting, cancel := context.WithDeadline(ctx, d.started.Add(firstAddress))
 	defer cancel()
 	d.await(starting, func() bool {
-		return !slices.ContainsFunc(d.catalog.wildcards, func(x Export) bool { return d.state.Machine.Lacks(x.Entry.Addr.Addr(), x.Links) })
+		return !slices.ContainsFunc(d.catalog.wildcards, func(x *Export) bool { return d.state.Machine.Lacks(x.Entry.Addr.Addr(), x.Links) })
 	})
 	// A pull replaces all that went before. A CDC that comes back just as we start
 	// must not be given less because we have yet to learn who and where it is.
 	look := time.Until(d.started.Add(cmp.Or(d.cfg.Advertise.LookTime, firstLook)))
-	if c := d.view.Load(); look > 0 && p.Discovery && (c.anyLinks || c.anyRestricted && d.cfg.RegisterRestricted) {
+	depends := func(x *Export) bool {
+		return len(x.Links) > 0 || x.isWildcard() || !x.AnyHost && d.cfg.RegisterRestricted
+	}
+	if look > 0 && p.Discovery && slices.ContainsFunc(d.view.Load().exports, depends) {
 		_ = wait.Sleep(ctx, look)
 	}
 	if ctx.Err() != nil {

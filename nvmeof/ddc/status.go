@@ -133,8 +133,8 @@ func (d *DDC) watch(ctx context.Context, failures bool) iter.Seq2[Event, error] 
 // review brings the warnings up to date. The caller holds d.mu.
 func (d *DDC) review() {
 	now, c := make(map[subject]error), d.catalog
-	has := func(test func(Export) bool) bool {
-		return slices.ContainsFunc(c.exports, func(x Export) bool { return !x.isWildcard() && test(x) })
+	has := func(test func(*Export) bool) bool {
+		return slices.ContainsFunc(c.exports, func(x *Export) bool { return !x.isWildcard() && test(x) })
 	}
 	for link, nqn := range c.named {
 		if !d.state.Machine.Has(link) {
@@ -142,7 +142,7 @@ func (d *DDC) review() {
 		}
 	}
 	for _, link := range d.yielded {
-		withheld := func(x Export) bool {
+		withheld := func(x *Export) bool {
 			return len(x.Hosts) > 0 && x.isOn([]string{link}) && !c.offers(x.Entry, d.forCDC(link))
 		}
 		if i := slices.IndexFunc(c.exports, withheld); i >= 0 {
@@ -153,7 +153,7 @@ func (d *DDC) review() {
 	// The routes choose the link to a CDC that was heard on none, perhaps a management port.
 	for _, s := range d.sessions {
 		links, _ := s.record.Links()
-		if s.ad.Link == "" && links != nil && !has(d.forCDC(links...)) && has(func(x Export) bool { return d.forCDC(x.Links...)(x) }) {
+		if s.ad.Link == "" && links != nil && !has(d.forCDC(links...)) && has(func(x *Export) bool { return d.forCDC(x.Links...)(x) }) {
 			now[subject{cause: "cut off", link: d.linkOf(s)}] = fmt.Errorf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
 				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, d.linkOf(s))
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -118,7 +119,7 @@ func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 
 // send takes a command's entries from a queue. The record assumes that it will succeed,
 // so that whatever casts doubt on it meanwhile is not overwritten by its answer.
-func (r *Record) send(op Op, queue *[]Key) Command {
+func (r *Record) send(op Op, queue *[]endpoint.Key) Command {
 	r.sent = sent{Command: Command{Op: op}, record: r}
 	should, _ := r.Links()
 	for ; queue != nil && len(*queue) > 0 && len(r.sent.Entries) < maxBatch; *queue = (*queue)[1:] {
@@ -153,7 +154,7 @@ func (r *Record) Done(now time.Time, err error) {
 	}
 	for _, h := range c.before {
 		h.sure = false
-		r.hold(KeyOf(h.entry), h)
+		r.hold(endpoint.KeyOf(h.entry), h)
 	}
 	if c.Entries != nil && !IsRefusal(err) {
 		c.until = now.Add(lateness)
@@ -175,7 +176,7 @@ func (r *Record) Done(now time.Time, err error) {
 func (r *Record) disturb(c sent, acked bool) {
 	for _, p := range r.peers() {
 		for _, e := range c.Entries {
-			if k := KeyOf(e); c.Op == Deregister || !p.held[k].entry.Equal(e) {
+			if k := endpoint.KeyOf(e); c.Op == Deregister || !p.held[k].entry.Equal(e) {
 				p.doubt(k)
 			}
 		}
@@ -193,8 +194,8 @@ func (s *State) expire(now time.Time) {
 	for ; len(s.late) > 0 && !s.late[0].until.After(now); s.late = slices.Delete(s.late, 0, 1) {
 		c := s.late[0]
 		for _, e := range c.Entries {
-			if _, held := c.record.held[KeyOf(e)]; !held && c.Op == Register {
-				c.record.hold(KeyOf(e), holding{entry: e})
+			if _, held := c.record.held[endpoint.KeyOf(e)]; !held && c.Op == Register {
+				c.record.hold(endpoint.KeyOf(e), holding{entry: e})
 			}
 		}
 		c.record.disturb(c, false)
@@ -211,8 +212,8 @@ func (r *Record) threatened() bool {
 	should, may := r.Links()
 	return slices.ContainsFunc(commands, func(c sent) bool {
 		return slices.Contains(peers, c.record) && slices.ContainsFunc(c.Entries, func(e fabrics.Entry) bool {
-			want, wanted := r.s.wanted(KeyOf(e), should)
-			_, allowed := r.s.wanted(KeyOf(e), may)
+			want, wanted := r.s.wanted(endpoint.KeyOf(e), should)
+			_, allowed := r.s.wanted(endpoint.KeyOf(e), may)
 			return c.Op == Deregister && wanted || c.Op == Register && (!allowed || wanted && !want.Equal(e))
 		})
 	})

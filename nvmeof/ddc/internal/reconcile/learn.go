@@ -34,13 +34,13 @@ func (r *Record) Learn(now time.Time, got Reading) {
 		r.learnLog(got)
 	}
 	for _, e := range r.sent.Entries {
-		r.doubt(KeyOf(e))
+		r.doubt(endpoint.KeyOf(e))
 	}
 	if r.unread = false; s.withdrawn && first {
 		// A log may hide entries, and a pull may be on its way. Only DIM is acknowledged.
 		should, _ := r.Links()
 		for k, offers := range s.offers {
-			if i := slices.IndexFunc(offers, func(o Offer) bool { return o.IsOn(should) }); i >= 0 && !k.addr.Addr().IsUnspecified() {
+			if i := slices.IndexFunc(offers, func(o Offer) bool { return o.IsOn(should) }); i >= 0 && !k.Addr.Addr().IsUnspecified() {
 				r.held[k] = holding{entry: offers[i].Entry}
 			}
 		}
@@ -53,17 +53,17 @@ func (r *Record) Learn(now time.Time, got Reading) {
 // A partner under our NQN has the same subsystems, and NCC is the same for both. So if
 // there can be one, only an entry at one of our addresses is taken for ours.
 func (r *Record) learnLog(got Reading) {
-	shown, subsystems, addrs := make(map[Key]bool), make(map[fabrics.NQN]bool), make(map[netip.Addr]bool)
+	shown, subsystems, addrs := make(map[endpoint.Key]bool), make(map[fabrics.NQN]bool), make(map[netip.Addr]bool)
 	for k := range r.s.offers {
-		subsystems[k.nqn], addrs[k.addr.Addr()] = r.s.Sole, r.s.Sole
+		subsystems[k.NQN], addrs[k.Addr.Addr()] = r.s.Sole, r.s.Sole
 	}
 	for _, e := range got.Log {
-		k := KeyOf(e)
+		k := endpoint.KeyOf(e)
 		h, held := r.held[k]
 		if !held {
 			h = holding{entry: endpoint.Plain(e), found: true, guessed: true}
 		}
-		if held || e.Kind != fabrics.CurrentDiscovery && (subsystems[k.nqn] || addrs[k.addr.Addr()] || got.Owns(k.addr.Addr(), 0)) {
+		if held || e.Kind != fabrics.CurrentDiscovery && (subsystems[k.NQN] || addrs[k.Addr.Addr()] || got.Owns(k.Addr.Addr(), 0)) {
 			h.shown, shown[k] = true, true
 			r.hold(k, h)
 		}
@@ -78,7 +78,7 @@ func (r *Record) learnLog(got Reading) {
 // learnRecord replaces held with this controller's part of the CDC's record.
 func (r *Record) learnRecord(now time.Time, got Reading) {
 	s, old := r.s, r.held
-	r.held, r.pull.links = make(map[Key]holding, len(old)), nil
+	r.held, r.pull.links = make(map[endpoint.Key]holding, len(old)), nil
 	should, _ := r.Links()
 	var absent []fabrics.Entry // of the partners that are not connected
 	for _, c := range got.Record {
@@ -89,13 +89,13 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 			r.pull.links = append(r.pull.links, s.Machine.LinkOf(c.Addr))
 		}
 		for _, e := range c.Entries {
-			k := KeyOf(e)
+			k := endpoint.KeyOf(e)
 			was, known := old[k]
 			if want, ok := s.wanted(k, should); ok && c.Pulled && slices.ContainsFunc(s.offers[k], func(o Offer) bool { return o.Entry.Equal(e) }) {
 				e = want // Our log has every offer with the key, and the CDC may keep any.
 			}
 			switch {
-			case !ours && (c.Name != "" || c.Addr.IsValid() || !got.Owns(k.addr.Addr(), 0)):
+			case !ours && (c.Name != "" || c.Addr.IsValid() || !got.Owns(k.Addr.Addr(), 0)):
 				if !c.Connected {
 					absent = append(absent, e)
 				}
@@ -106,7 +106,7 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 	}
 	// A removal would take the entry from an absent partner too, so it has to wait.
 	for _, e := range absent {
-		k := KeyOf(e)
+		k := endpoint.KeyOf(e)
 		h, held := r.held[k]
 		if _, wanted := s.wanted(k, should); held && !wanted && (!h.sure || !s.Pull) {
 			delete(r.held, k)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 )
 
@@ -38,7 +39,7 @@ func (r *Record) sort(now time.Time) {
 	for _, k := range slices.Concat(r.queues[:]...) {
 		r.changed[k] = true
 	}
-	var queues [numQueues][]Key
+	var queues [numQueues][]endpoint.Key
 	should, may := r.Links()
 	for k := range r.changed {
 		want, wanted := s.wanted(k, should)
@@ -59,11 +60,11 @@ func (r *Record) sort(now time.Time) {
 		queues[q] = append(queues[q], k)
 	}
 	for _, q := range queues {
-		slices.SortFunc(q, func(a, b Key) int {
-			return cmp.Or(s.order[a]-s.order[b], cmp.Compare(a.nqn, b.nqn), a.addr.Compare(b.addr))
+		slices.SortFunc(q, func(a, b endpoint.Key) int {
+			return cmp.Or(s.order[a]-s.order[b], cmp.Compare(a.NQN, b.NQN), a.Addr.Compare(b.Addr))
 		})
 	}
-	r.queues, r.changed, r.sorted = queues, make(map[Key]bool), now
+	r.queues, r.changed, r.sorted = queues, make(map[endpoint.Key]bool), now
 }
 
 // relay has the peers that are up remove, once, what the others are cut off from removing.
@@ -95,13 +96,13 @@ func (r *Record) relay() {
 
 // mayBelong reports whether an entry that was found at the CDC is offered on a link where
 // that may yet be met, or is one that a wildcard may yet stand for.
-func (r *Record) mayBelong(now time.Time, k Key) bool {
+func (r *Record) mayBelong(now time.Time, k endpoint.Key) bool {
 	s, age, wildcard := r.s, now.Sub(r.since), k
 	unspecified := netip.IPv6Unspecified()
-	if k.addr.Addr().Is4() {
+	if k.Addr.Addr().Is4() {
 		unspecified = netip.IPv4Unspecified()
 	}
-	wildcard.addr = netip.AddrPortFrom(unspecified, k.addr.Port())
+	wildcard.Addr = netip.AddrPortFrom(unspecified, k.Addr.Port())
 	unsettled := func(link string) bool {
 		since, works := s.Machine.WorkingSince(link)
 		return !works || now.Sub(since) < settle || slices.ContainsFunc(s.records, func(p *Record) bool {
@@ -114,6 +115,6 @@ func (r *Record) mayBelong(now time.Time, k Key) bool {
 			links = s.Machine.Names()
 		}
 		return age < settle || slices.ContainsFunc(links, unsettled) ||
-			o.Entry.Addr == wildcard.addr && s.Machine.Lacks(unspecified, o.Links)
+			o.Entry.Addr == wildcard.Addr && s.Machine.Lacks(unspecified, o.Links)
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 )
 
 // A Record is what one CDC, reached on one link, is known to hold.
@@ -18,9 +19,9 @@ type Record struct {
 	links                 []string    // where it has been met; a link that fails stays
 	since                 time.Time   // when the graces for stale entries began
 
-	held    map[Key]holding // a key that is not here is absent at the CDC
-	changed map[Key]bool    // the keys to sort into the queues
-	queues  [numQueues][]Key
+	held    map[endpoint.Key]holding // a key that is not here is absent at the CDC
+	changed map[endpoint.Key]bool    // the keys to sort into the queues
+	queues  [numQueues][]endpoint.Key
 	sorted  time.Time // when that was last done, or zero if it is due
 	sent    sent      // the command in flight
 	tries   [numOps]try
@@ -73,7 +74,7 @@ func (r *Record) Meet(now time.Time, nqn fabrics.NQN, link string) bool {
 		old.id, old.up, old.sent = "", false, sent{}
 		r.s.add(&old)
 		old.Leave(now)
-		r.links, r.held, r.changed = nil, make(map[Key]holding), make(map[Key]bool)
+		r.links, r.held, r.changed = nil, make(map[endpoint.Key]holding), make(map[endpoint.Key]bool)
 	}
 	if slices.Contains(r.links, link) {
 		return false
@@ -123,10 +124,10 @@ func (r *Record) Leave(now time.Time) {
 	r.s.records = slices.DeleteFunc(r.s.records, func(p *Record) bool { return p == r && r.links == nil })
 }
 
-func (r *Record) hold(k Key, h holding) { r.held[k], r.changed[k] = h, true }
+func (r *Record) hold(k endpoint.Key, h holding) { r.held[k], r.changed[k] = h, true }
 
 // doubt notes that the CDC may no longer have what it was given under a key.
-func (r *Record) doubt(k Key) {
+func (r *Record) doubt(k endpoint.Key) {
 	if h, ok := r.held[k]; ok {
 		h.sure = false
 		r.hold(k, h)

@@ -13,7 +13,6 @@
 package reconcile
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 
@@ -24,20 +23,6 @@ import (
 
 // maxRecords bounds the records that are kept of CDCs that have left.
 const maxRecords = 256
-
-// A Key is what a CDC files an entry under (Figure 497).
-type Key struct {
-	nqn          fabrics.NQN
-	addr         netip.AddrPort
-	transport    fabrics.Transport
-	security     fabrics.Security
-	partitionKey uint16
-}
-
-// KeyOf returns the key of e.
-func KeyOf(e fabrics.Entry) Key {
-	return Key{e.NQN, endpoint.Plain(e).Addr, e.Transport, e.Security, e.PartitionKey}
-}
 
 // An Offer is an entry for the CDCs on some links, or without Links for all. One at
 // 0.0.0.0 or :: is never sent: it says that entries at other addresses may yet come.
@@ -59,8 +44,8 @@ type State struct {
 	Machine    *machine.State
 	Generation uint64 // of our log
 
-	offers    map[Key][]Offer
-	order     map[Key]int // in which the offers were made
+	offers    map[endpoint.Key][]Offer
+	order     map[endpoint.Key]int // in which the offers were made
 	count     int
 	offered   uint64 // the first generation that has the offers as they are
 	withdrawn bool
@@ -70,9 +55,9 @@ type State struct {
 
 // SetOffers replaces the offers with a key, from the next generation on. Of several for
 // one CDC, the last counts.
-func (s *State) SetOffers(k Key, offers []Offer) {
+func (s *State) SetOffers(k endpoint.Key, offers []Offer) {
 	if s.offers == nil {
-		s.offers, s.order = make(map[Key][]Offer), make(map[Key]int)
+		s.offers, s.order = make(map[endpoint.Key][]Offer), make(map[endpoint.Key]int)
 	}
 	s.count, s.offered = s.count+1, s.Generation+1
 	if s.offers[k], s.order[k] = offers, s.count; len(offers) == 0 {
@@ -103,9 +88,9 @@ func (s *State) SetWithdrawn(now time.Time, withdrawn bool) {
 func (s *State) Withdrawn() bool { return s.withdrawn }
 
 // wanted returns the entry with a key that a CDC on some links should hold.
-func (s *State) wanted(k Key, links []string) (fabrics.Entry, bool) {
+func (s *State) wanted(k endpoint.Key, links []string) (fabrics.Entry, bool) {
 	for _, o := range slices.Backward(s.offers[k]) {
-		if !s.withdrawn && !k.addr.Addr().IsUnspecified() && o.IsOn(links) {
+		if !s.withdrawn && !k.Addr.Addr().IsUnspecified() && o.IsOn(links) {
 			return o.Entry, true
 		}
 	}
@@ -119,7 +104,7 @@ func (s *State) Open(id, instance, link string) *Record {
 		s.records[i].left, s.records[i].lost = false, nil
 		return s.records[i]
 	}
-	r := &Record{s: s, id: id, instance: instance, heardOn: link, held: make(map[Key]holding), changed: make(map[Key]bool)}
+	r := &Record{s: s, id: id, instance: instance, heardOn: link, held: make(map[endpoint.Key]holding), changed: make(map[endpoint.Key]bool)}
 	s.add(r)
 	return r
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -113,7 +114,7 @@ func (s *scene) apply(verb string, args []string) {
 		s.state.Pull = true
 	case "export":
 		for _, o := range args {
-			s.state.SetOffers(reconcile.KeyOf(offer(o).Entry), []reconcile.Offer{offer(o)})
+			s.state.SetOffers(endpoint.KeyOf(offer(o).Entry), []reconcile.Offer{offer(o)})
 		}
 		s.state.Generation++
 	case "export-many":
@@ -123,7 +124,7 @@ func (s *scene) apply(verb string, args []string) {
 		}
 	case "unexport":
 		for _, e := range entries(args) {
-			s.state.SetOffers(reconcile.KeyOf(e), nil)
+			s.state.SetOffers(endpoint.KeyOf(e), nil)
 		}
 		s.state.Generation++
 	case "withdraw", "restore":
