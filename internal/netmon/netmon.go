@@ -36,16 +36,17 @@ func (l Link) Equal(m Link) bool {
 		slices.Equal(l.Addrs, m.Addrs)
 }
 
-// A Monitor follows the interfaces.
-type Monitor struct {
+// A monitor follows the interfaces.
+type monitor struct {
 	source *source
 	stop   chan struct{}
 	done   chan struct{}
 }
 
 // Watch calls f with the state of all interfaces before it returns, and again,
-// from one other goroutine, after each change. f must not modify the state.
-func Watch(f func([]Link)) (*Monitor, error) {
+// from one other goroutine, after each change. f must not modify the state. Stop
+// waits for the last call of f, and must be called only once.
+func Watch(f func([]Link)) (stop func(), _ error) {
 	src, err := newSource() // first, so that no change is missed
 	if err != nil {
 		return nil, err
@@ -56,12 +57,12 @@ func Watch(f func([]Link)) (*Monitor, error) {
 		return nil, err
 	}
 	f(links)
-	m := &Monitor{src, make(chan struct{}), make(chan struct{})}
+	m := &monitor{src, make(chan struct{}), make(chan struct{})}
 	go m.run(links, f)
-	return m, nil
+	return m.close, nil
 }
 
-func (m *Monitor) run(last []Link, f func([]Link)) {
+func (m *monitor) run(last []Link, f func([]Link)) {
 	defer close(m.done)
 	for failed := false; ; {
 		if failed || !m.source.wait() {
@@ -79,9 +80,7 @@ func (m *Monitor) run(last []Link, f func([]Link)) {
 	}
 }
 
-// Close stops the monitor and waits for the last call of its function. It must
-// be called only once.
-func (m *Monitor) Close() {
+func (m *monitor) close() {
 	close(m.stop)
 	m.source.close()
 	<-m.done

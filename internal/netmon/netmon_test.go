@@ -16,14 +16,14 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 // Changes need a network namespace; internal/interop/multicast tests them.
 func TestWatchStartsWithTheLoopbackThatPackageNetSees(t *testing.T) {
 	states := make(chan []Link, 1)
-	m, err := Watch(func(links []Link) {
+	stop, err := Watch(func(links []Link) {
 		select {
 		case states <- links:
 		default:
 		}
 	})
 	require.NoError(t, err)
-	defer m.Close()
+	defer stop()
 	require.Len(t, states, 1, "the first call is made before Watch returns")
 	links := <-states
 	lo := links[slices.IndexFunc(links, func(l Link) bool { return l.Loopback })]

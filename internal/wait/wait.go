@@ -37,6 +37,14 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
+// Until returns a channel that is ready at t, or never if t is zero.
+func Until(t time.Time) <-chan time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return time.After(time.Until(t))
+}
+
 // A Signal wakes all who wait for a change. A waiter takes the channel before it
 // looks at the state, or under the state's lock, and so misses no change. The zero
 // value is ready for use.

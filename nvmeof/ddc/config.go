@@ -116,7 +116,7 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	cfg.Logger, cfg.MaxEntries = endpoint.Logger(cfg.Logger), cmp.Or(cfg.MaxEntries, 50_000)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
 	if cfg.watchLinks == nil {
-		cfg.watchLinks = watchLinks
+		cfg.watchLinks = netmon.Watch
 	}
 	if err := endpoint.Check(cfg.Advertise, cfg.Listeners); err != nil {
 		return "", err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"net"
 	"net/netip"
@@ -56,7 +57,7 @@ type DDC struct {
 	peers       map[nvmetcp.Peer]uint64 // and the generation that each has read, if any
 	hosts       map[fabrics.NQN][]fabrics.HostEntry
 	yielded     []string
-	warnings    map[subject]error
+	warnings    map[subject]Status
 }
 
 // Start listens and then advertises; ctx bounds this call only. It returns before
@@ -110,7 +111,6 @@ func (d *DDC) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d.wg.Go(d.log)
 	d.update(d.publish)
 	d.unwatch, d.blind = cfg.watchLinks(func(links []netmon.Link) { d.followLinks(&links) })
 	if err := d.SetExports(cfg.Exports); errors.Is(err, nvmetcp.ErrNoResources) {
@@ -146,14 +146,27 @@ func (d *DDC) start(ctx context.Context) error {
 	return nil
 }
 
-// unlock tells the watchers how each CDC stands, wakes all who wait for a change, and
-// releases d.mu.
+// unlock tells the watchers what has changed, wakes all who wait for that, releases d.mu,
+// and only then tells the logger.
 func (d *DDC) unlock() {
+	all := make(map[subject]Status)
+	maps.Copy(all, d.warnings)
 	for id, s := range d.sessions {
-		d.events.Set(subject{cdc: id}, s.status())
+		all[subject{cdc: id}] = s.status()
 	}
+	news := d.events.Replace(all)
 	d.changed.Notify()
 	d.mu.Unlock()
+	for _, k := range news {
+		switch s := all[k]; {
+		case k.cause != "":
+			d.cfg.Logger.Warn("ddc", "err", s.Err)
+		case s.Err != nil:
+			d.cfg.Logger.Warn("not registered", "cdc", s.CDC.Instance, "link", s.Link, "err", s.Err)
+		case s.Registered && !s.Pending:
+			d.cfg.Logger.Info("registered", "cdc", s.CDC.Instance, "link", s.Link)
+		}
+	}
 }
 
 // update makes a change under d.mu.
@@ -222,7 +235,7 @@ func (d *DDC) setCatalog(own, kernel []*Export) error {
 		return err
 	}
 	if d.blind != nil && len(next.named)+len(next.wildcards) > 0 {
-		return fmt.Errorf("in Exports, which have Links or a wildcard: %w", d.blind)
+		return fmt.Errorf("in Exports, which have Links or a wildcard: following the links: %w", d.blind)
 	}
 	d.own, d.kernel, d.catalog = own, kernel, next
 	changed := append(next.differences(old), old.differences(next)...)

@@ -10,15 +10,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
-// watchLinks is [netmon.Watch], in the form that a test can stand in for.
-func watchLinks(f func([]netmon.Link)) (stop func(), err error) {
-	m, err := netmon.Watch(f)
-	if err != nil {
-		return nil, fmt.Errorf("following the links: %w", err)
-	}
-	return m.Close, nil
-}
-
 // expirePorts forgets the addresses that have been gone for long enough.
 func (d *DDC) expirePorts() {
 	for {

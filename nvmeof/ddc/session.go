@@ -73,7 +73,6 @@ func (d *DDC) run(s *session) {
 		}
 		if ad.Kind == dnssd.Removed {
 			delete(d.sessions, ad.ID())
-			d.events.Delete(subject{cdc: ad.ID()})
 			d.review()
 			d.unlock()
 			return
@@ -146,21 +145,13 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 		select {
 		case <-changed:
 		case <-ctx.Done():
-		case <-at(wake):
+		case <-wait.Until(wake):
 			d.update(func() {}) // The status may change with the time.
 		case <-lost:
 			return s.client.Err()
 		}
 	}
 	return nil
-}
-
-// at returns a channel that is ready at t, or never if t is zero.
-func at(t time.Time) <-chan time.Time {
-	if t.IsZero() {
-		return nil
-	}
-	return time.After(time.Until(t))
 }
 
 // meet notes who the CDC of s is. The caller holds d.mu.

@@ -3,6 +3,7 @@ package ddc
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -78,20 +79,6 @@ func (s *session) status() Status {
 	return Status{s.ad.Link, s.ad.Controller, r.Registered, r.Pending, r.Err}
 }
 
-// log passes the warnings and the failures of registration to the logger, with no lock held.
-func (d *DDC) log() {
-	for ev, err := range d.watch(d.ctx, false) {
-		switch s := ev.Status; {
-		case err != nil:
-			d.cfg.Logger.Warn("ddc", "err", err)
-		case ev.Kind != dnssd.Removed && s.Err != nil:
-			d.cfg.Logger.Warn("not registered", "cdc", s.CDC.Instance, "link", s.Link, "err", s.Err)
-		case ev.Kind != dnssd.Removed && s.Registered && !s.Pending:
-			d.cfg.Logger.Info("registered", "cdc", s.CDC.Instance, "link", s.Link)
-		}
-	}
-}
-
 // Watch reports the CDCs and how registering with them goes, first those that are
 // known and then each change, until ctx is done. A CDC is removed once it is
 // neither advertised nor connected. A slow reader holds up nobody: changes to one
@@ -104,16 +91,12 @@ func (d *DDC) log() {
 // has yielded, or because a CDC from DNS or [Config.CDCs] is reached through a link
 // that has no export. A warning comes once for each link, when it arises, and also
 // to a reader who starts while it holds.
-func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] { return d.watch(ctx, true) }
-
-func (d *DDC) watch(ctx context.Context, failures bool) iter.Seq2[Event, error] {
+func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	changes := watch.Watch(ctx, d.events, func(c feed.Change[subject, Status]) feed.Change[subject, Status] { return c })
 	return func(yield func(Event, error) bool) {
 		for c, err := range changes {
 			var ev Event
 			switch {
-			case err != nil && !failures:
-				continue
 			case err != nil:
 			case c.Key.cause == "":
 				ev = Event{c.Kind, c.Value}
@@ -132,13 +115,18 @@ func (d *DDC) watch(ctx context.Context, failures bool) iter.Seq2[Event, error] 
 
 // review brings the warnings up to date. The caller holds d.mu.
 func (d *DDC) review() {
-	now, c := make(map[subject]error), d.catalog
+	old, c := d.warnings, d.catalog
+	d.warnings = make(map[subject]Status)
+	warn := func(cause, link, text string) {
+		w := subject{cause: cause, link: link}
+		d.warnings[w] = Status{Err: cmp.Or(old[w].Err, errors.New("ddc: "+text))} // It keeps its first words.
+	}
 	has := func(test func(*Export) bool) bool {
 		return slices.ContainsFunc(c.exports, func(x *Export) bool { return !x.isWildcard() && test(x) })
 	}
 	for link, nqn := range c.named {
 		if !d.state.Machine.Has(link) {
-			now[subject{cause: "missing", link: link}] = fmt.Errorf("the export of %q has %q in its Links, but this machine has no such link", nqn, link)
+			warn("missing", link, fmt.Sprintf("the export of %q has %q in its Links, but this machine has no such link", nqn, link))
 		}
 	}
 	for _, link := range d.yielded {
@@ -146,27 +134,16 @@ func (d *DDC) review() {
 			return len(x.Hosts) > 0 && x.isOn([]string{link}) && !c.offers(x.Entry, d.forCDC(link))
 		}
 		if i := slices.IndexFunc(c.exports, withheld); i >= 0 {
-			now[subject{cause: "yielded", link: link}] = fmt.Errorf("hosts on %q cannot find restricted exports such as %q, since the DDC has yielded "+
-				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted", link, c.exports[i].Entry.NQN)
+			warn("yielded", link, fmt.Sprintf("hosts on %q cannot find restricted exports such as %q, since the DDC has yielded "+
+				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted", link, c.exports[i].Entry.NQN))
 		}
 	}
 	// The routes choose the link to a CDC that was heard on none, perhaps a management port.
 	for _, s := range d.sessions {
 		links, _ := s.record.Links()
 		if s.ad.Link == "" && links != nil && !has(d.forCDC(links...)) && has(func(x *Export) bool { return d.forCDC(x.Links...)(x) }) {
-			now[subject{cause: "cut off", link: d.linkOf(s)}] = fmt.Errorf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
-				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, d.linkOf(s))
+			warn("cut off", d.linkOf(s), fmt.Sprintf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
+				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, d.linkOf(s)))
 		}
 	}
-	for w := range d.warnings {
-		if now[w] == nil {
-			d.events.Delete(w)
-		}
-	}
-	for w, err := range now {
-		if d.warnings[w] == nil {
-			d.events.Set(w, Status{Err: fmt.Errorf("ddc: %w", err)})
-		}
-	}
-	d.warnings = now
 }

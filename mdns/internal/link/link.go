@@ -19,7 +19,7 @@ type Sockets struct {
 	exclusive bool
 	log       *slog.Logger
 
-	monitor *netmon.Monitor
+	unwatch func()
 	readers sync.WaitGroup
 }
 
@@ -38,7 +38,7 @@ func Open(log *slog.Logger) (*Sockets, error) {
 
 // Start implements [medium.Medium].
 func (s *Sockets) Start(h medium.Handler) (err error) {
-	if s.monitor, err = netmon.Watch(h.Links); err != nil {
+	if s.unwatch, err = netmon.Watch(h.Links); err != nil {
 		return err
 	}
 	for _, sock := range s.sockets {
@@ -70,8 +70,8 @@ func (s *Sockets) Send(p medium.Packet) error {
 
 // Close implements [medium.Medium].
 func (s *Sockets) Close() (err error) {
-	if s.monitor != nil {
-		s.monitor.Close()
+	if s.unwatch != nil {
+		s.unwatch()
 	}
 	for _, sock := range s.sockets {
 		if sock != nil {

@@ -31,6 +31,10 @@ func NewMap[K comparable, V any](equal func(a, b V) bool) *Map[K, V] {
 func (m *Map[K, V]) Set(k K, v V) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	return m.set(k, v)
+}
+
+func (m *Map[K, V]) set(k K, v V) bool {
 	old, ok := m.values[k]
 	if m.values[k] = v; ok && m.equal(old, v) {
 		return false
@@ -45,10 +49,32 @@ func (m *Map[K, V]) Set(k K, v V) bool {
 func (m *Map[K, V]) Delete(k K) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.delete(k)
+}
+
+func (m *Map[K, V]) delete(k K) {
 	delete(m.values, k)
 	for f := range m.feeds {
 		f.Delete(k)
 	}
+}
+
+// Replace makes values the content of m, and returns the keys that readers see as
+// added or updated.
+func (m *Map[K, V]) Replace(values map[K]V) (changed []K) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for k := range m.values {
+		if _, stays := values[k]; !stays {
+			m.delete(k)
+		}
+	}
+	for k, v := range values {
+		if m.set(k, v) {
+			changed = append(changed, k)
+		}
+	}
+	return changed
 }
 
 // Snapshot returns a copy of the map.
