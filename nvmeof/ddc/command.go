@@ -185,8 +185,8 @@ func (d *DDC) request(link string, local netip.Addr) (r nvmetcp.KickstartRequest
 		r.Addrs = d.listening
 	}
 	r.Addrs = r.Addrs[:min(len(r.Addrs), nvmetcp.MaxKickstartAddrs)]
-	for _, e := range v.entries {
-		if v.offers(e, d.forCDC(link)) {
+	for _, x := range v.listed {
+		if v.offers(x.Entry, d.forCDC(link)) {
 			r.Entries++
 		}
 	}

@@ -50,8 +50,9 @@ type DDC struct {
 
 	mu          sync.Mutex
 	changed     wait.Signal
-	own, kernel []*Export // the catalog's two parts: the caller's and the Target's
+	own, kernel []*export // the catalog's two parts: the caller's and the Target's
 	catalog     *catalog
+	entries     []fabrics.Entry // room in which to give the server its log
 	state       reconcile.State
 	sessions    map[nvmeof.ID]*session
 	peers       map[nvmetcp.Peer]uint64 // and the generation that each has read, if any
@@ -225,7 +226,7 @@ func (d *DDC) SetExports(exports []Export) error {
 func (d *DDC) SetAliases(aliases []fabrics.NQN) error { return d.server.SetAliases(aliases) }
 
 // setCatalog replaces the catalog, and passes on what has changed. The caller holds d.mu.
-func (d *DDC) setCatalog(own, kernel []*Export) error {
+func (d *DDC) setCatalog(own, kernel []*export) error {
 	if d.ctx.Err() != nil {
 		return net.ErrClosed
 	}
@@ -238,17 +239,17 @@ func (d *DDC) setCatalog(own, kernel []*Export) error {
 		return fmt.Errorf("in Exports, which have Links or a wildcard: following the links: %w", d.blind)
 	}
 	d.own, d.kernel, d.catalog = own, kernel, next
-	changed := append(next.differences(old), old.differences(next)...)
-	for _, k := range changed {
+	changed := append(next.without(old), old.without(next)...)
+	for _, c := range changed {
 		var offers []reconcile.Offer
-		for _, x := range next.byKey[k] {
+		for _, x := range next.byKey[c.sum] {
 			if x.Entry.Kind != fabrics.CurrentDiscovery && d.forCDC(x.Links...)(x) {
 				offers = append(offers, reconcile.Offer{Entry: x.Entry, Links: x.Links})
 			}
 		}
-		d.state.SetOffers(k, offers)
+		d.state.SetOffers(endpoint.KeyOf(c.Entry), offers)
 	}
-	if changed != nil || !slices.EqualFunc(old.entries, next.entries, fabrics.Entry.Equal) {
+	if changed != nil || !slices.EqualFunc(old.listed, next.listed, func(x, y *export) bool { return x.sum == y.sum }) {
 		d.publish()
 	}
 	return nil

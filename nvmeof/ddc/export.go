@@ -2,6 +2,7 @@ package ddc
 
 import (
 	"fmt"
+	"hash/maphash"
 	"net/netip"
 	"slices"
 
@@ -54,6 +55,22 @@ type Export struct {
 	Hosts   []fabrics.NQN
 }
 
+// An export is the DDC's own copy of an Export. It never changes, so catalogs share it.
+type export struct {
+	Export
+	sum uint64 // see sumOf
+}
+
+func newExport(x Export) *export {
+	x.Entry, x.Links, x.Hosts = endpoint.Plain(x.Entry.Clone()), slices.Clone(x.Links), slices.Clone(x.Hosts)
+	return &export{x, sumOf(x.Entry)}
+}
+
+var seed = maphash.MakeSeed()
+
+// sumOf stands for the key of e within this process, and is quicker to look up.
+func sumOf(e fabrics.Entry) uint64 { return maphash.Comparable(seed, endpoint.KeyOf(e)) }
+
 func (x *Export) isWildcard() bool { return x.Entry.Addr.Addr().IsUnspecified() }
 
 // at returns the entry with another IP address.
@@ -67,7 +84,7 @@ func (x *Export) at(a netip.Addr) fabrics.Entry {
 func (x *Export) isOn(links []string) bool { return reconcile.Offer{Links: x.Links}.IsOn(links) }
 
 func (x *Export) equal(o *Export) bool {
-	return x == o || x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
+	return x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
 }
 
 // check returns the field that is bad, and why.
@@ -98,36 +115,39 @@ func (x *Export) check() (field string, err error) {
 
 // copyExports checks the caller's exports and returns a copy. Those that are still in
 // their place in the last copy need neither.
-func copyExports(exports []Export, last []*Export) ([]*Export, error) {
-	copies := make([]*Export, len(exports))
+func copyExports(exports []Export, last []*export) ([]*export, error) {
+	copies := make([]*export, len(exports))
 	for i := range exports {
 		x := &exports[i]
-		if i < len(last) && x.equal(last[i]) {
+		if i < len(last) && x.equal(&last[i].Export) {
 			copies[i] = last[i]
 			continue
 		}
 		if field, err := x.check(); err != nil {
 			return nil, fmt.Errorf("in Exports[%d].%s: %w", i, field, err)
 		}
-		copies[i] = &Export{endpoint.Plain(x.Entry.Clone()), slices.Clone(x.Links), x.AnyHost, slices.Clone(x.Hosts)}
+		copies[i] = newExport(*x)
 	}
 	return copies, nil
 }
 
 // A catalog is one version of the exports. It never changes.
 type catalog struct {
-	exports   []*Export                  // each wildcard is followed by what it stands for
-	byKey     map[endpoint.Key][]*Export // the same
-	entries   []fabrics.Entry            // without wildcards and repeats
-	wildcards []*Export
+	exports   []*export            // each wildcard is followed by what it stands for
+	byKey     map[uint64][]*export // the same, by their sums
+	listed    []*export            // one for each entry of the log, so without wildcards and repeats
+	wildcards []*export
 	ports     []machine.Port         // what the wildcards stand for
 	named     map[string]fabrics.NQN // each of the Links that were given, and an export that has it
 }
 
 // newCatalog returns the catalog of valid exports on a machine with some ports.
-func newCatalog(exports []*Export, ports []machine.Port, maxEntries int) (*catalog, error) {
+func newCatalog(exports []*export, ports []machine.Port, maxEntries int) (*catalog, error) {
 	n := len(exports)
-	c := &catalog{byKey: make(map[endpoint.Key][]*Export, n), entries: make([]fabrics.Entry, 0, n), ports: ports, named: make(map[string]fabrics.NQN)}
+	c := &catalog{
+		exports: make([]*export, 0, n), byKey: make(map[uint64][]*export, n), listed: make([]*export, 0, n),
+		ports: ports, named: make(map[string]fabrics.NQN),
+	}
 	for _, x := range exports {
 		for _, link := range x.Links {
 			c.named[link] = x.Entry.NQN
@@ -135,49 +155,51 @@ func newCatalog(exports []*Export, ports []machine.Port, maxEntries int) (*catal
 		if c.add(x); x.isWildcard() {
 			c.expand(x)
 		}
-		if len(c.entries) > maxEntries {
+		if len(c.listed) > maxEntries {
 			return nil, fmt.Errorf("%w: Exports make more entries than MaxEntries, which is %d", nvmetcp.ErrNoResources, maxEntries)
 		}
 	}
 	return c, nil
 }
 
-func (c *catalog) add(x *Export) {
-	k := endpoint.KeyOf(x.Entry)
-	others := c.byKey[k]
-	if !x.isWildcard() && !slices.ContainsFunc(others, func(o *Export) bool { return o.Entry.Equal(x.Entry) }) {
-		c.entries = append(c.entries, x.Entry)
+func (c *catalog) add(x *export) {
+	c.exports = append(c.exports, x)
+	others := c.byKey[x.sum]
+	if others == nil {
+		c.byKey[x.sum] = slices.Clip(c.exports[len(c.exports)-1:]) // Most keys need no list of their own.
+	} else {
+		c.byKey[x.sum] = append(others, x)
 	}
-	c.exports, c.byKey[k] = append(c.exports, x), append(others, x)
+	if !x.isWildcard() && !slices.ContainsFunc(others, func(o *export) bool { return o.Entry.Equal(x.Entry) }) {
+		c.listed = append(c.listed, x)
+	}
 }
 
-func (c *catalog) expand(x *Export) {
+func (c *catalog) expand(x *export) {
 	c.wildcards = append(c.wildcards, x)
 	for _, p := range c.ports {
 		if p.Matches(x.Entry.Addr.Addr(), x.Links) {
-			one := *x
+			one := x.Export
 			if one.Entry = x.at(p.Addr); len(x.Links) == 0 {
 				one.Links = []string{p.Link}
 			}
-			c.add(&one)
+			c.add(newExport(one))
 		}
 	}
 }
 
-// differences returns the keys of c whose exports are not as in other.
-func (c *catalog) differences(other *catalog) (keys []endpoint.Key) {
+// without returns the exports of c whose keys do not have just the same ones in other.
+func (c *catalog) without(other *catalog) (rest []*export) {
+	same := func(x, y *export) bool { return x == y || x.equal(&y.Export) }
 	for i, x := range c.exports {
-		if i < len(other.exports) && x.equal(other.exports[i]) {
-			continue
-		}
-		if k := endpoint.KeyOf(x.Entry); !slices.EqualFunc(c.byKey[k], other.byKey[k], (*Export).equal) {
-			keys = append(keys, k)
+		if (i >= len(other.exports) || !same(x, other.exports[i])) && !slices.EqualFunc(c.byKey[x.sum], other.byKey[x.sum], same) {
+			rest = append(rest, x)
 		}
 	}
-	return keys
+	return rest
 }
 
 // offers reports whether some export of e passes the test.
-func (c *catalog) offers(e fabrics.Entry, test func(*Export) bool) bool {
-	return slices.ContainsFunc(c.byKey[endpoint.KeyOf(e)], func(x *Export) bool { return test(x) && x.Entry.Equal(e) })
+func (c *catalog) offers(e fabrics.Entry, test func(*export) bool) bool {
+	return slices.ContainsFunc(c.byKey[sumOf(e)], func(x *export) bool { return test(x) && x.Entry.Equal(e) })
 }

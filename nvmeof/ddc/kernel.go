@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 )
 
@@ -44,10 +43,10 @@ func (d *DDC) followKernel() {
 	}
 }
 
-func kernelExports(served []nvmet.Export) []*Export {
-	exports := make([]*Export, len(served))
+func kernelExports(served []nvmet.Export) []*export {
+	exports := make([]*export, len(served))
 	for i, x := range served {
-		exports[i] = &Export{Entry: endpoint.Plain(x.Entry), AnyHost: x.AnyHost, Hosts: x.Hosts}
+		exports[i] = newExport(Export{Entry: x.Entry, AnyHost: x.AnyHost, Hosts: x.Hosts})
 	}
 	return exports
 }

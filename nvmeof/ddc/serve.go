@@ -33,25 +33,29 @@ type view struct {
 func (d *DDC) publish() {
 	v := &view{d.catalog, d.state.Machine, d.state.CDCs(), d.state.Withdrawn()}
 	d.view.Store(v)
+	d.entries = d.entries[:0]
+	for _, x := range v.listed {
+		d.entries = append(d.entries, x.Entry)
+	}
 	// A CDC is known by its NQN (§8.3.2.2.2). Asking for all entries, which anyone can,
 	// earns nothing. There is no error, since a catalog is valid and within the limit.
-	_ = d.server.SetFilteredEntries(v.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
+	_ = d.server.SetFilteredEntries(d.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
 		links, isCDC := v.cdcs[p.Host.NQN]
 		links = append(slices.Clone(links), v.machine.LinkOf(p.Local.Addr()))
-		test := func(x *Export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
+		test := func(x *export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
 		if isCDC {
 			test = d.forCDC(links...)
 		}
 		hidden := v.withdrawn && (isCDC || p.Discovery)
-		return func(i int) bool { return !hidden && v.offers(v.entries[i], test) }
+		return func(i int) bool { return !hidden && v.offers(v.listed[i].Entry, test) }
 	})
 	d.state.Generation = d.server.Generation()
 	d.review()
 }
 
 // forCDC returns the test for the exports that go to a CDC on some links.
-func (d *DDC) forCDC(links ...string) func(*Export) bool {
-	return func(x *Export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
+func (d *DDC) forCDC(links ...string) func(*export) bool {
+	return func(x *export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
 }
 
 // portLocal is the server's PortFilter. A port is a link.
@@ -60,7 +64,7 @@ func (d *DDC) portLocal(p nvmetcp.Peer) func(fabrics.Entry) bool {
 	link := v.machine.LinkOf(p.Local.Addr())
 	return func(e fabrics.Entry) bool {
 		return cmp.Or(v.machine.LinkOf(e.Addr.Addr()), link) == link ||
-			v.offers(e, func(x *Export) bool { return slices.Contains(x.Links, link) })
+			v.offers(e, func(x *export) bool { return slices.Contains(x.Links, link) })
 	}
 }
 
@@ -84,12 +88,12 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	starting, cancel := context.WithDeadline(ctx, d.started.Add(firstAddress))
 	defer cancel()
 	d.await(starting, func() bool {
-		return !slices.ContainsFunc(d.catalog.wildcards, func(x *Export) bool { return d.state.Machine.Lacks(x.Entry.Addr.Addr(), x.Links) })
+		return !slices.ContainsFunc(d.catalog.wildcards, func(x *export) bool { return d.state.Machine.Lacks(x.Entry.Addr.Addr(), x.Links) })
 	})
 	// A pull replaces all that went before. A CDC that comes back just as we start
 	// must not be given less because we have yet to learn who and where it is.
 	look := time.Until(d.started.Add(cmp.Or(d.cfg.Advertise.LookTime, firstLook)))
-	depends := func(x *Export) bool {
+	depends := func(x *export) bool {
 		return len(x.Links) > 0 || x.isWildcard() || !x.AnyHost && d.cfg.RegisterRestricted
 	}
 	if look > 0 && p.Discovery && slices.ContainsFunc(d.view.Load().exports, depends) {

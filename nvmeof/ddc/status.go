@@ -121,8 +121,8 @@ func (d *DDC) review() {
 		w := subject{cause: cause, link: link}
 		d.warnings[w] = Status{Err: cmp.Or(old[w].Err, errors.New("ddc: "+text))} // It keeps its first words.
 	}
-	has := func(test func(*Export) bool) bool {
-		return slices.ContainsFunc(c.exports, func(x *Export) bool { return !x.isWildcard() && test(x) })
+	has := func(test func(*export) bool) bool {
+		return slices.ContainsFunc(c.exports, func(x *export) bool { return !x.isWildcard() && test(x) })
 	}
 	for link, nqn := range c.named {
 		if !d.state.Machine.Has(link) {
@@ -130,7 +130,7 @@ func (d *DDC) review() {
 		}
 	}
 	for _, link := range d.yielded {
-		withheld := func(x *Export) bool {
+		withheld := func(x *export) bool {
 			return len(x.Hosts) > 0 && x.isOn([]string{link}) && !c.offers(x.Entry, d.forCDC(link))
 		}
 		if i := slices.IndexFunc(c.exports, withheld); i >= 0 {
@@ -141,7 +141,7 @@ func (d *DDC) review() {
 	// The routes choose the link to a CDC that was heard on none, perhaps a management port.
 	for _, s := range d.sessions {
 		links, _ := s.record.Links()
-		if s.ad.Link == "" && links != nil && !has(d.forCDC(links...)) && has(func(x *Export) bool { return d.forCDC(x.Links...)(x) }) {
+		if s.ad.Link == "" && links != nil && !has(d.forCDC(links...)) && has(func(x *export) bool { return d.forCDC(x.Links...)(x) }) {
 			warn("cut off", d.linkOf(s), fmt.Sprintf("the CDC %q is given no entries, since it is reached through %q and no export is on that link: "+
 				"add the link to their Links, or reach the CDC through another", s.ad.Controller.Instance, d.linkOf(s)))
 		}
