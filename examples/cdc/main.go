@@ -16,12 +16,14 @@ import (
 	"net/netip"
 	"os"
 	"os/signal"
+	"strconv"
 	"syscall"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
 	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/boltstore"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -33,6 +35,7 @@ type settings struct {
 	state   string
 	noMDNS  bool
 	goodbye bool
+	audit   bool
 }
 
 func main() {
@@ -60,6 +63,17 @@ func parseFlags(args []string) (s settings) {
 	f.DurationVar(&s.cdc.StartHold, "start-hold", 8*time.Second, "how long hosts that stay connected wait for the log after a start with no subsystems")
 	f.BoolVar(&s.cdc.OwnEntry, "own-entry", true, "list the CDC itself in its log, as nvme-cli 3 needs")
 	f.BoolVar(&s.cdc.NCCForAll, "ncc-for-all", false, "show NCC to hosts that may not know it; SPDK then drops disks")
+	f.Func("pull", "follow the log of the discovery controller at `IP:PORT` (repeatable)", func(v string) error {
+		a, err := netip.ParseAddrPort(v)
+		s.cdc.Pulls = append(s.cdc.Pulls, a)
+		return err
+	})
+	f.BoolFunc("pull-advertised", "follow the log of every DDC that is advertised on a link", func(v string) error {
+		all, err := strconv.ParseBool(v)
+		s.cdc.PullAdvertised = func(nvmeof.Event) bool { return all }
+		return err
+	})
+	f.BoolVar(&s.audit, "audit", false, "print the audit events too")
 	f.BoolVar(&s.cdc.Advertise.NoPullSubtype, "no-ddcpull", false, "pull only after a kickstart")
 	f.StringVar(&c.Instance, "name", "", "`INSTANCE` name (default: from the machine's name)")
 	f.StringVar((*string)(&c.NQN), "nqn", "", "unique discovery `NQN` (default: from the machine's id and -name)")
@@ -146,6 +160,15 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 			}
 		}
 	}()
+	if s.audit {
+		go func() {
+			for ev, err := range c.Audit(ctx) {
+				if err == nil {
+					fmt.Fprintln(out, "audit", ev)
+				}
+			}
+		}()
+	}
 	for ev, err := range c.Watch(ctx) {
 		if r := ev.Record; err != nil {
 			log.Print(err)

@@ -90,6 +90,34 @@ func TestAlertsAndKeepsState(t *testing.T) {
 	stop()
 }
 
+func TestPullsAndAudits(t *testing.T) {
+	array, err := nvmetcp.NewServer(nvmetcp.ServerConfig{NQN: "nqn.2026-01.org.example:array"})
+	require.NoError(t, err)
+	defer array.Close()
+	require.NoError(t, array.SetEntries([]fabrics.Entry{{NQN: "vol1", Transport: fabrics.TCP, Addr: netip.MustParseAddrPort("192.0.2.7:4420")}}))
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	go func() { assert.ErrorIs(t, array.Serve(l), net.ErrClosed) }()
+
+	s := parseFlags([]string{"-no-mdns", "-audit", "-pull", l.Addr().String()})
+	own, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	s.cdc.Listeners = []net.Listener{own}
+	ctx, interrupt := context.WithTimeout(t.Context(), time.Minute)
+	defer interrupt()
+	r, w := io.Pipe()
+	go func() { w.CloseWithError(run(ctx, s, w)) }()
+	want := `registration "nqn.2026-01.org.example:array" at "` + l.Addr().String() + `": pulled 1 entries`
+	var line string
+	for out := bufio.NewScanner(r); !strings.HasPrefix(line, "audit") && out.Scan(); {
+		line = out.Text()
+	}
+	assert.Contains(t, line, want)
+	interrupt()
+	_, err = io.Copy(io.Discard, r)
+	assert.NoError(t, err)
+}
+
 func TestExitCodes(t *testing.T) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
@@ -109,13 +137,14 @@ func TestExitCodes(t *testing.T) {
 		{Args: "-dns 127.0.0.1:53 -domain example.org -key nonesuch", Code: 1, Text: "nonesuch"},
 		{Args: "-state notes.txt", Code: 1, Text: `"notes.txt": damaged`},
 		{Args: "-state no/such/file", Code: 1, Text: "no/such/file"},
+		{Args: "-pull 0.0.0.0:8009", Code: 2, Text: "unicast"},
 		{Args: "-iface nonesuch", Code: 1, Text: `"nonesuch"`},
 		{Args: "-addr 127.0.0.1 -port " + taken, Code: 1, Text: taken},
 	})
 }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-addr IP, -dns HOST:PORT, -dns-local, -domain ZONE, -goodbye, -host LABEL, -iface NAME, "+
-		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -own-entry, -port uint, -retention duration, -start-hold duration, -state FILE, "+
+	exampletest.CheckFlags(t, "-addr IP, -audit, -dns HOST:PORT, -dns-local, -domain ZONE, -goodbye, -host LABEL, -iface NAME, "+
+		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -own-entry, -port uint, -pull IP:PORT, -pull-advertised, -retention duration, -start-hold duration, -state FILE, "+
 		"-v")
 }

@@ -6,7 +6,8 @@ import (
 	"net"
 )
 
-// Health returns nil if the CDC is ready: all its listeners work, and
+// Health returns nil if the CDC is ready: all its listeners work, the last write to its
+// store succeeded, and
 // [nvmeof.Advertisement.Health] finds no fault. Otherwise it says why not. After Close
 // the error wraps [net.ErrClosed].
 //
@@ -15,10 +16,17 @@ import (
 func (c *CDC) Health() error {
 	err := net.ErrClosed
 	if c.ctx.Err() == nil {
-		err = errors.Join(c.serving.Health(), c.ad.Health())
+		err = errors.Join(c.serving.Health(), c.ad.Health(), c.registry.storeHealth())
 	}
 	if err != nil {
 		return fmt.Errorf("cdc: %w", err)
+	}
+	return nil
+}
+
+func (r *registry) storeHealth() error {
+	if err := r.storeFailure.Load(); err != nil {
+		return fmt.Errorf("the last write to the store failed: %w", *err)
 	}
 	return nil
 }

@@ -40,7 +40,9 @@ func kernelTarget(t testing.TB) (add func(...fabrics.Entry)) {
 
 func testKernelTarget(t *testing.T) {
 	add, all := kernelTarget(t), volumes(10)
+	awaitPull := pullKernelTarget(t)
 	add(all[:8]...)
+	awaitPull(8)
 	check := func(c *nvmetcp.Client, n int) {
 		log, err := c.ReadLog(t.Context(), nvmetcp.LogOptions{All: true})
 		require.NoError(t, err)
@@ -72,6 +74,7 @@ func testKernelTarget(t *testing.T) {
 	}
 	assert.ErrorIs(t, c.Register(t.Context(), nvmetcp.Registration{Entries: all[:1]}), errors.ErrUnsupported)
 	check(c, 10)
+	awaitPull(10)
 
 	_, err := nvmetcp.Dial(t.Context(), targetAddr, nvmetcp.ClientConfig{NQN: all[0].NQN})
 	assert.ErrorContains(t, err, "not a discovery subsystem")

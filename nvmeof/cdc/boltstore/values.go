@@ -13,11 +13,14 @@ import (
 // A valueName names a value that the file holds beside the records.
 type valueName string
 
-const zonesValue valueName = "zones"
+const (
+	zonesValue valueName = "zones"
+	pullsValue valueName = "pulls"
+)
 
 // knownValues are those that this release keeps. A file with another is an [ErrNewer],
 // since a CDC that passed over it could serve what the value forbids.
-var knownValues = map[valueName]bool{zonesValue: true}
+var knownValues = map[valueName]bool{zonesValue: true, pullsValue: true}
 
 // digestKey returns what stands for the name in the digest. No NQN begins with a zero.
 func (n valueName) digestKey() []byte { return append([]byte{0}, n...) }
