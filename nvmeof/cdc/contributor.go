@@ -41,15 +41,16 @@ func (o origin) sibling(p origin) bool {
 
 // overrules reports whether what s says of a key goes for c too. An entity's word on
 // its keys is final (§5.3.3), but a sender that names itself speaks for no connected
-// partner with another name.
-func (s origin) overrules(c origin, connected bool) bool {
+// partner with another name. A pull has none, so it is the sender's if nothing else
+// is at that address.
+func (s origin) overrules(c origin, connected, sharedAddr bool) bool {
 	switch {
 	case c.entity != s.entity || c.static:
 		return c == origin{}
 	case s.name == "" || !connected:
 		return true
 	case c.pulled():
-		return c.addr == s.addr
+		return c.addr == s.addr && !sharedAddr
 	}
 	return c.name == s.name || c.name == ""
 }
@@ -144,10 +145,16 @@ func push[E any](k kind[E], all []Contributor, sender int, task nvmetcp.Task, gi
 	case nvmetcp.Update:
 		removed, added = given[:1], given[1:]
 	}
+	var atAddr int
+	for i := range all {
+		if all[i].Addr == s.addr && len(*k.of(&all[i])) > 0 {
+			atAddr++
+		}
+	}
 	var found bool // what is removed, at another contributor
 	for i := range all {
 		c, list := all[i].origin(), k.of(&all[i])
-		if i == sender || !s.overrules(c, connected(c)) {
+		if i == sender || !s.overrules(c, connected(c), atAddr > 1) {
 			continue
 		}
 		rest := k.without(*list, removed)
@@ -197,7 +204,8 @@ func pulled(all []Contributor, req PullRequest, entries []fabrics.Entry, replace
 }
 
 // superseded returns the entries that the first log from an address speaks for and
-// lacks: those that were pushed from there, and those of the ports that it lists.
+// lacks: those of the ports that it lists, and those that were pushed from there, unless
+// under a name, which may be a partner's.
 func superseded(all []Contributor, req PullRequest, entries []fabrics.Entry) (stale []fabrics.Entry) {
 	ports := make(map[netip.AddrPort]bool)
 	for _, e := range entries {
@@ -206,7 +214,7 @@ func superseded(all []Contributor, req PullRequest, entries []fabrics.Entry) (st
 	for _, c := range all {
 		o := c.origin()
 		for _, e := range c.Entries {
-			if o == (origin{}) || !o.pulled() && o.addr == req.Addr.Addr() || ports[e.Addr] {
+			if o == (origin{}) || !o.pulled() && o.name == "" && o.addr == req.Addr.Addr() || ports[e.Addr] {
 				stale = append(stale, e)
 			}
 		}

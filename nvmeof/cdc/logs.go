@@ -208,6 +208,7 @@ func (r *registry) ownRecord(p nvmetcp.Peer) (items []*logs.Item[fabrics.Entry])
 	if m == nil {
 		return nil
 	}
+	r.check(m, p)
 	for _, c := range m.record.Contributors {
 		if part := m.parts[c.origin()]; len(c.Entries) > 0 && c.Entity == "" && !c.Static {
 			items = append(items, logs.Contributor(c.Name, c.Addr, c.Pull.Addr.Port(), part.entries.connected))

@@ -23,6 +23,7 @@ type member struct {
 	record   Record // never modified in place
 	parts    map[origin]*part
 	conns    map[nvmetcp.Peer][]origin // as whom each has pushed
+	checking map[nvmetcp.Peer]bool     // those that have read their record
 	pulls    map[origin]int            // the connections that the CDC has made
 	users    int                       // the callers that hold the member
 	removals int                       // counts the changes that a log read before them would undo
@@ -41,14 +42,15 @@ func (m *member) isConnected() bool { return len(m.conns)+len(m.pulls) > 0 }
 
 // connected reports whether a contributor is. A connection on which nothing has been
 // pushed stands for the contributors at its address or, if there is none, for all
-// that pushed: a DDC need not register again when it comes back (§8.3.2.2).
+// that pushed: a DDC need not register again when it comes back (§8.3.2.2). One that
+// checks its record does, from a new address. Until then it may be a standby partner.
 func (m *member) connected(o origin) bool {
 	if o.pulled() || o.static { // The operator's entries are never marked.
 		return m.pulls[o] > 0 || o.static
 	}
 	for p, pushedAs := range m.conns {
 		from := p.Remote.Addr()
-		if o == (origin{}) || slices.Contains(pushedAs, o) || len(pushedAs) == 0 && (o.addr == from || !m.pushedFrom(from)) {
+		if o == (origin{}) || slices.Contains(pushedAs, o) || len(pushedAs) == 0 && (o.addr == from || !m.checking[p] && !m.pushedFrom(from)) {
 			return true
 		}
 	}
@@ -88,6 +90,18 @@ func (r *registry) join(nqn fabrics.NQN, p nvmetcp.Peer, as ...origin) {
 	r.publish(m)
 }
 
+// check notes that a peer reads its record. The caller holds r.mu.
+func (r *registry) check(m *member, p nvmetcp.Peer) {
+	if pushedAs, known := m.conns[p]; !known || len(pushedAs) > 0 || m.checking[p] {
+		return
+	}
+	if m.checking == nil {
+		m.checking = make(map[nvmetcp.Peer]bool)
+	}
+	m.checking[p] = true
+	r.publish(m)
+}
+
 // leave notes that a peer's connection has ended.
 func (r *registry) leave(p nvmetcp.Peer) {
 	r.mu.Lock()
@@ -95,6 +109,7 @@ func (r *registry) leave(p nvmetcp.Peer) {
 	for _, m := range r.peers[p] {
 		r.seen.see(Endpoint{NQN: m.nqn}, netip.Addr{})
 		delete(m.conns, p)
+		delete(m.checking, p)
 		if _, ok := r.originators[m.nqn]; ok {
 			r.originators[m.nqn] = time.Now()
 		}

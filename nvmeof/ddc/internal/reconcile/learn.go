@@ -44,9 +44,22 @@ func (r *Record) Learn(now time.Time, got Reading) {
 				r.held[k] = holding{entry: offers[i].Entry}
 			}
 		}
+		r.spareNeighbors(got)
 		r.doubtAll()
 	}
 	r.confirmPull(now)
+}
+
+// spareNeighbors leaves to the next pull the entries that a partner is pulled for at our
+// address, since the CDC might take our DIM command for the partner's.
+func (r *Record) spareNeighbors(got Reading) {
+	for _, c := range got.Record {
+		for _, e := range c.Entries {
+			if r.s.Pull && c.Pulled && c.Addr == got.Local && !got.Owns(c.Addr, c.Port) {
+				delete(r.held, endpoint.KeyOf(e))
+			}
+		}
+	}
 }
 
 // learnLog looks in the discovery log for stale entries, and for ours that have gone.
@@ -80,11 +93,15 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 	s, old := r.s, r.held
 	r.held, r.pull.links = make(map[endpoint.Key]holding, len(old)), nil
 	should, _ := r.Links()
+	// Until we push on a connection, the CDC takes it for that of all who pushed from its address.
+	anonymous := r.unread && slices.ContainsFunc(got.Record, func(c nvmetcp.Contribution) bool {
+		return c.Connected && !c.Pulled && c.Addr == got.Local && c.Name != s.Name
+	})
 	var absent []fabrics.Entry // of the partners that are not connected
 	for _, c := range got.Record {
 		// A contributor without a name is an older release, or a pull.
 		ours := c.Name == s.Name || c.Name == "" && got.Owns(c.Addr, c.Port) || s.Sole && (!c.Connected || c.Name == "")
-		current := ours && c.Connected && c.Pulled == s.Pull && (c.Pulled || c.Name == s.Name && c.Addr == got.Local)
+		current := ours && c.Connected && c.Pulled == s.Pull && (c.Pulled || c.Name == s.Name && c.Addr == got.Local && !anonymous)
 		if current && c.Pulled {
 			r.pull.links = append(r.pull.links, s.Machine.LinkOf(c.Addr))
 		}
