@@ -5,7 +5,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
 const forever time.Duration = math.MaxInt64
@@ -28,7 +28,9 @@ func await(ctx context.Context, changed <-chan struct{}, d time.Duration) bool {
 
 const maxRetry = 30 * time.Second
 
-func backoff(failures int) time.Duration { return dial.Backoff(failures, maxRetry) }
+func backoff(failures int) time.Duration {
+	return wait.Jitter(wait.Backoff{First: 200 * time.Millisecond, Limit: maxRetry}.After(failures))
+}
 
 // closeGrace is how long Close waits for a connection that the kernel is making.
 const closeGrace = time.Second

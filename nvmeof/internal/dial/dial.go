@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net/netip"
 	"time"
 
@@ -78,12 +77,4 @@ func Count(failures int, err error) int {
 		return max(failures+1, 6)
 	}
 	return failures + 1
-}
-
-// Backoff returns the pause after a number of failures in a row, from 1: about
-// 150 ms at first, doubling up to limit. It is jittered, so that the members of a
-// fabric do not all return at once.
-func Backoff(failures int, limit time.Duration) time.Duration {
-	d := min(200*time.Millisecond<<min(max(failures-1, 0), 16), limit)
-	return d/2 + rand.N(d/2+1)
 }

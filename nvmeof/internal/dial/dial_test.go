@@ -76,9 +76,3 @@ func TestRace(t *testing.T) {
 		})
 	}
 }
-
-func TestBackoff(t *testing.T) {
-	for failures, most := range map[int]time.Duration{1: 200 * time.Millisecond, 3: 800 * time.Millisecond, 1000: 5 * time.Second} {
-		assert.InDelta(t, most*3/4, dial.Backoff(failures, 5*time.Second), float64(most/4))
-	}
-}
