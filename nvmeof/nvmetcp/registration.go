@@ -123,13 +123,19 @@ func apply[E any](task Task, stored, given []E, key func(*E) entryKey) ([]E, err
 // There can be several, if they were stored under the other kind of key.
 func merge[E any](stored, given []E, key func(*E) entryKey) []E {
 	latest := make(map[entryKey]*E, len(given))
+	nqns := make(map[fabrics.NQN]bool) // much quicker to look up than a key
 	for i := range given {
-		latest[key(&given[i])] = &given[i]
+		k := key(&given[i])
+		latest[k], nqns[k.nqn] = &given[i], true
 	}
 	out := make([]E, 0, len(stored)+len(given))
 	for _, list := range [][]E{stored, given} {
 		for i := range list {
 			k := key(&list[i])
+			if !nqns[k.nqn] {
+				out = append(out, list[i])
+				continue
+			}
 			switch e, ok := latest[k]; {
 			case !ok:
 				out = append(out, list[i])

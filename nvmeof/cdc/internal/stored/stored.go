@@ -111,33 +111,42 @@ func (c codec[E, J]) encodeList(list []E, parts map[PartID][]byte, made, known c
 		key, _ = addr.AppendBinary(append(key[:0], nqn...)) // It cannot fail.
 		return crc32.Checksum(key, castagnoli)
 	}
+	ends := func(part []E) bool {
+		n := len(part)
+		return n == maxPart || n >= minPart && sum(part[n-1])%partOdds == 0
+	}
 	for len(list) > 0 {
-		n := min(minPart, len(list))
-		for n < min(maxPart, len(list)) && sum(list[n-1])%partOdds != 0 {
-			n++
-		}
 		first := sum(list[0])
-		p, err := c.part(first, list[:n], slices.Concat(made[first], known[first]))
-		if err != nil {
-			return nil, err
+		candidates := slices.Concat(made[first], known[first])
+		// A part that was ended by its own entries ends there again, so they need no sums.
+		i := slices.IndexFunc(candidates, func(p part[E]) bool {
+			n := len(p.entries)
+			return (n == len(list) || n < len(list) && ends(p.entries)) && c.equal(p.entries, list[:n])
+		})
+		if i < 0 {
+			n := 1
+			for n < len(list) && !ends(list[:n]) {
+				n++
+			}
+			p, err := c.part(first, list[:n])
+			if err != nil {
+				return nil, err
+			}
+			i, candidates = len(candidates), append(candidates, p)
 		}
+		p := candidates[i]
 		if parts[p.id] == nil {
 			parts[p.id], made[first] = p.data, append(made[first], p)
 		}
-		ids.Parts, list = append(ids.Parts, p.id[:]...), list[n:]
+		ids.Parts, list = append(ids.Parts, p.id[:]...), list[len(p.entries):]
 	}
 	return json.Marshal(ids)
 }
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// part returns the part that holds entries, which may be one of those known.
-func (c codec[E, J]) part(first uint32, entries []E, known []part[E]) (part[E], error) {
-	for _, p := range known {
-		if c.equal(p.entries, entries) {
-			return p, nil
-		}
-	}
+// part returns a new part that holds entries.
+func (c codec[E, J]) part(first uint32, entries []E) (part[E], error) {
 	data, err := c.marshal(entries)
 	p := part[E]{entries: convert(entries, E.Clone), data: data} // a copy, or it would keep the whole list
 	digest := sha256.Sum256(data)
