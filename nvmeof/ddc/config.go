@@ -36,7 +36,9 @@ type Config struct {
 	//
 	// The controllers of one array may be given the same NQN. A CDC then tells them
 	// apart by Instance, machine, and the addresses in Addrs and of Listeners, which
-	// must stay the same for one to find what it registered before a restart.
+	// must stay the same for one to find what it registered before a restart. One with
+	// nothing to push passes for a partner that pushed from the same address, whose
+	// entries are then not marked as disconnected.
 	Controller nvmeof.Controller
 
 	// Aliases are further discovery NQNs to answer for, such as that of a partner
