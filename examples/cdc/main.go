@@ -27,6 +27,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/boltstore"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 type settings struct {
@@ -91,6 +93,9 @@ func parseFlags(args []string) (s settings) {
 	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
 	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
 	f.BoolVar(&s.goodbye, "goodbye", true, "withdraw the advertisement on exit, so that DDCs list themselves at once")
+	f.Func("secrets", "require authentication, with the secrets in `FILE`", loadInto(&s.cdc.Credentials, keyfile.Secrets))
+	f.Func("tls-keys", "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it", loadInto(&s.cdc.TLSKeys, keyfile.TLSKeys))
+	openLog := f.Bool("open-log", false, "let hosts that have no secret or key read the log, but not register")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
 	switch {
@@ -105,9 +110,33 @@ func parseFlags(args []string) (s settings) {
 	case *verbose:
 		s.cdc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
+	if *openLog {
+		s.cdc.Credentials, s.cdc.TLSOptional = s.cdc.Credentials.AdmitUnknown(), true
+		s.cdc.AllowRegister = onlyProven
+	}
 	c.Port, s.dns.Logger = uint16(*port), s.cdc.Logger
 	s.dns.Host, _ = c.Host.Cut()
 	return s
+}
+
+// loadInto returns the function for a flag that names a file of secrets or keys.
+func loadInto[F any](hook *F, load func(path string) (F, error)) func(string) error {
+	return func(path string) (err error) {
+		if path == "" { // as from an unset variable, which must not turn security off
+			return errors.New("it needs a path")
+		}
+		if *hook, err = load(path); err != nil {
+			log.Fatal(err)
+		}
+		return nil
+	}
+}
+
+func onlyProven(_ context.Context, p nvmetcp.Peer, _ nvmetcp.Registration) error {
+	if !p.Proof.Authenticated() {
+		return fmt.Errorf("%w without authentication", nvmetcp.ErrDenied)
+	}
+	return nil
 }
 
 func appendTo(list *[]string) func(string) error {

@@ -128,6 +128,9 @@ func TestExitCodes(t *testing.T) {
 	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
 		{Args: "-v -dns 127.0.0.1:1 -domain example.org -key /dev/stdin", Stop: true, Text: "link is up"},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "-iface lo -secrets=", Code: 2, Text: "-secrets"},
+		{Args: "-iface lo -secrets main.go", Code: 1, Text: "line 1"},
+		{Args: "-iface lo -tls-keys main.go", Code: 1, Text: "line 1"},
 		{Args: "extra", Code: 2, Text: `"extra"`},
 		{Args: "-v -port 0", Code: 2, Text: "port 0"},
 		{Args: "-retention 0", Code: 2, Text: "-retention"},
@@ -145,6 +148,6 @@ func TestExitCodes(t *testing.T) {
 
 func TestFlags(t *testing.T) {
 	exampletest.CheckFlags(t, "-addr IP, -audit, -dns HOST:PORT, -dns-local, -domain ZONE, -goodbye, -host LABEL, -iface NAME, "+
-		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -own-entry, -port uint, -pull IP:PORT, -pull-advertised, -retention duration, -start-hold duration, -state FILE, "+
+		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -open-log, -own-entry, -port uint, -pull IP:PORT, -pull-advertised, -retention duration, -secrets FILE, -start-hold duration, -state FILE, -tls-keys FILE, "+
 		"-v")
 }

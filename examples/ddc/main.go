@@ -28,6 +28,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 )
 
@@ -79,6 +80,9 @@ func parseFlags(args []string) (s settings) {
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
 	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
 	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
+	f.Func("secrets", "require authentication, with the secrets in `FILE`", loadInto(&s.ddc.Credentials, keyfile.Secrets))
+	f.Func("tls-keys", "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it", loadInto(&s.ddc.TLSKeys, keyfile.TLSKeys))
+	openLog := f.Bool("open-log", false, "let hosts that have no secret or key read the log")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
 	switch {
@@ -91,12 +95,28 @@ func parseFlags(args []string) (s settings) {
 	case *verbose:
 		s.ddc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
+	if *openLog {
+		s.ddc.Credentials, s.ddc.TLSOptional = s.ddc.Credentials.AdmitUnknown(), true
+	}
 	c.Port, s.dns.Logger = uint16(*port), s.ddc.Logger
 	s.dns.Host, _ = c.Host.Cut()
 	for i := range s.ddc.Exports {
 		s.ddc.Exports[i].Entry.Transport = c.Transport
 	}
 	return s
+}
+
+// loadInto returns the function for a flag that names a file of secrets or keys.
+func loadInto[F any](hook *F, load func(path string) (F, error)) func(string) error {
+	return func(path string) (err error) {
+		if path == "" { // as from an unset variable, which must not turn security off
+			return errors.New("it needs a path")
+		}
+		if *hook, err = load(path); err != nil {
+			log.Fatal(err)
+		}
+		return nil
+	}
 }
 
 func appendTo[T any](list *[]T, parse func(string) (T, error)) func(string) error {

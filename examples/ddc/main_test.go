@@ -93,6 +93,9 @@ func TestExitCodes(t *testing.T) {
 		{Args: "-v -dns 127.0.0.1:1 -domain example.org -key /dev/stdin", Stop: true, Text: "link is up"},
 		{Args: "-external -no-mdns", Stop: true, Text: "advertising"},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
+		{Args: "-iface lo -secrets=", Code: 2, Text: "-secrets"},
+		{Args: "-iface lo -secrets main.go", Code: 1, Text: "line 1"},
+		{Args: "-iface lo -tls-keys main.go", Code: 1, Text: "line 1"},
 		{Args: "extra", Code: 2, Text: `"extra"`},
 		{Args: "-v -port 0", Code: 2, Text: "port 0"},
 		{Args: "-port 65536", Code: 2, Text: "port 65536"},
@@ -120,6 +123,6 @@ func TestExitCodes(t *testing.T) {
 func TestFlags(t *testing.T) {
 	exampletest.CheckFlags(t, "-addr IP, -cdc IP:PORT, -deregister, -dns HOST:PORT, -dns-local, -domain ZONE, "+
 		"-external, -host LABEL, -iface NAME, -key FILE, -name INSTANCE, -no-ddcpull, -no-mdns, -nqn NQN, "+
-		"-nvmet, -port uint, -register none|push|pull, -stay-listed, -subsystem NQN@IP:PORT, -transport tcp|roce|iwarp, "+
+		"-nvmet, -open-log, -port uint, -register none|push|pull, -secrets FILE, -stay-listed, -subsystem NQN@IP:PORT, -tls-keys FILE, -transport tcp|roce|iwarp, "+
 		"-v")
 }

@@ -30,6 +30,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -67,6 +68,14 @@ func parseFlags(args []string) (s settings) {
 	f.BoolVar(&s.log, "log", false, "also read the discovery log of each controller that speaks TCP")
 	f.Func("hostnqn", "read logs as the host with this `NQN` (default: a random one)", func(v string) (err error) {
 		s.client.Host.NQN, err = fabrics.ParseNQN(v)
+		return err
+	})
+	f.Func("secrets", "read logs with the secrets of -hostnqn in `FILE`", func(path string) (err error) {
+		s.client.Credentials, err = keyfile.Secrets(path)
+		return err
+	})
+	f.Func("tls-keys", "read logs over TLS, with the keys of -hostnqn in `FILE`", func(path string) (err error) {
+		s.client.TLSKeys, err = keyfile.TLSKeys(path)
 		return err
 	})
 	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))

@@ -180,6 +180,6 @@ func TestExitCodes(t *testing.T) {
 }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-dns HOST:PORT, -domain ZONE, -hostnqn NQN, -iface NAME, -json, -log, -timeout duration, "+
+	exampletest.CheckFlags(t, "-dns HOST:PORT, -domain ZONE, -hostnqn NQN, -iface NAME, -json, -log, -secrets FILE, -timeout duration, -tls-keys FILE, "+
 		"-v, -watch")
 }

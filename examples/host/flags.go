@@ -72,6 +72,7 @@ func parseFlags(args []string) (s settings) {
 	if secrets.host != nil {
 		options.Credentials = secrets.credentials
 	}
+	s.view.Credentials, s.view.TLSKeys, s.view.TLSOptional = options.Credentials, options.TLSKeys, true
 	s.connect.Allow = host.AllowNQNs(patterns...)
 	s.connect.Options = func(host.Path) host.Options { return options }
 	return s

@@ -86,7 +86,8 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: c.nqn, Role: fabrics.CDC, Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
 		Admit: c.connect, Disconnected: r.leave, Register: c.register, Kickstart: c.kickstart,
-		Zoning:   c.zoningHooks(),
+		Zoning:      c.zoningHooks(),
+		Credentials: cfg.Credentials, TLSKeys: cfg.TLSKeys, TLSOptional: cfg.TLSOptional, Authenticated: c.authenticated,
 		OwnEntry: cfg.OwnEntry, NCCForAll: cfg.NCCForAll,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})

@@ -80,7 +80,19 @@ type Config struct {
 	// if they had asked for it. AllowPull still decides on their addresses. Nil means none.
 	PullAdvertised func(nvmeof.Event) bool
 
-	// Admit decides who may connect. Nil admits everyone.
+	// Credentials, TLSKeys and TLSOptional are as in [nvmetcp.ServerConfig]. The record
+	// of an NQN that has a secret or a key, or could not connect without one, changes
+	// only with proof, even if that is [fabrics.Credentials.Optional] for reading.
+	//
+	// They serve for pulls too, as in [nvmetcp.ClientConfig], with the CDC's NQN as the
+	// host. The CDC connects to the well-known name and then to the DDC's own. There the
+	// DDC must have the TLS key, or prove as its controller's secret the one with which it
+	// would push. [CDC.Audit] reports each result.
+	Credentials fabrics.CredentialsFunc
+	TLSKeys     fabrics.PSKFunc
+	TLSOptional bool
+
+	// Admit decides who may connect, after any authentication. Nil admits everyone.
 	Admit func(context.Context, nvmetcp.Peer) error
 
 	// AllowRegister decides on each registration, and on the result of each pull,
@@ -92,6 +104,7 @@ type Config struct {
 	// registration names ([nvmetcp.Registration.Entity], the EID). That lets controllers
 	// with their own NQNs keep one record. If it is nil or false, the registration goes
 	// into the peer's own record, apart from what it registers for other entities.
+	// A record that needs proof is changed only by a peer that has proved its own name.
 	SpeakFor func(ctx context.Context, p nvmetcp.Peer, entity fabrics.NQN) bool
 
 	// AllowPull decides which addresses the CDC dials. Nil allows those that are

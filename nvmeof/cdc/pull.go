@@ -10,6 +10,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -184,7 +185,7 @@ func (f *follower) retry(ctx context.Context, err error) bool {
 	} else {
 		f.cfg.Logger.Debug("cdc", "err", err)
 	}
-	if wait.Sleep(ctx, wait.Jitter(pullRetry.After(f.failures))) != nil {
+	if wait.Sleep(ctx, wait.Jitter(pullRetry.After(dial.Count(f.failures-1, err)))) != nil {
 		return false
 	}
 	_, hasEntries := f.contributor(f.pull)

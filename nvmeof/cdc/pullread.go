@@ -63,7 +63,7 @@ func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overta
 	log.Entries = entries
 	peer := nvmetcp.Peer{
 		Remote: src.request.Addr, Local: src.client.LocalAddr(), Host: fabrics.HostFor(src.owner),
-		Discovery: true, Persistent: src.client.Controller().Persistent,
+		Discovery: true, Persistent: src.client.Controller().Persistent, Proof: src.proof,
 	}
 	ctx, cancel := context.WithTimeout(ctx, hookTimeout)
 	defer cancel()

@@ -24,8 +24,10 @@ func (c *CDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 	if p.Discovery {
 		seen.Role = fabrics.DDC
 	}
-	c.registry.seen.see(seen, p.Remote.Addr())
-	c.registry.join(p.Host.NQN, p)
+	if !p.Unproven { // or else anyone could keep a lost DDC's entries from being marked NCC
+		c.registry.seen.see(seen, p.Remote.Addr())
+		c.registry.join(p.Host.NQN, p)
+	}
 	c.registry.audit.add(AuditConnect, p, "controller %d, persistent: %t", p.ControllerID, p.Persistent)
 	return nil
 }
@@ -73,6 +75,9 @@ func (c *CDC) push(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration
 	}
 	if owner == fabrics.DiscoveryNQN {
 		return fmt.Errorf("%w: the well-known NQN cannot own a registration", nvmetcp.ErrDenied)
+	}
+	if err := c.checkPush(ctx, p, owner); err != nil {
+		return err
 	}
 	for i, h := range reg.Hosts {
 		if h.Host.NQN != owner && h.Host.NQN != p.Host.NQN && !p.Discovery {

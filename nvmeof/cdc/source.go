@@ -22,6 +22,7 @@ type source struct {
 	client  *nvmetcp.Client
 	request PullRequest
 	owner   fabrics.NQN
+	proof   fabrics.Proof // zero unless it proves owner
 }
 
 func (s source) origin() origin {
@@ -129,10 +130,11 @@ func (c *CDC) identify(ctx context.Context, requests []PullRequest) fabrics.NQN 
 	return src.owner
 }
 
-// open connects by r to the discovery subsystem with an NQN.
-func (c *CDC) open(ctx context.Context, p *pull, r PullRequest, requests []PullRequest, nqn fabrics.NQN) (source, error) {
+// connectTo is open without the demand for proof.
+func (c *CDC) connectTo(ctx context.Context, p *pull, r PullRequest, requests []PullRequest, nqn fabrics.NQN) (source, error) {
 	cfg := nvmetcp.ClientConfig{
 		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, NQN: nqn, Memory: &p.memory, DialContext: c.cfg.DialContext,
+		Credentials: c.pullCredentials(), TLSKeys: c.cfg.TLSKeys, TLSOptional: c.cfg.TLSOptional,
 		MaxLogSize: (min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) + maxPullAddrs) * maxEntrySize,
 	}
 	if cfg.DialContext == nil { // not by cfg.Link, which would not remember a link that is down
@@ -152,7 +154,7 @@ func (c *CDC) open(ctx context.Context, p *pull, r PullRequest, requests []PullR
 	if info.NQN == "" || info.NQN == fabrics.DiscoveryNQN {
 		info.NQN = c.ownerFor(r, requests)
 	}
-	return source{client, r, info.NQN}, nil
+	return source{client: client, request: r, owner: info.NQN}, nil
 }
 
 // through returns the link to which a pull for r is bound, or "" if there is none.

@@ -26,7 +26,7 @@ func (d *DDC) do(ctx context.Context, s *session, ad nvmeof.Event, cmd reconcile
 	}
 	if s.client == nil {
 		err := d.dial(ctx, s, ad)
-		if cmd.Op == reconcile.Read && reconcile.IsRefusal(err) && !d.view.Load().withdrawn {
+		if cmd.Op == reconcile.Read && answered(err) && !d.view.Load().withdrawn {
 			d.update(func() { s.record.Learn(time.Now(), reconcile.Reading{}) })
 			return nil // A CDC need not admit a DDC that it pulls.
 		} else if err != nil {
@@ -123,20 +123,27 @@ func (d *DDC) hangUp(s *session) {
 
 // clientOn returns the settings for a connection to a CDC that was heard on link.
 func (d *DDC) clientOn(link string) nvmetcp.ClientConfig {
-	return nvmetcp.ClientConfig{Host: d.host, Role: fabrics.DDC, DialContext: func(ctx context.Context, network, address string) (conn net.Conn, err error) {
+	cfg := nvmetcp.ClientConfig{
+		Host: d.host, Role: fabrics.DDC, Credentials: d.cfg.Credentials, TLSKeys: d.cfg.TLSKeys, TLSOptional: d.cfg.TLSOptional,
+	}
+	cfg.DialContext = func(ctx context.Context, network, address string) (conn net.Conn, err error) {
 		if d.cfg.DialContext == nil {
 			return d.routes.Dial(ctx, link, address)
 		}
 		err = hook.Guard(d.cfg.Logger, func() (err error) { conn, err = d.cfg.DialContext(ctx, network, address); return err })
 		return conn, err
-	}}
+	}
+	return cfg
 }
+
+// answered reports whether a connection failed although the CDC may well be there.
+func answered(err error) bool { return reconcile.IsRefusal(err) || dial.Rejected(err) }
 
 // unreachable has the browsers make sure of a CDC that did not answer, so that the
 // DDC does not go on yielding to a dead one until its records expire. It returns err.
 func (d *DDC) unreachable(ctx context.Context, ad nvmeof.Event, err error) error {
 	for _, b := range d.cfg.Advertise.Browsers {
-		if !reconcile.IsRefusal(err) && ad.Link != "" && ctx.Err() == nil {
+		if !answered(err) && ad.Link != "" && ctx.Err() == nil {
 			nvmeof.Reconfirm(b, ad)
 		}
 	}

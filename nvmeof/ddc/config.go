@@ -88,6 +88,15 @@ type Config struct {
 	// it likes.
 	RegisterRestricted bool
 
+	// Credentials, TLSKeys, TLSOptional and Authenticated secure the DDC's own
+	// controller, as in [nvmetcp.ServerConfig]. The first three also secure its
+	// connections to CDCs, as in [nvmetcp.ClientConfig], with the DDC's NQN as the host
+	// and the well-known name as the subsystem.
+	Credentials   fabrics.CredentialsFunc
+	TLSKeys       fabrics.PSKFunc
+	TLSOptional   bool
+	Authenticated func(nvmetcp.Peer, error)
+
 	// Admit decides who may connect, CDCs that come to pull included. It may be
 	// called from several goroutines at once. To refuse, return
 	// [nvmetcp.ErrDenied]. Nil admits everyone.

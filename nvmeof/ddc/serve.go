@@ -41,6 +41,9 @@ func (d *DDC) publish() {
 	// earns nothing. There is no error, since a catalog is valid and within the limit.
 	_ = d.server.SetFilteredEntries(d.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
 		links, isCDC := v.cdcs[p.Host.NQN]
+		if p.Unproven {
+			links, isCDC = nil, false
+		}
 		links = append(slices.Clone(links), v.machine.LinkOf(p.Local.Addr()))
 		test := func(x *export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
 		if isCDC {
@@ -104,11 +107,16 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.peers[p] = 0
+	if !p.Unproven { // Such a peer does not stand for its NQN.
+		d.peers[p] = 0
+	}
 	return nil
 }
 
 func (d *DDC) logRead(p nvmetcp.Peer, generation uint64) {
+	if p.Unproven {
+		return
+	}
 	d.mu.Lock()
 	defer d.unlockAfter(p)
 	d.peers[p] = generation

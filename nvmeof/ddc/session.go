@@ -13,6 +13,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -90,6 +91,7 @@ func (d *DDC) run(s *session) {
 		if time.Since(start) > redial.Limit {
 			failures = 1
 		}
+		failures = dial.Count(failures-1, err)
 		select {
 		case <-news:
 			failures = 0

@@ -89,6 +89,19 @@ type Association struct {
 // and one that has authenticated stays.
 type CredentialsFunc func(context.Context, Association) (Credentials, error)
 
+// AdmitUnknown returns a hook that is like f, but has a controller admit without proof
+// the hosts for which f has no secret. If f is nil, so is the result.
+func (f CredentialsFunc) AdmitUnknown() CredentialsFunc {
+	if f == nil {
+		return nil
+	}
+	return func(ctx context.Context, a Association) (Credentials, error) {
+		c, err := f(ctx, a)
+		c.Optional = c.Optional || err == nil && c.Host.IsZero()
+		return c, err
+	}
+}
+
 // Credentials say how an association authenticates with DH-HMAC-CHAP (§8.3.4.5).
 // Both ends hold the same secrets. Given the zero value, a controller refuses the
 // host, and a host can connect only where it is not asked for proof.

@@ -50,6 +50,9 @@ type Config struct {
 	// controllers, as in [nvmetcp.ClientConfig]. The subsystem that the hooks are asked
 	// about is the name that a controller advertises, which anyone can choose. If there
 	// is no TLS key for it, the view asks for the well-known name instead.
+	//
+	// Over RDMA the kernel gets the secrets for the well-known name, and authenticates
+	// only if it is asked. RDMA has no TLS, so with TLSKeys it needs TLSOptional.
 	Credentials fabrics.CredentialsFunc
 	TLSKeys     fabrics.PSKFunc
 	TLSOptional bool
@@ -131,7 +134,7 @@ func (c Config) resolve() (Config, error) {
 	if slices.Contains(c.Browsers, nil) {
 		return c, fmt.Errorf("%w configuration: a browser is nil", fabrics.ErrInvalid)
 	}
-	if err := tlspsk.Check(); err != nil && c.TLSKeys != nil {
+	if err := tlspsk.Check(); err != nil && c.TLSKeys != nil && !c.TLSOptional {
 		return c, fmt.Errorf("TLSKeys: %w", err)
 	}
 	c.PollInterval = cmp.Or(c.PollInterval, 30*time.Second)

@@ -26,6 +26,9 @@ type rdmaController struct {
 // It adopts a connection that exists, such as one from before a crash.
 func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
 	v := s.view
+	if v.cfg.TLSKeys != nil && !v.cfg.TLSOptional {
+		return nil, fmt.Errorf("%w: Config.TLSKeys demands TLS, which RDMA lacks", fabrics.ErrNoSecret)
+	}
 	existing, err := v.kernel.controllers()
 	if err != nil {
 		return nil, err
@@ -57,6 +60,14 @@ func (v *View) connectKernel(ctx context.Context, link string, at endpoint) (ker
 	l := optionsFor(v.cfg.Host, to)
 	if local, pinned := v.links.Pin(link, at.addr.Addr()); pinned {
 		l.text("host_traddr", local.String())
+	}
+	if v.cfg.Credentials != nil {
+		c, err := v.cfg.Credentials(ctx, fabrics.Association{Host: v.cfg.Host.NQN, Subsystem: fabrics.DiscoveryNQN, Remote: at.addr})
+		if err = cmp.Or(err, c.Validate()); err != nil {
+			return kernelController{}, fmt.Errorf("look up the secrets: %w", err)
+		}
+		l.secret("dhchap_secret", Secret(c.Host.Reveal()))
+		l.secret("dhchap_ctrl_secret", Secret(c.Controller.Reveal()))
 	}
 	l.seconds("keep_alive_tmo", 30*time.Second)
 	l.flag("ctrl_loss_tmo=0", true) // Retrying is ours to do.

@@ -38,6 +38,7 @@ type ClientConfig struct {
 
 	// TLSOptional connects in the clear if TLSKeys has a key neither for NQN nor for
 	// the well-known name. A handshake that fails is never followed by the clear.
+	// The build tag is then needed only where there is a key.
 	TLSOptional bool
 
 	// KeepAlive is how long the controller should keep the connection without
@@ -94,9 +95,11 @@ func (c ClientConfig) complete() (ClientConfig, error) {
 	_, hostErr := fabrics.ParseNQN(string(c.Host.NQN))
 	_, nqnErr := fabrics.ParseNQN(string(c.NQN))
 	_, roleErr := c.Role.MarshalText()
-	switch err := cmp.Or(inField("Host.NQN", hostErr), inField("NQN", nqnErr), inField("Role", roleErr), checkTLS(c.TLSKeys)); {
+	switch err := cmp.Or(inField("Host.NQN", hostErr), inField("NQN", nqnErr), inField("Role", roleErr)); {
 	case err != nil:
 		return c, err
+	case !c.TLSOptional && checkTLS(c.TLSKeys) != nil:
+		return c, checkTLS(c.TLSKeys)
 	case c.Timeout < 0:
 		return c, badField("Timeout", c.Timeout, "must not be negative")
 	case c.MaxLogSize < 0:

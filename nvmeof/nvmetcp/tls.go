@@ -49,7 +49,7 @@ func (c *ClientConfig) key(ctx context.Context, addr netip.AddrPort) (*fabrics.P
 	case own[0].Identity.Host != c.Host.NQN || own[0].Identity.Subsystem != c.NQN:
 		return nil, fmt.Errorf("%w TLS key %q: it is not for host %q and %q", fabrics.ErrInvalid, own[0].Identity, c.Host.NQN, c.NQN)
 	}
-	return &own[0], nil
+	return &own[0], checkTLS(c.TLSKeys)
 }
 
 // connect opens a connection to addr, inside TLS if there is a key.

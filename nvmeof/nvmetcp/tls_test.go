@@ -34,8 +34,9 @@ func keys(all ...fabrics.PSK) fabrics.PSKFunc {
 // TestTLS checks what the build has: TLS, or an error that names the tag.
 func TestTLS(t *testing.T) {
 	if tlspsk.Check() != nil {
+		one := keys(newPSK(t, testHost.NQN, fabrics.DiscoveryNQN))
 		_, serverErr := NewServer(ServerConfig{TLSKeys: keys(), TLSOptional: true})
-		_, clientErr := Dial(t.Context(), serverAddr, ClientConfig{TLSKeys: keys(), TLSOptional: true, DialContext: func(context.Context, string, string) (net.Conn, error) {
+		_, clientErr := Dial(t.Context(), serverAddr, ClientConfig{Host: testHost, TLSKeys: one, TLSOptional: true, DialContext: func(context.Context, string, string) (net.Conn, error) {
 			return nil, errors.New("it dialed")
 		}})
 		for _, err := range []error{serverErr, clientErr} {

@@ -57,6 +57,9 @@ func TestKernel(t *testing.T) {
 		{"ThroughCDC", testThroughCDC},
 		{"DiscoveryOverRoCE", testDiscoveryOverRoCE},
 		{"TwinFabrics", testTwinFabrics},
+		{"SecureHost", testKernelAuthenticates},
+		{"SecureVolume", testKeyedVolume},
+		{"SecureChannel", testKernelTLS},
 		{"Stas", testStas},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(t, r.in(t)) })

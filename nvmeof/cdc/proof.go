@@ -1,0 +1,116 @@
+package cdc
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+)
+
+// authenticated records the result of a peer's authentication.
+func (c *CDC) authenticated(p nvmetcp.Peer, err error) {
+	if err != nil {
+		c.registry.audit.add(AuditRefusal, p, "proof: %v", err)
+		return
+	}
+	c.registry.audit.add(AuditAuthentication, p, "%s", describeProof(p.Proof))
+}
+
+func describeProof(p fabrics.Proof) string {
+	if p.Hash == fabrics.NoHash {
+		return "TLS"
+	}
+	return fmt.Sprintf("DH-HMAC-CHAP with %v and %v, both ways: %t, in TLS: %t", p.Hash, p.Group, p.Mutual, p.TLS)
+}
+
+// mustProve reports whether the record of an NQN may be changed only with proof: if that
+// NQN has a secret or a key, or could not connect without one.
+func (c *CDC) mustProve(ctx context.Context, nqn fabrics.NQN, remote netip.AddrPort) (bool, error) {
+	if c.cfg.TLSKeys != nil && !c.cfg.TLSOptional {
+		return true, nil
+	}
+	for _, a := range []fabrics.Association{
+		{Host: nqn, Subsystem: fabrics.DiscoveryNQN, Remote: remote},
+		{Host: nqn, Subsystem: c.nqn, Remote: remote},
+		{Host: c.nqn, Subsystem: nqn, Remote: remote}, // a pull
+	} {
+		if c.cfg.Credentials != nil {
+			secrets, err := c.cfg.Credentials(ctx, a)
+			if pushes := a.Host == nqn; err != nil || !secrets.Controller.IsZero() || pushes && (!secrets.Optional || !secrets.Host.IsZero()) {
+				return true, err
+			}
+		}
+		if c.cfg.TLSKeys != nil {
+			if keys, err := c.cfg.TLSKeys(ctx, a); err != nil || len(keys) > 0 {
+				return true, err
+			}
+		}
+	}
+	return false, nil
+}
+
+// checkPush refuses a peer without proof that would change a record that needs it.
+func (c *CDC) checkPush(ctx context.Context, p nvmetcp.Peer, owner fabrics.NQN) error {
+	if p.Proof.Authenticated() {
+		return nil
+	}
+	must, err := c.mustProve(ctx, owner, p.Remote)
+	if must && err == nil {
+		return fmt.Errorf("%w: only a peer that has authenticated can change the record of %q", nvmetcp.ErrDenied, owner)
+	}
+	return err
+}
+
+// pullCredentials returns the hook for the connections of a pull, in which the CDC is the
+// host. A DDC has to prove the secret with which it would push, since other DDCs may know
+// the controller's secret of the CDC's own line. Under the well-known name it proves
+// nothing (§8.3.4.2.1).
+func (c *CDC) pullCredentials() fabrics.CredentialsFunc {
+	if c.cfg.Credentials == nil {
+		return nil
+	}
+	return func(ctx context.Context, a fabrics.Association) (fabrics.Credentials, error) {
+		own, err := c.cfg.Credentials(ctx, a)
+		if err != nil || own.Host.IsZero() || a.Subsystem == fabrics.DiscoveryNQN {
+			own.Controller = fabrics.Secret{}
+			return own, err
+		}
+		ddc, err := c.cfg.Credentials(ctx, fabrics.Association{Host: a.Subsystem, Subsystem: a.Host, Remote: a.Remote})
+		own.Controller = cmp.Or(ddc.Host, own.Controller)
+		return own, err
+	}
+}
+
+// open connects by r to the discovery subsystem with an NQN. The name that the DDC then
+// gives is a claim. If its record needs proof, the CDC connects again to that name, to
+// which both DH-HMAC-CHAP and a TLS key are bound (§8.3.4.2.1).
+func (c *CDC) open(ctx context.Context, p *pull, r PullRequest, requests []PullRequest, nqn fabrics.NQN) (source, error) {
+	src, err := c.connectTo(ctx, p, r, requests, nqn)
+	if err != nil {
+		return source{}, err
+	}
+	owner := src.owner
+	lookUp, cancel := context.WithTimeout(ctx, hookTimeout)
+	defer cancel()
+	must, err := c.mustProve(lookUp, owner, r.Addr)
+	if !must {
+		return src, nil
+	}
+	if err != nil || nqn != owner {
+		if src.client.Close(); err == nil {
+			src, err = c.connectTo(ctx, p, r, requests, owner)
+		}
+		if err != nil {
+			return source{}, fmt.Errorf("%q has not proved its name: %w", owner, err)
+		}
+	}
+	if src.proof = src.client.Controller().Proof; src.owner != owner || !src.proof.Mutual && !src.proof.TLS {
+		src.client.Close()
+		return source{}, fmt.Errorf("%w: %q has not proved its name; that takes its secret and the CDC's own, or a TLS key", fabrics.ErrAuthentication, owner)
+	}
+	c.authenticated(nvmetcp.Peer{Remote: r.Addr, Host: fabrics.HostFor(owner), Proof: src.proof}, nil)
+	return src, nil
+}
