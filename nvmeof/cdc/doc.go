@@ -21,9 +21,8 @@
 // # Security
 //
 // A record belongs to the NQN that made it, and no other can change it. But an NQN
-// is a claim and not proof: there is no TLS and no in-band authentication. Hooks
-// that decide by name should also look at the address. [Config.Filter] is not
-// access control.
+// is only a claim, unless [Config.Credentials] or [Config.TLSKeys] demands proof.
+// [Config.Filter] is not access control.
 //
 // Send Discovery Log Page is absent, so this is not a fully conformant CDC. Kickstart
 // and the commands of [Config.Zoning] have been run only against this module.

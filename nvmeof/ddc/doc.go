@@ -18,7 +18,7 @@
 //
 // # Security
 //
-// An NQN is a claim and not proof: there is no TLS and no in-band authentication.
+// An NQN is only a claim, unless [Config.Credentials] or [Config.TLSKeys] demands proof.
 // An [Export] is shown to no host unless its AnyHost or Hosts says so, but only the
 // subsystem can decide what a host may use. Anyone on a link can pose as a CDC, be
 // given the DDC's entries and make it yield; [nvmeof.AdvertiseConfig.Accept] says

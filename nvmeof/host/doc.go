@@ -4,7 +4,7 @@
 // subsystems this host can reach. It works on any system and without root.
 //
 // A [Connector] has the Linux kernel connect the paths of a view that a policy
-// allows. Nothing in discovery is authenticated, so there is no default policy.
+// allows. Anyone can advertise a controller, so there is no default policy.
 // Connections belong to the kernel: they stay when an advertisement vanishes,
 // when a discovery controller fails and when the program ends.
 //

@@ -46,3 +46,15 @@ func TestViewAuthenticates(t *testing.T) {
 		require.Zero(t, reconfirmed)
 	})
 }
+
+func TestViewSecuresRDMAThroughKernel(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fabric) {
+		secret := fabrics.NewSecret(fabrics.SHA256)
+		f.advertise(nvmeof.Controller{Instance: "array", Transport: fabrics.RoCE}, "192.0.2.1:4420")
+		f.view(Config{Credentials: func(context.Context, fabrics.Association) (fabrics.Credentials, error) {
+			return fabrics.Credentials{Host: secret}, nil
+		}})
+		pass(time.Second)
+		require.Contains(t, f.kernel.writes()[0], "dhchap_secret="+secret.Reveal())
+	})
+}
