@@ -54,7 +54,7 @@ func (c *CDC) allowGroup(ctx context.Context, p nvmetcp.Peer, id zoning.GroupID)
 	switch by := id.Originator; {
 	case by == c.nqn || by == fabrics.DiscoveryNQN:
 	case by == p.Host.NQN || c.cfg.SpeakFor != nil && c.cfg.SpeakFor(ctx, p, by):
-		return nil
+		return c.checkPush(ctx, p, by)
 	}
 	return fmt.Errorf("%w: zone group %v is another's", nvmetcp.ErrDenied, id)
 }

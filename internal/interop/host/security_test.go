@@ -4,7 +4,6 @@ package host_test
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -149,14 +148,21 @@ func testKernelTLS(t *testing.T, r *rig) {
 	}
 	lab.Modprobe(t, "tls", "gcm")
 	debian := lab.Debian13(t).On(r.Host)
+	for _, module := range []string{"nvme_tcp", "nvmet_tcp"} { // An emulated tlshd may need more than 10 s.
+		require.NoError(t, os.WriteFile("/sys/module/"+module+"/parameters/tls_handshake_timeout", []byte("60"), 0))
+	}
+	debian.Sh("echo " + guestIP.String() + " guest >/etc/hosts") // tlshd looks up each peer's name
 	debian.Start("tlshd", "--stderr")
 	debian.Run("nvme", "gen-tls-key", "--hostnqn", string(me.NQN), "--subsysnqn", string(fabrics.DiscoveryNQN), "--hmac", "1", "--identity", "1", "--insert")
 	keys, err := keyfile.TLSKeys(lab.WriteFile(t, "tls-keys", debian.Run("nvme", "tls-key", "--export")))
 	require.NoError(t, err)
 
 	peers := keyedControllers(t, nil, keys)
-	lab.Eventually(t, "tlshd to listen", func() bool { err = r.kernelReads(keyedCDC, "tls"); return !errors.Is(err, syscall.ESRCH) })
-	require.NoError(t, err)
+	lab.Eventually(t, "tlshd to be ready", func() bool {
+		err := r.kernelReads(keyedCDC, "tls")
+		t.Log("connecting with TLS:", err)
+		return err == nil
+	})
 	require.NoError(t, r.kernelReads(keyedDDC, "tls"))
 	for range 2 {
 		assert.Equal(t, fabrics.Proof{TLS: true}, (<-peers).Proof)
