@@ -16,6 +16,8 @@ import (
 // recheck is how often Wait asks again, since a [dnssd.HealthReporter] gives no notice.
 const recheck = 250 * time.Millisecond
 
+var errWithdrawn = errors.New("not advertised: withdrawn")
+
 // Wait waits until the controller can be found through every publisher and a DDC
 // has had its first look for a CDC, and has found one or ended its first hold-down.
 // It returns the controller with the Instance, Domain and Host that it holds now at
@@ -33,7 +35,7 @@ func (a *Advertisement) Wait(ctx context.Context) (Controller, error) {
 		a.mu.Unlock()
 		if err == nil {
 			return c, nil
-		} else if errors.Is(err, net.ErrClosed) {
+		} else if errors.Is(err, net.ErrClosed) || errors.Is(err, errWithdrawn) {
 			return Controller{}, err
 		}
 		select {
@@ -47,7 +49,7 @@ func (a *Advertisement) Wait(ctx context.Context) (Controller, error) {
 
 // Health returns nil if Wait would return at once, every publisher has the latest
 // change, every browser is at work, and a DDC is not holding down where it has no CDC.
-// Otherwise it says why not. After Close or Withdraw the error wraps [net.ErrClosed].
+// Otherwise it says why not. After Close the error wraps [net.ErrClosed].
 func (a *Advertisement) Health() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -81,7 +83,7 @@ func (a *Advertisement) hidden() error {
 	case a.closed:
 		return net.ErrClosed
 	case a.withdrawn:
-		return fmt.Errorf("not advertised: withdrawn: %w", net.ErrClosed)
+		return errWithdrawn
 	}
 	var errs []error
 	for _, o := range a.outlets {

@@ -167,7 +167,7 @@ func TestHealthTellsOfFailures(t *testing.T) {
 		assert.ErrorContains(t, a.Health(), "no longer looking")
 		require.NoError(t, a.Withdraw())
 		assert.Empty(t, n.Listed(""))
-		assert.ErrorIs(t, a.Health(), net.ErrClosed)
+		assert.ErrorContains(t, a.Health(), "withdrawn")
 	})
 }
 

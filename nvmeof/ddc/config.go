@@ -80,7 +80,7 @@ type Config struct {
 	Listeners []net.Listener
 
 	// CDCs are registered with as well as those that are found. The DDC does not
-	// yield to them. They need an Advertise.Registration.
+	// yield to them. They need an Advertise.Registration. See [DDC.SetCDCs].
 	CDCs []netip.AddrPort
 
 	// RegisterRestricted gives CDCs the exports without AnyHost too, even those
@@ -166,14 +166,21 @@ func (cfg *Config) fault() string {
 	switch registers := ad.Registration != nvmeof.NoRegistration; {
 	case registers && len(ad.Browsers) == 0 && len(cfg.CDCs) == 0:
 		return fmt.Sprintf("Advertise.Registration is %v, but with neither Advertise.Browsers nor CDCs there is nobody to register with", ad.Registration)
-	case !registers && len(cfg.CDCs) > 0:
-		return fmt.Sprintf("CDCs has %v, so Advertise.Registration needs push or pull", cfg.CDCs[0])
-	case len(cfg.CDCs) > MaxCDCs:
-		return fmt.Sprintf("CDCs has %d addresses, and MaxCDCs is %d", len(cfg.CDCs), MaxCDCs)
 	case slices.Contains(ad.Links, ""):
 		return "Advertise.Links must not hold an empty name"
 	}
-	for i, a := range cfg.CDCs {
+	return cdcsFault(cfg.CDCs, ad.Registration)
+}
+
+// cdcsFault returns what is wrong with a value of [Config.CDCs], or "".
+func cdcsFault(cdcs []netip.AddrPort, r nvmeof.RegistrationMode) string {
+	switch {
+	case r == nvmeof.NoRegistration && len(cdcs) > 0:
+		return fmt.Sprintf("CDCs has %v, so Advertise.Registration needs push or pull", cdcs[0])
+	case len(cdcs) > MaxCDCs:
+		return fmt.Sprintf("CDCs has %d addresses, and MaxCDCs is %d", len(cdcs), MaxCDCs)
+	}
+	for i, a := range cdcs {
 		if !a.IsValid() || a.Port() == 0 {
 			return fmt.Sprintf("CDCs[%d] (%q) needs an address and a port", i, a)
 		}

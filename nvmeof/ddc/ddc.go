@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
@@ -131,11 +130,8 @@ func (d *DDC) start(ctx context.Context) error {
 	if d.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
 		return fmt.Errorf("in Advertise: %w", err)
 	}
-	for _, a := range cfg.CDCs {
-		_ = d.see(nvmeof.Event{Kind: dnssd.Added, Controller: nvmeof.Controller{
-			Instance: a.String(), Role: fabrics.CDC, Transport: fabrics.TCP, NQN: fabrics.DiscoveryNQN,
-			Addrs: []netip.Addr{a.Addr()}, Port: a.Port(),
-		}})
+	if err := d.SetCDCs(cfg.CDCs); err != nil {
+		return err
 	}
 	if !cfg.External {
 		d.wg.Go(func() { d.serving.Unadvertise(d.ctx, d.ad, cfg.Controller) })

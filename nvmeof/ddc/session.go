@@ -46,6 +46,11 @@ type session struct {
 func (d *DDC) see(ev nvmeof.Event) error {
 	d.mu.Lock()
 	defer d.unlock()
+	return d.track(ev)
+}
+
+// track is see for a caller that holds d.mu.
+func (d *DDC) track(ev nvmeof.Event) error {
 	s := d.sessions[ev.ID()]
 	switch c := ev.Controller; {
 	case s == nil && ev.Kind == dnssd.Removed:
