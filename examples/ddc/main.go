@@ -68,6 +68,11 @@ func parseFlags(args []string) (s settings) {
 	f.BoolVar(&s.ddc.External, "external", false, "something else serves -port over TCP")
 	f.TextVar(&s.ddc.Advertise.Registration, "register", nvmeof.NoRegistration, "how to register with CDCs: `none|push|pull`")
 	f.BoolVar(&s.ddc.Advertise.StayListed, "stay-listed", false, "do not yield to CDCs")
+	f.DurationVar(&s.ddc.Advertise.HoldDown, "hold-down", 0, "stay unlisted for this long after the start and after a CDC has gone")
+	f.BoolVar(&s.ddc.Advertise.YieldInDNS, "dns-yield", false, "yield to CDCs at the DNS server too")
+	var hosts []fabrics.NQN
+	f.Func("allow", "show the -subsystem entries only to the host `NQN` (repeatable; default: all)", appendTo(&hosts, fabrics.ParseNQN))
+	f.BoolVar(&s.ddc.ZoneRestricted, "zone", false, "register restricted subsystems too, with zones for their hosts")
 	f.BoolVar(&s.ddc.Advertise.NoPullSubtype, "no-ddcpull", false, "ask for pulls by kickstart alone")
 	f.BoolVar(&s.deregister, "deregister", false, "de-register on exit, after which hosts disconnect the subsystems")
 	f.Func("cdc", "also register with the CDC at `IP:PORT` (repeatable)", appendTo(&s.ddc.CDCs, netip.ParseAddrPort))
@@ -92,6 +97,8 @@ func parseFlags(args []string) (s settings) {
 		usage("invalid port %d: it must be 1 to 65535", *port)
 	case s.dns.Domain.IsZero() && (s.dns.KeyFile != "" || len(s.dns.Servers) > 0):
 		usage("-dns and -key need -domain")
+	case hosts != nil && len(s.ddc.Exports) == 0:
+		usage("-allow needs -subsystem; the kernel target has its own list of hosts")
 	case *verbose:
 		s.ddc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
@@ -101,7 +108,8 @@ func parseFlags(args []string) (s settings) {
 	c.Port, s.dns.Logger = uint16(*port), s.ddc.Logger
 	s.dns.Host, _ = c.Host.Cut()
 	for i := range s.ddc.Exports {
-		s.ddc.Exports[i].Entry.Transport = c.Transport
+		x := &s.ddc.Exports[i]
+		x.Entry.Transport, x.AnyHost, x.Hosts = c.Transport, hosts == nil, hosts
 	}
 	return s
 }
@@ -132,7 +140,7 @@ func parseSubsystem(text string) (x ddc.Export, err error) {
 	if at < 0 {
 		return x, errors.New("it must be NQN@IP:PORT")
 	}
-	x = ddc.Export{Entry: fabrics.Entry{NQN: fabrics.NQN(text[:at]), Transport: fabrics.TCP}, AnyHost: true}
+	x = ddc.Export{Entry: fabrics.Entry{NQN: fabrics.NQN(text[:at]), Transport: fabrics.TCP}}
 	x.Entry.Addr, err = netip.ParseAddrPort(text[at+1:])
 	return x, cmp.Or(err, x.Entry.NQN.Validate()) // Start checks the address, which may be a wildcard.
 }

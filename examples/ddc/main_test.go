@@ -121,8 +121,8 @@ func TestExitCodes(t *testing.T) {
 }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-addr IP, -cdc IP:PORT, -deregister, -dns HOST:PORT, -dns-local, -domain ZONE, "+
-		"-external, -host LABEL, -iface NAME, -key FILE, -name INSTANCE, -no-ddcpull, -no-mdns, -nqn NQN, "+
+	exampletest.CheckFlags(t, "-addr IP, -allow NQN, -cdc IP:PORT, -deregister, -dns HOST:PORT, -dns-local, -dns-yield, -domain ZONE, "+
+		"-external, -hold-down duration, -host LABEL, -iface NAME, -key FILE, -name INSTANCE, -no-ddcpull, -no-mdns, -nqn NQN, "+
 		"-nvmet, -open-log, -port uint, -register none|push|pull, -secrets FILE, -stay-listed, -subsystem NQN@IP:PORT, -tls-keys FILE, -transport tcp|roce|iwarp, "+
-		"-v")
+		"-v, -zone")
 }

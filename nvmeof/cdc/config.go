@@ -143,9 +143,9 @@ type Config struct {
 	// registered alike is shown if it passes for any of them.
 	//
 	// A filter tidies, and only the subsystem can enforce. While the CDC is away,
-	// even for a clean restart, DDCs list themselves again (TP8009 A.3.4). A host
-	// then reads from them what was hidden here, and keeps it after the CDC is
-	// back: one of package host does for its Config.Linger.
+	// DDCs list themselves again (TP8009 A.3.4), and a host reads from them what was
+	// hidden here. One of package host keeps that for its Config.Linger. [CDC.Abandon]
+	// and the DDCs' [nvmeof.AdvertiseConfig.HoldDown] prevent it during a restart.
 	Filter func(nvmetcp.Peer) func(Listing) bool
 
 	// HostFilter is Filter for the log of registered hosts, where a peer always sees

@@ -36,6 +36,10 @@ func (d *DDC) do(ctx context.Context, s *session, ad nvmeof.Event, cmd reconcile
 	switch cmd.Op {
 	case reconcile.Read:
 		return d.read(ctx, s)
+	case reconcile.ReadZones:
+		return d.readZones(ctx, s)
+	case reconcile.SetZones:
+		return d.setZones(ctx, s, cmd.Zones)
 	case reconcile.Register:
 		return s.client.Register(ctx, nvmetcp.Registration{Name: d.state.Name, Entries: cmd.Entries})
 	}

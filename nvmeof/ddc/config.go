@@ -83,10 +83,9 @@ type Config struct {
 	// yield to them. They need an Advertise.Registration. See [DDC.SetCDCs].
 	CDCs []netip.AddrPort
 
-	// RegisterRestricted gives CDCs the exports without AnyHost too, even those
-	// with no Hosts. A CDC does not learn the restriction, and shows them to whom
-	// it likes.
-	RegisterRestricted bool
+	// ZoneRestricted makes [Zoned] the default [Policy] of the exports without AnyHost,
+	// those of Target among them. RegisterRestricted makes it [Unzoned]. Set one at most.
+	ZoneRestricted, RegisterRestricted bool
 
 	// Credentials, TLSKeys, TLSOptional and Authenticated secure the DDC's own
 	// controller, as in [nvmetcp.ServerConfig]. The first three also secure its
@@ -166,6 +165,8 @@ func (cfg *Config) fault() string {
 	switch registers := ad.Registration != nvmeof.NoRegistration; {
 	case registers && len(ad.Browsers) == 0 && len(cfg.CDCs) == 0:
 		return fmt.Sprintf("Advertise.Registration is %v, but with neither Advertise.Browsers nor CDCs there is nobody to register with", ad.Registration)
+	case cfg.ZoneRestricted && cfg.RegisterRestricted:
+		return "set ZoneRestricted or RegisterRestricted, not both"
 	case slices.Contains(ad.Links, ""):
 		return "Advertise.Links must not hold an empty name"
 	}

@@ -23,12 +23,14 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 // A store is a CDC's state file.
 type store struct {
 	mu      sync.Mutex
 	records map[fabrics.NQN]cdc.Record
+	zones   *zoning.DB
 	full    atomic.Bool
 }
 
@@ -37,7 +39,7 @@ func newStore() *store { return &store{records: make(map[fabrics.NQN]cdc.Record)
 func (s *store) backup() *store {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return &store{records: maps.Clone(s.records)}
+	return &store{records: maps.Clone(s.records), zones: s.zones}
 }
 
 func (s *store) Load(context.Context) ([]cdc.Record, error) {
@@ -50,6 +52,12 @@ func (s *store) Put(_ context.Context, r cdc.Record) error {
 
 func (s *store) Delete(_ context.Context, nqn fabrics.NQN) error {
 	return s.change(func() { delete(s.records, nqn) })
+}
+
+func (s *store) LoadZones(context.Context) (*zoning.DB, error) { return s.backup().zones, nil }
+
+func (s *store) PutZones(_ context.Context, db *zoning.DB) error {
+	return s.change(func() { s.zones = db })
 }
 
 func (s *store) change(f func()) error {

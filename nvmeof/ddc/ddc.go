@@ -75,7 +75,7 @@ func Start(ctx context.Context, cfg Config) (*DDC, error) {
 		cfg: cfg, events: watch.NewMap[subject](Status.equal), started: time.Now(),
 		catalog:  new(catalog),
 		expiry:   time.NewTimer(math.MaxInt64),
-		state:    reconcile.State{Pull: cfg.Advertise.Registration == nvmeof.Pull, Machine: new(machine.State)},
+		state:    reconcile.State{Pull: cfg.Advertise.Registration == nvmeof.Pull, Zoning: cfg.ZoneRestricted, Machine: new(machine.State)},
 		sessions: make(map[nvmeof.ID]*session),
 		peers:    make(map[nvmetcp.Peer]uint64),
 		hosts:    make(map[fabrics.NQN][]fabrics.HostEntry),
@@ -241,7 +241,7 @@ func (d *DDC) setCatalog(own, kernel []*export) error {
 		var offers []reconcile.Offer
 		for _, x := range next.byKey[c.sum] {
 			if x.Entry.Kind != fabrics.CurrentDiscovery && d.forCDC(x.Links...)(x) {
-				offers = append(offers, reconcile.Offer{Entry: x.Entry, Links: x.Links})
+				offers = append(offers, d.cfg.offer(x))
 			}
 		}
 		d.state.SetOffers(endpoint.KeyOf(c.Entry), offers)

@@ -10,7 +10,8 @@
 //
 // To push is to send entries by Discovery Information Management (DIM) commands. In a
 // pull, the CDC reads the DDC's log. A DDC yields on a link that has a CDC: it stops
-// answering _nvme-disc queries there (TP8009 A.3.4).
+// answering _nvme-disc queries there (TP8009 A.3.4). An export that is restricted to
+// some hosts can reach them through a CDC that has zoning; see [Zoned].
 //
 // Closing a DDC does not de-register it, because its volumes may still be served
 // and hosts disconnect storage that leaves a log. [DDC.Deregister] does, until

@@ -16,11 +16,10 @@ import (
 // An Export is one entry of the discovery log, and who is told of it. Set AnyHost
 // or Hosts: an Export with neither is shown to no host.
 //
-// An Export without AnyHost is restricted. It is kept from CDCs, which would not
-// learn the restriction. But a DDC that registers stops listing itself on a link
-// that has a CDC (TP8009 A.3.4), so hosts there can no longer find its restricted
-// exports, and [DDC.Watch] reports that. The ways out are
-// [nvmeof.AdvertiseConfig.StayListed] and [Config.RegisterRestricted].
+// An Export without AnyHost is restricted, and by default is kept from CDCs. But a DDC
+// that registers stops listing itself on a link that has a CDC (TP8009 A.3.4), so hosts
+// there can no longer find the export, and [DDC.Watch] reports that. The ways out are
+// another [Policy] and [nvmeof.AdvertiseConfig.StayListed].
 //
 // # Wildcards
 //
@@ -53,6 +52,9 @@ type Export struct {
 	// none if Hosts is empty. To set both is an error.
 	AnyHost bool
 	Hosts   []fabrics.NQN
+
+	// Policy says what CDCs get of a restricted export. It is ignored with AnyHost.
+	Policy Policy
 }
 
 // An export is the DDC's own copy of an Export. It never changes, so catalogs share it.
@@ -84,7 +86,7 @@ func (x *Export) at(a netip.Addr) fabrics.Entry {
 func (x *Export) isOn(links []string) bool { return reconcile.Offer{Links: x.Links}.IsOn(links) }
 
 func (x *Export) equal(o *Export) bool {
-	return x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
+	return x.Entry.Equal(o.Entry) && x.AnyHost == o.AnyHost && x.Policy == o.Policy && slices.Equal(x.Links, o.Links) && slices.Equal(x.Hosts, o.Hosts)
 }
 
 // check returns the field that is bad, and why.
@@ -104,6 +106,9 @@ func (x *Export) check() (field string, err error) {
 	}
 	if x.AnyHost && len(x.Hosts) > 0 {
 		return "Hosts", fmt.Errorf("%w export of %q: set AnyHost or Hosts, not both", fabrics.ErrInvalid, e.NQN)
+	}
+	if x.Policy > Unzoned {
+		return "Policy", fmt.Errorf("%w policy %d (entry for %q)", fabrics.ErrInvalid, x.Policy, e.NQN)
 	}
 	for _, host := range x.Hosts {
 		if _, err := fabrics.ParseNQN(string(host)); err != nil {

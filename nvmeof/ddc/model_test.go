@@ -34,17 +34,22 @@ var subnets = map[string]string{"a": "192.0.2.", "b": "198.51.100."}
 // TestModel runs three controllers, two of them under one NQN, on two fabrics that have
 // one CDC each or one for both. After every step, each exported path that a CDC was known
 // to have is in its log. At rest, the logs are the truth.
-func TestModel(t *testing.T) {
+func TestModel(t *testing.T) { runModel(t, unzoned) }
+
+func runModel(t *testing.T, by zonedBy) {
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, nvmeof.NoRegistration, func(f *fabric) {
-				m := newModel(f, seed)
+				m := newModel(f, seed, by)
 				for range 25 {
+					m.stepZones()
 					m.step()
 					pass([]time.Duration{0, 0, time.Millisecond, time.Second, 3 * time.Second, 12 * time.Second}[m.rng.IntN(6)])
 					m.check()
+					m.checkZones()
 				}
 				m.rest()
+				m.checkZones()
 			})
 		})
 	}
@@ -57,6 +62,7 @@ type model struct {
 	centrals    []*central
 	slow        atomic.Int64 // how long the CDCs take over a registration
 	history     []string
+	zones       zoneModel
 }
 
 // A path is a volume of one controller on one link.
@@ -86,10 +92,13 @@ type central struct {
 	links        []string
 	file, backup *store
 	registered   map[path]bool // what it must have
+	stopped      time.Time
+	zoningOff    bool
 }
 
-func newModel(f *fabric, seed uint64) *model {
+func newModel(f *fabric, seed uint64, by zonedBy) *model {
 	m := &model{fabric: f, rng: rand.New(rand.NewPCG(seed, 15))}
+	m.beginZones(by)
 	for _, links := range [][][]string{{{"a"}, {"b"}}, {{"a", "b"}}}[m.rng.IntN(2)] {
 		c := &central{links: links, file: newStore(), backup: newStore(), registered: make(map[path]bool)}
 		m.centrals = append(m.centrals, c)
@@ -127,9 +136,10 @@ func (m *model) pathOf(c *controller) path {
 	return path{fmt.Sprint(c.array, m.rng.IntN(2)), m.link(), c.host}
 }
 
-func (c *controller) exports() (all []ddc.Export) {
+func (m *model) exports(c *controller) (all []ddc.Export) {
 	for p := range c.exported {
-		all = append(all, ddc.Export{Entry: p.entry(), Links: []string{p.link}, AnyHost: true})
+		hosts := m.hostsOf(p)
+		all = append(all, ddc.Export{Entry: p.entry(), Links: []string{p.link}, AnyHost: hosts == nil, Hosts: hosts})
 	}
 	return all
 }
@@ -138,7 +148,7 @@ func (m *model) startController(c *controller) {
 	m.note("start %d by %v with %v", c.host, c.mode, c.exported)
 	a, b := fmt.Sprint(subnets["a"], c.host), fmt.Sprint(subnets["b"], c.host)
 	cfg := ddc.Config{
-		Controller: nvmeof.Controller{Instance: fmt.Sprint(c.array, c.host)}, Exports: c.exports(),
+		Controller: nvmeof.Controller{Instance: fmt.Sprint(c.array, c.host)}, Exports: m.exports(c),
 		Listeners: m.tcp.Listen(a+":8009", b+":8009"), DialContext: m.tcp.Dialer(a, b),
 	}
 	if c.array == "dual" {
@@ -146,6 +156,9 @@ func (m *model) startController(c *controller) {
 	}
 	node := m.sd.Node("a="+a, "b="+b)
 	cfg.Advertise = nvmeof.AdvertiseConfig{Registration: c.mode, Publishers: []dnssd.Publisher{node}, Browsers: []dnssd.Browser{node}}
+	if cfg.ZoneRestricted = m.zones.by == byDDCs; m.zones.by == byOperator {
+		cfg.Advertise.HoldDown = holdDown
+	}
 	m.setLinks("a "+a, "b "+b)
 	cfg.SetWatchLinks(func(tell func([]netmon.Link)) (func(), error) { tell(m.links); return func() {}, nil })
 	d, err := ddc.Start(m.Context(), cfg)
@@ -162,6 +175,7 @@ func (m *model) startCentral(c *central) {
 	}
 	c.CDC = m.startCDC(cdc.Config{
 		Controller: nvmeof.Controller{Instance: "cdc-" + c.links[0]}, Store: c.file,
+		Zoning: m.zones.by != unzoned && !c.zoningOff, Zones: m.operatorZones(),
 		AllowRegister: func(ctx context.Context, _ nvmetcp.Peer, _ nvmetcp.Registration) error {
 			select {
 			case <-time.After(time.Duration(m.slow.Load())):
@@ -170,6 +184,7 @@ func (m *model) startCentral(c *central) {
 			return nil
 		},
 	}, places...)
+	m.spyOn(c)
 }
 
 // release notes that a path is no longer offered.
@@ -191,7 +206,7 @@ func (m *model) step() {
 			m.release(c, p)
 		}
 		if m.note("export %v: %v", p, c.exported[p]); c.DDC != nil {
-			require.NoError(m, c.SetExports(c.exports()))
+			require.NoError(m, c.SetExports(m.exports(c)))
 		}
 	case n < 10:
 		if c.DDC != nil {
@@ -211,6 +226,7 @@ func (m *model) step() {
 	case n < 13:
 		m.note("back up the CDC on %v", central.links)
 		central.backup = central.file.backup()
+		m.zones.copyOpen(central.file, central.backup)
 	case n < 16:
 		m.note("%s is down: %v", addr, n == 13)
 		m.tcp.SetDown(addr, n == 13)
@@ -229,7 +245,7 @@ func (m *model) step() {
 func (m *model) restart(c *central) {
 	if c.CDC != nil {
 		m.note("stop the CDC on %v", c.links)
-		require.NoError(m, c.Close())
+		m.stop(c)
 	}
 	switch c.CDC = nil; m.rng.IntN(4) {
 	case 0:
@@ -237,6 +253,7 @@ func (m *model) restart(c *central) {
 	case 1:
 		m.note("restore its file")
 		c.file = c.backup.backup()
+		m.zones.copyOpen(c.backup, c.file)
 		clear(c.registered)
 	}
 	m.startCentral(c)
@@ -306,6 +323,9 @@ func (m *model) rest() {
 	m.note("rest")
 	m.slow.Store(0)
 	for _, c := range m.centrals {
+		if c.zoningOff && c.CDC != nil {
+			m.stop(c)
+		}
 		if c.CDC == nil {
 			m.startCentral(c)
 		}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/wait"
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
@@ -26,12 +27,13 @@ type view struct {
 	*catalog
 	machine   *machine.State
 	cdcs      map[fabrics.NQN][]string // the links on which each has been met
+	shown     map[fabrics.NQN]reconcile.Shown
 	withdrawn bool
 }
 
 // publish starts a generation of the log. The caller holds d.mu.
 func (d *DDC) publish() {
-	v := &view{d.catalog, d.state.Machine, d.state.CDCs(), d.state.Withdrawn()}
+	v := &view{d.catalog, d.state.Machine, d.state.CDCs(), d.state.Shown(), d.state.Withdrawn()}
 	d.view.Store(v)
 	d.entries = d.entries[:0]
 	for _, x := range v.listed {
@@ -47,7 +49,8 @@ func (d *DDC) publish() {
 		links = append(slices.Clone(links), v.machine.LinkOf(p.Local.Addr()))
 		test := func(x *export) bool { return x.isOn(links) && (x.AnyHost || slices.Contains(x.Hosts, p.Host.NQN)) }
 		if isCDC {
-			test = d.forCDC(links...)
+			offered, shown := d.forCDC(links...), v.shown[p.Host.NQN]
+			test = func(x *export) bool { return offered(x) && (d.cfg.policy(x) != Zoned || shown.Has(x.Entry)) }
 		}
 		hidden := v.withdrawn && (isCDC || p.Discovery)
 		return func(i int) bool { return !hidden && v.offers(v.listed[i].Entry, test) }
@@ -58,7 +61,7 @@ func (d *DDC) publish() {
 
 // forCDC returns the test for the exports that go to a CDC on some links.
 func (d *DDC) forCDC(links ...string) func(*export) bool {
-	return func(x *export) bool { return x.isOn(links) && (x.AnyHost || d.cfg.RegisterRestricted) }
+	return func(x *export) bool { return x.isOn(links) && d.cfg.policy(x) != Withheld }
 }
 
 // portLocal is the server's PortFilter. A port is a link.
@@ -97,12 +100,12 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	// must not be given less because we have yet to learn who and where it is.
 	look := time.Until(d.started.Add(cmp.Or(d.cfg.Advertise.LookTime, firstLook)))
 	depends := func(x *export) bool {
-		return len(x.Links) > 0 || x.isWildcard() || !x.AnyHost && d.cfg.RegisterRestricted
+		return len(x.Links) > 0 || x.isWildcard() || !x.AnyHost && d.cfg.policy(x) != Withheld
 	}
 	if look > 0 && p.Discovery && slices.ContainsFunc(d.view.Load().exports, depends) {
 		_ = wait.Sleep(ctx, look)
 	}
-	if ctx.Err() != nil {
+	if !d.awaitZones(ctx, p) || ctx.Err() != nil {
 		return nvmetcp.ErrNoResources
 	}
 	d.mu.Lock()

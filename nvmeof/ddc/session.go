@@ -132,17 +132,24 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 			return errors.New("the CDC is no longer connected")
 		}
 		cmd, wake := s.record.Next(time.Now())
+		zoned := s.record.Zoned()
 		d.mu.Unlock()
 
 		if cmd.Op != reconcile.None {
 			err := d.do(ctx, s, ad, cmd)
-			d.update(func() { s.record.Done(time.Now(), err) })
-			if err != nil && (s.client == nil || s.client.Err() != nil) {
+			d.update(func() {
+				if s.record.Done(time.Now(), err); d.state.Pull && d.state.Stale() {
+					d.publish()
+				}
+			})
+			// A CDC that pulls may refuse our connection, and still has the other entries.
+			unzoned := s.client == nil && cmd.Op >= reconcile.ReadZones && reconcile.IsRefusal(err)
+			if err != nil && !unzoned && (s.client == nil || s.client.Err() != nil) {
 				return err
 			}
 			continue
 		}
-		if pulls {
+		if pulls && !zoned {
 			d.hangUp(s)
 		}
 		var lost <-chan struct{}

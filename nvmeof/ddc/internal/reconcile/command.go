@@ -10,6 +10,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 const (
@@ -34,6 +35,8 @@ const (
 	Register      // by DIM (§8.3.2.2.1)
 	Deregister    // by DIM
 	Kickstart     // ask for a pull (§8.3.2.2.2)
+	ReadZones     // get our zone group, and pass it to [Record.LearnZones]
+	SetZones      // replace it, or without Zones remove it
 	numOps
 )
 
@@ -41,6 +44,7 @@ const (
 type Command struct {
 	Op      Op
 	Entries []fabrics.Entry
+	Zones   []zoning.Zone
 }
 
 // A sent is a command whose outcome is unknown.
@@ -48,6 +52,7 @@ type sent struct {
 	Command
 	record   *Record
 	before   []holding // what the record had for each entry
+	group    group     // of SetZones
 	outdated bool      // what is wanted has changed since
 	until    time.Time // the CDC may act on it until then
 }
@@ -65,13 +70,13 @@ func IsRefusal(err error) bool { return errors.As(err, new(*nvmetcp.StatusError)
 // hurry ends the back-offs, because the next command will be another.
 func (r *Record) hurry() {
 	r.tries[Register].at, r.tries[Deregister].at, r.tries[Kickstart].at = time.Time{}, time.Time{}, time.Time{}
-	r.sent.outdated = true
+	r.tries[SetZones].at, r.sent.outdated = time.Time{}, true
 }
 
 // Next returns the command to carry out now. If there is none, it is to be called again
 // after the next event, or at wake unless that is zero.
 //
-// New entries go first, so that a subsystem that moves is never absent. A refusal of
+// Zones go first, and then new entries, so that a subsystem that moves is never absent. A refusal of
 // those does not hold up the removals, which may make room.
 func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 	r.sort(now)
@@ -94,12 +99,17 @@ func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 	}
 	add := ready(Register, adds && !r.s.Pull)
 	remove := ready(Deregister, len(r.queues[removals]) > 0 && (!adds || !r.s.Pull || r.s.withdrawn))
+	zoneOp := r.zoneOp()
+	zone := ready(SetZones, zoneOp != None)
 	switch {
-	case read && (r.tries[Read].failures == 0 || !add && !remove): // A log that fails holds up nothing.
+	case read && (r.tries[Read].failures == 0 || !zone && !add && !remove): // A log that fails holds up nothing.
 		if r.tries[Read].at = (time.Time{}); due(r.recheck) {
 			r.recheck = time.Time{}
+			r.doubtZones()
 		}
 		return r.send(Read, nil), time.Time{}
+	case zone:
+		return r.sendZones(zoneOp), time.Time{}
 	case add:
 		return r.send(Register, &r.queues[toAdd]), time.Time{}
 	case remove:
@@ -126,8 +136,8 @@ func (r *Record) send(op Op, queue *[]endpoint.Key) Command {
 		k := (*queue)[0]
 		h := r.held[k]
 		if delete(r.held, k); op == Register {
-			want, _ := r.s.wanted(k, should)
-			h = holding{entry: want, sure: true, shown: h.shown}
+			want, _ := r.wanted(k, should)
+			h = holding{entry: want.Entry, sure: true, shown: h.shown}
 			r.held[k] = h
 		}
 		r.sent.Entries, r.sent.before = append(r.sent.Entries, h.entry), append(r.sent.before, h)
@@ -139,6 +149,15 @@ func (r *Record) send(op Op, queue *[]endpoint.Key) Command {
 func (r *Record) Done(now time.Time, err error) {
 	c, t := r.sent, &r.tries[r.sent.Op]
 	r.sent = sent{}
+	if c.Op != Register {
+		for _, p := range r.peers() {
+			p.zones.planned = false
+		}
+	}
+	if c.Op == ReadZones || c.Op == SetZones {
+		r.zonesDone(now, c, err)
+		return
+	}
 	if c.Op == Deregister {
 		r.disturb(c, err == nil) // After an error too, since some may have gone.
 		if c.before[0].guessed && !r.s.withdrawn && (errors.Is(err, nvmetcp.ErrDenied) || errors.Is(err, errors.ErrUnsupported)) {
@@ -193,6 +212,11 @@ func (r *Record) disturb(c sent, acked bool) {
 func (s *State) expire(now time.Time) {
 	for ; len(s.late) > 0 && !s.late[0].until.After(now); s.late = slices.Delete(s.late, 0, 1) {
 		c := s.late[0]
+		for _, p := range c.record.peers() {
+			if p.zones.planned = false; c.Op == SetZones {
+				p.doubtZones()
+			}
+		}
 		for _, e := range c.Entries {
 			if _, held := c.record.held[endpoint.KeyOf(e)]; !held && c.Op == Register {
 				c.record.hold(endpoint.KeyOf(e), holding{entry: e})
@@ -202,19 +226,24 @@ func (s *State) expire(now time.Time) {
 	}
 }
 
-// threatened reports whether the CDC may yet carry out a command that is no longer wanted.
-func (r *Record) threatened() bool {
-	commands := slices.Clone(r.s.late)
+// inFlight returns the commands of r and its peers that the CDC may yet carry out.
+func (r *Record) inFlight() []sent {
 	peers := r.peers()
+	commands := slices.DeleteFunc(slices.Clone(r.s.late), func(c sent) bool { return !slices.Contains(peers, c.record) })
 	for _, p := range peers {
 		commands = append(commands, p.sent)
 	}
+	return commands
+}
+
+// threatened reports whether the CDC may yet carry out a command that is no longer wanted.
+func (r *Record) threatened() bool {
 	should, may := r.Links()
-	return slices.ContainsFunc(commands, func(c sent) bool {
-		return slices.Contains(peers, c.record) && slices.ContainsFunc(c.Entries, func(e fabrics.Entry) bool {
-			want, wanted := r.s.wanted(endpoint.KeyOf(e), should)
-			_, allowed := r.s.wanted(endpoint.KeyOf(e), may)
-			return c.Op == Deregister && wanted || c.Op == Register && (!allowed || wanted && !want.Equal(e))
+	return slices.ContainsFunc(r.inFlight(), func(c sent) bool {
+		return c.Op == SetZones && !c.group.equal(r.zones.wanted) || slices.ContainsFunc(c.Entries, func(e fabrics.Entry) bool {
+			want, wanted := r.wanted(endpoint.KeyOf(e), should)
+			_, allowed := r.wanted(endpoint.KeyOf(e), may)
+			return c.Op == Deregister && wanted || c.Op == Register && (!allowed || wanted && !want.Entry.Equal(e))
 		})
 	})
 }

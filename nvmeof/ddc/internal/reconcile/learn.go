@@ -108,8 +108,8 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 		for _, e := range c.Entries {
 			k := endpoint.KeyOf(e)
 			was, known := old[k]
-			if want, ok := s.wanted(k, should); ok && c.Pulled && slices.ContainsFunc(s.offers[k], func(o Offer) bool { return o.Entry.Equal(e) }) {
-				e = want // Our log has every offer with the key, and the CDC may keep any.
+			if want, ok := r.wanted(k, should); ok && c.Pulled && slices.ContainsFunc(s.offers[k], func(o Offer) bool { return o.Entry.Equal(e) }) {
+				e = want.Entry // Our log has every offer with the key, and the CDC may keep any.
 			}
 			switch {
 			case !ours && (c.Name != "" || c.Addr.IsValid() || !got.Owns(k.Addr.Addr(), 0)):
@@ -125,7 +125,7 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 	for _, e := range absent {
 		k := endpoint.KeyOf(e)
 		h, held := r.held[k]
-		if _, wanted := s.wanted(k, should); held && !wanted && (!h.sure || !s.Pull) {
+		if _, wanted := r.wanted(k, should); held && !wanted && (!h.sure || !s.Pull) {
 			delete(r.held, k)
 			r.recheck = now.Add(earlierRun)
 		}

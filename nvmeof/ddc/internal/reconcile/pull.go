@@ -74,8 +74,8 @@ func (r *Record) trustPull(now time.Time) {
 		r.sort(now)
 		should, _ := r.Links()
 		for _, k := range r.queues[toAdd] {
-			want, wanted := r.s.wanted(k, should)
-			if r.hold(k, holding{entry: want, sure: true}); !wanted {
+			want, wanted := r.wanted(k, should)
+			if r.hold(k, holding{entry: want.Entry, sure: true}); !wanted {
 				delete(r.held, k)
 			}
 		}

@@ -22,6 +22,7 @@ const (
 // The queues hold the keys for which the CDC does not have what it should.
 const (
 	toAdd    = iota // or, with Pull, for the CDC to put right by reading our log
+	toZone          // to be added, once the CDC has their zones
 	toRemove        // ours
 	toTry           // perhaps ours, so the CDC may refuse to remove them
 	inGrace         // stale, unless a link or an address turns up
@@ -36,18 +37,24 @@ func (r *Record) sort(now time.Time) {
 	if len(r.changed) == 0 && !r.sorted.IsZero() && (len(r.queues[inGrace]) == 0 || now.Sub(r.sorted) < review) {
 		return
 	}
+	if len(r.changed) > 0 {
+		r.zones.planned = false
+	}
+	r.planZones()
 	for _, k := range slices.Concat(r.queues[:]...) {
 		r.changed[k] = true
 	}
 	var queues [numQueues][]endpoint.Key
 	should, may := r.Links()
 	for k := range r.changed {
-		want, wanted := s.wanted(k, should)
-		_, allowed := s.wanted(k, may)
+		want, wanted := r.wanted(k, should)
+		_, allowed := r.wanted(k, may)
 		q := toRemove
 		switch h, held := r.held[k]; {
-		case wanted && (!h.sure || !h.entry.Equal(want)):
-			q = toAdd
+		case wanted && (!h.sure || !h.entry.Equal(want.Entry)):
+			if q = toAdd; !r.mayGive(want) {
+				q = toZone
+			}
 		case allowed || !held:
 			continue
 		case s.Pull && (h.sure || !r.exact && !s.withdrawn):
@@ -77,7 +84,7 @@ func (r *Record) relay() {
 		_, may := r.Links()
 		for k := range down.changed {
 			h, held := down.held[k]
-			if _, allowed := r.s.wanted(k, may); allowed || !held || h.relayed {
+			if _, allowed := r.wanted(k, may); allowed || !held || h.relayed {
 				continue
 			}
 			for _, p := range peers {
@@ -97,12 +104,7 @@ func (r *Record) relay() {
 // mayBelong reports whether an entry that was found at the CDC is offered on a link where
 // that may yet be met, or is one that a wildcard may yet stand for.
 func (r *Record) mayBelong(now time.Time, k endpoint.Key) bool {
-	s, age, wildcard := r.s, now.Sub(r.since), k
-	unspecified := netip.IPv6Unspecified()
-	if k.Addr.Addr().Is4() {
-		unspecified = netip.IPv4Unspecified()
-	}
-	wildcard.Addr = netip.AddrPortFrom(unspecified, k.Addr.Port())
+	s, age, wildcard := r.s, now.Sub(r.since), wildcardOf(k)
 	unsettled := func(link string) bool {
 		since, works := s.Machine.WorkingSince(link)
 		return !works || now.Sub(since) < settle || slices.ContainsFunc(s.records, func(p *Record) bool {
@@ -110,11 +112,24 @@ func (r *Record) mayBelong(now time.Time, k endpoint.Key) bool {
 		})
 	}
 	return age < machine.Outage && slices.ContainsFunc(slices.Concat(s.offers[k], s.offers[wildcard]), func(o Offer) bool {
+		if o.Hosts != nil && r.zones.off {
+			return false
+		}
 		links := o.Links
 		if links == nil {
 			links = s.Machine.Names()
 		}
 		return age < settle || slices.ContainsFunc(links, unsettled) ||
-			o.Entry.Addr == wildcard.Addr && s.Machine.Lacks(unspecified, o.Links)
+			o.Entry.Addr == wildcard.Addr && s.Machine.Lacks(wildcard.Addr.Addr(), o.Links)
 	})
+}
+
+// wildcardOf returns the key of the wildcard that would stand for k.
+func wildcardOf(k endpoint.Key) endpoint.Key {
+	unspecified := netip.IPv6Unspecified()
+	if k.Addr.Addr().Is4() {
+		unspecified = netip.IPv4Unspecified()
+	}
+	k.Addr = netip.AddrPortFrom(unspecified, k.Addr.Port())
+	return k
 }

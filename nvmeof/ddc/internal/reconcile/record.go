@@ -35,6 +35,7 @@ type Record struct {
 	synced   bool  // it has been up to date on this connection
 	cleared  bool  // and the last time, that meant holding nothing
 	pull     pull
+	zones    zones
 }
 
 // A holding is an entry that a CDC has from us, or may have.
@@ -75,6 +76,7 @@ func (r *Record) Meet(now time.Time, nqn fabrics.NQN, link string) bool {
 		r.s.add(&old)
 		old.Leave(now)
 		r.links, r.held, r.changed = nil, make(map[endpoint.Key]holding), make(map[endpoint.Key]bool)
+		r.zones = zones{}
 	}
 	if slices.Contains(r.links, link) {
 		return false
@@ -92,7 +94,8 @@ func (r *Record) Meet(now time.Time, nqn fabrics.NQN, link string) bool {
 // Connected begins a connection, or with Pull a series of pulls. The CDC may have
 // restarted since the last.
 func (r *Record) Connected(now time.Time) {
-	r.up, r.exact = true, false
+	r.up, r.exact, r.zones.written = true, false, false
+	r.doubtZones()
 	r.restart(now)
 	r.doubtAll()
 }
@@ -142,7 +145,7 @@ func (r *Record) doubtAll() {
 }
 
 func (r *Record) changeAll() {
-	r.sorted = time.Time{}
+	r.sorted, r.zones.planned = time.Time{}, false
 	for k := range r.held {
 		r.changed[k] = true
 	}
@@ -166,10 +169,14 @@ func (r *Record) Status(now time.Time) Status {
 	}
 	r.sort(now)
 	busy := r.unread || r.overtaken() || r.sent.Entries != nil || len(r.queues[toAdd])+len(r.queues[toRemove])+len(r.queues[toTry]) > 0
+	var zoneErr error
+	if r.zoneOp() != None || len(r.queues[toZone]) > 0 {
+		busy, zoneErr = true, r.tries[SetZones].err
+	}
 	if !busy {
 		r.synced, r.cleared, r.lost = true, r.s.withdrawn, nil
 	}
-	err := cmp.Or(r.tries[Register].err, r.tries[Deregister].err, r.tries[Read].err, r.tries[Kickstart].err, r.lost)
+	err := cmp.Or(zoneErr, r.tries[Register].err, r.tries[Deregister].err, r.tries[Read].err, r.tries[Kickstart].err, r.lost)
 	return Status{r.synced && !r.cleared && err == nil, busy || err != nil || r.threatened(), err}
 }
 

@@ -29,6 +29,7 @@ const maxRecords = 256
 type Offer struct {
 	Entry fabrics.Entry
 	Links []string
+	Hosts []fabrics.NQN // if it is not nil, the entry needs a zone with these
 }
 
 // IsOn reports whether o is offered on any of links.
@@ -41,6 +42,7 @@ type State struct {
 	Pull       bool   // the CDCs read our log, and get DIM commands only to remove entries
 	Name       string // in our DIM commands
 	Sole       bool   // no other controller can have our NQN
+	Zoning     bool   // we keep a zone group at each CDC; an offer with Hosts sets it
 	Machine    *machine.State
 	Generation uint64 // of our log
 
@@ -50,7 +52,8 @@ type State struct {
 	offered   uint64 // the first generation that has the offers as they are
 	withdrawn bool
 	records   []*Record
-	late      []sent // the commands that went unanswered
+	shown     map[fabrics.NQN]Shown // by CDC, with Pull
+	late      []sent                // the commands that went unanswered
 }
 
 // SetOffers replaces the offers with a key, from the next generation on. Of several for
@@ -58,6 +61,10 @@ type State struct {
 func (s *State) SetOffers(k endpoint.Key, offers []Offer) {
 	if s.offers == nil {
 		s.offers, s.order = make(map[endpoint.Key][]Offer), make(map[endpoint.Key]int)
+		s.shown = make(map[fabrics.NQN]Shown)
+	}
+	if s.Zoning = s.Zoning || slices.ContainsFunc(offers, func(o Offer) bool { return o.Hosts != nil }); s.Zoning {
+		s.reshow(s.offers[k], offers)
 	}
 	s.count, s.offered = s.count+1, s.Generation+1
 	if s.offers[k], s.order[k] = offers, s.count; len(offers) == 0 {
@@ -68,6 +75,7 @@ func (s *State) SetOffers(k endpoint.Key, offers []Offer) {
 		if _, held := r.held[k]; held || r.up {
 			r.changed[k] = true
 		}
+		r.zones.planned = false
 		r.hurry()
 	}
 }
@@ -75,7 +83,9 @@ func (s *State) SetOffers(k endpoint.Key, offers []Offer) {
 // SetWithdrawn begins or ends a withdrawal, in which the CDCs are to hold nothing. To
 // begin it again is a new try.
 func (s *State) SetWithdrawn(now time.Time, withdrawn bool) {
-	s.withdrawn = withdrawn
+	if s.withdrawn = withdrawn; withdrawn {
+		clear(s.shown)
+	}
 	for _, r := range s.records {
 		r.failed = false
 		if r.changeAll(); withdrawn || s.Pull {
@@ -87,14 +97,14 @@ func (s *State) SetWithdrawn(now time.Time, withdrawn bool) {
 // Withdrawn reports whether the CDCs are to hold nothing.
 func (s *State) Withdrawn() bool { return s.withdrawn }
 
-// wanted returns the entry with a key that a CDC on some links should hold.
-func (s *State) wanted(k endpoint.Key, links []string) (fabrics.Entry, bool) {
-	for _, o := range slices.Backward(s.offers[k]) {
-		if !s.withdrawn && !k.Addr.Addr().IsUnspecified() && o.IsOn(links) {
-			return o.Entry, true
+// wanted returns the offer with a key that the CDC should hold for some links.
+func (r *Record) wanted(k endpoint.Key, links []string) (Offer, bool) {
+	for _, o := range slices.Backward(r.s.offers[k]) {
+		if !r.s.withdrawn && !k.Addr.Addr().IsUnspecified() && o.IsOn(links) && (o.Hosts == nil || !r.zones.off) {
+			return o, true
 		}
 	}
-	return fabrics.Entry{}, false
+	return Offer{}, false
 }
 
 // Open returns the record of a CDC that is advertised on a link, or on none. The id

@@ -24,6 +24,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 var update = flag.Bool("update", false, "rewrite the indented lines of the transcripts")
@@ -33,7 +34,7 @@ var update = flag.Bool("update", false, "rewrite the indented lines of the trans
 // that follow. The DDC is "us" at 192.0.2.7, and has a CDC on link a, link b or both.
 //
 // An entry is written as a subsystem, then ":8" if it is at 192.0.2.8, then "@b" if it is
-// offered on link b alone.
+// offered on link b alone, then "=h,i" if it needs a zone with those hosts.
 func TestTranscripts(t *testing.T) {
 	files, err := filepath.Glob("testdata/*.txt")
 	require.NoError(t, err)
@@ -89,6 +90,10 @@ func newScene(t *testing.T) *scene {
 }
 
 func offer(text string) (o reconcile.Offer) {
+	text, hosts, _ := strings.Cut(text, "=")
+	for host := range strings.FieldsFuncSeq(hosts, func(r rune) bool { return r == ',' }) {
+		o.Hosts = append(o.Hosts, fabrics.NQN(host))
+	}
 	text, link, _ := strings.Cut(text, "@")
 	name, host, _ := strings.Cut(text, ":")
 	o.Entry = fabrics.Entry{NQN: fabrics.NQN(name), Transport: fabrics.TCP, Addr: netip.AddrPortFrom(ours, 4420)}
@@ -183,6 +188,32 @@ func (s *scene) applyAt(link, verb string, args []string) {
 		got.Exact = true
 		c.Learn(s.now, got)
 		done(nil)
+	case "has-zones":
+		var zones []zoning.Zone
+		for _, text := range args {
+			o := offer(text)
+			z := zoning.Zone{Subsystems: []zoning.Member{{NQN: o.Entry.NQN, Addr: o.Entry.Addr.Addr(), Port: 4420}}}
+			for _, host := range o.Hosts {
+				z.Hosts = append(z.Hosts, zoning.Member{NQN: host})
+			}
+			zones = append(zones, z)
+		}
+		c.LearnZones(zones)
+		done(nil)
+	case "has-no-zones":
+		done(zoning.ErrNotFound)
+	case "has-zoning-off":
+		done(zoning.ErrDisabled)
+	case "is-locked":
+		done(zoning.ErrLocked)
+	case "knocks": // to pull
+		s.state.DoubtZones("cdc")
+	case "sees": // which of some entries, if it pulled now
+		if s.state.Stale() {
+			s.state.Generation++
+		}
+		shown := slices.DeleteFunc(args, func(text string) bool { return !s.state.Shown()["cdc"].Has(offer(text).Entry) })
+		fmt.Fprintf(&s.out, "  admitted: %v, shown: %v\n", s.state.ZonesSettled("cdc"), shown)
 	case "pulls":
 		c.Pulled(s.now, s.state.Generation, len(args) == 0) // or "once"
 	case "acks":
@@ -230,7 +261,13 @@ func (s *scene) step() {
 }
 
 func describe(cmd reconcile.Command) string {
-	text := [...]string{reconcile.Read: "READ", reconcile.Register: "REGISTER", reconcile.Deregister: "DEREGISTER", reconcile.Kickstart: "KICKSTART"}[cmd.Op]
+	text := [...]string{
+		reconcile.Read: "READ", reconcile.Register: "REGISTER", reconcile.Deregister: "DEREGISTER", reconcile.Kickstart: "KICKSTART",
+		reconcile.ReadZones: "READ ZONES", reconcile.SetZones: "SET ZONES",
+	}[cmd.Op]
+	for _, z := range cmd.Zones {
+		text += fmt.Sprintf(" %s=%s", names(z.Subsystems), names(z.Hosts))
+	}
 	if n := len(cmd.Entries); n > 5 {
 		return fmt.Sprintf("%s %s to %s", text, cmd.Entries[0].NQN, cmd.Entries[n-1].NQN)
 	}
@@ -240,4 +277,14 @@ func describe(cmd reconcile.Command) string {
 		}
 	}
 	return text
+}
+
+func names(members []zoning.Member) string {
+	var all []string
+	for _, m := range members {
+		if all = append(all, string(m.NQN)); m.Addr.IsValid() && m.Addr != ours {
+			all[len(all)-1] += fmt.Sprint(":", m.Addr.As4()[3])
+		}
+	}
+	return strings.Join(all, ",")
 }

@@ -1,0 +1,85 @@
+package reconcile
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
+)
+
+// Shown is the entries with a zone that one CDC may pull.
+type Shown map[zoning.Member]bool
+
+// Has reports whether e is among them.
+func (s Shown) Has(e fabrics.Entry) bool { return s[memberOf(e)] }
+
+// Shown returns a copy of what each CDC may pull, for a new generation of the log.
+func (s *State) Shown() map[fabrics.NQN]Shown {
+	all := make(map[fabrics.NQN]Shown, len(s.shown))
+	for nqn, shown := range s.shown {
+		all[nqn] = maps.Clone(shown)
+	}
+	return all
+}
+
+// Stale reports whether the log needs a new generation, as it may after [Record.Done].
+func (s *State) Stale() bool { return s.offered > s.Generation }
+
+// show decides what the CDC may pull, once it has answered. An entry that it has been shown
+// stays while it has any zone.
+func (r *Record) show() {
+	s, z := r.s, &r.zones
+	next := make(Shown)
+	for m := range z.offered {
+		if z.covers(m) || !z.off && z.held[m] != nil && s.shown[r.nqn][m] {
+			next[m] = true
+		}
+	}
+	if s.Pull && r.nqn != "" && !maps.Equal(next, s.shown[r.nqn]) {
+		s.shown[r.nqn], s.offered = next, s.Generation+1
+		for _, p := range r.peers() {
+			p.changeAll()
+		}
+	}
+}
+
+// reshow follows a change of the offers with one key. An entry that was open to all stays
+// in the log while its zone is being made, and one that comes anew waits for that.
+func (s *State) reshow(old, offers []Offer) {
+	zoned := slices.ContainsFunc(offers, func(o Offer) bool { return o.Hosts != nil })
+	for _, r := range s.records {
+		for _, o := range old {
+			switch shown := s.shown[r.nqn]; {
+			case !zoned:
+				delete(shown, memberOf(o.Entry))
+			case o.Hosts == nil && s.Pull && r.nqn != "" && !r.zones.off:
+				if shown == nil {
+					s.shown[r.nqn] = make(Shown)
+				}
+				s.shown[r.nqn][memberOf(o.Entry)] = true
+			}
+		}
+	}
+}
+
+// DoubtZones says that a CDC has connected to pull. It may have restarted, and so is to
+// be kept waiting until [State.ZonesSettled]: to show it the entries could open them to
+// all, and to hide them would remove them.
+func (s *State) DoubtZones(nqn fabrics.NQN) {
+	for _, r := range s.records {
+		if r.nqn == nqn && s.Zoning {
+			r.doubtZones()
+			r.zones.settled, r.tries[SetZones].at = false, time.Time{}
+		}
+	}
+}
+
+// ZonesSettled reports whether it is known what the CDC may pull.
+func (s *State) ZonesSettled(nqn fabrics.NQN) bool {
+	return slices.ContainsFunc(s.records, func(r *Record) bool {
+		r.planZones()
+		return r.nqn == nqn && (r.zones.settled || len(r.zones.offered) == 0)
+	})
+}

@@ -1,0 +1,95 @@
+package ddc
+
+import (
+	"context"
+	"slices"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
+)
+
+// A Policy says what CDCs get of an [Export] without AnyHost.
+type Policy uint8
+
+// The policies.
+const (
+	// DefaultPolicy is Withheld, unless [Config.ZoneRestricted] or
+	// [Config.RegisterRestricted] is set.
+	DefaultPolicy Policy = iota
+
+	// Withheld keeps the export from CDCs.
+	Withheld
+
+	// Zoned gives each CDC a zone of the export and its Hosts (§8.3.2.3.8.2), and registers
+	// the export once that is in force. One without Hosts is withheld.
+	//
+	// If a CDC has zoning off or denies the zones, the zoned exports are removed from it.
+	// If it refuses them for another cause, such as a lack of room, those that it has stay
+	// under their old zones. Either way [Status.Err] says so, and the DDC tries again.
+	Zoned
+
+	// Unzoned registers the export as it is, even without Hosts. The CDC does not learn the
+	// restriction, and shows the export to whom it likes.
+	Unzoned
+)
+
+// policy returns the policy that holds for x, which is not the default.
+func (cfg *Config) policy(x *export) Policy {
+	switch byDefault := x.Policy == DefaultPolicy; {
+	case x.AnyHost, x.Policy == Unzoned, byDefault && cfg.RegisterRestricted:
+		return Unzoned
+	case len(x.Hosts) > 0 && (x.Policy == Zoned || byDefault && cfg.ZoneRestricted):
+		return Zoned
+	}
+	return Withheld
+}
+
+// offer returns what CDCs are to get of an export that is not withheld.
+func (cfg *Config) offer(x *export) reconcile.Offer {
+	o := reconcile.Offer{Entry: x.Entry, Links: x.Links}
+	if cfg.policy(x) == Zoned {
+		o.Hosts = x.Hosts
+	}
+	return o
+}
+
+func (d *DDC) readZones(ctx context.Context, s *session) error {
+	g, err := s.client.ZoneGroup(ctx, d.state.GroupID())
+	if err == nil {
+		d.update(func() { s.record.LearnZones(g.Zones) })
+	}
+	return err
+}
+
+func (d *DDC) setZones(ctx context.Context, s *session, zones []zoning.Zone) error {
+	if len(zones) == 0 {
+		return s.client.RemoveZoneGroup(ctx, d.state.GroupID())
+	}
+	return s.client.AddZoneGroup(ctx, zoning.Group{ID: d.state.GroupID(), Zones: zones})
+}
+
+// awaitZones keeps a CDC that comes to pull waiting until it is known to have the zones, or
+// to refuse them. It reports false if ctx ends first, and the CDC then keeps what it has.
+func (d *DDC) awaitZones(ctx context.Context, p nvmetcp.Peer) bool {
+	nqn := p.Host.NQN
+	met := func() bool { return d.view.Load().cdcs[nqn] != nil }
+	if !d.state.Pull || !p.Discovery && !met() || !slices.ContainsFunc(d.view.Load().exports, func(x *export) bool { return d.cfg.policy(x) == Zoned }) {
+		return true
+	}
+	// A CDC that is taken for a host after our start would drop the zoned entries.
+	starting, cancel := context.WithDeadline(ctx, d.started.Add(firstAddress))
+	defer cancel()
+	if d.await(starting, met); !met() {
+		return true
+	}
+	d.update(func() {
+		d.state.DoubtZones(nqn)
+		for _, s := range d.sessions {
+			if s.nqn == nqn {
+				s.news.Notify()
+			}
+		}
+	})
+	return d.await(ctx, func() bool { return d.state.ZonesSettled(nqn) })
+}
