@@ -39,20 +39,20 @@ func (o origin) sibling(p origin) bool {
 	return o == origin{} || !o.pulled() && !p.pulled() && !o.static && o.name == p.name && o.entity == p.entity
 }
 
-// overrules reports whether what s says of a key goes for c too. An entity's word on
+// overrules reports whether what o says of a key goes for c too. An entity's word on
 // its keys is final (§5.3.3), but a sender that names itself speaks for no connected
 // partner with another name. A pull has none, so it is the sender's if nothing else
 // is at that address.
-func (s origin) overrules(c origin, connected, sharedAddr bool) bool {
+func (o origin) overrules(c origin, connected, sharedAddr bool) bool {
 	switch {
-	case c.entity != s.entity || c.static:
+	case c.entity != o.entity || c.static:
 		return c == origin{}
-	case s.name == "" || !connected:
+	case o.name == "" || !connected:
 		return true
 	case c.pulled():
-		return c.addr == s.addr && !sharedAddr
+		return c.addr == o.addr && !sharedAddr
 	}
-	return c.name == s.name || c.name == ""
+	return c.name == o.name || c.name == ""
 }
 
 // A kind gives the rules access to the entries of one log.
