@@ -92,6 +92,14 @@ func TestHostsSeeTheirZones(t *testing.T) {
 	})
 }
 
+func TestHostInManyZones(t *testing.T) {
+	simulate(t, func(f *fabric) {
+		f.start(cdc.Config{Zones: zoned("h: a", "h: b", "h: c", "h: a", "h: d@192.0.2.8", "h@192.0.2.10: e", "other: f")})
+		f.register("ddc", "a", "b", "c", "d", "e", "f")
+		assert.Equal(f, "a b c", f.log("h"))
+	})
+}
+
 func TestZoneChangeWakesOnlyWhomItConcerns(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		c := f.start(cdc.Config{Zones: zoned("h1: red", "h2: blue", "h2: red")})

@@ -47,12 +47,22 @@ func checkText(s string, limit int) string {
 		return "must not be empty"
 	case len(s) > limit:
 		return fmt.Sprintf("has %d bytes, the limit is %d", len(s), limit)
+	case printableASCII(s): // the usual case, and the fastest to check
 	case !utf8.ValidString(s):
 		return "must be UTF-8"
 	case strings.ContainsFunc(s, unprintable):
 		return "must not hold control characters"
 	}
 	return ""
+}
+
+func printableASCII(s string) bool {
+	for i := range len(s) {
+		if s[i] < ' ' || s[i] > '~' {
+			return false
+		}
+	}
+	return true
 }
 
 func unprintable(r rune) bool {

@@ -25,6 +25,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/boltstore"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 // stateVar makes the test binary a CDC on that state file.
@@ -48,7 +49,7 @@ func serve(path string) error {
 	if err != nil {
 		return err
 	}
-	if _, err := cdc.Start(context.Background(), cdc.Config{Store: store, Listeners: []net.Listener{l}}); err != nil {
+	if _, err := cdc.Start(context.Background(), cdc.Config{Store: store, Zoning: true, Listeners: []net.Listener{l}}); err != nil {
 		return err
 	}
 	fmt.Println(l.Addr())
@@ -118,40 +119,79 @@ func (r *registrant) check(t *testing.T, log []fabrics.Entry) {
 	require.Equal(t, r.window(r.steps), got)
 }
 
+// A zoner replaces all the zones of its group at each step.
+type zoner struct{ steps uint32 }
+
+func (z *zoner) group(step uint32) zoning.Group {
+	g := zoning.Group{ID: zoning.GroupID{Originator: "zoner", Name: "g"}, Generation: step}
+	for i := range 100 { // which take several pages
+		g.Zones = append(g.Zones, zoning.Zone{Name: strconv.Itoa(i), Hosts: []zoning.Member{{NQN: fabrics.NQN(fmt.Sprintf("%080d", step))}}})
+	}
+	return g
+}
+
+func (z *zoner) step(ctx context.Context, c *nvmetcp.Client) error {
+	err := c.AddZoneGroup(ctx, z.group(z.steps+1))
+	if err == nil {
+		z.steps++
+	}
+	return err
+}
+
+// check wants the zones that were last acknowledged, or those that were in flight.
+func (z *zoner) check(t *testing.T, c *nvmetcp.Client) {
+	if z.steps == 0 {
+		require.NoError(t, z.step(t.Context(), c))
+	}
+	got, err := c.ZoneGroup(t.Context(), zoning.GroupID{Name: "g"})
+	require.NoError(t, err)
+	if got.Generation == z.steps+1 {
+		z.steps++
+	}
+	require.Equal(t, z.group(z.steps), got)
+}
+
 func TestKillLosesNothingAcknowledged(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "cdc.db")
 	random := rand.New(rand.NewPCG(3, 4))
 	registrants := []*registrant{{nqn: "a"}, {nqn: "b"}, {nqn: "c"}}
+	var zones zoner
 	for kills := 0; ; kills++ {
 		addr, kill := startCDC(t, path)
-		var clients []*nvmetcp.Client
-		for _, r := range registrants {
-			c, err := nvmetcp.Dial(t.Context(), addr, nvmetcp.ClientConfig{Host: fabrics.HostFor(r.nqn), Role: fabrics.DDC, Timeout: time.Minute})
+		dial := func(nqn fabrics.NQN) *nvmetcp.Client {
+			c, err := nvmetcp.Dial(t.Context(), addr, nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn), Role: fabrics.DDC, Timeout: time.Minute})
 			require.NoError(t, err)
-			defer c.Close()
-			clients = append(clients, c)
+			t.Cleanup(func() { c.Close() })
+			return c
 		}
-		log, err := clients[0].ReadLog(t.Context(), nvmetcp.LogOptions{})
-		require.NoError(t, err)
+		ofZoner := dial("zoner")
+		zones.check(t, ofZoner)
+		steps := []func() error{func() error { return zones.step(t.Context(), ofZoner) }}
 		for _, r := range registrants {
+			c := dial(r.nqn)
+			log, err := c.ReadLog(t.Context(), nvmetcp.LogOptions{})
+			require.NoError(t, err)
 			r.check(t, log.Entries)
+			steps = append(steps, func() error { return r.step(t.Context(), c) })
 		}
 		if kills == manyKills {
-			t.Logf("%d changes outlived %d kills", registrants[0].steps+registrants[1].steps+registrants[2].steps, kills)
+			t.Logf("%d changes to records and %d to zones outlived %d kills", registrants[0].steps+registrants[1].steps+registrants[2].steps, zones.steps, kills)
 			return
 		}
 
 		var wg sync.WaitGroup
-		acknowledged := make(chan error, len(clients))
-		for i, r := range registrants {
+		acknowledged := make(chan error, len(steps))
+		for _, step := range steps {
 			wg.Go(func() {
-				err := r.step(t.Context(), clients[i])
+				err := step()
 				for acknowledged <- err; err == nil; {
-					err = r.step(t.Context(), clients[i])
+					err = step()
 				}
 			})
 		}
-		assert.NoError(t, <-acknowledged)
+		for range steps {
+			assert.NoError(t, <-acknowledged)
+		}
 		time.Sleep(time.Duration(random.Int64N(int64(5 * time.Millisecond)))) // the random moment
 		kill()
 		wg.Wait()
