@@ -29,12 +29,14 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 type settings struct {
 	cdc     cdc.Config
 	dns     unicast.Config
 	state   string
+	zones   string
 	noMDNS  bool
 	goodbye bool
 	audit   bool
@@ -61,6 +63,13 @@ func parseFlags(args []string) (s settings) {
 	c := &s.cdc.Controller
 	f := flag.NewFlagSet("cdc", flag.ExitOnError)
 	f.StringVar(&s.state, "state", "", "keep the registrations in `FILE` (default: in memory, lost on exit)")
+	f.Func("zones", "turn zoning on, with the zones in `FILE`, which SIGHUP reads again", func(v string) error {
+		if s.zones = v; v == "" { // as from a variable that is not set
+			return errors.New("it needs a file")
+		}
+		return nil
+	})
+	f.BoolVar(&s.cdc.DiscardZones, "discard-zones", false, "delete the zones in -state, and show every subsystem to every host")
 	f.DurationVar(&s.cdc.Retention, "retention", 24*time.Hour, "how long to keep what a silent host or DDC registered; below zero is for ever")
 	f.DurationVar(&s.cdc.StartHold, "start-hold", 8*time.Second, "how long hosts that stay connected wait for the log after a start with no subsystems")
 	f.BoolVar(&s.cdc.OwnEntry, "own-entry", true, "list the CDC itself in its log, as nvme-cli 3 needs")
@@ -144,6 +153,18 @@ func appendTo(list *[]string) func(string) error {
 }
 
 func run(ctx context.Context, s settings, out io.Writer) error {
+	hangups := make(chan os.Signal, 1)
+	if s.zones != "" {
+		signal.Notify(hangups, syscall.SIGHUP)
+		defer signal.Stop(hangups)
+		keepRunning := context.AfterFunc(ctx, func() { os.Exit(0) }) // the file may be a pipe that blocks
+		zones, err := zoning.ReadFile(s.zones)
+		keepRunning()
+		if err != nil {
+			return errors.New(err.Error()) // A broken file is no bad flag.
+		}
+		s.cdc.Zones = &zones
+	}
 	if s.state != "" {
 		store, err := boltstore.Open(s.state)
 		if err != nil {
@@ -172,9 +193,12 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		ad.Publishers, ad.Browsers = append(ad.Publishers, client), append(ad.Browsers, client)
 	}
 	c, err := cdc.Start(ctx, s.cdc)
-	if err != nil {
+	if errors.Is(err, cdc.ErrZoned) {
+		return fmt.Errorf("%w; give -zones, or -discard-zones", err)
+	} else if err != nil {
 		return err
 	}
+	go reloadZones(ctx, c, s.zones, hangups, out)
 	go func() {
 		if won, err := c.WaitAdvertised(ctx); err == nil {
 			fmt.Fprintf(out, "advertising cdc %q on port %d as %s\n", won.Instance, won.Port, won.NQN)

@@ -139,6 +139,9 @@ func TestExitCodes(t *testing.T) {
 		{Args: "-key file", Code: 2, Text: "-domain"},
 		{Args: "-dns 127.0.0.1:53 -domain example.org -key nonesuch", Code: 1, Text: "nonesuch"},
 		{Args: "-state notes.txt", Code: 1, Text: `"notes.txt": damaged`},
+		{Args: "-zones notes.txt", Code: 1, Text: `"notes.txt": line 1`},
+		{Args: "-zones nonesuch", Code: 1, Text: "nonesuch"},
+		{Args: "-zones=", Code: 2, Text: "needs a file"},
 		{Args: "-state no/such/file", Code: 1, Text: "no/such/file"},
 		{Args: "-pull 0.0.0.0:8009", Code: 2, Text: "unicast"},
 		{Args: "-iface nonesuch", Code: 1, Text: `"nonesuch"`},
@@ -147,7 +150,7 @@ func TestExitCodes(t *testing.T) {
 }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-addr IP, -audit, -dns HOST:PORT, -dns-local, -domain ZONE, -goodbye, -host LABEL, -iface NAME, "+
+	exampletest.CheckFlags(t, "-addr IP, -audit, -discard-zones, -dns HOST:PORT, -dns-local, -domain ZONE, -goodbye, -host LABEL, -iface NAME, "+
 		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -open-log, -own-entry, -port uint, -pull IP:PORT, -pull-advertised, -retention duration, -secrets FILE, -start-hold duration, -state FILE, -tls-keys FILE, "+
-		"-v")
+		"-v, -zones FILE")
 }

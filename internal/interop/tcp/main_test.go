@@ -28,6 +28,7 @@ func TestLinux(t *testing.T) {
 	t.Run("target", testKernelTarget)
 	t.Run("host of CDC", func(t *testing.T) { testKernelHost(t, startCDC(t)) })
 	t.Run("host of DDC", func(t *testing.T) { testKernelHost(t, startDDC(t)) })
+	t.Run("zoned host", testZonedHost)
 }
 
 func loadModules(t testing.TB) {
