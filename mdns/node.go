@@ -24,6 +24,7 @@ var errClosed = fmt.Errorf("mdns: %w", net.ErrClosed)
 type Node struct {
 	medium      medium.Medium
 	maxServices int
+	maySend     func() bool // nil always may
 	log         *slog.Logger
 	origin      time.Time
 	done        chan struct{} // closed when Close begins
@@ -74,7 +75,7 @@ func listen(ctx context.Context, cfg Config) (*Node, error) {
 	}
 	n := &Node{
 		medium: m, maxServices: cmp.Or(cfg.MaxServices, defaultMaxServices), log: ec.Logger, origin: time.Now(), done: make(chan struct{}),
-		timerAt: engine.Never, warnedAt: -warnInterval,
+		timerAt: engine.Never, warnedAt: -warnInterval, maySend: cfg.MaySend,
 		feeds: make(map[*feed.Feed[engine.ID, dnssd.Service]]struct{}),
 		links: linkSet{named: slices.Clone(cfg.Links), allowMissing: cfg.AllowMissingLinks},
 	}
@@ -180,6 +181,9 @@ const warnInterval = time.Minute
 
 // send is called by the engine, with the lock held.
 func (n *Node) send(p medium.Packet) {
+	if n.maySend != nil && !n.maySend() {
+		return
+	}
 	err := n.medium.Send(p)
 	if err == nil {
 		n.stats.Sent++

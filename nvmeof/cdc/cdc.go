@@ -98,6 +98,9 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	r.entries, r.hosts, set.Record = newIndex(set.Entries), newIndex(set.Hosts), r.ownRecord
 	set.Ended, set.Refused = c.ended, func(p nvmetcp.Peer, why error) { r.audit.add(AuditRefusal, p, "%v", why) }
 	r.retention.Store(int64(cfg.Retention))
+	if cfg.Term != nil {
+		c.beginTerm(set)
+	}
 	c.Refresh() // which gives the logs their filters
 	if err := c.loadZones(ctx); err != nil {
 		return err
@@ -115,7 +118,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	}
 	set.Ready = c.holdIfEmpty()
 	c.resumePulls() // before any push is served, which ends only the pulls that exist
-	c.serving.Serve(c.ctx, &c.wg, c.server, cfg.Listeners, r.report)
+	c.serving.Serve(c.ctx, &c.wg, c.server, c.fenced(cfg.Listeners), r.report)
 	if c.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
 		return err
 	}

@@ -57,6 +57,10 @@ type Config struct {
 	// means memory alone.
 	Store Store
 
+	// Term, if it is not nil, makes the CDC the active member of a cluster. Package
+	// etcdstore sets it.
+	Term Term
+
 	// Retention is how long the entries of a [Contributor] are kept once it is not
 	// connected. The time starts anew when the CDC does. Zero means 24 hours, and
 	// less than zero for ever.

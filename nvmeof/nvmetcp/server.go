@@ -190,6 +190,9 @@ func (s *Server) start(conn net.Conn) {
 	}
 	// IDs go round, because Linux refuses one that it has not yet let go of.
 	for {
+		if s.logs.Serial != nil {
+			s.lastID = uint16(s.logs.Serial() % nvme.MaxControllerID)
+		}
 		if s.lastID = s.lastID%nvme.MaxControllerID + 1; s.sessions[s.lastID] == nil {
 			break
 		}

@@ -64,6 +64,13 @@ func New[E Entry[E], P any]() *Log[E, P] {
 	}
 }
 
+// StartAt sets the generation of a log that nobody has read yet.
+func (l *Log[E, P]) StartAt(generation uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.generation = generation
+}
+
 // Generation returns the current generation.
 func (l *Log[E, P]) Generation() uint64 {
 	l.mu.Lock()

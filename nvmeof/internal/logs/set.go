@@ -23,6 +23,9 @@ type Set[P any] struct {
 	// Refused and Ended, if they are not nil, hear why the server refused a peer
 	// something, and why the connection of an admitted one has ended.
 	Refused, Ended func(P, error)
+
+	// Serial, if it is not nil, counts the controllers in place of the server.
+	Serial func() uint64
 }
 
 // A Slot lets package cdc reach the logs of an nvmetcp.Server, with no seam in the
