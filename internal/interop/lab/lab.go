@@ -10,6 +10,7 @@ import (
 	"os/signal"
 	"path"
 	"path/filepath"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -111,7 +112,11 @@ func Build(t testing.TB, pkg string, flags ...string) string {
 		t.Fatalf("lab: build %s before calling InGuest", pkg)
 	}
 	args := append([]string{"build", "-buildvcs=false", "-o", bin}, flags...)
-	if out, err := exec.Command("go", append(args, path.Join(module, pkg))...).CombinedOutput(); err != nil {
+	root, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", module).Output()
+	check(t, err)
+	cmd := exec.Command("go", args...)
+	cmd.Dir = filepath.Join(strings.TrimSpace(string(root)), pkg) // It may be a module of its own.
+	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("lab: building %s: %v\n%s", pkg, err, out)
 	}
 	return bin
