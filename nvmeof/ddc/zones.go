@@ -74,7 +74,7 @@ func (d *DDC) setZones(ctx context.Context, s *session, zones []zoning.Zone) err
 func (d *DDC) awaitZones(ctx context.Context, p nvmetcp.Peer) bool {
 	nqn := p.Host.NQN
 	met := func() bool { return d.view.Load().cdcs[nqn] != nil }
-	if !d.state.Pull || !p.Discovery && !met() || !slices.ContainsFunc(d.view.Load().exports, func(x *export) bool { return d.cfg.policy(x) == Zoned }) {
+	if !d.state.Pull || p.Unproven || !p.Discovery && !met() || !slices.ContainsFunc(d.view.Load().exports, func(x *export) bool { return d.cfg.policy(x) == Zoned }) {
 		return true
 	}
 	// A CDC that is taken for a host after our start would drop the zoned entries.
