@@ -130,7 +130,7 @@ func (a *Advertisement) maintain(ctx context.Context, o *outlet) {
 		var retry <-chan time.Time
 		if err := a.send(ctx, o); ctx.Err() != nil || errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil {
+		} else if err != nil && a.stillFails(ctx, o) {
 			a.report(err)
 			changed, retry = nil, time.After(retryUpdate)
 		}

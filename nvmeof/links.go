@@ -76,7 +76,22 @@ func (a *Advertisement) SetLinks(ctx context.Context, links []string) error {
 		}
 		maps.DeleteFunc(a.holds.links, func(link string, _ time.Time) bool { return !covers(a.links, link) })
 	})
+	if err != nil {
+		_ = a.sendAll(ctx) // The advertisement goes on trying.
+	}
 	return err
+}
+
+// stillFails reports whether o's last failure outlasts a SetLinks that is under way. Links
+// that are refused are an error of that call, and not of the advertisement.
+func (a *Advertisement) stillFails(ctx context.Context, o *outlet) bool {
+	if a.relink.Lock(ctx) != nil {
+		return false
+	}
+	defer a.relink.Unlock()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return o.err != nil
 }
 
 // Links returns [AdvertiseConfig.Links] as it is now.
