@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
@@ -35,7 +36,7 @@ func (c *CDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 // ended tells why a peer's connection has ended.
 func (c *CDC) ended(p nvmetcp.Peer, why error) {
 	switch {
-	case errors.Is(why, io.EOF):
+	case errors.Is(why, io.EOF), errors.Is(why, io.ErrClosedPipe), errors.Is(why, syscall.ECONNRESET):
 		why = errors.New("the peer closed the connection")
 	case errors.Is(why, net.ErrClosed):
 		why = errors.New("the CDC closed the connection")
