@@ -246,7 +246,8 @@ func (a *Advertisement) Close() error { return a.close() }
 
 // Abandon is Close without a goodbye, for a controller that restarts or has a
 // successor. A successor with the same Instance gets that name, and peers follow it
-// to its address. See [dnssd.Abandoner]; a publication that is none is withdrawn.
+// to its address; at a DNS server it needs the same unicast.Config.Owner. See
+// [dnssd.Abandoner]. A publication that is none is withdrawn.
 func (a *Advertisement) Abandon() error {
 	a.update(func() { a.quiet = true })
 	return a.close()

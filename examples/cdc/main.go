@@ -101,12 +101,17 @@ func parseFlags(args []string) (s settings) {
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
 	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
 	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
-	f.BoolVar(&s.goodbye, "goodbye", true, "withdraw the advertisement on exit, so that DDCs list themselves at once")
+	f.BoolVar(&s.goodbye, "goodbye", false, "withdraw the advertisement on exit, so that DDCs list themselves (default: true without -zones)")
 	f.Func("secrets", "require authentication, with the secrets in `FILE`", loadInto(&s.cdc.Credentials, keyfile.Secrets))
 	f.Func("tls-keys", "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it", loadInto(&s.cdc.TLSKeys, keyfile.TLSKeys))
 	openLog := f.Bool("open-log", false, "let hosts that have no secret or key read the log, but not register")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
+	given := false
+	f.Visit(func(o *flag.Flag) { given = given || o.Name == "goodbye" })
+	if !given {
+		s.goodbye = s.zones == "" // Hosts would read from the DDCs what the zones hide.
+	}
 	switch {
 	case f.NArg() > 0:
 		usage("unexpected argument %q", f.Arg(0))

@@ -154,3 +154,9 @@ func TestFlags(t *testing.T) {
 		"-key FILE, -name INSTANCE, -ncc-for-all, -no-ddcpull, -no-mdns, -nqn NQN, -open-log, -own-entry, -port uint, -pull IP:PORT, -pull-advertised, -retention duration, -secrets FILE, -start-hold duration, -state FILE, -tls-keys FILE, "+
 		"-v, -zones FILE")
 }
+
+func TestNoGoodbyeWithZones(t *testing.T) {
+	for args, want := range map[string]bool{"": true, "-goodbye=false": false, "-zones f": false, "-goodbye -zones f": true} {
+		assert.Equal(t, want, parseFlags(strings.Fields(args)).goodbye, args)
+	}
+}
