@@ -1,11 +1,14 @@
 package main
 
 import (
+	"errors"
 	"flag"
 	"log"
 	"log/slog"
 	"os"
 	"slices"
+	"strconv"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
@@ -19,6 +22,7 @@ type settings struct {
 	dns            unicast.Config
 	view           host.Config
 	connect        host.ConnectConfig
+	configDir      string
 	dryRun, noMDNS bool
 }
 
@@ -37,16 +41,25 @@ func parseFlags(args []string) (s settings) {
 	f.BoolVar(&s.noMDNS, "no-mdns", false, "do not use mDNS")
 	f.Func("dns", "also browse through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers))
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
-	f.Func("static", "also use the discovery controller at `[TRANSPORT@]IP[:PORT]` (repeatable)", func(v string) error {
-		a, err := host.ParseAddress(v)
+	f.Func("static", "also use the discovery controller at `[TRANSPORT@]HOST[:PORT]` (repeatable)", func(v string) error {
+		a, err := host.ParseAddressOrName(v)
 		s.view.Static = append(s.view.Static, a)
 		return err
 	})
+	f.StringVar(&s.configDir, "config", "", "also read nvme-cli's files in `DIR`, such as /etc/nvme")
 	f.StringVar((*string)(&s.view.Host.NQN), "hostnqn", "", "this host's `NQN` (default: from /etc/nvme)")
 	f.BoolVar(&s.connect.Prune, "prune", false, "disconnect what this run connected, once no log has listed it for 2 minutes")
 	f.IntVar(&options.IOQueues, "io-queues", 0, "I/O queues of a connection (default: one a processor)")
 	f.BoolVar(&options.HeaderDigest, "header-digest", false, "check headers with CRC-32C over TCP")
 	f.BoolVar(&options.DataDigest, "data-digest", false, "check data with CRC-32C over TCP")
+	f.Func("ctrl-loss-tmo", "have the kernel give up after an outage of `SECONDS`, or with -1 never, adopted connections too", func(v string) error {
+		seconds, err := strconv.ParseInt(v, 10, 31)
+		if err == nil && (seconds == 0 || seconds < -1) {
+			err = errors.New("must be positive, or -1")
+		}
+		options.LossTimeout, options.OverrideLossTimeout = time.Duration(max(seconds, 0))*time.Second, true
+		return err
+	})
 	var secrets secretFiles
 	f.Func("secret", "authenticate with the DHHC-1 secret in `FILE`, which may change", secrets.host.open)
 	f.Func("ctrl-secret", "have controllers prove the DHHC-1 secret in `FILE`", secrets.controller.open)

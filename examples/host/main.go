@@ -21,6 +21,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
+	"github.com/nvmfkit/nvmfkit/nvmeof/host/nvmecli"
 )
 
 func main() {
@@ -36,6 +37,15 @@ func main() {
 }
 
 func run(ctx context.Context, s settings, out io.Writer) error {
+	if s.configDir != "" {
+		problems, err := nvmecli.Configure(s.configDir, &s.view, &s.connect)
+		if err != nil {
+			return errors.New(err.Error()) // A bad file is no bad flag.
+		}
+		for _, p := range problems {
+			log.Print(p)
+		}
+	}
 	if len(s.dns.Servers) > 0 || !s.dns.Domain.IsZero() {
 		client, err := unicast.New(s.dns)
 		if err != nil {
@@ -52,7 +62,7 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		defer node.Close()
 		s.view.Browsers = append(s.view.Browsers, node)
 	}
-	view, err := host.Start(ctx, s.view)
+	view, err := start(ctx, s.view)
 	if err != nil {
 		return err
 	}
@@ -63,17 +73,10 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 			return err
 		}
 		defer connector.Close()
-		go func() {
-			for ev, err := range connector.Watch(ctx) {
-				if err != nil {
-					log.Print(err)
-				} else if ev.Kind == dnssd.Removed {
-					fmt.Fprintf(out, "connection removed: %v: %s gone\n", ev.Connection.Path, ev.Connection.Controller)
-				} else {
-					fmt.Fprintf(out, "connection %v: %v\n", ev.Kind, ev.Connection)
-				}
-			}
-		}()
+		for _, conflict := range host.Conflicts() {
+			log.Print(conflict)
+		}
+		go report(ctx, connector, s, out)
 	}
 	fmt.Fprintf(out, "host %q\n", view.Host().NQN)
 	for ev, err := range view.Watch(ctx) {
@@ -91,4 +94,21 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		fmt.Fprintf(out, "path %v: %v: %s, from %v\n", ev.Kind, ev.Path, verdict, ev.Path.Sources)
 	}
 	return nil
+}
+
+// report prints the changes to the connections.
+func report(ctx context.Context, connector *host.Connector, s settings, out io.Writer) {
+	for ev, err := range connector.Watch(ctx) {
+		switch c := ev.Connection; {
+		case err != nil:
+			log.Print(err)
+		case ev.Kind == dnssd.Removed:
+			fmt.Fprintf(out, "connection removed: %v: %s gone\n", c.Path, c.Controller)
+		default:
+			fmt.Fprintf(out, "connection %v: %v\n", ev.Kind, c)
+			if ev.Kind == dnssd.Added && c.Adopted && c.LossTimeout != 0 && !s.connect.Options(c.Path).OverrideLossTimeout {
+				log.Printf("%s gives up after an outage of %v; -ctrl-loss-tmo changes that", c.Controller, max(c.LossTimeout, 0))
+			}
+		}
+	}
 }

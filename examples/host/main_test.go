@@ -8,6 +8,8 @@ import (
 	"log"
 	"net"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -108,14 +110,33 @@ func TestNamesAreHarmless(t *testing.T) {
 }
 
 func TestExitCodes(t *testing.T) {
+	dir := t.TempDir()
+	psk, err := fabrics.NewTLSKey(fabrics.SHA256).Derive("nqn.me", "nqn.vol", fabrics.Derivation{})
+	require.NoError(t, err)
+	for name, text := range map[string]string{
+		"discovery.conf": "-t tcp -a 127.0.0.1 --tsl",
+		"hostnqn":        "nqn.me",
+		"tls-keys":       psk.Identity.String() + " " + psk.Key.Reveal(),
+		"secret":         fabrics.NewSecret(fabrics.SHA256).Reveal() + "\r\n",
+		"corrupt":        "DHHC-1:00:ja6zGodOr4SEG0Zzaw398rpY0wqipUWj4jWjUh4HWUz6aQ2n:",
+	} {
+		require.NoError(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
+	}
+	const dry = "-dry-run -allow * -no-mdns "
 	exampletest.CheckExits(t, "-iface "+exampletest.Loopback(t), []exampletest.Exit{
 		{Args: "-dry-run -allow * -no-mdns", Stop: true, Text: `host "nqn.`},
+		{Args: dry + "-config " + dir, Stop: true, Text: `line 1: skipped: invalid option "--tsl"`},
+		{Args: dry + "-config " + dir + " -secret " + dir + "/secret -tls-keys " + dir + "/tls-keys", Stop: true, Text: `host "nqn.me"`},
+		{Args: dry + "-config " + dir + "/none", Code: 1, Text: "none"},
+		{Args: dry + "-secret " + dir + "/corrupt", Code: 2, Text: "checksum"},
+		{Args: dry + "-ctrl-secret " + dir + "/secret", Code: 2, Text: "needs -secret"},
+		{Args: dry + "-ctrl-loss-tmo 0", Code: 2, Text: "positive"},
 		{Args: "-bogus", Code: 2, Text: "not defined"},
 		{Args: "-dry-run", Code: 2, Text: "-allow is required"},
 		{Args: "-dry-run -allow=", Code: 2, Text: "must not be empty"},
 		{Args: "-dry-run -allow * extra", Code: 2, Text: `"extra"`},
 		{Args: "-dry-run -allow * -io-queues -1", Code: 2, Text: "-io-queues"},
-		{Args: "-dry-run -allow * -static array.example.org", Code: 2, Text: "IP address"},
+		{Args: "-dry-run -allow * -static 192.0.2.256", Code: 2, Text: "IP address"},
 		{Args: "-dry-run -allow * -v -dns 127.0.0.1:53", Code: 2, Text: "without a domain"},
 		{Args: "-dry-run -allow * -hostnqn a\x1b[2J", Code: 2, Text: `"a\x1b[2J"`},
 		{Args: "-dry-run -allow * -iface nonesuch", Code: 1, Text: `"nonesuch"`},
@@ -123,6 +144,6 @@ func TestExitCodes(t *testing.T) {
 }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-allow PATTERN, -ctrl-secret FILE, -data-digest, -dns HOST:PORT, -domain ZONE, -dry-run, -header-digest, "+
-		"-hostnqn NQN, -iface NAME, -io-queues int, -no-mdns, -prune, -secret FILE, -static [TRANSPORT@]IP[:PORT], -tls-keys FILE, -v")
+	exampletest.CheckFlags(t, "-allow PATTERN, -config DIR, -ctrl-loss-tmo SECONDS, -ctrl-secret FILE, -data-digest, -dns HOST:PORT, -domain ZONE, -dry-run, -header-digest, "+
+		"-hostnqn NQN, -iface NAME, -io-queues int, -no-mdns, -prune, -secret FILE, -static [TRANSPORT@]HOST[:PORT], -tls-keys FILE, -v")
 }

@@ -43,13 +43,10 @@ func (c *Connector) act(ctx context.Context, t *target) {
 	}
 }
 
-// prune disconnects k, unless one of its devices is in use. Another path is no
-// excuse: it may be inaccessible (ANA), or fail next.
+// prune disconnects k, unless it is protected or one of its devices is in use.
 func (c *Connector) prune(k kernelController) error {
-	for _, disk := range k.disks {
-		if err := c.view.kernel.idle(disk); err != nil {
-			return err
-		}
+	if err := removable(c.view.kernel, []kernelController{k}, false); err != nil {
+		return err
 	}
 	return c.view.kernel.disconnect(k)
 }
@@ -62,7 +59,10 @@ func (c *Connector) maintain(t *target) error {
 	if t.keysErr != nil {
 		return t.keysErr
 	}
-	rotated, err := rotate(c.view.kernel, *t.conn, t.options)
+	rotated, err := update(c.view.kernel, *t.conn, t.options, t.conn.serial != t.made && t.conn.serial != t.updated)
+	if err == nil {
+		t.updated = t.conn.serial
+	}
 	if rotated && err == nil {
 		c.cfg.Logger.Info("secret rotated", "path", t.String(), "controller", t.conn.name)
 	}

@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
 // scan reads the kernel's controllers for our host. Like libnvme, it counts among
@@ -28,7 +30,7 @@ func (c *Connector) scan() error {
 			was = before[at][i]
 		}
 		k.source = cmp.Or(k.source, was.source) // It is not shown during an outage.
-		if k.via = c.linkOf(k, was); k.via == "" && !k.live() && !k.local.IsValid() && at.addr.IsValid() {
+		if k.via = linkOf(&c.view.links.Table, k, was); k.via == "" && !k.live() && !k.local.IsValid() && at.addr.IsValid() {
 			k.via = c.view.links.Route(at.addr.Addr()) // It is not bound, so that is how it reconnects.
 		}
 		c.controllers[at] = append(c.controllers[at], k)
@@ -45,17 +47,17 @@ func (p place) unzoned() place {
 
 // linkOf returns the link that k goes through, or "" if that cannot be told. The
 // last scan found it as was, which is zero for a new one.
-func (c *Connector) linkOf(k, was kernelController) string {
+func linkOf(table *links.Table, k, was kernelController) string {
 	if link := cmp.Or(k.link, k.path.addr.Addr().Zone(), k.local.Zone()); link != "" {
 		return link
 	}
 	if local := cmp.Or(k.source, k.local); local.IsValid() {
-		return c.view.links.Of(local)
+		return table.Of(local)
 	}
 	if was.name != "" {
 		return was.via
 	}
-	return c.view.links.Toward(k.path.addr.Addr())
+	return table.Toward(k.path.addr.Addr())
 }
 
 // pair chooses among the controllers of t's path: the one that we made, or else

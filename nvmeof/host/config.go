@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
@@ -89,41 +88,14 @@ type Config struct {
 	// A DialContext is not told that link, so leave it nil if two fabrics share a subnet.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
+	// LookupNetIP finds the addresses of an [Address.Name]. The default is the method
+	// of [net.DefaultResolver].
+	LookupNetIP func(ctx context.Context, network, host string) ([]netip.Addr, error)
+
 	// Logger is told of controllers and their failures. Nil is silent.
 	Logger *slog.Logger
 
 	links []netmon.Link // stands for the machine's interfaces in tests
-}
-
-// An Address locates a discovery controller.
-type Address struct {
-	// Transport defaults to TCP.
-	Transport fabrics.Transport
-
-	// Addr is required. Port 0 means 8009 for TCP and 4420 for RDMA.
-	Addr netip.AddrPort
-
-	// NQN defaults to [fabrics.DiscoveryNQN].
-	NQN fabrics.NQN
-}
-
-// ParseAddress parses "[TRANSPORT@]IP[:PORT]", as in "192.0.2.7" or
-// "roce@[2001:db8::7]:4420". What is left out stays zero. It looks up no name.
-func ParseAddress(s string) (Address, error) {
-	var a Address
-	var err error
-	if transport, rest, ok := strings.Cut(s, "@"); ok {
-		if a.Transport, err = fabrics.ParseTransport(transport); err != nil {
-			return Address{}, err
-		}
-		s = rest
-	}
-	if ip, err := netip.ParseAddr(s); err == nil {
-		a.Addr = netip.AddrPortFrom(ip, 0)
-	} else if a.Addr, err = netip.ParseAddrPort(s); err != nil {
-		return Address{}, fmt.Errorf("%w address %q: must be an IP address, with or without a port", fabrics.ErrInvalid, s)
-	}
-	return a, nil
 }
 
 // resolve returns a checked copy of c with its defaults filled in.
@@ -144,26 +116,15 @@ func (c Config) resolve() (Config, error) {
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Links, c.Static = slices.Clone(c.Links), slices.Clone(c.Static)
 	for i, a := range c.Static {
-		a.Transport, a.NQN = cmp.Or(a.Transport, fabrics.TCP), cmp.Or(a.NQN, fabrics.DiscoveryNQN)
-		port := uint16(fabrics.DiscoveryPort)
-		if a.Transport.IsRDMA() {
-			port = fabrics.IOPort
-		}
-		a.Addr = netip.AddrPortFrom(nameZone(a.Addr.Addr().Unmap()), cmp.Or(a.Addr.Port(), port))
-		e := fabrics.Entry{Kind: fabrics.Referral, NQN: a.NQN, Transport: a.Transport, Addr: a.Addr}
-		if err := e.Validate(); err != nil {
+		var err error
+		if c.Static[i], err = a.resolve(fabrics.DiscoveryPort); err != nil {
 			return c, fmt.Errorf("static address: %w", err)
 		}
-		c.Static[i] = a
+	}
+	if c.LookupNetIP == nil {
+		c.LookupNetIP = net.DefaultResolver.LookupNetIP
 	}
 	var err error
-	if c.Host == (fabrics.Host{}) {
-		c.Host, err = LocalIdentity()
-		return c, err
-	}
-	c.Host = complete(c.Host)
-	if _, err = fabrics.ParseNQN(string(c.Host.NQN)); err != nil {
-		return c, fmt.Errorf("host name: %w", err)
-	}
-	return c, nil
+	c.Host, err = resolveHost(c.Host)
+	return c, err
 }

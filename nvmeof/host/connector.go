@@ -35,7 +35,7 @@ type ConnectConfig struct {
 	// Connector made.
 	// A path stays while one of its devices is mounted, held by the kernel or
 	// open in a process that /proc shows; Watch then reports an error that wraps
-	// [syscall.EBUSY].
+	// [syscall.EBUSY]. See also [ErrProtected].
 	Prune bool
 
 	// PruneDelay gives a restarted CDC time to fill its log again. The default
@@ -54,6 +54,12 @@ type Connection struct {
 	Live       bool     // otherwise the kernel is reconnecting
 	Adopted    bool     // it was not made by this Connector
 	Devices    []string // its block devices, such as "/dev/nvme3n1"; paths may share them
+
+	// These are as in [Controller]. An adopted connection has its own LossTimeout, by
+	// default 10 minutes; see [Options.OverrideLossTimeout].
+	State       State
+	LossTimeout time.Duration
+	Namespaces  []Namespace
 }
 
 // String returns the path, the kernel's controller, its state and its devices. It
@@ -73,14 +79,15 @@ func (c Connection) String() string {
 }
 
 func (c Connection) clone() Connection {
-	c.Path, c.Devices = c.Path.clone(), slices.Clone(c.Devices)
+	c.Path, c.Devices, c.Namespaces = c.Path.clone(), slices.Clone(c.Devices), slices.Clone(c.Namespaces)
 	return c
 }
 
 // equal leaves out the path's sources, whose changes are the view's to report.
 func (c Connection) equal(o Connection) bool {
 	return c.Path.Entry.Equal(o.Path.Entry) && c.Listed == o.Listed && c.Controller == o.Controller &&
-		c.Live == o.Live && c.Adopted == o.Adopted && slices.Equal(c.Devices, o.Devices)
+		c.Live == o.Live && c.Adopted == o.Adopted && slices.Equal(c.Devices, o.Devices) &&
+		c.State == o.State && c.LossTimeout == o.LossTimeout && slices.Equal(c.Namespaces, o.Namespaces)
 }
 
 // A ConnectionEvent reports a change to the connection of one path.
@@ -115,20 +122,22 @@ type ConnectStats struct {
 // target gives another name than the log did is ended at once, unless the policy
 // allows that path too, and is tried again in an hour.
 type Connector struct {
-	view   *View
-	cfg    ConnectConfig
-	conns  board[Connection]
-	wake   wait.Signal
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
+	view    *View
+	cfg     ConnectConfig
+	conns   board[Connection]
+	wake    wait.Signal
+	cancel  context.CancelFunc
+	stopped <-chan struct{}
+	wg      sync.WaitGroup
 
 	// These belong to run.
 	targets     map[PathID]*target
 	controllers map[place][]kernelController // for our host, as last scanned, by places without zones
 	unscanned   map[place]bool               // where we have connected since
 
-	mu    sync.Mutex
-	stats ConnectStats
+	mu       sync.Mutex
+	stats    ConnectStats
+	requests []request
 }
 
 // Connect starts connecting the paths of v, under its identity, until the
@@ -157,6 +166,7 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 		targets: make(map[PathID]*target),
 	}
 	ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	c.stopped = ctx.Done()
 	c.wg.Go(func() {
 		defer c.cancel()
 		for _, err := range v.Watch(ctx) {

@@ -30,6 +30,9 @@ type fakeKernel struct {
 	secret   string          // what every target demands, if set; another takes a minute to fail
 	sets     []string        // the attributes written, as "name attr=value"
 	keys     []fabrics.PSK   // the keyring; serial numbers start at 1
+	volumes  []Namespace     // of every subsystem, as the target has them
+	rules    string
+	locks    sync.Map
 	scanErr  error
 	checkErr error
 	log      []fabrics.Entry // of every discovery controller
@@ -43,6 +46,8 @@ func (k *fakeKernel) do(f func()) {
 }
 
 func (k *fakeKernel) check() error { return k.checkErr }
+
+func (k *fakeKernel) checkAuth() error { return nil }
 
 func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error) {
 	o := make(map[string]string)
@@ -68,7 +73,7 @@ func (k *fakeKernel) connect(t fabrics.Transport, options string) (string, error
 	local, _ := netip.ParseAddr(o["host_traddr"])
 	var source netip.Addr
 	if t == fabrics.TCP && !k.noSource {
-		source = netip.MustParseAddr("192.0.2.100")
+		source = cmp.Or(local, netip.MustParseAddr("192.0.2.100"))
 	}
 	return k.add(kernelController{
 		path:   place{cmp.Or(k.alias, fabrics.NQN(o["nqn"])), endpointOf(t, addr)},
@@ -90,6 +95,7 @@ func (k *fakeKernel) add(c kernelController) string {
 	}
 	k.serial++
 	c.serial, c.state, c.discovery = k.serial, "live", c.path.nqn == fabrics.DiscoveryNQN
+	k.scan(&c)
 	k.all = append(k.all, c)
 	return c.name
 }
@@ -97,6 +103,29 @@ func (k *fakeKernel) add(c kernelController) string {
 func (k *fakeKernel) controllers() (all []kernelController, err error) {
 	k.do(func() { all, err = slices.Clone(k.all), k.scanErr })
 	return all, err
+}
+
+func (k *fakeKernel) subsystem(nqn fabrics.NQN) ([]kernelController, error) {
+	all, err := k.controllers()
+	return slices.DeleteFunc(all, func(c kernelController) bool { return c.path.nqn != nqn }), err
+}
+
+func (k *fakeKernel) tryLock(nqn fabrics.NQN) (func(), error) {
+	if _, held := k.locks.LoadOrStore(nqn, true); held {
+		return nil, syscall.EAGAIN
+	}
+	return func() { k.locks.Delete(nqn) }, nil
+}
+
+func (k *fakeKernel) autoconnectRules() string { return k.rules }
+func (k *fakeKernel) daemons() []string        { return nil }
+
+// scan gives c the namespaces of the target. The kernel is locked.
+func (k *fakeKernel) scan(c *kernelController) {
+	c.namespaces, c.disks = slices.Clone(k.volumes), nil
+	for _, ns := range c.namespaces {
+		c.disks = append(c.disks, ns.Device)
+	}
 }
 
 func (k *fakeKernel) connected() (all []string) {
@@ -125,6 +154,8 @@ func (k *fakeKernel) set(c kernelController, attr, value string) error {
 		k.sets = append(k.sets, fmt.Sprintf("%s %s=%s", c.name, attr, value))
 		i := slices.IndexFunc(k.all, func(o kernelController) bool { return o.serial == c.serial })
 		switch attr {
+		case "rescan_controller":
+			k.scan(&k.all[i])
 		case "dhchap_secret":
 			k.all[i].hostSecret = Secret(value)
 		case "dhchap_ctrl_secret":
@@ -149,9 +180,9 @@ func (k *fakeKernel) addKey(psk fabrics.PSK, _ int) (serial int, err error) {
 	return serial, nil
 }
 
-func (k *fakeKernel) idle(device string) (err error) {
+func (k *fakeKernel) idle(devices ...string) (err error) {
 	k.do(func() {
-		if k.busy[device] {
+		if slices.ContainsFunc(devices, func(d string) bool { return k.busy[d] }) {
 			err = syscall.EBUSY
 		}
 	})
@@ -163,6 +194,12 @@ func (k *fakeKernel) open(string) (adminQueue, error) { return k, nil }
 func (k *fakeKernel) read(cmd nvme.SQE, buf []byte) (err error) {
 	if cmd.Opcode() == nvme.OpGetLogPage {
 		k.do(func() { copy(buf, nvme.MarshalLog(1, 0, k.log)[cmd.GetLog().Offset:]) })
+	}
+	if cmd.Opcode() == nvme.OpIdentify && cmd.CNS() == nvme.CNSNamespace {
+		k.do(func() {
+			ns := nvme.Namespace{Blocks: uint64(k.volumes[cmd.NSID()-1].Size / 512), BlockSize: 512}
+			copy(buf, ns.Marshal())
+		})
 	}
 	return nil
 }

@@ -46,17 +46,18 @@ type route struct {
 	link string
 }
 
-// route returns the way to an address that was heard of on a link.
-func (v *View) route(link string, t fabrics.Transport, addr netip.AddrPort) route {
-	return routeOf(v.links.Pins(link), link, t, addr)
+// route returns the way to one of the addresses of l.
+func (v *View) route(l lead, addr netip.AddrPort) route {
+	return l.routeTo(v.links.Pins(l.link), l.transport, addr)
 }
 
-// routeOf is [View.route] for a caller that has many addresses from one link.
-func routeOf(pins links.Pins, link string, t fabrics.Transport, addr netip.AddrPort) route {
-	if _, pinned := pins.Pin(addr.Addr()); !pinned {
-		link = ""
+// routeTo returns the way to an address that was heard of from l, given its link's pins.
+func (l lead) routeTo(pins links.Pins, t fabrics.Transport, addr netip.AddrPort) route {
+	r := route{endpoint: endpointOf(t, addr)}
+	if _, pinned := pins.Pin(addr.Addr()); pinned || l.root.binding() != (binding{}) {
+		r.link = l.link
 	}
-	return route{endpointOf(t, addr), link}
+	return r
 }
 
 // An endpoint has one spelling for each place to connect to.

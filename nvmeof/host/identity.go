@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -31,11 +32,22 @@ import (
 // value counts. Nothing is written, and nvme-cli's config.json is not read.
 func LocalIdentity() (fabrics.Host, error) { return readIdentity(os.DirFS("/")) }
 
-func readIdentity(root fs.FS) (h fabrics.Host, err error) {
-	if h.NQN, err = readValue(root, "etc/nvme/hostnqn", parseHostNQN); err != nil {
+// IdentityIn is like [LocalIdentity], with the two files in dir.
+func IdentityIn(dir string) (fabrics.Host, error) {
+	return readIdentityIn(os.DirFS("/"), os.DirFS(dir), dir)
+}
+
+func readIdentity(root fs.FS) (fabrics.Host, error) {
+	files, _ := fs.Sub(root, "etc/nvme") // The name is valid.
+	return readIdentityIn(root, files, "/etc/nvme")
+}
+
+// readIdentityIn takes the files of the directory dir.
+func readIdentityIn(root, files fs.FS, dir string) (h fabrics.Host, err error) {
+	if h.NQN, err = readValue(files, dir, "hostnqn", parseHostNQN); err != nil {
 		return fabrics.Host{}, err
 	}
-	if h.ID, err = readValue(root, "etc/nvme/hostid", parseHostID); err != nil {
+	if h.ID, err = readValue(files, dir, "hostid", parseHostID); err != nil {
 		return fabrics.Host{}, err
 	}
 	if h.ID.IsZero() {
@@ -48,6 +60,18 @@ func readIdentity(root fs.FS) (h fabrics.Host, err error) {
 		h.ID = fabrics.DeriveUUID(identity.Machine(), "host")
 	}
 	return derive(h), nil
+}
+
+// resolveHost returns the checked identity for one that the caller gave, or left zero.
+func resolveHost(h fabrics.Host) (fabrics.Host, error) {
+	if h == (fabrics.Host{}) {
+		return LocalIdentity()
+	}
+	h = complete(h)
+	if _, err := fabrics.ParseNQN(string(h.NQN)); err != nil {
+		return h, fmt.Errorf("host name: %w", err)
+	}
+	return h, nil
 }
 
 // complete fills in the missing half of an identity that the caller gave. The
@@ -112,8 +136,8 @@ func firmwareUUID(root fs.FS) fabrics.UUID {
 var comment = regexp.MustCompile(`(?m)(^|[\s\pZ])(#|;|//).*`)
 
 // readValue parses what a file has besides comments. A missing or blank one gives zero.
-func readValue[T fabrics.NQN | fabrics.UUID](root fs.FS, name string, parse func(string) (T, error)) (v T, err error) {
-	b, err := fs.ReadFile(root, name)
+func readValue[T fabrics.NQN | fabrics.UUID](files fs.FS, dir, name string, parse func(string) (T, error)) (v T, err error) {
+	b, err := fs.ReadFile(files, name)
 	if text := strings.TrimSpace(textfile.Decode(b)); err == nil && text != "" {
 		if text = strings.TrimSpace(comment.ReplaceAllString(text, "")); text == "" {
 			err = fmt.Errorf("%w file: it has only comments; give it a value, or remove it", fabrics.ErrInvalid)
@@ -122,7 +146,7 @@ func readValue[T fabrics.NQN | fabrics.UUID](root fs.FS, name string, parse func
 		}
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return v, fmt.Errorf("host: reading /%s: %w", name, err)
+		return v, fmt.Errorf("host: reading %s: %w", filepath.Join(dir, name), err)
 	}
 	return v, nil
 }

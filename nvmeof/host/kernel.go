@@ -14,11 +14,19 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
+var (
+	errLost       = errors.New("the connection was lost at once")
+	errNoLivePath = errors.New("it has no live path")
+)
+
 // A kernel is everything that the package asks of the NVMe host driver.
 // Controllers have names such as "nvme3".
 type kernel interface {
 	// check reports whether connecting can work at all.
 	check() error
+
+	// checkAuth returns an error if the kernel is known to have no authentication.
+	checkAuth() error
 
 	// connect makes a controller. It cannot be interrupted, and the kernel runs
 	// one at a time. The error wraps EALREADY if there is one like it.
@@ -26,6 +34,9 @@ type kernel interface {
 
 	// controllers lists those that use TCP or RDMA.
 	controllers() ([]kernelController, error)
+
+	// subsystem lists those of one subsystem, at less cost.
+	subsystem(nqn fabrics.NQN) ([]kernelController, error)
 
 	// disconnect deletes c. It does nothing if c has gone, even if another
 	// controller has its name by now.
@@ -37,9 +48,20 @@ type kernel interface {
 	// addKey puts a TLS key in a keyring, which is .nvme if zero, unless it is there.
 	addKey(psk fabrics.PSK, keyring int) (serial int, err error)
 
-	// idle returns nil only if nothing is seen to use a block device or its
+	// idle returns nil only if nothing is seen to use the block devices or their
 	// partitions.
-	idle(device string) error
+	idle(devices ...string) error
+
+	// tryLock locks a subsystem against other calls in any process. The error wraps
+	// EAGAIN if one of them has the lock.
+	tryLock(nqn fabrics.NQN) (unlock func(), err error)
+
+	// autoconnectRules returns the file of udev rules, if any, that runs nvme-cli when
+	// a discovery controller reports a change.
+	autoconnectRules() string
+
+	// daemons describes the running programs that connect subsystems by themselves.
+	daemons() []string
 
 	// open gives access to a controller's admin queue and events.
 	open(name string) (adminQueue, error)
@@ -48,6 +70,11 @@ type kernel interface {
 // connectPath has the kernel connect a path, with options whose hooks have been
 // asked. A twin may look like a duplicate to the kernel.
 func connectPath(k kernel, h fabrics.Host, p place, o Options, twin bool) (name string, err error) {
+	if o.rotates {
+		if err := k.checkAuth(); err != nil {
+			return "", err
+		}
+	}
 	if !o.psk.Key.IsZero() {
 		if o.TLSKeyID, err = k.addKey(o.psk, o.KeyringID); err != nil {
 			return "", fmt.Errorf("giving the kernel its TLS key: %w", err)
@@ -66,17 +93,40 @@ func connectPath(k kernel, h fabrics.Host, p place, o Options, twin bool) (name 
 // confirm returns the controller that was just made for p. It ends one that leads to
 // another subsystem, since the kernel does not compare the names.
 func confirm(k kernel, name string, p place) (kernelController, error) {
-	all, err := k.controllers()
-	i := slices.IndexFunc(all, func(c kernelController) bool {
+	made := func(c kernelController) bool {
 		return c.name == name && c.path.unzoned().endpoint == p.unzoned().endpoint
-	})
+	}
+	all, err := k.subsystem(p.nqn)
+	if !slices.ContainsFunc(all, made) {
+		all, err = k.controllers()
+	}
+	i := slices.IndexFunc(all, made)
 	switch {
 	case i < 0:
-		return kernelController{}, cmp.Or(err, errors.New("the connection was lost at once"))
+		return kernelController{}, cmp.Or(err, errLost)
 	case all[i].path.nqn != p.nqn && p.nqn != fabrics.DiscoveryNQN:
-		return kernelController{}, errors.Join(fmt.Errorf("the target calls itself %q", all[i].path.nqn), k.disconnect(all[i]))
+		err = fmt.Errorf("the target calls itself %q", all[i].path.nqn)
+		if failure := k.disconnect(all[i]); failure != nil {
+			err = fmt.Errorf("%w, and disconnecting %s failed: %w", err, name, failure)
+		}
+		return kernelController{}, err
 	}
 	return all[i], nil
+}
+
+// update brings what can change of a connection in line with o, and reports whether
+// a secret did. With adopting it heeds OverrideLossTimeout. Another program's
+// connection is left as it is.
+func update(k kernel, c kernelController, o Options, adopting bool) (rotated bool, err error) {
+	if c.foreign() {
+		return false, nil
+	}
+	if adopting && o.OverrideLossTimeout && c.lossTimeout != o.LossTimeout {
+		if err := k.set(c, "ctrl_loss_tmo", fmt.Sprint(cmp.Or(inSeconds(o.LossTimeout), -1))); err != nil {
+			return false, err
+		}
+	}
+	return rotate(k, c, o)
 }
 
 // An adminQueue belongs to one controller of the kernel.
@@ -106,10 +156,20 @@ type kernelController struct {
 	disks     []string // its block devices
 	devices   []string // those of disks that have a node in our /dev
 
+	namespaces  []Namespace
+	lossTimeout time.Duration // as in [Controller]
+	owner       string        // in nvme-cli's registry
+	boot        bool          // the boot table names its subsystem
+
 	hostSecret, controllerSecret Secret // empty if it has none
 }
 
 func (c kernelController) live() bool { return c.state == "live" }
+
+func (c kernelController) is(o kernelController) bool { return c.serial == o.serial }
+
+// foreign reports whether another program has registered as the owner of c.
+func (c kernelController) foreign() bool { return c.owner != "" && c.owner != owner }
 
 // belongsTo reports whether c is, or may be, a controller of h.
 func (c kernelController) belongsTo(h fabrics.Host) bool { return c.host == h.NQN || c.host == "" }

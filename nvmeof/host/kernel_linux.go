@@ -1,12 +1,14 @@
 package host
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -20,6 +22,22 @@ func systemKernel() kernel { return linux("/") }
 
 func (k linux) path(elem ...string) string {
 	return filepath.Join(string(k), filepath.Join(elem...))
+}
+
+func (k linux) exists(name string) bool {
+	_, err := os.Stat(k.path(name))
+	return err == nil
+}
+
+func (k linux) glob(elem ...string) []string {
+	matches, _ := filepath.Glob(k.path(elem...)) // The patterns are our own.
+	return matches
+}
+
+// readAttr returns the text of a small file, or "" if it cannot be read.
+func readAttr(elem ...string) string {
+	b, _ := os.ReadFile(filepath.Join(elem...))
+	return strings.TrimSpace(string(b))
 }
 
 func (k linux) openFabrics() (*os.File, error) {
@@ -62,7 +80,9 @@ func (k linux) connect(t fabrics.Transport, options string) (string, error) {
 	if _, err := fmt.Sscanf(string(reply[:n]), "instance=%d", &instance); err != nil {
 		return "", fmt.Errorf("the kernel's reply %q names no controller", reply[:n])
 	}
-	return fmt.Sprint("nvme", instance), nil
+	name := fmt.Sprint("nvme", instance)
+	_ = k.register(name) // It is a courtesy, and /run may be read-only.
+	return name, nil
 }
 
 // explain wraps the kernel's refusal of options in what it means.
@@ -71,6 +91,11 @@ func (k linux) explain(t fabrics.Transport, options string, err error) error {
 	_, tls := o["tls"]
 	_, secret := o["dhchap_secret"]
 	hint := k.hint(t, err)
+	if secret && errors.Is(err, unix.EIO) {
+		if missing := k.checkAuth(); missing != nil {
+			return fmt.Errorf("%w%s; %w", err, hint, missing)
+		}
+	}
 	switch {
 	case errors.Is(err, unix.EKEYREJECTED):
 		return fmt.Errorf("%w: %w (the target has another secret for this host, or for itself)", fabrics.ErrAuthentication, err)
@@ -92,9 +117,8 @@ func (k linux) explain(t fabrics.Transport, options string, err error) error {
 // hint says what may lie behind a failure to connect.
 func (k linux) hint(t fabrics.Transport, err error) string {
 	module := "nvme_" + t.String()
-	_, missing := os.Stat(k.path("sys/module", module))
 	switch {
-	case errors.Is(err, unix.EINVAL) && missing != nil:
+	case errors.Is(err, unix.EINVAL) && !k.exists("sys/module/"+module):
 		return " (run modprobe " + module + ")"
 	case errors.Is(err, unix.EINVAL):
 		return " (the kernel log names the option or value that it refused)"
@@ -125,26 +149,13 @@ func (k linux) set(c kernelController, attr, value string) error {
 	return unlessGone(err)
 }
 
-func (k linux) idle(device string) error {
-	// An exclusive open fails while a file system, swap, device-mapper or MD
-	// holds the disk or one of its partitions; see open(2).
-	f, err := os.OpenFile(k.path(device), os.O_RDONLY|os.O_EXCL, 0)
-	if errors.Is(err, unix.EBUSY) {
-		return fmt.Errorf("%s is mounted or held: %w", device, unix.EBUSY)
-	}
-	if err != nil {
-		return err
-	}
-	f.Close()
-	// Virtual machines and databases open a disk without claiming it, or its
-	// generic character device for passthrough.
-	generic := strings.Replace(device, "/nvme", "/ng", 1)
-	descriptors, err := filepath.Glob(k.path("proc/[0-9]*/fd/*"))
-	for _, fd := range descriptors {
-		if file, _ := os.Readlink(fd); file == device || file == generic || strings.HasPrefix(file, device+"p") {
-			pid := filepath.Base(filepath.Dir(filepath.Dir(fd)))
-			return fmt.Errorf("process %s has %s open: %w", pid, file, unix.EBUSY)
+// keepTo returns a [net.Dialer.Control] that does what host_iface does.
+func keepTo(link string) func(_, _ string, c syscall.RawConn) error {
+	return func(_, _ string, c syscall.RawConn) (err error) {
+		if link == "" {
+			return nil
 		}
+		failure := c.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), link) })
+		return cmp.Or(failure, os.NewSyscallError("setsockopt", err))
 	}
-	return err
 }

@@ -90,6 +90,11 @@ func TestEachRefusalHasItsMessage(t *testing.T) {
 	require.ErrorContains(t, k.explain(fabrics.TCP, "nqn=x,tls", unix.ENOKEY), "no TLS key")
 	require.ErrorContains(t, k.explain(fabrics.TCP, "dhchap_secret=x", unix.ECONNRESET), "wrong secret")
 
+	k.put(t, "proc/kallsyms", "0 T nvme_init_ctrl")
+	require.ErrorIs(t, k.explain(fabrics.TCP, "dhchap_secret=x", unix.EIO), errors.ErrUnsupported)
+	k.put(t, "proc/kallsyms", "0 T nvme_init_ctrl\n0 T nvme_auth_negotiate")
+	require.NoError(t, k.checkAuth())
+
 	const list = "instance=-1,cntlid=-1,nqn=%s,tls\n"
 	require.NoError(t, os.Mkdir(k.path("dev"), 0o755))
 	require.NoError(t, os.WriteFile(k.path("dev/nvme-fabrics"), []byte(list), 0o600))

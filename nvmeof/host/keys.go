@@ -56,7 +56,7 @@ func (o Options) withKeys(ctx context.Context, h fabrics.Host, p place) (Options
 	a := fabrics.Association{Host: h.NQN, Subsystem: p.nqn, Remote: p.addr}
 	if o.Credentials != nil {
 		c, err := o.Credentials(ctx, a)
-		if err == nil && !(c.Host.IsZero() && c.Controller.IsZero()) {
+		if err == nil && (!c.Host.IsZero() || !c.Controller.IsZero()) {
 			err = c.Validate()
 		}
 		if err != nil {

@@ -54,6 +54,19 @@ func (k linux) supports(options string) error {
 	return nil
 }
 
+// checkAuth finds out a kernel that takes a secret and then ignores it, as Linux 6.1
+// does if it is built without authentication.
+func (k linux) checkAuth() error {
+	if k.exists("sys/module/nvme_auth") {
+		return nil
+	}
+	symbols, _ := os.ReadFile(k.path("proc/kallsyms")) // Without them there is no telling.
+	if bytes.Contains(symbols, []byte(" nvme_init_ctrl")) && !bytes.Contains(symbols, []byte(" nvme_auth_negotiate")) {
+		return lacks(features["dhchap_secret"])
+	}
+	return nil
+}
+
 // parseOptions reads a list such as "a=1,b", in which a key may lack its value.
 func parseOptions(list string) map[string]string {
 	options := make(map[string]string)

@@ -62,9 +62,9 @@ func (v *View) merge(ctx context.Context) time.Duration {
 		for e := range s.entries() {
 			switch {
 			case e.Kind == fabrics.Subsystem && e.NQN != fabrics.DiscoveryNQN:
-				m.list(Path{Entry: e, Link: routeOf(pins, from.Link, e.Transport, e.Addr).link}, from, c.id)
+				m.list(Path{Entry: e, Link: c.lead.routeTo(pins, e.Transport, e.Addr).link}, from, c.id)
 			case e.Kind == fabrics.Referral && !v.cfg.NoReferrals && c.depth < maxDepth && followable(e, from):
-				queue.add(v.referral(c, pins, Address{e.Transport, e.Addr, e.NQN}))
+				queue.add(v.referral(c, pins, e))
 			}
 		}
 	}

@@ -34,6 +34,10 @@ type Options struct {
 	// if the target refuses the host for good.
 	LossTimeout time.Duration
 
+	// OverrideLossTimeout gives an adopted connection this LossTimeout too. Otherwise
+	// it keeps its own, as it does if another program has registered as its owner.
+	OverrideLossTimeout bool
+
 	HeaderDigest bool // hdr_digest; ignored for RDMA
 	DataDigest   bool // data_digest; ignored for RDMA
 
@@ -65,7 +69,7 @@ type Options struct {
 	// Credentials looks up the secrets of a path. If it has a Host secret, its
 	// answer replaces the two above, and also any other secrets that a connection
 	// has, made or adopted: the kernel then authenticates again. The kernel accepts
-	// every hash and group.
+	// every hash and group. One that would ignore the secrets connects nothing.
 	Credentials fabrics.CredentialsFunc `json:"-"`
 
 	psk     fabrics.PSK // from TLSKeys
@@ -181,8 +185,10 @@ func (l *optionList) seconds(key string, d time.Duration) {
 		l.err = fmt.Errorf("%w %s %v: out of range", fabrics.ErrInvalid, key, d)
 		return
 	}
-	l.number(key, int((d+time.Second-1)/time.Second))
+	l.number(key, inSeconds(d))
 }
+
+func inSeconds(d time.Duration) int { return int((d + time.Second - 1) / time.Second) }
 
 func (l *optionList) finish() (string, error) {
 	if l.err != nil {

@@ -45,6 +45,10 @@ type Source struct {
 	Withdrawn bool       // the advertisement is gone; see [Config.Linger]
 	Transport fabrics.Transport
 
+	// Root is the entry of [Config.Static] that it is, or whose referrals led to it,
+	// with the defaults filled in.
+	Root Address `json:",omitzero"`
+
 	// Reachable says that the view has its current log. Otherwise Err is why, once
 	// a try has failed. [View.Sources] has the latest; a change of Err alone is no
 	// change to a [Path], whose copy may be older or nil.
@@ -72,6 +76,9 @@ func (s Source) String() string {
 	text := s.Origin.String() + " controller"
 	if s.Instance != "" {
 		text = fmt.Sprintf("%q", s.Instance)
+	}
+	if s.Origin == Static && s.Root.Name != "" {
+		text += fmt.Sprintf(" %q", s.Root.Name)
 	}
 	if s.Addr.IsValid() {
 		text += " at " + s.Addr.String()

@@ -15,7 +15,8 @@ type Path struct {
 
 	// Link is the link through which the path goes, if the routes cannot tell: its
 	// address is in a subnet that several of this machine's links share, and its
-	// sources were heard on this one. One entry can so give a path on each.
+	// sources were heard on this one. One entry can so give a path on each. It is
+	// also set if an [Address] binds those sources to a link or local address.
 	Link string
 
 	// Sources are the discovery controllers that list the path: at least one.

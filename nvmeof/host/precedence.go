@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
@@ -69,8 +70,8 @@ func (q *lineup) take() (c candidate, ok bool) {
 func (v *View) roots() (*lineup, time.Duration) {
 	q := &lineup{seen: make(map[sourceID]bool), room: v.cfg.MaxSources}
 	for i, a := range v.cfg.Static {
-		c := direct(Static, links.Pins{}, "", a)
-		c.static, c.order = true, i-len(v.cfg.Static)
+		c := v.static(a)
+		c.order = i - len(v.cfg.Static)
 		q.add(c)
 	}
 	due := forever
@@ -90,21 +91,26 @@ func (v *View) roots() (*lineup, time.Duration) {
 	return q, due
 }
 
-// referral returns the candidate for an address that the log of from lists.
-func (v *View) referral(from candidate, pins links.Pins, a Address) candidate {
-	c := direct(Referred, pins, from.lead.link, a)
-	c.lead.domain = from.lead.domain
-	c.depth, c.static, c.order = from.depth+1, from.static, unheard
+// static returns the candidate for an address of [Config.Static].
+func (v *View) static(a Address) candidate {
+	l := lead{link: v.links.linkFor(a.binding()), transport: a.Transport, nqn: a.NQN, name: a.Name, root: a}
+	if a.Name == "" {
+		l.addrs = []netip.AddrPort{a.Addr}
+	}
+	id := sourceID{origin: Static, at: route{endpoint: a.place().endpoint}, name: a.Name, binding: a.binding()}
+	return candidate{id: id, lead: l, static: true}
+}
+
+// referral returns the candidate for an entry of the log of from.
+func (v *View) referral(from candidate, pins links.Pins, e fabrics.Entry) candidate {
+	l := from.lead
+	c := candidate{
+		id:    sourceID{origin: Referred, at: l.routeTo(pins, e.Transport, e.Addr)},
+		lead:  lead{link: l.link, domain: l.domain, root: l.root, transport: e.Transport, nqn: e.NQN, addrs: []netip.AddrPort{e.Addr}},
+		depth: from.depth + 1, static: from.static, order: unheard,
+	}
 	if s := v.sources[c.id]; s != nil {
 		c.order = s.order
 	}
 	return c
-}
-
-// direct returns the candidate for a controller that is known by its address.
-func direct(origin Origin, pins links.Pins, link string, a Address) candidate {
-	return candidate{
-		id:   sourceID{origin: origin, at: routeOf(pins, link, a.Transport, a.Addr)},
-		lead: lead{link: link, transport: a.Transport, nqn: a.NQN, addrs: []netip.AddrPort{a.Addr}},
-	}
 }

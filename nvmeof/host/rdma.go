@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -15,62 +16,66 @@ import (
 // An rdmaController is read through a discovery connection of the kernel.
 type rdmaController struct {
 	source *source
+	lead   lead
 	conn   kernelController
-	ours   bool // we made the connection, so we end it
-	admin  adminQueue
+	ours   bool       // we made the connection, so we end it
+	admin  adminQueue // nil between polls, if the connection is not kept
 	peer   peer
 	reader nvme.LogReader // without its Get
 }
 
-// dialKernel tries the addresses in turn, as the kernel would make us anyway.
-// It adopts a connection that exists, such as one from before a crash.
 func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
-	v := s.view
-	if v.cfg.TLSKeys != nil && !v.cfg.TLSOptional {
+	if cfg := s.view.cfg; cfg.TLSKeys != nil && !cfg.TLSOptional {
 		return nil, fmt.Errorf("%w: Config.TLSKeys demands TLS, which RDMA lacks", fabrics.ErrNoSecret)
 	}
+	c := &rdmaController{source: s, lead: l}
+	return c, c.connect(ctx)
+}
+
+// connect tries the addresses in turn, as the kernel would make us anyway.
+// It adopts a connection that exists, such as one from before a crash.
+func (c *rdmaController) connect(ctx context.Context) error {
+	v, l := c.source.view, c.lead
 	existing, err := v.kernel.controllers()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	for _, k := range existing {
 		if k.discovery && k.belongsTo(v.cfg.Host) && k.live() && l.leadsTo(k.path.endpoint) {
-			if local, pinned := v.links.Pin(l.link, k.path.addr.Addr()); !pinned || k.local == local {
-				return s.attach(k, false)
+			if local := v.links.localFor(l, k.path.addr.Addr()); !local.IsValid() || k.local == local {
+				return c.open(k, false)
 			}
 		}
 	}
 	failure := errors.New("no address answered")
 	for _, addr := range l.addrs {
-		k, err := v.connectKernel(ctx, l.link, endpointOf(l.transport, addr))
+		k, err := v.connectKernel(ctx, l, endpointOf(l.transport, addr))
 		if err == nil {
-			return s.attach(k, true)
+			return c.open(k, true)
 		}
 		if failure = fmt.Errorf("%w; %v: %w", failure, addr, err); ctx.Err() != nil {
 			break
 		}
 	}
-	return nil, failure
+	return failure
 }
 
 // connectKernel always asks for the well-known name. An advertised one could be
 // that of an NVM subsystem, whose block devices would then bypass the policy.
-func (v *View) connectKernel(ctx context.Context, link string, at endpoint) (kernelController, error) {
+func (v *View) connectKernel(ctx context.Context, from lead, at endpoint) (kernelController, error) {
 	to := place{fabrics.DiscoveryNQN, at}
-	l := optionsFor(v.cfg.Host, to)
-	if local, pinned := v.links.Pin(link, at.addr.Addr()); pinned {
-		l.text("host_traddr", local.String())
+	keys, err := Options{Credentials: v.cfg.Credentials}.withKeys(ctx, v.cfg.Host, to)
+	if err != nil {
+		return kernelController{}, err
 	}
-	if v.cfg.Credentials != nil {
-		c, err := v.cfg.Credentials(ctx, fabrics.Association{Host: v.cfg.Host.NQN, Subsystem: fabrics.DiscoveryNQN, Remote: at.addr})
-		if err = cmp.Or(err, c.Validate()); err != nil {
-			return kernelController{}, fmt.Errorf("look up the secrets: %w", err)
-		}
-		l.secret("dhchap_secret", Secret(c.Host.Reveal()))
-		l.secret("dhchap_ctrl_secret", Secret(c.Controller.Reveal()))
+	l := optionsFor(v.cfg.Host, to)
+	if local := v.links.localFor(from, at.addr.Addr()); local.IsValid() {
+		l.text("host_traddr", local.String())
 	}
 	l.seconds("keep_alive_tmo", 30*time.Second)
 	l.flag("ctrl_loss_tmo=0", true) // Retrying is ours to do.
+	l.secret("dhchap_secret", keys.HostSecret)
+	l.secret("dhchap_ctrl_secret", keys.ControllerSecret)
 	options, err := l.finish()
 	if err != nil {
 		return kernelController{}, err
@@ -90,15 +95,15 @@ func (v *View) disconnectKernel(k kernelController) {
 	}
 }
 
-func (s *source) attach(k kernelController, ours bool) (_ controller, err error) {
-	c := &rdmaController{source: s, conn: k, ours: ours}
+func (c *rdmaController) open(k kernelController, ours bool) (err error) {
+	c.conn, c.ours = k, ours
 	var data [nvme.IdentifySize]byte
-	if c.admin, err = s.view.kernel.open(k.name); err == nil {
+	if c.admin, err = c.source.view.kernel.open(k.name); err == nil {
 		err = c.admin.read(nvme.Identify(nvme.CNSController, 0), data[:])
 	}
 	if err != nil {
 		c.close()
-		return nil, err
+		return err
 	}
 	id := nvme.ParseController(&data)
 	nqn, _ := fabrics.ParseNQN(string(id.NQN))
@@ -109,10 +114,21 @@ func (s *source) attach(k kernelController, ours bool) (_ controller, err error)
 		persistent: id.OAES&nvme.MaskDiscovery != 0,
 	}
 	c.reader = nvme.LogReader{Max: maxLogSize, Whole: id.MaxTransfer(freeIntake), PreferWhole: id.LPA&nvme.LPAExtendedData == 0}
-	return c, nil
+	return nil
 }
 
 func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, error) {
+	if c.admin == nil {
+		if err := c.connect(ctx); err != nil {
+			return nil, err
+		}
+	}
+	// An event on our connection would have udev connect all that the log lists.
+	if c.ours && c.source.view.kernel.autoconnectRules() != "" {
+		c.peer.persistent = false
+		c.peer.lacks |= nvmetcp.StepEvents
+		defer c.close()
+	}
 	reader := c.reader
 	reader.Get = func(cmd nvme.GetLog, buf []byte) error {
 		c.source.view.intake.add(c.source, len(buf))
@@ -127,7 +143,7 @@ func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, er
 		b, err = reader.Read(nvme.LogDiscovery, 0)
 		c.reader.PreferWhole = err == nil
 		if err == nil {
-			c.peer.lacks = nvmetcp.StepOffsets
+			c.peer.lacks |= nvmetcp.StepOffsets
 		}
 	}
 	if errors.Is(err, nvme.ErrLogTooLarge) {
@@ -145,6 +161,9 @@ func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, er
 // wait polls even a persistent controller: the kernel's events do not reach
 // every container.
 func (c *rdmaController) wait(ctx context.Context) error {
+	if c.admin == nil {
+		return wait.Sleep(ctx, c.source.view.cfg.PollInterval)
+	}
 	return c.admin.wait(ctx, c.source.view.cfg.PollInterval)
 }
 
@@ -155,4 +174,5 @@ func (c *rdmaController) close() {
 	if c.ours {
 		c.source.view.disconnectKernel(c.conn)
 	}
+	c.admin, c.ours = nil, false
 }

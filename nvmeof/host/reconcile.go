@@ -23,11 +23,12 @@ type target struct {
 	allowed bool
 	options Options
 	held    bool      // the options keep it to the path's Link
-	asked   time.Time // when the last three were decided
+	asked   time.Time // when the last three were decided; zero to have them decided again
 	keysErr error     // why the hooks of the options gave no answer then
 
 	conn     *kernelController // nil while there is none
 	made     uint64            // the serial of the controller that we made
+	updated  uint64            // the serial of the adopted one that has been given the options
 	madeName string            // its name, until the next scan gives the serial
 	exposed  string            // a controller of this path that lacks the TLS that it should have
 	doubt    error             // why sysfs does not tell whether it is connected
@@ -42,13 +43,15 @@ type target struct {
 // allows, and decides on each from the view as it is then.
 func (c *Connector) run(ctx context.Context) {
 	var scanned time.Time
-	var scanner target // holds the failures of scans
+	var scanner target          // holds the failures of scans
+	var answers []chan struct{} // to be closed after the next scan
 	var changed <-chan struct{}
 	pause := minScan
 	for ctx.Err() == nil {
 		// While many paths wait, one scan serves several connects.
 		if time.Since(scanned) >= minScan {
 			changed = c.wake.Changed()
+			answers = append(answers, c.serve()...)
 			if err := c.scan(); err != nil {
 				c.fail(&scanner, fmt.Errorf("host: listing the kernel's controllers: %w", err))
 				await(ctx, nil, time.Until(scanner.retry))
@@ -58,6 +61,10 @@ func (c *Connector) run(ctx context.Context) {
 			c.conns.clear(subject{topic: pathFault, path: scanner.ID()})
 			c.refresh(ctx)
 			c.observe()
+			for _, done := range answers {
+				close(done)
+			}
+			answers = nil
 		}
 		next, due := c.next()
 		if next != nil {
@@ -84,6 +91,11 @@ func (c *Connector) options(p Path) (o Options, held bool) {
 	if c.cfg.Options != nil {
 		o = c.cfg.Options(p.clone())
 	}
+	for _, s := range p.Sources {
+		if local := s.Root.LocalAddr; o.Link == "" && !o.LocalAddr.IsValid() && (!local.IsValid() || local.Is4() == p.Entry.Addr.Addr().Is4()) {
+			o = s.Root.bind(o)
+		}
+	}
 	switch {
 	case p.Link == "" || o.LocalAddr.IsValid():
 	case p.Entry.Transport == fabrics.TCP:
@@ -104,7 +116,7 @@ func (c *Connector) refresh(ctx context.Context) {
 			t = new(target)
 			c.targets[id] = t
 		}
-		if !t.listed || !t.equal(l.Path) || t.conn == nil && time.Since(t.asked) >= maxScan {
+		if !t.listed || t.asked.IsZero() || !t.equal(l.Path) || t.conn == nil && time.Since(t.asked) >= maxScan {
 			if !t.Entry.Equal(l.Entry) {
 				t.failures, t.retry = 0, time.Time{}
 			}
@@ -197,12 +209,15 @@ func (c *Connector) observe() {
 			continue
 		}
 		c.conns.set(id, Connection{
-			Path:       t.Path,
-			Listed:     t.listed,
-			Controller: t.conn.name,
-			Live:       t.conn.live(),
-			Adopted:    t.conn.serial != t.made,
-			Devices:    t.conn.devices,
+			Path:        t.Path,
+			Listed:      t.listed,
+			Controller:  t.conn.name,
+			Live:        t.conn.live(),
+			Adopted:     t.conn.serial != t.made,
+			Devices:     t.conn.devices,
+			State:       State(t.conn.state),
+			LossTimeout: t.conn.lossTimeout,
+			Namespaces:  t.conn.namespaces,
 		})
 	}
 }

@@ -57,6 +57,10 @@ type session struct {
 // contact lasts for one session, its own or a shared one, and reports whether
 // it came to one. The function end cancels ctx.
 func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (reached bool, err error) {
+	ctx = context.WithValue(ctx, bindingKey{}, l.root.binding())
+	if l, err = s.view.lookUp(ctx, l); err != nil {
+		return false, err
+	}
 	if l, err = s.screen(l); err != nil {
 		return false, err
 	}
@@ -71,7 +75,7 @@ func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (r
 			c.close()
 			return false, err
 		}
-		own.at, own.began = s.view.route(l.link, l.transport, own.peer.addr), time.Now()
+		own.at, own.began = s.view.route(l, own.peer.addr), time.Now()
 		if shared = s.join(l, own); shared == own {
 			defer c.close()
 			return true, s.drive(ctx, c, own)
@@ -117,7 +121,7 @@ func (s *source) join(l lead, fresh *session) *session {
 	defer v.mu.Unlock()
 	found := fresh
 	for _, addr := range l.addrs {
-		if running := v.sessions[v.route(l.link, l.transport, addr)]; running != nil {
+		if running := v.sessions[v.route(l, addr)]; running != nil {
 			found = running
 			break
 		}

@@ -27,6 +27,8 @@ type sourceID struct {
 	browser int       // if advertised
 	advert  nvmeof.ID // if advertised
 	at      route     // otherwise
+	name    string    // if static
+	binding binding   // if static
 }
 
 // A lead is what is known of a controller before connecting.
@@ -37,10 +39,15 @@ type lead struct {
 	transport      fabrics.Transport
 	nqn            fabrics.NQN
 	addrs          []netip.AddrPort
-	reconfirm      func() // nil unless advertised
+	name           string  // the host name from which each attempt takes addrs, if any
+	root           Address // see [Source.Root]
+	reconfirm      func()  // nil unless advertised
 }
 
 func (l lead) String() string {
+	if l.name != "" {
+		return "at " + l.name
+	}
 	if l.instance == "" {
 		return fmt.Sprintf("at %v", l.addrs)
 	}
@@ -48,7 +55,7 @@ func (l lead) String() string {
 }
 
 func (l lead) describe(origin Origin) Source {
-	d := Source{Origin: origin, Instance: l.instance, Link: l.link, Domain: l.domain, Withdrawn: l.withdrawn, Transport: l.transport}
+	d := Source{Origin: origin, Instance: l.instance, Link: l.link, Domain: l.domain, Withdrawn: l.withdrawn, Transport: l.transport, Root: l.root}
 	if len(l.addrs) > 0 {
 		d.Addr = l.addrs[0]
 	}

@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -22,19 +23,37 @@ import (
 // serial is the inode of a controller's directory, which sysfs does not reuse.
 func serial(dir fs.FileInfo) uint64 { return dir.Sys().(*syscall.Stat_t).Ino }
 
-func (k linux) controllers() ([]kernelController, error) {
+func (k linux) controllers() ([]kernelController, error) { return k.subsystem("") }
+
+// subsystem lists the controllers of every subsystem if nqn is empty.
+func (k linux) subsystem(nqn fabrics.NQN) ([]kernelController, error) {
 	entries, err := os.ReadDir(k.path("sys/class/nvme"))
 	if unlessGone(err) != nil {
 		return nil, err
 	}
 	var all []kernelController
 	for _, e := range entries {
+		if nqn != "" {
+			if b, _ := os.ReadFile(k.path("sys/class/nvme", e.Name(), "subsysnqn")); len(b) > 0 && string(b) != string(nqn)+"\n" {
+				continue
+			}
+		}
 		switch c, err := k.controller(e.Name()); {
-		case err == nil && c.name != "":
+		case err == nil && c.name != "" && (nqn == "" || c.path.nqn == nqn):
 			all = append(all, c)
 		case unlessGone(err) != nil:
 			return nil, err
 		}
+	}
+	if len(all) == 0 {
+		return nil, nil
+	}
+	tables, err := k.bootTables()
+	if err != nil {
+		return nil, err
+	}
+	for i, c := range all {
+		all[i].boot = slices.ContainsFunc(tables, func(table []byte) bool { return tableNames(table, c.path.nqn) })
 	}
 	return all, nil
 }
@@ -88,20 +107,25 @@ func (k linux) controller(name string) (c kernelController, err error) {
 		if m := namespaceName.FindStringSubmatch(e.Name()); m != nil {
 			device := "/dev/" + m[1] + m[2]
 			c.disks = append(c.disks, device)
-			// The block device can follow its path by a moment.
-			if _, err := os.Stat(k.path(device)); err == nil {
+			ns := k.namespace(filepath.Join(dir, e.Name()), device)
+			if ns.Device != "" {
 				c.devices = append(c.devices, device)
+			}
+			if ns.ID != 0 {
+				c.namespaces = append(c.namespaces, ns)
 			}
 		}
 	}
 	slices.Sort(c.devices)
-	key, _ := os.ReadFile(filepath.Join(dir, "tls_key"))
-	c.tls = len(key) > 0
+	slices.SortFunc(c.namespaces, func(a, b Namespace) int { return cmp.Compare(a.ID, b.ID) })
+	if seconds, err := strconv.Atoi(readAttr(dir, "ctrl_loss_tmo")); err == nil { // or "off"
+		c.lossTimeout = cmp.Or(time.Duration(seconds)*time.Second, -1)
+	}
+	c.owner, c.tls = readAttr(k.path(registry, name, "owner")), readAttr(dir, "tls_key") != ""
 	if c.hostSecret = readSecret(dir, "dhchap_secret"); c.hostSecret != "" {
 		c.controllerSecret = readSecret(dir, "dhchap_ctrl_secret")
 	}
-	kind, _ := os.ReadFile(filepath.Join(dir, "cntrltype"))
-	c.discovery = c.path.nqn == fabrics.DiscoveryNQN || string(kind) == "discovery\n"
+	c.discovery = c.path.nqn == fabrics.DiscoveryNQN || readAttr(dir, "cntrltype") == "discovery"
 	info, statErr := os.Stat(dir)
 	if err = cmp.Or(err, listErr, statErr); err == nil {
 		c.serial = serial(info)
@@ -109,10 +133,29 @@ func (k linux) controller(name string) (c kernelController, err error) {
 	return c, err
 }
 
+// namespace reads the directory of one path's namespace. Its ID is zero if that is
+// coming or going.
+func (k linux) namespace(dir, device string) (ns Namespace) {
+	id, _ := strconv.ParseInt(readAttr(dir, "nsid"), 10, 64) // The kernel prints it as signed.
+	ns.ID, ns.ANA = uint32(id), ANAState(readAttr(dir, "ana_state"))
+	// The attribute uuid would show the NGUID in place of a missing UUID.
+	ns.UUID, _ = fabrics.ParseUUID(strings.TrimPrefix(readAttr(dir, "wwid"), "uuid."))
+	ns.NGUID, _ = fabrics.ParseUUID(readAttr(dir, "nguid"))
+	sectors, _ := strconv.ParseInt(readAttr(dir, "size"), 10, 64)
+	// The block device can follow its path by a moment, and so can its size.
+	if k.exists(device) {
+		ns.Device = device
+		if shared, err := strconv.ParseInt(readAttr(k.path("sys/block", filepath.Base(device), "size")), 10, 64); err == nil {
+			sectors = min(sectors, shared)
+		}
+	}
+	ns.Size = sectors * 512
+	return ns
+}
+
 // readSecret returns "" for an attribute that is missing or says "none".
 func readSecret(dir, file string) Secret {
-	b, _ := os.ReadFile(filepath.Join(dir, file))
-	if text := strings.TrimSpace(string(b)); strings.HasPrefix(text, "DHHC-1:") {
+	if text := readAttr(dir, file); strings.HasPrefix(text, "DHHC-1:") {
 		return Secret(text)
 	}
 	return ""

@@ -40,7 +40,7 @@ import (
 type View struct {
 	cfg    Config
 	kernel kernel
-	links  links.Table
+	links  router
 	intake intake
 	paths  board[Path]
 	wake   wait.Signal // asks for a merge
@@ -91,7 +91,7 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 	v := &View{
 		cfg:      cfg,
 		kernel:   k,
-		links:    links.Table{Fixed: cfg.links},
+		links:    router{links.Table{Fixed: cfg.links}},
 		intake:   intake{reads: make(map[*source]*logRead)},
 		paths:    newBoard(Path.equal),
 		adverts:  make(map[sourceID]*advert),

@@ -32,6 +32,17 @@ func backoff(failures int) time.Duration {
 	return wait.Jitter(wait.Backoff{First: 200 * time.Millisecond, Limit: maxRetry}.After(failures))
 }
 
+// polling paces the looks at sysfs while the kernel is at work.
+var polling = wait.Backoff{First: 5 * time.Millisecond, Limit: 100 * time.Millisecond}
+
+// withDefaultTimeout gives ctx a deadline if it has none.
+func withDefaultTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	if _, ok := ctx.Deadline(); ok {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, 30*time.Second)
+}
+
 // closeGrace is how long Close waits for a connection that the kernel is making.
 const closeGrace = time.Second
 

@@ -1,0 +1,51 @@
+package host
+
+import (
+	"cmp"
+	"context"
+	"net"
+	"net/netip"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
+)
+
+// A binding is the link or local address that the caller has chosen for a connection.
+type binding struct {
+	link  string
+	local netip.Addr
+}
+
+func (b binding) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	d := net.Dialer{Control: keepTo(b.link)}
+	if b.local.IsValid() {
+		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(b.local, 0))
+	}
+	return d.DialContext(ctx, network, address)
+}
+
+// A router knows the machine's links, and heeds the binding of a source's context.
+type router struct{ links.Table }
+
+type bindingKey struct{}
+
+// Dial connects to address, which was heard of on link.
+func (r *router) Dial(ctx context.Context, link, address string) (net.Conn, error) {
+	if b, _ := ctx.Value(bindingKey{}).(binding); b != (binding{}) {
+		return b.dial(ctx, "tcp", address)
+	}
+	return r.Table.Dial(ctx, link, address)
+}
+
+// linkFor returns the link that b leads through, or "".
+func (r *router) linkFor(b binding) string {
+	if b.link != "" || !b.local.IsValid() {
+		return b.link
+	}
+	return r.Of(b.local)
+}
+
+// localFor returns the local address to use toward ip for l, if it matters.
+func (r *router) localFor(l lead, ip netip.Addr) netip.Addr {
+	pinned, _ := r.Pin(l.link, ip)
+	return cmp.Or(l.root.LocalAddr, pinned)
+}

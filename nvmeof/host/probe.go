@@ -1,0 +1,68 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"syscall"
+	"time"
+)
+
+var errNoAnswer = errors.New("no answer")
+
+// probe finds out whether p answers, and posts that. An RDMA portal is asked over
+// TCP too: a refusal shows that its address is up.
+func (a *attacher) probe(ctx context.Context, p *portal) {
+	rdma, limit := p.addr.Transport.IsRDMA(), commandTimeout
+	if rdma {
+		limit = 2 * stragglers
+	}
+	attempt, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	err := a.knock(attempt, p, !rdma && !p.options.encrypts())
+	if ctx.Err() != nil {
+		return
+	}
+	if attempt.Err() != nil {
+		err = fmt.Errorf("%w in %v", errNoAnswer, limit)
+	}
+	a.events <- func() {
+		switch {
+		case err == nil, rdma && errors.Is(err, syscall.ECONNREFUSED):
+			p.answered = true
+		case rdma:
+			p.silent = true
+		case p.conn == nil:
+			p.err = err
+		}
+	}
+}
+
+// knock connects to p as the kernel would. With greet it also sends an ICReq, since
+// the kernel of a target that hangs still accepts connections.
+func (a *attacher) knock(ctx context.Context, p *portal, greet bool) error {
+	dial := a.cfg.DialContext
+	if dial == nil {
+		dial = binding{p.options.Link, p.options.LocalAddr}.dial
+	}
+	conn, err := dial(ctx, "tcp", p.addr.Addr.String())
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if !greet {
+		return nil
+	}
+	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
+	// An ICReq has type 0, and 128 for both lengths. An ICResp is as long.
+	pdu := [128]byte{2: 128, 4: 128}
+	if _, err = conn.Write(pdu[:]); err == nil {
+		_, err = io.ReadFull(conn, pdu[:])
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return err
+	}
+	return nil // A portal that hangs up will be as quick with the kernel, which tells why.
+}
