@@ -3,11 +3,17 @@ package ddc
 import (
 	"context"
 	"slices"
+	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
+
+// firstMeeting is how long a discovery controller that connects gets to be heard as a CDC.
+const firstMeeting = 4 * time.Second
 
 // A Policy says what CDCs get of an [Export] without AnyHost.
 type Policy uint8
@@ -73,23 +79,34 @@ func (d *DDC) setZones(ctx context.Context, s *session, zones []zoning.Zone) err
 // to refuse them. It reports false if ctx ends first, and the CDC then keeps what it has.
 func (d *DDC) awaitZones(ctx context.Context, p nvmetcp.Peer) bool {
 	nqn := p.Host.NQN
-	met := func() bool { return d.view.Load().cdcs[nqn] != nil }
-	if !d.state.Pull || p.Unproven || !p.Discovery && !met() || !slices.ContainsFunc(d.view.Load().exports, func(x *export) bool { return d.cfg.policy(x) == Zoned }) {
+	if !d.state.Pull || p.Unproven || !p.Discovery && d.view.Load().cdcs[nqn] == nil || !slices.ContainsFunc(d.view.Load().exports, func(x *export) bool { return d.cfg.policy(x) == Zoned }) {
 		return true
 	}
-	// A CDC that is taken for a host after our start would drop the zoned entries.
-	starting, cancel := context.WithDeadline(ctx, d.started.Add(firstAddress))
+	// A CDC that restarts comes to pull before it is advertised. If it were taken for a host,
+	// or for one on a single link, it would drop zoned entries.
+	var since time.Time
+	d.update(func() { d.hasten("") })
+	meeting, cancel := context.WithTimeout(ctx, firstMeeting)
 	defer cancel()
-	if d.await(starting, met); !met() {
+	if !d.await(meeting, func() bool { since = d.state.MetSince(nqn); return !since.IsZero() }) {
 		return true
+	}
+	if look := time.Until(since.Add(firstLook)); look > 0 {
+		_ = wait.Sleep(ctx, look) // The wait below looks at the context.
 	}
 	d.update(func() {
 		d.state.DoubtZones(nqn)
-		for _, s := range d.sessions {
-			if s.nqn == nqn {
-				s.news.Notify()
-			}
-		}
+		d.hasten(nqn)
 	})
 	return d.await(ctx, func() bool { return d.state.ZonesSettled(nqn) })
+}
+
+// hasten ends the pause between tries at the CDCs with an NQN, or for "" at those that have
+// given none. The caller holds d.mu.
+func (d *DDC) hasten(nqn fabrics.NQN) {
+	for _, s := range d.sessions {
+		if s.nqn == nqn {
+			s.news.Notify()
+		}
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
@@ -146,5 +147,29 @@ func TestZonesFollowWildcards(t *testing.T) {
 		assert.Equal(f, "v v", f.log(cdcA))
 		assert.Empty(f, f.logFor(cdcA, "stranger"))
 		assert.NoError(f, d.Health())
+	})
+}
+
+func TestCDCThatPullsBeforeItIsHeardKeepsZonedVolumes(t *testing.T) {
+	simulate(t, nvmeof.Pull, func(f *fabric) {
+		central := cdc.Config{Zoning: true, Store: newStore()}
+		array := ddc.Config{Exports: []ddc.Export{restricted("v", ddc.Zoned, "host")}}
+		c, d := f.startCDC(central, "a="+cdcA), f.start(array)
+		pass(2 * time.Second)
+		require.NoError(f, c.Close())
+		require.NoError(f, d.Close())
+		f.start(array)
+		pass(time.Minute)
+
+		c = f.startCDC(central, "none="+cdcA)
+		pass(time.Second)
+		assert.Equal(f, 1, held(c))
+		self, err := c.WaitAdvertised(f.Context())
+		require.NoError(f, err)
+		ad, err := nvmeof.Advertise(f.Context(), self, nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("a=" + cdcA)}})
+		require.NoError(f, err)
+		defer ad.Close()
+		pass(2 * time.Second)
+		assert.Equal(f, "v", f.log(cdcA))
 	})
 }

@@ -64,6 +64,16 @@ func (s *State) reshow(old, offers []Offer) {
 	}
 }
 
+// MetSince returns when the CDC with a unique NQN was first met, or zero.
+func (s *State) MetSince(nqn fabrics.NQN) (first time.Time) {
+	for _, r := range s.records {
+		if r.nqn == nqn && (first.IsZero() || r.since.Before(first)) {
+			first = r.since
+		}
+	}
+	return first
+}
+
 // DoubtZones says that a CDC has connected to pull. It may have restarted, and so is to
 // be kept waiting until [State.ZonesSettled]: to show it the entries could open them to
 // all, and to hide them would remove them.
