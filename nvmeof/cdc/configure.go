@@ -65,8 +65,10 @@ func (c *CDC) AddPull(ctx context.Context, addr netip.AddrPort) error {
 
 // RemovePull undoes [CDC.AddPull], or one of [Config.Pulls] until the next start. The
 // entries that were pulled there leave the log, so hosts will disconnect them, unless the
-// DDC has asked for pulls itself.
+// DDC has asked for pulls itself or is being pulled at another address. So to move a pull,
+// add the new address and wait until [CDC.ConfiguredPulls] shows an NQN for it.
 func (c *CDC) RemovePull(ctx context.Context, addr netip.AddrPort) error {
+	readAt := c.readAt(addr)
 	err := c.changePulls(ctx, "removed", addr, func(stored []netip.AddrPort) ([]netip.AddrPort, error) {
 		return slices.DeleteFunc(stored, func(a netip.AddrPort) bool { return a == addr }), nil
 	})
@@ -75,7 +77,9 @@ func (c *CDC) RemovePull(ctx context.Context, addr netip.AddrPort) error {
 	}
 	// A record is looked for, not a pull, so that a repeated call finishes what the store refused.
 	for _, rec := range c.registry.records() {
-		configured := func(k Contributor) bool { return k.Pull == PullRequest{Addr: addr} && !c.isPulled(rec.NQN, k.origin()) }
+		configured := func(k Contributor) bool {
+			return k.Pull.isOperators() && (k.Pull.Addr == addr || k.Pull.Addr == readAt) && !c.isPulled(rec.NQN, k.origin())
+		}
 		if slices.ContainsFunc(rec.Contributors, configured) {
 			err = errors.Join(err, c.registry.change(ctx, rec.NQN, edit{
 				apply: func(all []Contributor, _ func(origin) bool) ([]Contributor, error) {
@@ -85,6 +89,19 @@ func (c *CDC) RemovePull(ctx context.Context, addr netip.AddrPort) error {
 		}
 	}
 	return err
+}
+
+// readAt returns the address at which the DDC of a configured one was last read. One pull
+// stands for all the addresses of a DDC.
+func (c *CDC) readAt(addr netip.AddrPort) netip.AddrPort {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for p := range c.pulls {
+		if slices.Contains(p.configured, addr) {
+			return p.origin.pull
+		}
+	}
+	return addr
 }
 
 func (c *CDC) isPulled(owner fabrics.NQN, o origin) bool {

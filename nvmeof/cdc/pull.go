@@ -94,6 +94,20 @@ func (c *CDC) has(p *pull, r PullRequest) bool {
 	return slices.ContainsFunc(p.requests, func(q PullRequest) bool { return q.Addr == r.Addr && c.sameMachine(q, r) })
 }
 
+// asAsked returns r or, if that is the operator's, the DDC's own request for the same address
+// that one of pulls has. After a restart, only the stored request tells that the DDC asked.
+// The caller holds c.mu.
+func (c *CDC) asAsked(r PullRequest, pulls ...*pull) PullRequest {
+	for _, p := range pulls {
+		for _, q := range p.requests {
+			if r.isOperators() && q.Addr == r.Addr && c.sameMachine(q, r) {
+				r = q
+			}
+		}
+	}
+	return r
+}
+
 // takeOver ends q, and leaves p with its reasons to go on and its addresses to
 // fall back on. The caller holds c.mu, as for stop.
 func (c *CDC) takeOver(p, q *pull) {
@@ -101,6 +115,9 @@ func (c *CDC) takeOver(p, q *pull) {
 		if len(p.requests) < maxPullAddrs && !c.has(p, r) {
 			p.requests = append(p.requests, r)
 		}
+	}
+	for i, r := range p.requests {
+		p.requests[i] = c.asAsked(r, q)
 	}
 	p.asked, p.configured = p.asked || q.asked, append(p.configured, q.configured...)
 	if p.ads = append(p.ads, q.ads...); p.instance == "" {

@@ -86,6 +86,9 @@ type PullRequest struct {
 	Nearby bool
 }
 
+// isOperators reports whether r is an address alone, as the operator gives one.
+func (r PullRequest) isOperators() bool { return r.Addr.IsValid() && r == PullRequest{Addr: r.Addr} }
+
 // Clone returns a copy of r that shares no memory with it.
 func (r Record) Clone() Record {
 	r.Entries, r.Hosts, r.Contributors = cloneAll(r.Entries), cloneAll(r.Hosts), slices.Clone(r.Contributors)

@@ -137,7 +137,7 @@ func (c *CDC) resumePulls() {
 			p := &pull{requests: []PullRequest{k.Pull}, owner: rec.NQN, origin: k.origin()}
 			if i := slices.Index(configured, k.Pull.Addr); i >= 0 {
 				p.configured, configured = []netip.AddrPort{k.Pull.Addr}, slices.Delete(configured, i, i+1)
-				p.asked = k.Pull != PullRequest{Addr: k.Pull.Addr}
+				p.asked = !k.Pull.isOperators()
 				c.mu.Lock()
 				c.launch(p, nil)
 				c.mu.Unlock()
