@@ -56,10 +56,12 @@ func LoadState(ctx context.Context, store Store) (s State, err error) {
 }
 
 // Restore replaces all that a store holds with s. No CDC may be using it. A state that is not
-// valid ([fabrics.ErrInvalid]), or has zones or pulls that the store cannot keep
-// ([errors.ErrUnsupported]), leaves it as it was. After any other failure, call Restore again.
+// valid ([fabrics.ErrInvalid]), has zones or pulls that the store cannot keep
+// ([errors.ErrUnsupported]), or has nil Zones for a store that is zoned ([ErrZoned]), leaves it
+// as it was. After any other failure, call Restore again.
 //
-// What the DDCs have changed since s was taken is put right when they register again.
+// What the DDCs have changed since s was taken is put right when they register again. What
+// the operator has changed is undone. To keep the zones, take them from [LoadState].
 func Restore(ctx context.Context, store Store, s State) error {
 	if err := s.validate(); err != nil {
 		return fmt.Errorf("cdc: %w state: %w", fabrics.ErrInvalid, err)
@@ -72,8 +74,10 @@ func Restore(ctx context.Context, store Store, s State) error {
 	old, err := LoadState(ctx, store)
 	if err != nil {
 		return err
+	} else if old.Zones != nil && s.Zones == nil { // With zoning on, every host would lose every disk.
+		return fmt.Errorf("cdc: the state has no zones, but %w", ErrZoned)
 	}
-	// Zones come first and go last, so that a failure leaves no record without its zones.
+	// Zones come first, so that a failure leaves no record without its zones.
 	stale := make(map[fabrics.NQN]bool)
 	for _, r := range old.Records {
 		stale[r.NQN] = true
@@ -92,9 +96,6 @@ func Restore(ctx context.Context, store Store, s State) error {
 	}
 	if err == nil && keepsPulls {
 		err = pulls.PutPulls(ctx, s.Pulls)
-	}
-	if err == nil && s.Zones == nil && old.Zones != nil {
-		err = zones.PutZones(ctx, nil)
 	}
 	if err != nil {
 		return fmt.Errorf("cdc: restore: %w", err)

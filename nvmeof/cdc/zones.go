@@ -29,7 +29,7 @@ type ZoneStore interface {
 	PutZones(ctx context.Context, db *zoning.DB) error
 }
 
-// ErrZoned is wrapped by the error of a [Start] with zoning off and a store that was zoned.
+// ErrZoned is wrapped by the error of a [Start] or [Restore] that would unzone a store.
 var ErrZoned = errors.New("the store is zoned, and without zoning every host would see every subsystem")
 
 // Zones returns a copy of the whole zoning state: the aliases, the operator's groups and

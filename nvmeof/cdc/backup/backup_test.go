@@ -86,10 +86,16 @@ func TestBackUpAndRestore(t *testing.T) {
 	assert.Len(t, restored.ConfiguredPulls(), 1)
 
 	require.NoError(t, restored.Close())
-	require.NoError(t, cdc.Restore(t.Context(), store, cdc.State{}))
+	require.ErrorIs(t, cdc.Restore(t.Context(), store, cdc.State{}), cdc.ErrZoned, "a backup from before the zones")
 	got, err = cdc.LoadState(t.Context(), store)
 	require.NoError(t, err)
-	assert.Zero(t, got)
+	assert.Equal(t, want, got)
+
+	empty := cdc.State{Zones: new(zoning.DB)}
+	require.NoError(t, cdc.Restore(t.Context(), store, empty))
+	got, err = cdc.LoadState(t.Context(), store)
+	require.NoError(t, err)
+	assert.Equal(t, empty, got)
 }
 
 // The zones are always changed before the record, so no state has the record ahead.
