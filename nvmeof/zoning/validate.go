@@ -19,6 +19,10 @@ const (
 	MaxMembers      = 262_144 // members of all the zones of a group, and of all aliases
 )
 
+// maxOperatorMembers bounds all the operator's groups together, since aliases let a short
+// file stand for any number of members.
+const maxOperatorMembers = 4 * MaxMembers
+
 // Validate reports whether id can name a group. Its error wraps [fabrics.ErrInvalid],
 // as do those of the other Validate methods.
 func (id GroupID) Validate() error {
@@ -31,7 +35,10 @@ func (id GroupID) Validate() error {
 }
 
 // Validate reports whether g is valid on its own, and so names no alias.
-func (g Group) Validate() error { return g.validate(nil) }
+func (g Group) Validate() error {
+	_, err := g.validate(nil)
+	return err
+}
 
 // Validate reports whether all of db is valid, and has the aliases that it names.
 func (db DB) Validate() error {
@@ -45,13 +52,17 @@ func (db DB) Validate() error {
 	if err := cmp.Or(checkCount("aliases", len(db.Aliases), MaxZones), checkCount("members of aliases", total, MaxMembers)); err != nil {
 		return err
 	}
-	seen := make(map[GroupID]bool, len(db.Groups))
+	seen, members := make(map[GroupID]bool, len(db.Groups)), 0
 	for _, g := range db.Groups {
 		if seen[g.ID] {
 			return fmt.Errorf("%w group %v: it is there twice", fabrics.ErrInvalid, g.ID)
 		}
 		seen[g.ID] = true
-		if err := g.validate(sizes); err != nil {
+		size, err := g.validate(sizes)
+		if g.ID.Originator == "" {
+			members += size
+		}
+		if err := cmp.Or(err, checkCount("members of the operator's groups", members, maxOperatorMembers)); err != nil {
 			return err
 		}
 	}
@@ -67,13 +78,14 @@ func (a Alias) validate(sizes map[string]int) error {
 	return checkList("alias", a.Name, a.Hosts, a.Subsystems, sizes[a.Name])
 }
 
-func (g Group) validate(aliases map[string]int) error {
+// validate checks g, and returns how many members it has.
+func (g Group) validate(aliases map[string]int) (int, error) {
 	if err := g.ID.Validate(); err != nil {
-		return err
+		return 0, err
 	}
 	if g.ID.Originator != "" {
 		if aliases = nil; g.Inactive {
-			return fmt.Errorf("%w group %v: only the operator's can be inactive", fabrics.ErrInvalid, g.ID)
+			return 0, fmt.Errorf("%w group %v: only the operator's can be inactive", fabrics.ErrInvalid, g.ID)
 		}
 	}
 	err := checkCount("zones", len(g.Zones), MaxZones)
@@ -84,9 +96,9 @@ func (g Group) validate(aliases map[string]int) error {
 		err = cmp.Or(zoneErr, checkCount("members", total, MaxMembers))
 	}
 	if err != nil {
-		return fmt.Errorf("group %v: %w", g.ID, err)
+		return 0, fmt.Errorf("group %v: %w", g.ID, err)
 	}
-	return nil
+	return total, nil
 }
 
 // validate checks z, adds its name to those seen, and returns how many members it has.

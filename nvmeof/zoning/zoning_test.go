@@ -80,6 +80,12 @@ func TestLimits(t *testing.T) {
 	assert.ErrorContains(t, db(5, Zone{Aliases: []string{"all"}}).Validate(), "more than 262144")
 	assert.ErrorContains(t, db(1, Zone{Hosts: full[:1], Subsystems: full}).Validate(), "more than 65535")
 	assert.ErrorContains(t, db(MaxZones+1, Zone{}).Validate(), "number of zones")
+	many := db(4, Zone{Aliases: []string{"all"}})
+	for i := range 4 {
+		assert.NoError(t, many.Validate())
+		many.Put(Group{ID: GroupID{Name: fmt.Sprint(i)}, Zones: many.Groups[0].Zones})
+	}
+	assert.ErrorContains(t, many.Validate(), "more than 1048576")
 	ofDDC := db(1, Zone{Aliases: []string{"all"}})
 	ofDDC.Groups[0].ID.Originator = "ddc"
 	assert.ErrorContains(t, ofDDC.Validate(), "no alias")
