@@ -10,6 +10,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // WaitAdvertised waits until the CDC can be found, as
@@ -28,6 +29,7 @@ func (c *CDC) SetLinks(ctx context.Context, links []string) error {
 	if err := c.ad.SetLinks(ctx, links); err != nil {
 		return fmt.Errorf("cdc: %w", err)
 	}
+	c.registry.audit.add(AuditConfiguration, nvmetcp.Peer{}, "links set to %q", links)
 	c.mu.Lock()
 	c.adLinks = c.ad.Links()
 	heard := slices.Collect(maps.Values(c.elsewhere))

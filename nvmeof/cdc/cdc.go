@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/feed"
@@ -40,8 +41,8 @@ type CDC struct {
 
 	configuring wait.Mutex // held throughout a change to storedPulls
 
-	rezoning       wait.Mutex // held throughout a change to the zones
-	zonesUncertain bool       // the store may hold others; it belongs to the holder of rezoning
+	rezoning       wait.Mutex  // held throughout a change to the zones, and taken before configuring
+	zonesUncertain atomic.Bool // the store may hold others
 
 	mu          sync.Mutex
 	adLinks     []string

@@ -126,7 +126,9 @@ func (c *CDC) changePulls(ctx context.Context, how string, addr netip.AddrPort, 
 	defer c.configuring.Unlock()
 	stored, err := change(slices.Clone(c.storedPulls))
 	if store, ok := c.cfg.Store.(PullStore); ok && err == nil {
-		err = c.registry.write(func() error { return store.PutPulls(ctx, stored) })
+		if err = c.registry.write(func() error { return store.PutPulls(ctx, stored) }); err != nil {
+			c.registry.report(fmt.Errorf("cannot store the pull of %v as %s: %w", addr, how, err))
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("cdc: pull of %v: %w", addr, err)

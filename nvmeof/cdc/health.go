@@ -7,9 +7,8 @@ import (
 )
 
 // Health returns nil if the CDC is ready: all its listeners work, the last write to its
-// store succeeded, and
-// [nvmeof.Advertisement.Health] finds no fault. Otherwise it says why not. After Close
-// the error wraps [net.ErrClosed].
+// store succeeded, the store has the zones in force, and [nvmeof.Advertisement.Health]
+// finds no fault. Otherwise it says why not. After Close the error wraps [net.ErrClosed].
 //
 // A listener that fails is not opened again. Its address leaves the advertisement if
 // Controller.Addrs has it, and with the last listener the CDC is withdrawn.
@@ -17,6 +16,9 @@ func (c *CDC) Health() error {
 	err := net.ErrClosed
 	if c.ctx.Err() == nil {
 		err = errors.Join(c.serving.Health(), c.ad.Health(), c.registry.storeHealth())
+		if c.zonesUncertain.Load() {
+			err = errors.Join(err, errors.New("the store may hold zones that were refused, which a restart would activate; ChangeZones stores them anew"))
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("cdc: %w", err)

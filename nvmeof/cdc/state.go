@@ -22,14 +22,15 @@ type State struct {
 // State returns a copy of what the CDC holds at one moment. It waits for no peer, and for
 // no change but one to the zones or pulls that is being stored.
 func (c *CDC) State(ctx context.Context) (State, error) {
-	if err := c.configuring.Lock(ctx); err != nil {
-		return State{}, err
-	}
-	defer c.configuring.Unlock()
 	if err := c.rezoning.Lock(ctx); err != nil {
 		return State{}, err
 	}
+	if err := c.configuring.Lock(ctx); err != nil {
+		c.rezoning.Unlock()
+		return State{}, err
+	}
 	s, zones := State{Records: c.registry.records(), Pulls: slices.Clone(c.storedPulls)}, c.registry.zoneIndex()
+	c.configuring.Unlock()
 	c.rezoning.Unlock()
 	if s.Records = cloneAll(s.Records); zones != nil {
 		s.Zones = new(zones.db.Clone())

@@ -8,7 +8,6 @@ import (
 	"math"
 	"net"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -44,10 +43,11 @@ func (c *CDC) Zones() (zoning.DB, error) {
 // ChangeZones calls edit with a copy of the zoning state, and then checks, stores and
 // activates the result, whole or not at all. It tells the hosts whose view has changed.
 // Why goes into the audit event. Changes are made one at a time, so edit must not call
-// ChangeZones or [CDC.Forget].
+// ChangeZones, [CDC.State] or [CDC.Forget].
 //
 // If edit changes or removes a group that a DDC made, that DDC's connections are closed,
-// so that it knows. An invalid result is a [fabrics.ErrInvalid].
+// so that it knows; [zoning.DB.Configure] leaves those groups alone. An invalid result is a
+// [fabrics.ErrInvalid].
 func (c *CDC) ChangeZones(ctx context.Context, why string, edit func(*zoning.DB) error) error {
 	err := c.changeZones(ctx, nvmetcp.Peer{}, why, func(db *zoning.DB) error {
 		*db = db.Clone()
@@ -88,23 +88,23 @@ func (c *CDC) changeZones(ctx context.Context, who nvmetcp.Peer, why string, edi
 		return err
 	}
 	changed := renumber(old.db, db)
-	if len(changed) == 0 && slices.EqualFunc(old.db.Aliases, db.Aliases, equalAliases) && !c.zonesUncertain {
+	if len(changed) == 0 && slices.EqualFunc(old.db.Aliases, db.Aliases, equalAliases) && !c.zonesUncertain.Load() {
 		return nil
 	}
 	if err := c.storeZones(ctx, &db); err != nil {
 		// The write may have gone through, and a restart must not activate what was refused.
 		undo, cancel := context.WithTimeout(c.ctx, hookTimeout)
 		defer cancel()
-		c.zonesUncertain = c.storeZones(undo, &old.db) != nil
+		c.zonesUncertain.Store(c.storeZones(undo, &old.db) != nil)
 		c.registry.report(err)
 		return err
 	}
-	c.zonesUncertain = false
+	c.zonesUncertain.Store(false)
 	c.registry.activate(newZoneIndex(db, c.cfg.AllowForeignZone))
 	if who.ControllerID == 0 { // no peer made the change
 		c.dismissOriginators(changed)
 	}
-	c.registry.audit.add(AuditZoneChange, who, "%s: %s", why, describeGroups(changed))
+	c.registry.audit.add(AuditZoneChange, who, "%s: %s", why, describeChange(old.db, db))
 	c.cfg.Logger.Info("zones changed", "by", who.Host.NQN, "why", why, "groups", len(changed))
 	return nil
 }
@@ -115,18 +115,6 @@ func (c *CDC) refuseZones(who nvmetcp.Peer, why string, err error) {
 
 func equalAliases(a, b zoning.Alias) bool {
 	return a.Name == b.Name && slices.Equal(a.Hosts, b.Hosts) && slices.Equal(a.Subsystems, b.Subsystems)
-}
-
-func describeGroups(ids []zoning.GroupID) string {
-	const most = 8
-	var names []string
-	for _, id := range ids[:min(len(ids), most)] {
-		names = append(names, "group "+id.String())
-	}
-	if len(ids) > most {
-		names = append(names, fmt.Sprint(len(ids)-most, " more"))
-	}
-	return cmp.Or(strings.Join(names, ", "), "no group") + " changed"
 }
 
 // renumber gives the groups of next their generations, and returns those that differ from old.
