@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"errors"
-	"slices"
 
 	"go.etcd.io/bbolt"
 
@@ -31,8 +30,11 @@ type digest [sha256.Size]byte
 
 // toggle adds a record to the set, or takes it out.
 func (d *digest) toggle(key, value []byte) {
-	sum := sha256.Sum256(slices.Concat(key, []byte{0}, value))
-	subtle.XORBytes(d[:], d[:], sum[:])
+	h := sha256.New()
+	for _, b := range [][]byte{key, {0}, value} { // A value can be too large to copy.
+		h.Write(b)
+	}
+	subtle.XORBytes(d[:], d[:], h.Sum(nil))
 }
 
 // partPrefix begins the keys of a record's parts. It is short so that bbolt's branch
