@@ -86,7 +86,8 @@ type Config struct {
 
 	// Credentials, TLSKeys and TLSOptional are as in [nvmetcp.ServerConfig]. The record
 	// of an NQN that has a secret or a key, or could not connect without one, changes
-	// only with proof, even if that is [fabrics.Credentials.Optional] for reading.
+	// only with proof, even if that is [fabrics.Credentials.Optional] for reading. Nor
+	// does a connection without proof count as one of that NQN.
 	//
 	// They serve for pulls too, as in [nvmetcp.ClientConfig], with the CDC's NQN as the
 	// host. The CDC connects to the well-known name and then to the DDC's own. There the

@@ -64,6 +64,12 @@ func (c *CDC) checkPush(ctx context.Context, p nvmetcp.Peer, owner fabrics.NQN) 
 	return err
 }
 
+// standsForName reports whether a connection counts as one of its NQN. It may have been
+// admitted without proof although the NQN has a secret or key for another association.
+func (c *CDC) standsForName(ctx context.Context, p nvmetcp.Peer) bool {
+	return !p.Unproven && c.checkPush(ctx, p, p.Host.NQN) == nil
+}
+
 // pullCredentials returns the hook for the connections of a pull, in which the CDC is the
 // host. A DDC has to prove the secret with which it would push, since other DDCs may know
 // the controller's secret of the CDC's own line. Under the well-known name it proves

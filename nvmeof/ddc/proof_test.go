@@ -15,6 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 const arrayNQN, centralNQN, rivalNQN = prefix + "array", prefix + "central", prefix + "rival"
@@ -164,5 +165,104 @@ func TestUnprovenPeerIsNoCDC(t *testing.T) {
 		pass(5 * time.Second)
 		assert.Equal(f, "restricted", f.log(cdcA))
 		assert.Empty(f, f.logFor(ddcA, "central"))
+	})
+}
+
+// arrayKeys returns the TLS keys with which the CDC pulls the array, and no others.
+func arrayKeys() fabrics.PSKFunc {
+	key := fabrics.NewTLSKey(fabrics.SHA256)
+	return func(_ context.Context, a fabrics.Association) ([]fabrics.PSK, error) {
+		if a.Host != centralNQN || a.Subsystem != arrayNQN && a.Subsystem != fabrics.DiscoveryNQN {
+			return nil, nil
+		}
+		psk, err := key.Derive(a.Host, a.Subsystem, fabrics.Derivation{})
+		return []fabrics.PSK{psk}, err
+	}
+}
+
+// resist checks that a peer with only the array's NQN changes nothing that the CDC has of it.
+func (f *fabric) resist(central cdc.Config, array ddc.Config) {
+	central.Zoning, central.Retention = true, time.Hour
+	c := f.startCDC(central, "a="+cdcA)
+	array.Exports = []ddc.Export{restricted("real", ddc.Zoned, "host")}
+	d := f.start(array)
+	pass(time.Minute)
+	require.NoError(f, d.Close())
+	require.Equal(f, "real(NCC)", f.log(cdcA))
+	zones, err := c.Zones()
+	require.NoError(f, err)
+	require.Len(f, zones.Groups, 1)
+	inventory, group := c.Inventory(), zones.Groups[0]
+	require.EqualValues(f, arrayNQN, inventory[0].NQN)
+
+	impostor, err := f.dial(cdcA, "array")
+	require.NoError(f, err)
+	assert.Error(f, impostor.RemoveZoneGroup(f.Context(), group.ID))
+	assert.Error(f, impostor.AddZoneGroup(f.Context(), zoning.Group{ID: zoning.GroupID{Originator: arrayNQN, Name: "more"}, Zones: group.Zones}))
+	_, err = impostor.ZoneGroup(f.Context(), group.ID)
+	assert.Error(f, err)
+	pass(time.Minute)
+	after, _ := c.Zones()
+	assert.Equal(f, zones, after)
+	assert.Equal(f, inventory[0], c.Inventory()[0])
+	assert.Equal(f, "real(NCC)", f.log(cdcA))
+
+	pass(time.Hour)
+	require.NoError(f, impostor.Err())
+	assert.Empty(f, c.Records())
+	after, _ = c.Zones()
+	assert.Empty(f, after.Groups)
+}
+
+func TestNameAloneChangesNothing(t *testing.T) {
+	bothWays(t, func(f *fabric) { f.resist(keyedCDC(true), keyedDDC(arraySecret)) })
+
+	// The array has a secret for the CDC's own name, and connects to the well-known one.
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		cfg := keyedCDC(false)
+		all := cfg.Credentials
+		cfg.Credentials = func(ctx context.Context, a fabrics.Association) (fabrics.Credentials, error) {
+			if a.Remote.Addr() != netip.MustParseAddr(ddcA) && a.Subsystem == fabrics.DiscoveryNQN {
+				return fabrics.Credentials{Optional: true}, nil
+			}
+			return all(ctx, a)
+		}
+		f.resist(cfg, keyedDDC(arraySecret))
+	})
+}
+
+// A DDC that is only pulled has no TLS key as a host, so its name gets in without one.
+func TestNameAloneIsNotAPulledDDCWithTLS(t *testing.T) {
+	if tlspsk.Check() != nil {
+		t.Skip("needs the build tag openssl")
+	}
+	simulate(t, nvmeof.Pull, func(f *fabric) {
+		keys := arrayKeys()
+		c := f.startCDC(cdc.Config{Controller: nvmeof.Controller{NQN: centralNQN}, TLSKeys: keys, TLSOptional: true, Retention: time.Hour}, "a="+cdcA)
+		d := f.start(ddc.Config{Controller: nvmeof.Controller{NQN: arrayNQN}, Exports: volumes("real"), TLSKeys: keys, TLSOptional: true})
+		pass(time.Minute)
+		require.NoError(f, d.Close())
+		_, err := f.dial(cdcA, "array")
+		require.NoError(f, err)
+		assert.Equal(f, "real(NCC)", f.log(cdcA))
+		assert.False(f, c.Connected(arrayNQN))
+		pass(2 * time.Hour)
+		assert.Empty(f, c.Records())
+	})
+}
+
+// nvme-cli 2.x cannot prove its name in discovery, and must still find its disks.
+func TestOptionalProofOpensTheView(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		secrets := lines{prefix + "lax": {Host: rivalSecret, Optional: true}, prefix + "strict": {Host: rivalSecret}}.hook()
+		f.startCDC(cdc.Config{Zoning: true, Credentials: secrets}, "a="+cdcA)
+		f.start(ddc.Config{Credentials: secrets, Exports: []ddc.Export{restricted("v", ddc.Zoned, "lax", "strict")}})
+		pass(time.Minute)
+		for _, addr := range []string{cdcA, ddcA} {
+			assert.Equal(f, "v", f.logFor(addr, "lax"))
+			assert.Empty(f, f.logFor(addr, "stranger"))
+			_, err := f.dial(addr, "strict")
+			assert.ErrorIs(f, err, fabrics.ErrNoSecret)
+		}
 	})
 }
