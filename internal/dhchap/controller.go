@@ -98,7 +98,7 @@ func (c *Controller) reply(msg []byte) ([]byte, *Failure) {
 		if c.Credentials.Controller.IsZero() {
 			return nil, failf(Failed, "the host asks for proof, and there is no controller's secret")
 		}
-		success.flag, success.values[0] = 1, c.controllerResponse(challenge, b.sequence)
+		success.flag, success.values[0] = 1, c.controllerResponse(c.Credentials.Controller, challenge, b.sequence)
 	}
 	c.proof.Mutual, c.done, c.next = mutual, !mutual, kindSuccess2
 	return success.marshal(kindSuccess1, c.id), nil

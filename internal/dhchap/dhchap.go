@@ -119,8 +119,8 @@ func (t *transaction) hostResponse(s fabrics.Secret, challenge []byte, sequence 
 }
 
 // controllerResponse returns R2.
-func (t *transaction) controllerResponse(challenge []byte, sequence uint32) []byte {
-	return t.response(t.Credentials.Controller, challenge, sequence, "Controller", t.Subsystem, t.Host)
+func (t *transaction) controllerResponse(s fabrics.Secret, challenge []byte, sequence uint32) []byte {
+	return t.response(s, challenge, sequence, "Controller", t.Subsystem, t.Host)
 }
 
 func (t *transaction) response(s fabrics.Secret, challenge []byte, sequence uint32, role string, prover, verifier fabrics.NQN) []byte {

@@ -69,7 +69,11 @@ func (h *Host) finish(msg []byte) ([]byte, *Failure) {
 		return nil, failure
 	case b.flag != 1:
 		return nil, failf(Failed, "the controller did not answer the challenge")
-	case !hmac.Equal(b.values[0], h.controllerResponse(h.challenge, h.Sequence)):
+	}
+	proves := func(s fabrics.Secret) bool {
+		return !s.IsZero() && hmac.Equal(b.values[0], h.controllerResponse(s, h.challenge, h.Sequence))
+	}
+	if current, former := proves(h.Credentials.Controller), proves(h.Credentials.FormerController); !current && !former {
 		return nil, failf(Failed, "the controller's response does not match its secret")
 	}
 	h.done = true

@@ -1,7 +1,6 @@
 package cdc
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -81,11 +80,13 @@ func (c *CDC) pullCredentials() fabrics.CredentialsFunc {
 	return func(ctx context.Context, a fabrics.Association) (fabrics.Credentials, error) {
 		own, err := c.cfg.Credentials(ctx, a)
 		if err != nil || own.Host.IsZero() || a.Subsystem == fabrics.DiscoveryNQN {
-			own.Controller = fabrics.Secret{}
+			own.Controller, own.FormerController = fabrics.Secret{}, fabrics.Secret{}
 			return own, err
 		}
 		ddc, err := c.cfg.Credentials(ctx, fabrics.Association{Host: a.Subsystem, Subsystem: a.Host, Remote: a.Remote})
-		own.Controller = cmp.Or(ddc.Host, own.Controller)
+		if !ddc.Host.IsZero() {
+			own.Controller, own.FormerController = ddc.Host, ddc.FormerHost
+		}
 		return own, err
 	}
 }

@@ -266,3 +266,15 @@ func TestOptionalProofOpensTheView(t *testing.T) {
 		}
 	})
 }
+
+func TestFormerSecretStillProvesADDC(t *testing.T) {
+	bothWays(t, func(f *fabric) {
+		f.startCDC(cdc.Config{Controller: nvmeof.Controller{NQN: centralNQN}, Credentials: lines{
+			arrayNQN:   {Host: fabrics.NewSecret(fabrics.SHA256), FormerHost: arraySecret, Controller: centralSecret},
+			centralNQN: {Host: centralSecret},
+		}.hook()}, "a="+cdcA)
+		f.start(keyedDDC(arraySecret, "real"))
+		pass(5 * time.Second)
+		assert.Equal(f, "real", f.log(cdcA))
+	})
+}

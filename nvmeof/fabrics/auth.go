@@ -114,9 +114,13 @@ type Credentials struct {
 	// Controller is the secret that the controller proves. A host that has it
 	// insists on that proof; a controller gives it when asked. It needs Host.
 	Controller Secret
+	// FormerController is a secret that a host accepts as well, while Controller is
+	// being rolled out. The kernel's host does not.
+	FormerController Secret
 
 	// Optional makes a controller admit the host without asking for proof. The
-	// host may still give it, if Host is set.
+	// host may still give it, if Host is set. Anyone who gives its name can read what
+	// is zoned or restricted to it.
 	Optional bool
 
 	// Hashes and Groups list what is acceptable, best first. By default all are,
@@ -130,6 +134,8 @@ func (c Credentials) Validate() error {
 	switch {
 	case c.Host.IsZero() && (!c.Controller.IsZero() || !c.FormerHost.IsZero()):
 		return fmt.Errorf("%w credentials: the other secrets need the host's secret too", ErrInvalid)
+	case c.Controller.IsZero() && !c.FormerController.IsZero():
+		return fmt.Errorf("%w credentials: FormerController needs Controller", ErrInvalid)
 	case slices.ContainsFunc(c.Hashes, func(h Hash) bool { return h < SHA256 || h > SHA512 }):
 		return fmt.Errorf("%w hashes %v: each must be sha256, sha384 or sha512", ErrInvalid, c.Hashes)
 	case slices.ContainsFunc(c.Groups, func(g DHGroup) bool { return g > FFDHE8192 }):
