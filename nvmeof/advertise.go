@@ -39,6 +39,7 @@ type Advertisement struct {
 	browses   []*browse
 	names     map[dnssd.Name]string // the instance name that was won in each domain
 	heard     map[ID]sighting
+	suspects  []ID        // see Distrust
 	changed   wait.Signal // of a change to anything here
 	closed    bool
 	quiet     bool // it was abandoned

@@ -68,7 +68,7 @@ func (a *Advertisement) Health() error {
 		}
 	}
 	for _, link := range slices.Sorted(maps.Keys(a.holds.links)) {
-		if link == inDNS && len(a.heard) == 0 {
+		if link == inDNS && len(a.cdcLinks()) == 0 {
 			errs = append(errs, errors.New("not advertised in DNS: waiting for a CDC"))
 		} else if link != inDNS && !slices.Contains(a.yielded(), link) {
 			errs = append(errs, fmt.Errorf("not advertised on %q: waiting for a CDC", link))
@@ -96,7 +96,7 @@ func (a *Advertisement) hidden() error {
 		}
 		errs = append(errs, err)
 	}
-	if !a.holds.look.IsZero() || !a.holds.first.IsZero() && len(a.heard) == 0 {
+	if !a.holds.look.IsZero() || !a.holds.first.IsZero() && len(a.cdcLinks()) == 0 {
 		errs = append(errs, errors.New("waiting for a CDC"))
 	}
 	if err := errors.Join(errs...); err != nil {

@@ -93,7 +93,7 @@ func (a *Advertisement) see(b *browse, ev Event, present bool) {
 	} else if known {
 		delete(a.heard, id)
 		a.peers.Delete(id)
-		a.holdDown(ev.Link)
+		a.holdDown(ev)
 		a.cfg.Logger.Debug("peer left", "instance", ev.Controller.Instance, "link", ev.Link)
 	}
 }

@@ -49,14 +49,33 @@ func (a *Advertisement) Yielded() []string {
 }
 
 func (a *Advertisement) yielded() []string {
-	var links []string
-	for _, s := range a.heard {
-		if s.ev.Link != inDNS && a.cfg.yields() {
+	links := slices.DeleteFunc(a.cdcLinks(), func(link string) bool { return link == inDNS })
+	return append([]string(nil), links...) // nil if there are none
+}
+
+// cdcLinks returns the links that have a CDC to give way to, sorted. The caller holds a.mu.
+func (a *Advertisement) cdcLinks() (links []string) {
+	for id, s := range a.heard {
+		if a.cfg.yields() && !slices.Contains(a.suspects, id) {
 			links = append(links, s.ev.Link)
 		}
 	}
 	slices.Sort(links)
 	return slices.Compact(links)
+}
+
+// Distrust replaces the list of the CDCs to which a DDC does not give way, such as those
+// that have failed to authenticate. They remain its peers. One that joins the list starts
+// [AdvertiseConfig.HoldDown] as if it had gone.
+func (a *Advertisement) Distrust(cdcs []ID) {
+	a.update(func() {
+		for _, id := range cdcs {
+			if s, ok := a.heard[id]; ok {
+				a.holdDown(s.ev)
+			}
+		}
+		a.suspects = slices.Clone(cdcs)
+	})
 }
 
 // unlisted returns where o must not answer the base name. The caller holds a.mu.
@@ -65,16 +84,16 @@ func (a *Advertisement) unlisted(o *outlet) (everywhere bool, links []string) {
 	links = slices.DeleteFunc(slices.Compact(links), func(link string) bool { return link == inDNS })
 	_, held := a.holds.links[inDNS]
 	// A publisher counts as a DNS server until it has told its domain.
-	inServer := a.cfg.YieldInDNS && a.cfg.yields() && (held || len(a.heard) > 0) && !o.won.Domain.Equal(multicastDomain)
+	inServer := a.cfg.YieldInDNS && a.cfg.yields() && (held || len(a.cdcLinks()) > 0) && !o.won.Domain.Equal(multicastDomain)
 	return inServer || !a.holds.look.IsZero() || !a.holds.first.IsZero(), links
 }
 
-// holdDown notes that a CDC has gone from a link. The caller holds a.mu.
-func (a *Advertisement) holdDown(link string) {
-	if a.cfg.HoldDown == 0 || !a.cfg.yields() {
+// holdDown notes that the CDC of ev has gone. The caller holds a.mu.
+func (a *Advertisement) holdDown(ev Event) {
+	if a.cfg.HoldDown == 0 || !a.cfg.yields() || slices.Contains(a.suspects, ev.ID()) {
 		return
 	}
-	end := time.Now().Add(a.cfg.HoldDown)
+	link, end := ev.Link, time.Now().Add(a.cfg.HoldDown)
 	if link != inDNS && covers(a.links, link) {
 		a.holds.links[link] = end
 	}

@@ -91,6 +91,9 @@ type Config struct {
 	// controller, as in [nvmetcp.ServerConfig]. The first three also secure its
 	// connections to CDCs, as in [nvmetcp.ClientConfig], with the DDC's NQN as the host
 	// and the well-known name as the subsystem.
+	//
+	// With either hook, the DDC stops yielding to a CDC when a secret is rejected, or when
+	// a try fails before that CDC has ever got through. It yields again once it has.
 	Credentials   fabrics.CredentialsFunc
 	TLSKeys       fabrics.PSKFunc
 	TLSOptional   bool

@@ -46,6 +46,7 @@ type DDC struct {
 	close   func() error
 	unwatch func()      // stops following the links
 	expiry  *time.Timer // for the addresses that have gone
+	noting  sync.Mutex  // held throughout noteYielded
 
 	mu          sync.Mutex
 	changed     wait.Signal
@@ -137,6 +138,9 @@ func (d *DDC) start(ctx context.Context) error {
 		d.wg.Go(func() { d.serving.Unadvertise(d.ctx, d.ad, cfg.Controller) })
 	}
 	d.wg.Go(d.followCDCs)
+	if cfg.Credentials != nil || cfg.TLSKeys != nil {
+		d.wg.Go(d.followTrust)
+	}
 	d.wg.Go(d.expirePorts)
 	if cfg.Target != nil {
 		d.wg.Go(d.followKernel)
@@ -150,7 +154,9 @@ func (d *DDC) unlock() {
 	all := make(map[subject]Status)
 	maps.Copy(all, d.warnings)
 	for id, s := range d.sessions {
-		all[subject{cdc: id}] = s.status()
+		status := s.status()
+		d.judge(s, status.Err)
+		all[subject{cdc: id}] = status
 	}
 	news := d.events.Replace(all)
 	d.changed.Notify()
@@ -261,11 +267,7 @@ func (d *DDC) followCDCs() {
 	for ev, err := range d.ad.Watch(d.ctx) {
 		if err == nil {
 			d.report("following the CDCs", d.see(ev))
-			yielded := d.ad.Yielded()
-			d.update(func() {
-				d.yielded = yielded
-				d.review()
-			})
+			d.noteYielded()
 		} else if !errors.Is(err, net.ErrClosed) {
 			d.events.Report(err) // the advertisement has logged it
 		}

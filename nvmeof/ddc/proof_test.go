@@ -3,6 +3,7 @@ package ddc_test
 import (
 	"context"
 	"net/netip"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -277,4 +278,43 @@ func TestFormerSecretStillProvesADDC(t *testing.T) {
 		pass(5 * time.Second)
 		assert.Equal(f, "real", f.log(cdcA))
 	})
+}
+
+func TestDDCYieldsToNoCDCThatFailsItsProof(t *testing.T) {
+	wrong := lines{arrayNQN: {Host: arraySecret, Controller: rivalSecret}, centralNQN: {Host: rivalSecret}}.hook()
+	for _, secrets := range []fabrics.CredentialsFunc{nil, wrong} {
+		bothWays(t, func(f *fabric) {
+			var mended atomic.Bool
+			cfg := keyedCDC(false)
+			right := cfg.Credentials
+			cfg.Credentials = func(ctx context.Context, a fabrics.Association) (fabrics.Credentials, error) {
+				if mended.Load() {
+					return right(ctx, a)
+				} else if secrets == nil {
+					return fabrics.Credentials{Optional: true}, nil
+				}
+				return secrets(ctx, a)
+			}
+			c := f.startCDC(cfg, "a="+cdcA)
+			d := f.start(keyedDDC(arraySecret, "real"))
+			pass(time.Minute)
+			for range 100 {
+				pass(time.Second)
+				require.Equal(f, []string{"cdc", "ddc"}, f.sd.Listed("a"))
+			}
+			assert.Empty(f, d.Stats().Yielded)
+
+			mended.Store(true)
+			pass(2 * time.Minute)
+			assert.Equal(f, []string{"cdc"}, f.sd.Listed("a"))
+			assert.Equal(f, []string{"a"}, d.Stats().Yielded)
+
+			// Losing a CDC that has proved itself is no reason to show what its zones hide.
+			for _, p := range c.Peers() {
+				c.Disconnect(p)
+			}
+			pass(0)
+			assert.Equal(f, []string{"cdc"}, f.sd.Listed("a"))
+		})
+	}
 }

@@ -40,6 +40,7 @@ type session struct {
 
 	exact      bool // it shows our record, and refuses no removal for want of an entry
 	unreadable bool // its discovery log is refused or too long, and would be so again
+	trust      trust
 }
 
 // see takes the news of a CDC.
