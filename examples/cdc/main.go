@@ -126,7 +126,7 @@ func parseFlags(args []string) (s settings) {
 	}
 	if *openLog {
 		s.cdc.Credentials, s.cdc.TLSOptional = s.cdc.Credentials.AdmitUnknown(), true
-		s.cdc.AllowRegister = onlyProven
+		s.cdc.AllowRegister, s.cdc.AllowZoneGroup = onlyProven[nvmetcp.Registration], onlyProven[zoning.Group]
 	}
 	c.Port, s.dns.Logger = uint16(*port), s.cdc.Logger
 	s.dns.Host, _ = c.Host.Cut()
@@ -146,7 +146,7 @@ func loadInto[F any](hook *F, load func(path string) (F, error)) func(string) er
 	}
 }
 
-func onlyProven(_ context.Context, p nvmetcp.Peer, _ nvmetcp.Registration) error {
+func onlyProven[Change any](_ context.Context, p nvmetcp.Peer, _ Change) error {
 	if !p.Proof.Authenticated() {
 		return fmt.Errorf("%w without authentication", nvmetcp.ErrDenied)
 	}

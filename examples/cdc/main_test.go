@@ -22,6 +22,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 func TestMain(m *testing.M) { exampletest.Main(m, main) }
@@ -159,4 +160,12 @@ func TestNoGoodbyeWithZones(t *testing.T) {
 	for args, want := range map[string]bool{"": true, "-goodbye=false": false, "-zones f": false, "-goodbye -zones f": true} {
 		assert.Equal(t, want, parseFlags(strings.Fields(args)).goodbye, args)
 	}
+}
+
+func TestOpenLogTakesNoChanges(t *testing.T) {
+	cfg := parseFlags([]string{"-open-log"}).cdc
+	require.NotNil(t, cfg.AllowZoneGroup)
+	assert.ErrorIs(t, cfg.AllowZoneGroup(t.Context(), nvmetcp.Peer{}, zoning.Group{}), nvmetcp.ErrDenied)
+	assert.ErrorIs(t, cfg.AllowRegister(t.Context(), nvmetcp.Peer{}, nvmetcp.Registration{}), nvmetcp.ErrDenied)
+	assert.NoError(t, cfg.AllowZoneGroup(t.Context(), nvmetcp.Peer{Proof: fabrics.Proof{TLS: true}}, zoning.Group{}))
 }
