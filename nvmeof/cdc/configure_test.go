@@ -8,7 +8,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 func TestRemovePullAfterARestartKeepsADDCThatAsked(t *testing.T) {
@@ -48,6 +51,27 @@ func TestRemovePullsOfOneArray(t *testing.T) {
 			assert.Equal(f, "a1", f.log("host"))
 			require.NoError(f, c.RemovePull(f.Context(), addrs[1-first]))
 			assert.Empty(f, f.log("host"))
+		})
+	}
+}
+
+// A DDC that pushes shows a CDC which pulls it no more than it would a host.
+func TestPullThatWasNotAskedForKeepsWhatWasPushed(t *testing.T) {
+	for _, cfg := range []cdc.Config{{Pulls: []netip.AddrPort{arrayAddr}}, {PullAdvertised: func(nvmeof.Event) bool { return true }}} {
+		simulate(t, func(f *fabric) {
+			cfg.Store = newStore()
+			c := f.start(cdc.Config{Store: cfg.Store})
+			f.sendAs(f.connectFrom("a", "192.0.2.7"), "SN1", nvmetcp.Register, "open", "restricted")
+			require.NoError(f, c.Close())
+
+			f.serve(arrayA, volumes("open"), arrayAddr.String())
+			ad, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "a", Port: arrayAddr.Port()},
+				nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("a=192.0.2.7")}})
+			require.NoError(f, err)
+			defer ad.Close()
+			f.start(cfg)
+			pass(time.Second)
+			assert.Equal(f, "open restricted(NCC)", f.log("host"))
 		})
 	}
 }

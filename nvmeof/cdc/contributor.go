@@ -174,8 +174,9 @@ func push[E any](k kind[E], all []Contributor, sender int, task nvmetcp.Task, gi
 }
 
 // pulled returns the contributors after a pull has read entries. They replace those
-// that it read before (§8.3.2.2.2), which replaces tells apart from a partner's.
-func pulled(all []Contributor, req PullRequest, entries []fabrics.Entry, replaces, connected func(origin) bool) ([]Contributor, error) {
+// that it read before (§8.3.2.2.2), which replaces tells apart from a partner's. Unless
+// the DDC has asked, its log may lack what it restricts, and so removes nothing that was pushed.
+func pulled(all []Contributor, req PullRequest, asked bool, entries []fabrics.Entry, replaces, connected func(origin) bool) ([]Contributor, error) {
 	k, place := subsystems(false), -1
 	all = slices.Clone(all)
 	var before []fabrics.Entry
@@ -195,7 +196,7 @@ func pulled(all []Contributor, req PullRequest, entries []fabrics.Entry, replace
 	}
 	// A partner that is cut off cannot say what has become of the paths that both list.
 	for i, c := range all {
-		if o := c.origin(); o == (origin{}) || !connected(o) {
+		if o := c.origin(); (asked || o.pulled()) && (o == (origin{}) || !connected(o)) {
 			all[i].Entries = k.updated(k.without(c.Entries, dropped), is)
 		}
 	}

@@ -34,6 +34,7 @@ type pull struct {
 	// Guarded by CDC.mu.
 	requests   []PullRequest
 	asked      bool             // by the DDC, and not only by the operator
+	listed     bool             // it only counts as asked, by [Config.PullAdvertised]
 	configured []netip.AddrPort // those of the operator's addresses that it stands for
 	err        error            // why the last try failed, if it did
 	ads        []nvmeof.ID      // the advertisements that still ask for it
@@ -44,6 +45,9 @@ type pull struct {
 	last       nvmetcp.Log   // without the entries
 	visitors   []fabrics.NQN // the others that have answered in the owner's place since
 }
+
+// ddcAsked reports whether the DDC itself wants to be pulled. The caller holds CDC.mu.
+func (p *pull) ddcAsked() bool { return p.asked && !p.listed }
 
 // startPull launches a pull that a DDC has asked for, if there is room.
 func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
@@ -119,6 +123,7 @@ func (c *CDC) takeOver(p, q *pull) {
 	for i, r := range p.requests {
 		p.requests[i] = c.asAsked(r, q)
 	}
+	p.listed = !p.ddcAsked() && !q.ddcAsked()
 	p.asked, p.configured = p.asked || q.asked, append(p.configured, q.configured...)
 	if p.ads = append(p.ads, q.ads...); p.instance == "" {
 		p.began, p.instance = q.began, q.instance

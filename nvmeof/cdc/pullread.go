@@ -84,9 +84,10 @@ func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overta
 			replaced, origins = f.samePort(src, log, all)
 			f.mu.Lock()
 			src.request = f.asAsked(src.request, append(replaced, f.pull)...)
+			asked := f.pull.ddcAsked()
 			f.mu.Unlock()
 			f.arrive(src)
-			return pulled(all, src.request, entries, func(o origin) bool {
+			return pulled(all, src.request, asked, entries, func(o origin) bool {
 				return slices.Contains(origins, o) || f.isAt(o, src.request)
 			}, connected)
 		},

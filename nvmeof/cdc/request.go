@@ -126,7 +126,9 @@ func (c *CDC) advertised(ev nvmeof.Event) error {
 	if err != nil {
 		return err
 	}
-	return c.startPull(&pull{requests: requests, ads: []nvmeof.ID{ev.ID()}, began: ev.ID(), instance: ev.Controller.Instance}, nil)
+	return c.startPull(&pull{
+		requests: requests, listed: !ev.Controller.Pull, ads: []nvmeof.ID{ev.ID()}, began: ev.ID(), instance: ev.Controller.Instance,
+	}, nil)
 }
 
 // resumePulls goes back to the DDCs of the stored records, and to the operator's.

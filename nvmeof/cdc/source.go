@@ -95,10 +95,10 @@ func (c *CDC) reach(ctx context.Context, p *pull, r PullRequest, requests []Pull
 	if first {
 		p.visitors = append(p.visitors, src.owner)
 	}
-	ads := slices.Clone(p.ads)
+	ads, listed := slices.Clone(p.ads), !p.ddcAsked()
 	c.mu.Unlock()
 	if first {
-		err = c.startPull(&pull{requests: []PullRequest{r}, ads: ads}, nil)
+		err = c.startPull(&pull{requests: []PullRequest{r}, ads: ads, listed: listed}, nil)
 	}
 	return source{}, cmp.Or(err, fmt.Errorf("%q answers at %v in place of %q", src.owner, r.Addr, owner))
 }
