@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/internal/interop/lab"
+	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 )
 
 // BenchmarkZeroTouch measures from starting "ddc -nvmet" to a block device on a
@@ -65,4 +66,60 @@ func peakResidentKiB(t testing.TB, p *lab.Process) (kib int) {
 	_, err = fmt.Sscan(rest, &kib)
 	require.NoError(t, err)
 	return kib
+}
+
+// BenchmarkAttach connects 50 subsystems, one after another: with the package, with
+// the example, and with "nvme connect", which does not wait for the device. It also
+// measures what a dead portal in first place adds to one attach, at most.
+//
+//	go test -tags interop -run '^$' -bench Attach -benchtime 1x ./internal/interop/host
+func BenchmarkAttach(b *testing.B) {
+	program := example(b, "attach")
+	if !lab.InGuest(b, lab.Guest{Kernel: lab.Linux61}) {
+		return
+	}
+	r := newRig(b)
+	var volumes []volume
+	for i := range 50 {
+		volumes = append(volumes, r.volume(fmt.Sprint("bench-", i), tcpPort))
+	}
+	measure := func(volumes []volume, connect func(volume)) float64 {
+		start := time.Now()
+		for _, v := range volumes {
+			connect(v)
+		}
+		took := time.Since(start).Seconds()
+		for _, v := range volumes {
+			require.NoError(b, host.Detach(b.Context(), host.DetachConfig{NQN: v.nqn}))
+		}
+		return took
+	}
+	attach := func(portals ...string) func(volume) {
+		return func(v volume) {
+			cfg := v.at(portals...)
+			cfg.MinPaths = 1
+			v.attach(cfg)
+		}
+	}
+	ways := map[string]func(volume){
+		"package-s":      attach(livePortal),
+		"example-s":      func(v volume) { r.Run(program, v.attachArgs(livePortal)...) },
+		"nvme-connect-s": func(v volume) { r.cli("connect", "-n", string(v.nqn)) },
+	}
+	times, extra := make(map[string][]float64), 0.0
+	for b.Loop() {
+		for unit, connect := range ways {
+			measure(volumes[:1], connect) // to fill the caches
+			times[unit] = append(times[unit], measure(volumes, connect))
+		}
+		for range 5 {
+			extra = max(extra, measure(volumes[:1], attach(r.deadPortal(), livePortal))-measure(volumes[:1], attach(livePortal)))
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	for unit, all := range times {
+		slices.Sort(all)
+		b.ReportMetric(all[len(all)/2], unit)
+	}
+	b.ReportMetric(extra, "dead-portal-s")
 }

@@ -13,24 +13,28 @@ import (
 
 // TestOldKernel has the tests that depend most on what sysfs and configfs show.
 func TestOldKernel(t *testing.T) {
-	lab.Require(t, "nvme", "rdma")
-	if !lab.InGuest(t, lab.Guest{Kernel: lab.Linux61}) {
+	lab.Require(t, "nvme", "rdma", "mkfs.ext4", "unshare")
+	example(t, "attach")
+	if !lab.InGuest(t, lab.Guest{Kernel: lab.Linux61, QEMUArgs: bootTable(t)}) {
 		return
 	}
+	t.Run("NoMultipath", testNoMultipath)
 	r := newRig(t)
 	t.Run("ExportsMatchKernel", func(t *testing.T) { testExportsMatchKernel(t, r.in(t)) })
 	t.Run("Connector", func(t *testing.T) { testConnector(t, r.in(t)) })
+	t.Run("Attach", func(t *testing.T) { testAttach(t, r.in(t)) })
+	t.Run("Paths", func(t *testing.T) { testPaths(t, r.in(t)) })
 }
 
 // TestKernel has everything that needs Linux 6.12, so that it boots once.
 func TestKernel(t *testing.T) {
 	t.Parallel()
-	lab.Require(t, "nvme", "rdma", "nft", "setpriv", "mkfs.ext4", "e2fsck")
-	for _, name := range []string{"ddc", "cdc", "host"} {
+	lab.Require(t, "nvme", "rdma", "nft", "setpriv", "mkfs.ext4", "e2fsck", "unshare")
+	for _, name := range []string{"ddc", "cdc", "host", "attach"} {
 		example(t, name)
 	}
 	lab.Debian13(t)
-	if !lab.InGuest(t, lab.Guest{Timeout: 9 * time.Minute}) {
+	if !lab.InGuest(t, lab.Guest{Timeout: 11 * time.Minute, QEMUArgs: bootTable(t)}) {
 		return
 	}
 	t.Run("NoModules", func(t *testing.T) {
@@ -60,6 +64,10 @@ func TestKernel(t *testing.T) {
 		{"SecureHost", testKernelAuthenticates},
 		{"SecureVolume", testKeyedVolume},
 		{"SecureChannel", testKernelTLS},
+		{"Attach", testAttach},
+		{"Paths", testPaths},
+		{"Stress", testStress},
+		{"ConnectAll", testConnectAll},
 		{"Stas", testStas},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(t, r.in(t)) })

@@ -141,18 +141,24 @@ func testKeyedVolume(t *testing.T, r *rig) {
 	assert.NotContains(t, h.Output()+d.Output(), "DHHC")
 }
 
+// startTlshd returns the tree in which it runs.
+func (r *rig) startTlshd() *lab.Host {
+	lab.Modprobe(r.t, "tls", "gcm")
+	debian := lab.Debian13(r.t).On(r.Host)
+	for _, module := range []string{"nvme_tcp", "nvmet_tcp"} { // An emulated tlshd may need more than 10 s.
+		require.NoError(r.t, os.WriteFile("/sys/module/"+module+"/parameters/tls_handshake_timeout", []byte("60"), 0))
+	}
+	debian.Sh("echo " + guestIP.String() + " guest >/etc/hosts") // tlshd looks up each peer's name
+	debian.Start("tlshd", "--stderr")
+	return debian
+}
+
 // testKernelTLS has each end of the kernel, with tlshd, meet the other of ours.
 func testKernelTLS(t *testing.T, r *rig) {
 	if err := tlspsk.Check(); err != nil {
 		t.Skip(err)
 	}
-	lab.Modprobe(t, "tls", "gcm")
-	debian := lab.Debian13(t).On(r.Host)
-	for _, module := range []string{"nvme_tcp", "nvmet_tcp"} { // An emulated tlshd may need more than 10 s.
-		require.NoError(t, os.WriteFile("/sys/module/"+module+"/parameters/tls_handshake_timeout", []byte("60"), 0))
-	}
-	debian.Sh("echo " + guestIP.String() + " guest >/etc/hosts") // tlshd looks up each peer's name
-	debian.Start("tlshd", "--stderr")
+	debian := r.startTlshd()
 	debian.Run("nvme", "gen-tls-key", "--hostnqn", string(me.NQN), "--subsysnqn", string(fabrics.DiscoveryNQN), "--hmac", "1", "--identity", "1", "--insert")
 	keys, err := keyfile.TLSKeys(lab.WriteFile(t, "tls-keys", debian.Run("nvme", "tls-key", "--export")))
 	require.NoError(t, err)

@@ -17,6 +17,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/interop/lab"
 	"github.com/nvmfkit/nvmfkit/internal/interop/peer"
+	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 )
 
 // Where nvme-stas finds the examples.
@@ -33,6 +34,7 @@ const hiddenPort = "8010"
 // remembers the logs of earlier subtests, so each uses volumes of its own.
 func testStas(t *testing.T, r *rig) {
 	stas := peer.StartStas(t, peer.StasConfig{Host: me, Link: link, Exclude: "trsvcid=" + hiddenPort})
+	require.Regexp(t, "stacd .* is running", fmt.Sprint(host.Conflicts()))
 	t.Run("DDC", func(t *testing.T) { testStasWithDDC(t, r.in(t), stas) })
 	t.Run("CDC", func(t *testing.T) { testStasWithCDC(t, r.in(t), stas) })
 }
