@@ -318,3 +318,20 @@ func TestDDCYieldsToNoCDCThatFailsItsProof(t *testing.T) {
 		})
 	}
 }
+
+func TestFalseCDCCostsOneHoldDown(t *testing.T) {
+	simulate(t, nvmeof.Push, func(f *fabric) {
+		cfg := keyedDDC(arraySecret, "real")
+		cfg.Advertise.HoldDown = time.Minute
+		f.start(cfg)
+		pass(2 * time.Minute)
+		c := f.startCDC(cdc.Config{}, "a="+cdcA)
+		pass(50 * time.Second)
+		assert.Equal(f, []string{"cdc"}, f.sd.Listed("a"))
+		pass(20 * time.Second)
+		assert.Equal(f, []string{"cdc", "ddc"}, f.sd.Listed("a"))
+		require.NoError(f, c.Close())
+		pass(10 * time.Second)
+		assert.Equal(f, []string{"ddc"}, f.sd.Listed("a"))
+	})
+}
