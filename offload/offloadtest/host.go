@@ -25,8 +25,8 @@ type Host struct {
 	Admin        *Queue
 	IO           *Queue // nil if the subsystem is [fabrics.DiscoveryNQN]
 
-	clients []*inband.Client // one for each queue
-	proving sync.Mutex       // guards them
+	clients [2]*inband.Client // by queue ID; nil without that queue
+	proving sync.Mutex        // guards them
 	beating sync.WaitGroup
 }
 
@@ -90,7 +90,7 @@ func (h *Host) connectQueue(ctx context.Context, f *Fabric, addr netip.AddrPort,
 	if err != nil {
 		return nil, 0, errors.Join(err, q.Close())
 	}
-	h.clients = append(h.clients, client)
+	h.clients[id] = client
 	return q, uint16(result), nil
 }
 
@@ -100,6 +100,9 @@ func (h *Host) Authenticate(ctx context.Context) error {
 	h.proving.Lock()
 	defer h.proving.Unlock()
 	for _, c := range h.clients {
+		if c == nil {
+			continue
+		}
 		if _, err := c.Authenticate(ctx); err != nil {
 			return err
 		}

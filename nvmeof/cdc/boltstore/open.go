@@ -40,7 +40,7 @@ func Open(path string) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("state file %q: %w", path, err)
 	}
-	return &Store{db: db, last: make(map[fabrics.NQN]*stored.Record)}, nil
+	return &Store{db: db, last: &encodings{make(map[fabrics.NQN]*stored.Record)}}, nil
 }
 
 func open(path string) (*bbolt.DB, error) {

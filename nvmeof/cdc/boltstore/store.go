@@ -27,8 +27,14 @@ type Store struct {
 	zonesAsked atomic.Bool // the caller knows of zones
 
 	mu   sync.Mutex
-	next *batch                         // gathers changes while a transaction runs
-	last map[fabrics.NQN]*stored.Record // of those in parts, to encode only what changes
+	next *batch // gathers changes while a transaction runs
+	last *encodings
+}
+
+// encodings holds the last form of each record that is in parts, so that only what
+// changes is encoded again.
+type encodings struct {
+	byNQN map[fabrics.NQN]*stored.Record
 }
 
 var _ cdc.Store = (*Store)(nil)
@@ -58,7 +64,7 @@ func (s *Store) Load(context.Context) (records []cdc.Record, err error) {
 // entry fails Validate, is refused with an error that wraps [fabrics.ErrInvalid].
 func (s *Store) Put(ctx context.Context, r cdc.Record) error {
 	s.mu.Lock()
-	last := s.last[r.NQN]
+	last := s.last.byNQN[r.NQN]
 	s.mu.Unlock()
 	value, err := stored.Encode(r, last)
 	if err != nil {
@@ -76,8 +82,8 @@ func (s *Store) write(ctx context.Context, nqn fabrics.NQN, value *stored.Record
 	}
 	return s.join(ctx, func(b *batch) {
 		b.values[nqn] = value
-		if delete(s.last, nqn); value != nil && len(value.Parts) > 0 {
-			s.last[nqn] = value
+		if delete(s.last.byNQN, nqn); value != nil && len(value.Parts) > 0 {
+			s.last.byNQN[nqn] = value
 		}
 	})
 }
