@@ -20,10 +20,10 @@ func reloadZones(ctx context.Context, c *cdc.CDC, path string, signals <-chan os
 			return
 		case <-signals:
 		}
-		err := c.ChangeZones(ctx, "SIGHUP", func(db *zoning.DB) error {
-			file, err := zoning.ReadFile(path)
+		file, err := zoning.ReadFile(path) // not within the change, for which DDCs would wait
+		err = c.ChangeZones(ctx, "SIGHUP", func(db *zoning.DB) error {
 			db.Configure(file)
-			return err // An error leaves all as it was.
+			return err // An error leaves all as it was, and is audited.
 		})
 		if err != nil {
 			log.Printf("%v; the zones in force stay", err)

@@ -15,6 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/exampletest"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 func TestHangupReloadsZones(t *testing.T) {
@@ -57,4 +58,13 @@ func TestHangupReloadsZones(t *testing.T) {
 	require.NoError(t, syscall.Kill(os.Getpid(), syscall.SIGHUP))
 	expect(`zones reloaded from "zones.json"`)
 	assert.Equal(t, []int{0, 1}, seen())
+
+	require.NoError(t, os.Remove("zones.json"))
+	require.NoError(t, syscall.Mkfifo("zones.json", 0o600))
+	require.NoError(t, syscall.Kill(os.Getpid(), syscall.SIGHUP))
+	pipe, err := os.OpenFile("zones.json", os.O_WRONLY, 0)
+	require.NoError(t, err)
+	assert.NoError(t, dial("nqn.ddc").AddZoneGroup(t.Context(), zoning.Group{ID: zoning.GroupID{Name: "g"}}), "while the file is being read")
+	require.NoError(t, pipe.Close())
+	stderr.Await(t, "unexpected end")
 }
