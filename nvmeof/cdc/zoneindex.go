@@ -166,9 +166,9 @@ func (x *zoneIndex) concerned(next *zoneIndex) map[fabrics.NQN]bool {
 		switch is := next.active[id]; {
 		case is == nil:
 			note(was.hosts, nil)
-		case !slices.Equal(was.subsystems, is.subsystems):
+		case !sameMembers(was.subsystems, is.subsystems):
 			note(slices.Concat(was.hosts, is.hosts), nil)
-		case !slices.Equal(was.hosts, is.hosts):
+		case !sameMembers(was.hosts, is.hosts):
 			note(was.hosts, is.hosts)
 			note(is.hosts, was.hosts)
 		}
@@ -179,4 +179,9 @@ func (x *zoneIndex) concerned(next *zoneIndex) map[fabrics.NQN]bool {
 		}
 	}
 	return hosts
+}
+
+// sameMembers is slices.Equal, but does not read a list that both share.
+func sameMembers(a, b []zoning.Member) bool {
+	return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0] || slices.Equal(a, b))
 }

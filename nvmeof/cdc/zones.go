@@ -50,15 +50,37 @@ func (c *CDC) Zones() (zoning.DB, error) {
 // [fabrics.ErrInvalid].
 func (c *CDC) ChangeZones(ctx context.Context, why string, edit func(*zoning.DB) error) error {
 	err := c.changeZones(ctx, nvmetcp.Peer{}, why, func(db *zoning.DB) error {
-		*db = db.Clone()
-		err := edit(db)
-		*db = db.Clone() // of which the caller holds no part
+		edited := db.Clone()
+		err := edit(&edited)
+		*db = detach(edited, *db)
 		return err
 	})
 	if err != nil {
 		return fmt.Errorf("cdc: %w", err)
 	}
 	return nil
+}
+
+// detach returns a copy of db of which the caller holds no part. A zone that old has in the
+// same place is shared with that, which makes it quick to see that it has not changed.
+func detach(db, old zoning.DB) zoning.DB {
+	before := make(map[zoning.GroupID][]zoning.Zone, len(old.Groups))
+	for _, g := range old.Groups {
+		before[g.ID] = g.Zones
+	}
+	groups := slices.Clone(db.Groups)
+	for i, g := range groups {
+		zones, was := slices.Clone(g.Zones), before[g.ID]
+		for j, z := range zones {
+			if j < len(was) && z.Equal(was[j]) {
+				zones[j] = was[j]
+			} else {
+				zones[j].Hosts, zones[j].Subsystems, zones[j].Aliases = slices.Clone(z.Hosts), slices.Clone(z.Subsystems), slices.Clone(z.Aliases)
+			}
+		}
+		groups[i].Zones = zones
+	}
+	return zoning.DB{Groups: groups, Aliases: zoning.DB{Aliases: db.Aliases}.Clone().Aliases}
 }
 
 // changeZones makes every change to the zones. Edit may modify the list of groups, but
@@ -216,9 +238,15 @@ func (r *registry) activate(x *zoneIndex) {
 		}
 	}
 	r.entries.log.Refilter(r.entryFilter(), func(p nvmetcp.Peer) bool { return concerned[p.Host.NQN] })
-	r.hosts.log.Refilter(r.hostFilter(), func(p nvmetcp.Peer) bool {
-		return slices.ContainsFunc(r.peers[p], func(m *member) bool { return len(m.record.Entries) > 0 })
-	})
+	ddcs := make(map[uint16]bool) // by controller ID
+	for _, m := range r.members {
+		if len(m.record.Entries) > 0 {
+			for p := range m.conns {
+				ddcs[p.ControllerID] = true
+			}
+		}
+	}
+	r.hosts.log.Refilter(r.hostFilter(), func(p nvmetcp.Peer) bool { return ddcs[p.ControllerID] })
 }
 
 // rezoneHosts tells m's peers if their view of the hosts has changed with its subsystems.

@@ -92,6 +92,19 @@ func TestHostsSeeTheirZones(t *testing.T) {
 	})
 }
 
+func TestChangeZonesKeepsNoPartOfTheEdit(t *testing.T) {
+	simulate(t, func(f *fabric) {
+		c, db := f.start(cdc.Config{Zones: zoned("h1: red", "h2: red")}), zoned("h1: red", "h3: red")
+		require.NoError(f, f.rezone(c, db))
+		for _, z := range db.Groups[0].Zones {
+			z.Hosts[0].NQN, z.Subsystems[0].NQN = "other", "other"
+		}
+		got, err := c.Zones()
+		require.NoError(f, err)
+		assert.Equal(f, group("h1: red", "h3: red").Zones, got.Groups[0].Zones)
+	})
+}
+
 func TestHostInManyZones(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		f.start(cdc.Config{Zones: zoned("h: a", "h: b", "h: c", "h: a", "h: d@192.0.2.8", "h@192.0.2.10: e", "other: f")})
