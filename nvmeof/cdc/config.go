@@ -229,5 +229,10 @@ func (cfg *Config) check() error {
 	case t != 0 && t != fabrics.TCP:
 		return fmt.Errorf("%w Controller.Transport %q: this CDC speaks TCP; nvmeof.Advertise can advertise another", fabrics.ErrInvalid, t)
 	}
+	for _, addr := range cfg.Pulls {
+		if err := checkPull(addr); err != nil {
+			return err
+		}
+	}
 	return endpoint.Check(cfg.Advertise, cfg.Listeners)
 }

@@ -149,7 +149,7 @@ func (c *CDC) loadPulls(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	for _, addr := range c.configured() {
+	for _, addr := range c.storedPulls {
 		err = cmp.Or(err, checkPull(addr))
 	}
 	return err
