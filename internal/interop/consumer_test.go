@@ -72,7 +72,7 @@ func writeProxy(t *testing.T, repo, dir, version string) {
 	defer f.Close()
 	z, files := zip.NewWriter(f), os.DirFS(repo)
 	require.NoError(t, fs.WalkDir(files, ".", func(path string, d fs.DirEntry, err error) error {
-		if path == ".git" || path == "internal/bench" { // a module of its own
+		if _, missing := fs.Stat(files, path+"/go.mod"); path == ".git" || path != "." && missing == nil { // a module of its own
 			return fs.SkipDir
 		} else if err != nil || d.IsDir() {
 			return err

@@ -30,7 +30,7 @@ func TestOldKernel(t *testing.T) {
 func TestKernel(t *testing.T) {
 	t.Parallel()
 	lab.Require(t, "nvme", "rdma", "nft", "setpriv", "mkfs.ext4", "e2fsck", "unshare")
-	for _, name := range []string{"ddc", "cdc", "host", "attach"} {
+	for _, name := range []string{"ddc", "cdc", "host", "attach", "standby"} {
 		example(t, name)
 	}
 	lab.Debian13(t)
@@ -59,6 +59,7 @@ func TestKernel(t *testing.T) {
 		{"NotRoot", testNotRoot},
 		{"Direct", testDirect},
 		{"ThroughCDC", testThroughCDC},
+		{"Takeover", testTakeover},
 		{"DiscoveryOverRoCE", testDiscoveryOverRoCE},
 		{"TwinFabrics", testTwinFabrics},
 		{"SecureHost", testKernelAuthenticates},

@@ -1,4 +1,4 @@
-// Package peer runs other people's multicast DNS programs on the hosts of
-// package lab: Avahi and python-zeroconf. It is built with the tag "interop",
+// Package peer runs other people's programs on the hosts of package lab: Avahi,
+// python-zeroconf, nvme-stas and etcd. It is built with the tag "interop",
 // on Linux.
 package peer

@@ -1,0 +1,3 @@
+// Package standby tests the standby example against etcd, in network namespaces. It is
+// built with the tag "interop", on Linux.
+package standby
