@@ -83,6 +83,8 @@ func BenchmarkAttach(b *testing.B) {
 	for i := range 50 {
 		volumes = append(volumes, r.volume(fmt.Sprint("bench-", i), tcpPort))
 	}
+	// The kernel runs modprobe for every connection, which is slow under emulation.
+	require.NoError(b, os.WriteFile("/proc/sys/kernel/modprobe", []byte("\n"), 0))
 	measure := func(volumes []volume, connect func(volume)) float64 {
 		start := time.Now()
 		for _, v := range volumes {
