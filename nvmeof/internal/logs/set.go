@@ -31,9 +31,9 @@ type Set[P any] struct {
 // A Slot lets package cdc reach the logs of an nvmetcp.Server, with no seam in the
 // public API. The server embeds it under an unexported name, and the one method that
 // it gains is unexported too.
-type Slot[P any] struct{ set Set[P] }
+type Slot[P any] struct{ set Set[P] } //nolint:unused // Of uses it, through a generic interface
 
-func (s *Slot[P]) logs() *Set[P] { return &s.set }
+func (s *Slot[P]) logs() *Set[P] { return &s.set } //nolint:unused // as above
 
 // Of returns the logs of a server.
 func Of[P any](server interface{ logs() *Set[P] }) *Set[P] { return server.logs() }
