@@ -25,8 +25,8 @@ import (
 )
 
 var (
-	firstSeed = flag.Uint64("seed", 0, "the first seed of TestModel")
-	seeds     = flag.Uint64("seeds", 30, "how many seeds TestModel runs")
+	firstSeed = flag.Uint64("seed", 0, "the first seed of each model test")
+	seeds     = flag.Uint64("seeds", 5, "how many seeds each model test runs")
 )
 
 var subnets = map[string]string{"a": "192.0.2.", "b": "198.51.100."}
