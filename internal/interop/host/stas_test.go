@@ -37,7 +37,7 @@ func testStas(t *testing.T, r *rig) {
 	require.Regexp(t, "stacd .* is running", fmt.Sprint(host.Conflicts()))
 	t.Run("DDC", func(t *testing.T) { testStasWithDDC(t, r.in(t), stas) })
 	t.Run("CDC", func(t *testing.T) { testStasWithCDC(t, r.in(t), stas) })
-	t.Run("Zones", func(t *testing.T) { testStasWithZones(t, r.in(t), stas) })
+	t.Run("Zones", func(t *testing.T) { testStasWithZones(t, r.in(t)) })
 }
 
 func testStasWithDDC(t *testing.T, r *rig, stas *peer.Stas) {

@@ -15,14 +15,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/internal/interop/lab"
-	"github.com/nvmfkit/nvmfkit/internal/interop/peer"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
 // testStasWithZones checks that a zone change reaches nvme-stas and wakes no other host,
 // and that a broken zones file changes nothing.
-func testStasWithZones(t *testing.T, r *rig, stas *peer.Stas) {
+func testStasWithZones(t *testing.T, r *rig) {
 	const other = prefix + "other-host"
 	first, second, foreign := r.volume("zoned-first", tcpPort), r.volume("zoned-second", tcpPort), r.volume("zoned-foreign", tcpPort)
 	file := filepath.Join(t.TempDir(), "zones.json")
