@@ -186,8 +186,14 @@ func (c *CDC) loadZones(ctx context.Context) (err error) {
 	case !c.cfg.Zoning:
 		return ErrZoned
 	case db == nil: // Having no zones hides everything, which the store must remember too.
-		db = new(zoning.DB)
-		err = c.storeZones(ctx, db)
+		// The configured ones go in the first write, or a successor might find none and hide all.
+		if db = new(zoning.DB); c.cfg.Zones != nil {
+			db.Configure(c.cfg.Zones.Clone())
+			renumber(zoning.DB{}, *db)
+		}
+		if err = c.storeZones(ctx, db); err == nil && c.cfg.Zones != nil {
+			c.registry.audit.add(AuditZoneChange, nvmetcp.Peer{}, "configured at the start: zoning is on, with %d groups", len(db.Groups))
+		}
 	default:
 		if err := db.Validate(); err != nil {
 			return fmt.Errorf("stored zones: %s", err.Error()) // no setting is at fault

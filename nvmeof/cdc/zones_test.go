@@ -277,3 +277,13 @@ func TestNeverUnzonedByAccident(t *testing.T) {
 		assert.ErrorIs(f, f.connect("ddc").AddZoneGroup(f.Context(), group()), zoning.ErrDisabled)
 	})
 }
+
+func TestFirstZonesAreStoredInOneWrite(t *testing.T) {
+	simulate(t, func(f *fabric) {
+		store := &zoneStore{memStore: newStore()}
+		f.start(cdc.Config{Store: store, Zones: &zoning.DB{Groups: []zoning.Group{group("h: v")}}})
+		assert.Equal(f, 1, store.writes)
+		require.Len(f, store.db.Groups, 1)
+		assert.EqualValues(f, 1, store.db.Groups[0].Generation)
+	})
+}
