@@ -136,6 +136,8 @@ func (a *attacher) scan(ctx context.Context) error {
 		}
 		switch p.pair(there); {
 		case p.err != nil, p == a.busy:
+		case p.conn != nil && p.exposed == p.conn.name && p.conn.serial != p.made: // adopted before it was live
+			p.err = fmt.Errorf("%w: %s is connected in the clear; disconnect it", ErrInsecure, p.exposed)
 		case p.conn != nil && p.conn.serial != p.made && p.conn.serial != p.updated:
 			p.updated = p.conn.serial
 			_, p.err = update(a.kernel, *p.conn, p.options, true)

@@ -116,12 +116,12 @@ func confirm(k kernel, name string, p place) (kernelController, error) {
 
 // update brings what can change of a connection in line with o, and reports whether
 // a secret did. With adopting it heeds OverrideLossTimeout. Another program's
-// connection is left as it is.
+// connection is left as it is, and the boot disk's never gets a finite timeout.
 func update(k kernel, c kernelController, o Options, adopting bool) (rotated bool, err error) {
 	if c.foreign() {
 		return false, nil
 	}
-	if adopting && o.OverrideLossTimeout && c.lossTimeout != o.LossTimeout {
+	if adopting && o.OverrideLossTimeout && c.lossTimeout != o.LossTimeout && (!c.boot || o.LossTimeout == 0) {
 		if err := k.set(c, "ctrl_loss_tmo", fmt.Sprint(cmp.Or(inSeconds(o.LossTimeout), -1))); err != nil {
 			return false, err
 		}

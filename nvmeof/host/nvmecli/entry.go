@@ -25,6 +25,8 @@ type entry struct {
 	ioPort    uint16       // of the subsystem
 	options   host.Options
 
+	neverLost, neverFails bool // a timeout is turned off, which its zero would not show
+
 	secret, controllerSecret fabrics.Secret
 	key                      fabrics.TLSKey
 	identity                 fabrics.PSKIdentity // if key is final
@@ -70,9 +72,9 @@ func atoi(text string) (int, error) {
 func (s *settings) number(name string) int { return parse(s, name, "a number", atoi) }
 func (s *settings) flag(name string) bool  { return parse(s, name, "true or false", strconv.ParseBool) }
 
-// seconds returns zero for a negative value, which turns a timeout off.
+// seconds may be negative, which turns a timeout off.
 func (s *settings) seconds(name string) time.Duration {
-	return time.Duration(max(s.number(name), 0)) * time.Second
+	return time.Duration(s.number(name)) * time.Second
 }
 
 func (s *settings) secret(name string) fabrics.Secret {
@@ -156,8 +158,10 @@ func (e *entry) readTuning(set *settings) {
 	o := &e.options
 	o.IOQueues, o.WriteQueues, o.PollQueues = set.number("nr-io-queues"), set.number("nr-write-queues"), set.number("nr-poll-queues")
 	o.QueueSize = set.number("queue-size")
-	o.KeepAlive, o.ReconnectDelay = set.seconds("keep-alive-tmo"), set.seconds("reconnect-delay")
+	o.KeepAlive, o.ReconnectDelay = max(set.seconds("keep-alive-tmo"), 0), max(set.seconds("reconnect-delay"), 0)
 	o.LossTimeout, o.FastIOFail = set.seconds("ctrl-loss-tmo"), set.seconds("fast-io-fail-tmo")
+	e.neverLost, e.neverFails = o.LossTimeout < 0, o.FastIOFail < 0
+	o.LossTimeout, o.FastIOFail = max(o.LossTimeout, 0), max(o.FastIOFail, 0)
 	o.HeaderDigest, o.DataDigest = set.flag("hdr-digest"), set.flag("data-digest")
 }
 
@@ -205,6 +209,12 @@ func (e *entry) applyTo(o host.Options) host.Options {
 	o.HostSecret, o.ControllerSecret = cmp.Or(f.HostSecret, o.HostSecret), cmp.Or(f.ControllerSecret, o.ControllerSecret)
 	o.TLSKeyID, o.KeyringID = cmp.Or(f.TLSKeyID, o.TLSKeyID), cmp.Or(f.KeyringID, o.KeyringID)
 	o.TLS, o.Concat = f.TLS || o.TLS, f.Concat || o.Concat
+	if e.neverLost {
+		o.LossTimeout = 0
+	}
+	if e.neverFails {
+		o.FastIOFail = 0
+	}
 	return o
 }
 

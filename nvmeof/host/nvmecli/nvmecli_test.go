@@ -192,3 +192,10 @@ func FuzzFiles(f *testing.F) {
 		}
 	})
 }
+
+func TestPortTurnsOffTheTimeoutsOfALine(t *testing.T) {
+	r, err := configure(t, "discovery.conf", "-t tcp -a 192.0.2.1 -s 4420 -l 30 --fast-io-fail-tmo 5", "config.json", fmt.Sprintf(`[{"hostnqn": %q,
+		"subsystems": [{"nqn": %q, "ports": [{"transport": "tcp", "traddr": "192.0.2.1", "ctrl_loss_tmo": -1, "fast_io_fail_tmo": -1}]}]}]`, me, vol))
+	require.NoError(t, err)
+	require.Zero(t, r.connect.Options(r.path()))
+}
