@@ -3,8 +3,6 @@ package offload
 import (
 	"fmt"
 	"strings"
-
-	"github.com/nvmfkit/nvmfkit/internal/nvme"
 )
 
 // Ops is a set of offloaded operations.
@@ -57,19 +55,3 @@ const (
 
 	defaultCapsuleData = 4096
 )
-
-func softwareCaps() Caps {
-	return Caps{
-		Ops:               opSets,
-		MaxBackends:       1024,
-		MaxBackendsPerSRQ: 64,
-		MaxNamespaces:     1024,
-		MinStagingSize:    minPageSize,
-		MaxIOSize:         8 << 20, // the largest power of two that a keyed SGL can describe
-		MinQueueDepth:     2,
-		MaxQueueDepth:     4096,
-		MinCapsuleSize:    nvme.SQESize,
-		MaxCapsuleSize:    nvme.SQESize + 16<<10,
-		MaxDataOffset:     4096,
-	}
-}

@@ -40,6 +40,28 @@ func newCommand(qp *QP, sqe *nvme.SQE, data []byte) *Command {
 	}
 }
 
+// checkSGL checks a command's data pointer against the data in its capsule,
+// and returns the part of that which it names.
+func checkSGL(sqe *nvme.SQE, data []byte) ([]byte, nvme.Status) {
+	switch sgl := sqe.SGL(); {
+	case sqe.Flags()&nvme.FlagsPSDT != nvme.FlagSGL:
+		return nil, nvme.StatusInvalidField | nvme.DNR
+	case sgl.Type == nvme.SGLKeyed, sgl.Type == nvme.SGLKeyedInvalidate:
+		return nil, nvme.StatusSuccess
+	case sgl.Type>>4 == nvme.SGLKeyed>>4, sgl.Type == 0: // known types, unknown subtypes
+		return nil, nvme.StatusInvalidField | nvme.DNR
+	case sgl.Type != nvme.SGLInCapsule:
+		return nil, nvme.StatusSGLType | nvme.DNR
+	case !sqe.ToController():
+		return nil, nvme.StatusInvalidField | nvme.DNR
+	case sgl.Addr > uint64(len(data)) || uint64(sgl.Len) > uint64(len(data))-sgl.Addr:
+		// The bound is what arrived, not the buffer, which holds older capsules.
+		return nil, nvme.StatusSGLOffset | nvme.DNR
+	default:
+		return data[sgl.Addr:][:sgl.Len], nvme.StatusSuccess
+	}
+}
+
 // DataLen returns the length of the host's buffer, or 0 if the command's SGL is
 // malformed. It comes from the host, and may be up to 16 MiB.
 func (c *Command) DataLen() int {

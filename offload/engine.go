@@ -9,10 +9,10 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
 )
 
-// The engine is an SRQ's data path. It has no thread of its own: whichever
-// goroutine brings news (completions, a drive's interrupt, a method call) takes
-// the SRQ's lock, moves tasks between queues, and calls unlock, which hands all
-// work that has become possible to the device and the drives in batches.
+// The engine is an SRQ's data path, for both providers. It has no thread of its
+// own: whichever goroutine has an event (completions, a drive's interrupt, a method
+// call) takes the SRQ's lock, moves tasks between queues, and calls unlock, which
+// hands all work that has become possible to the device and the drives in batches.
 // Nothing on this path allocates once the free list has grown.
 type engine struct {
 	staging pagePool // empty unless the software provider offloads

@@ -10,7 +10,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
 )
 
-// This file puts the package's values into the terms of the proposed verbs.
+// This file is the native provider. It puts the package's values into the terms
+// of the proposed verbs.
 
 func nativeCaps(c verbs.NVMfCaps) Caps {
 	fit := func(n uint32, unit uint64) int { return int(min(uint64(n)*unit, math.MaxInt32)) }

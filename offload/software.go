@@ -2,6 +2,25 @@ package offload
 
 import "github.com/nvmfkit/nvmfkit/internal/nvme"
 
+// The files named software*.go are the software provider, which does on the CPU
+// what the proposal has the adapter do. This one checks and answers commands.
+
+func softwareCaps() Caps {
+	return Caps{
+		Ops:               opSets,
+		MaxBackends:       1024,
+		MaxBackendsPerSRQ: 64,
+		MaxNamespaces:     1024,
+		MinStagingSize:    minPageSize,
+		MaxIOSize:         8 << 20, // the largest power of two that a keyed SGL can describe
+		MinQueueDepth:     2,
+		MaxQueueDepth:     4096,
+		MinCapsuleSize:    nvme.SQESize,
+		MaxCapsuleSize:    nvme.SQESize + 16<<10,
+		MaxDataOffset:     4096,
+	}
+}
+
 // offloads reports whether the software provider serves the command itself.
 // Fused commands, and a flush of all namespaces, need more than one drive's
 // queue can do.
@@ -18,28 +37,6 @@ func (o Ops) offloads(sqe *nvme.SQE) bool {
 		return o&OpFlush != 0 && sqe.NSID() != nvme.AllNamespaces
 	}
 	return false
-}
-
-// checkSGL checks a command's data pointer against the data in its capsule,
-// and returns the part of that which it names.
-func checkSGL(sqe *nvme.SQE, data []byte) ([]byte, nvme.Status) {
-	switch sgl := sqe.SGL(); {
-	case sqe.Flags()&nvme.FlagsPSDT != nvme.FlagSGL:
-		return nil, nvme.StatusInvalidField | nvme.DNR
-	case sgl.Type == nvme.SGLKeyed, sgl.Type == nvme.SGLKeyedInvalidate:
-		return nil, nvme.StatusSuccess
-	case sgl.Type>>4 == nvme.SGLKeyed>>4, sgl.Type == 0: // known types, unknown subtypes
-		return nil, nvme.StatusInvalidField | nvme.DNR
-	case sgl.Type != nvme.SGLInCapsule:
-		return nil, nvme.StatusSGLType | nvme.DNR
-	case !sqe.ToController():
-		return nil, nvme.StatusInvalidField | nvme.DNR
-	case sgl.Addr > uint64(len(data)) || uint64(sgl.Len) > uint64(len(data))-sgl.Addr:
-		// The bound is what arrived, not the buffer, which holds older capsules.
-		return nil, nvme.StatusSGLOffset | nvme.DNR
-	default:
-		return data[sgl.Addr:][:sgl.Len], nvme.StatusSuccess
-	}
 }
 
 // offload starts a read, write or flush.

@@ -35,12 +35,12 @@ type driveQueue struct {
 	slots []slot
 	idle  []uint16
 
-	waiting queue
-	blocked queue // behind an orphan
-	staged  queue
-	pages   int  // of staging, held by this back end's tasks
-	orphans int  // writes at the drive whose queue pair has stopped
-	fenced  bool // the drive has been stopped
+	waiting   queue
+	blocked   queue // behind an abandoned write
+	staged    queue
+	pages     int  // of staging, held by this back end's tasks
+	abandoned int  // writes at the drive whose queue pair has stopped
+	fenced    bool // the drive has been stopped
 
 	drained chan struct{} // see awaitUnmapped
 
@@ -119,7 +119,7 @@ func (d *driveQueue) admit() {
 	s := d.srq
 	for !d.waiting.empty() {
 		t := d.waiting.head
-		if d.orphans > 0 && d.overlapsOrphan(t) {
+		if d.abandoned > 0 && d.overlapsAbandonedWrite(t) {
 			d.blocked.push(d.waiting.pop())
 			continue
 		}
@@ -275,7 +275,7 @@ func (d *driveQueue) vacate(id uint16, status nvme.Status, result uint64) {
 			close(qp.settled)
 		}
 		if t.isWrite() {
-			d.orphans--
+			d.abandoned--
 			d.waiting.prepend(&d.blocked)
 		}
 	}

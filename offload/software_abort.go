@@ -73,7 +73,7 @@ func (d *driveQueue) failAll() {
 }
 
 // abandon drops the tasks of qp, which has stopped. Its writes at the drive
-// cannot be recalled: they become orphans.
+// cannot be recalled, so it counts them as abandoned.
 func (d *driveQueue) abandon(qp *QP) {
 	d.sift(func(t *task) bool {
 		mine := t.qp == qp
@@ -84,14 +84,16 @@ func (d *driveQueue) abandon(qp *QP) {
 	})
 	for _, slot := range d.slots {
 		if t := slot.task; t != nil && t.qp == qp && t.isWrite() {
-			d.orphans++
+			d.abandoned++
 		}
 	}
 }
 
-// overlapsOrphan reports whether t must wait. A host that has reconnected
-// repeats its writes and then moves on; an orphan must not land after that.
-func (d *driveQueue) overlapsOrphan(t *task) bool {
+// overlapsAbandonedWrite reports whether t must wait for an overlapping write that
+// a closed queue pair left at the drive. A host that reconnects retries its writes
+// and then sends new ones. If the old write completed after those, it would
+// overwrite newer data.
+func (d *driveQueue) overlapsAbandonedWrite(t *task) bool {
 	if t.sqe.Opcode() == nvme.OpFlush {
 		return false
 	}
