@@ -51,10 +51,10 @@ type Config struct {
 	// fill the cache, further ones are dropped.
 	MaxCacheBytes int
 
-	// MaySend, if it is not nil, is asked before each packet, which is dropped if it
+	// AllowSend, if it is not nil, is asked before each packet, which is dropped if it
 	// returns false. It is for a member of a cluster, which must fall silent the moment
 	// that its time as the leader is up. It must be quick, and not call the node.
-	MaySend func() bool
+	AllowSend func() bool
 
 	// Logger hears of links, name conflicts and failures. Nil means silence.
 	Logger *slog.Logger

@@ -24,7 +24,7 @@ var errClosed = fmt.Errorf("mdns: %w", net.ErrClosed)
 type Node struct {
 	medium      medium.Medium
 	maxServices int
-	maySend     func() bool // nil always may
+	allowSend   func() bool // nil always may
 	log         *slog.Logger
 	origin      time.Time
 	done        chan struct{} // closed when Close begins
@@ -75,7 +75,7 @@ func listen(ctx context.Context, cfg Config) (*Node, error) {
 	}
 	n := &Node{
 		medium: m, maxServices: cmp.Or(cfg.MaxServices, defaultMaxServices), log: ec.Logger, origin: time.Now(), done: make(chan struct{}),
-		timerAt: engine.Never, warnedAt: -warnInterval, maySend: cfg.MaySend,
+		timerAt: engine.Never, warnedAt: -warnInterval, allowSend: cfg.AllowSend,
 		feeds: make(map[*feed.Feed[engine.ID, dnssd.Service]]struct{}),
 		links: linkSet{named: slices.Clone(cfg.Links), allowMissing: cfg.AllowMissingLinks},
 	}
@@ -181,7 +181,7 @@ const warnInterval = time.Minute
 
 // send is called by the engine, with the lock held.
 func (n *Node) send(p medium.Packet) {
-	if n.maySend != nil && !n.maySend() {
+	if n.allowSend != nil && !n.allowSend() {
 		return
 	}
 	err := n.medium.Send(p)

@@ -51,7 +51,7 @@ func run(ctx context.Context, s settings) (err error) {
 
 	ad := &s.cdc.Advertise
 	if !s.noMDNS {
-		node, err := mdns.Listen(ctx, mdns.Config{Links: s.dns.Links, MaySend: member.Leading, Logger: s.cdc.Logger})
+		node, err := mdns.Listen(ctx, mdns.Config{Links: s.dns.Links, AllowSend: member.Leading, Logger: s.cdc.Logger})
 		if err != nil {
 			return err
 		}

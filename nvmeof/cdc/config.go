@@ -105,12 +105,12 @@ type Config struct {
 	// allows all.
 	AllowRegister func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error
 
-	// SpeakFor decides whether a peer may change the record of another entity, which a
+	// AllowSpeakFor decides whether a peer may change the record of another entity, which a
 	// registration names ([nvmetcp.Registration.Entity], the EID). That lets controllers
 	// with their own NQNs keep one record. If it is nil or false, the registration goes
 	// into the peer's own record, apart from what it registers for other entities.
 	// A record that needs proof is changed only by a peer that has proved its own name.
-	SpeakFor func(ctx context.Context, p nvmetcp.Peer, entity fabrics.NQN) bool
+	AllowSpeakFor func(ctx context.Context, p nvmetcp.Peer, entity fabrics.NQN) bool
 
 	// AllowPull decides which addresses the CDC dials. Nil allows those that are
 	// [PullRequest.Nearby].
@@ -130,7 +130,7 @@ type Config struct {
 	DiscardZones bool
 
 	// AllowZoneGroup decides on each zone group that a peer adds, and must not modify it. Nil
-	// allows all. A peer reaches only its own groups, and those of whom SpeakFor grants.
+	// allows all. A peer reaches only its own groups, and those of whom AllowSpeakFor grants.
 	AllowZoneGroup func(context.Context, nvmetcp.Peer, zoning.Group) error
 
 	// AllowForeignZone decides whether a DDC's zone opens an entry that it names but another

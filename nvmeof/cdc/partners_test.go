@@ -189,7 +189,7 @@ func TestAddressMovesToAPartner(t *testing.T) {
 
 func TestEntityIsTheEID(t *testing.T) {
 	simulate(t, func(f *fabric) {
-		c := f.start(cdc.Config{SpeakFor: func(_ context.Context, p nvmetcp.Peer, entity fabrics.NQN) bool {
+		c := f.start(cdc.Config{AllowSpeakFor: func(_ context.Context, p nvmetcp.Peer, entity fabrics.NQN) bool {
 			return strings.HasPrefix(string(p.Host.NQN), string(entity)+"-")
 		}})
 		send := func(c *nvmetcp.Client, entity fabrics.NQN, task nvmetcp.Task, names ...string) {

@@ -71,7 +71,7 @@ func describe(reg nvmetcp.Registration) string {
 
 func (c *CDC) push(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration) error {
 	owner := p.Host.NQN
-	if reg.Entity != owner && c.cfg.SpeakFor != nil && c.cfg.SpeakFor(ctx, p, reg.Entity) {
+	if reg.Entity != owner && c.cfg.AllowSpeakFor != nil && c.cfg.AllowSpeakFor(ctx, p, reg.Entity) {
 		owner = reg.Entity
 	}
 	if owner == fabrics.DiscoveryNQN {

@@ -14,7 +14,7 @@ import (
 // A Record is all that one host or DDC has registered.
 type Record struct {
 	// NQN is the owner: the name with which it connected, an entity that
-	// [Config.SpeakFor] let it speak for or, for a pull, the name by which it
+	// [Config.AllowSpeakFor] let it speak for or, for a pull, the name by which it
 	// identified itself. It is never the well-known name. A DDC that has no
 	// other gets one that is derived from its address, and from its link if
 	// another link has the same subnet.

@@ -53,7 +53,7 @@ func (c *CDC) zoningHooks() *nvmetcp.ZoningHooks {
 func (c *CDC) allowGroup(ctx context.Context, p nvmetcp.Peer, id zoning.GroupID) error {
 	switch by := id.Originator; {
 	case by == c.nqn || by == fabrics.DiscoveryNQN:
-	case by == p.Host.NQN || c.cfg.SpeakFor != nil && c.cfg.SpeakFor(ctx, p, by):
+	case by == p.Host.NQN || c.cfg.AllowSpeakFor != nil && c.cfg.AllowSpeakFor(ctx, p, by):
 		return c.checkPush(ctx, p, by)
 	}
 	return fmt.Errorf("%w: zone group %v is another's", nvmetcp.ErrDenied, id)

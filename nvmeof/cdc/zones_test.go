@@ -172,7 +172,7 @@ func TestDDCZonesOnlyItsOwn(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		f.start(cdc.Config{
 			Zoning:           true,
-			SpeakFor:         func(_ context.Context, p nvmetcp.Peer, _ fabrics.NQN) bool { return p.Host.NQN == prefix+"partner" },
+			AllowSpeakFor:    func(_ context.Context, p nvmetcp.Peer, _ fabrics.NQN) bool { return p.Host.NQN == prefix+"partner" },
 			AllowForeignZone: func(by fabrics.NQN, _ cdc.Listing) bool { return by == prefix+"manager" },
 			AllowZoneGroup: func(_ context.Context, p nvmetcp.Peer, _ zoning.Group) error {
 				if p.Host.NQN == prefix+"barred" {

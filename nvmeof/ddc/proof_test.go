@@ -136,7 +136,7 @@ func TestAliasNeedsItsSecret(t *testing.T) {
 func TestSpeakingForARecordNeedsProof(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		cfg := keyedCDC(true)
-		cfg.SpeakFor = func(context.Context, nvmetcp.Peer, fabrics.NQN) bool { return true }
+		cfg.AllowSpeakFor = func(context.Context, nvmetcp.Peer, fabrics.NQN) bool { return true }
 		c := f.startCDC(cfg, "a="+cdcA)
 		r := nvmetcp.Registration{Entity: arrayNQN, Entries: []fabrics.Entry{volumes("v")[0].Entry}}
 		for _, name := range []fabrics.NQN{"stranger", "array"} {

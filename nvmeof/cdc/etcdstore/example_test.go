@@ -25,7 +25,7 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	node, err := mdns.Listen(ctx, mdns.Config{MaySend: member.Leading})
+	node, err := mdns.Listen(ctx, mdns.Config{AllowSend: member.Leading})
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -88,7 +88,7 @@ func New(cfg Config) (*Member, error) {
 }
 
 // Leading reports whether the member runs the CDC at this moment. It looks at the clock and
-// waits for nothing. Give it to mdns.Config.MaySend, so that a leader that was frozen does
+// waits for nothing. Give it to mdns.Config.AllowSend, so that a leader that was frozen does
 // not answer for the name of its successor.
 func (m *Member) Leading() bool {
 	t := m.serving.Load()

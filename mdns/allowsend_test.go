@@ -10,11 +10,11 @@ import (
 	"github.com/nvmfkit/nvmfkit/mdns"
 )
 
-func TestMaySendSilencesTheNode(t *testing.T) {
+func TestAllowSendSilencesTheNode(t *testing.T) {
 	simulate(t, func(r *rig) {
 		var may atomic.Bool
 		may.Store(true)
-		n := r.listen(r.host(), mdns.Config{Host: "a", MaySend: may.Load})
+		n := r.listen(r.host(), mdns.Config{Host: "a", AllowSend: may.Load})
 		r.publish(n, service("one"))
 		early := r.browse(r.node("b"), query)
 		assert.Len(r, early(10*time.Second), 1)
