@@ -57,7 +57,7 @@ type Connection struct {
 
 	// These are as in [Controller]. An adopted connection has its own LossTimeout, by
 	// default 10 minutes; see [Options.OverrideLossTimeout].
-	State       State
+	State       ControllerState
 	LossTimeout time.Duration
 	Namespaces  []Namespace
 }

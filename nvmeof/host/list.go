@@ -18,7 +18,7 @@ type Controller struct {
 	Name  string      // such as "nvme3"
 	NQN   fabrics.NQN // of the subsystem; any bytes, so print it with %q
 	Host  fabrics.NQN // empty if the kernel does not show it
-	State State
+	State ControllerState
 
 	Transport fabrics.Transport // TCP or RDMA
 	Addr      netip.AddrPort
@@ -35,13 +35,14 @@ type Controller struct {
 	Namespaces []Namespace // by ID
 }
 
-// A State is the kernel's word for what a controller is doing. There are more than these.
-type State string
+// A ControllerState is the kernel's word for what a controller is doing. There are more
+// than these.
+type ControllerState string
 
 // The states that last.
 const (
-	Live       State = "live"
-	Connecting State = "connecting" // for the first time, or after an outage
+	Live       ControllerState = "live"
+	Connecting ControllerState = "connecting" // for the first time, or after an outage
 )
 
 // A Namespace is a volume as one path shows it.
@@ -92,7 +93,7 @@ func list(k kernel) ([]Controller, error) {
 
 func (c kernelController) describe() Controller {
 	return Controller{
-		Name: c.name, NQN: c.path.nqn, Host: c.host, State: State(c.state),
+		Name: c.name, NQN: c.path.nqn, Host: c.host, State: ControllerState(c.state),
 		Transport: c.path.transport, Addr: c.path.addr, LocalAddr: cmp.Or(c.local, c.source), Link: c.link,
 		LossTimeout: c.lossTimeout, Owner: c.owner, Boot: c.boot, Namespaces: slices.Clone(c.namespaces),
 	}

@@ -215,7 +215,7 @@ func (c *Connector) observe() {
 			Live:        t.conn.live(),
 			Adopted:     t.conn.serial != t.made,
 			Devices:     t.conn.devices,
-			State:       State(t.conn.state),
+			State:       ControllerState(t.conn.state),
 			LossTimeout: t.conn.lossTimeout,
 			Namespaces:  t.conn.namespaces,
 		})
