@@ -72,7 +72,7 @@ func parseFlags(args []string) (s settings) {
 	f.BoolVar(&s.ddc.Advertise.YieldInDNS, "dns-yield", false, "yield to CDCs at the DNS server too")
 	var hosts []fabrics.NQN
 	f.Func("allow", "show the -subsystem entries only to the host `NQN` (repeatable; default: all)", appendTo(&hosts, fabrics.ParseNQN))
-	f.BoolVar(&s.ddc.ZoneRestricted, "zone", false, "register restricted subsystems too, with zones for their hosts")
+	zone := f.Bool("zone", false, "register restricted subsystems too, with zones for their hosts")
 	f.BoolVar(&s.ddc.Advertise.NoPullSubtype, "no-ddcpull", false, "ask for pulls by kickstart alone")
 	f.BoolVar(&s.deregister, "deregister", false, "de-register on exit, after which hosts disconnect the subsystems")
 	f.Func("cdc", "also register with the CDC at `IP:PORT` (repeatable)", appendTo(&s.ddc.CDCs, netip.ParseAddrPort))
@@ -101,6 +101,9 @@ func parseFlags(args []string) (s settings) {
 		usage("-allow needs -subsystem; the kernel target has its own list of hosts")
 	case *verbose:
 		s.ddc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	}
+	if *zone {
+		s.ddc.Policy = ddc.Zoned
 	}
 	if *openLog {
 		s.ddc.Credentials, s.ddc.TLSOptional = s.ddc.Credentials.AdmitUnknown(), true

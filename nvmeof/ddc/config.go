@@ -83,9 +83,12 @@ type Config struct {
 	// yield to them. They need an Advertise.Registration. See [DDC.SetCDCs].
 	CDCs []netip.AddrPort
 
-	// ZoneRestricted makes [Zoned] the default [Policy] of the exports without AnyHost,
-	// those of Target among them. RegisterRestricted makes it [Unzoned]. Set one at most.
-	ZoneRestricted, RegisterRestricted bool
+	// Policy is for the exports without AnyHost that have no Policy of their own, those
+	// of Target among them. The default is [Withheld].
+	Policy Policy
+
+	// RegisterRestricted is the same as a Policy of [Unzoned]. Set one of the two at most.
+	RegisterRestricted bool
 
 	// Credentials, TLSKeys, TLSOptional and Authenticated secure the DDC's own
 	// controller, as in [nvmetcp.ServerConfig]. The first three also secure its
@@ -168,8 +171,10 @@ func (cfg *Config) fault() string {
 	switch registers := ad.Registration != nvmeof.NoRegistration; {
 	case registers && len(ad.Browsers) == 0 && len(cfg.CDCs) == 0:
 		return fmt.Sprintf("Advertise.Registration is %v, but with neither Advertise.Browsers nor CDCs there is nobody to register with", ad.Registration)
-	case cfg.ZoneRestricted && cfg.RegisterRestricted:
-		return "set ZoneRestricted or RegisterRestricted, not both"
+	case cfg.Policy > Unzoned:
+		return fmt.Sprintf("Policy is %d, which is none of the policies", cfg.Policy)
+	case cfg.Policy != DefaultPolicy && cfg.RegisterRestricted:
+		return "set Policy or RegisterRestricted, not both"
 	case slices.Contains(ad.Links, ""):
 		return "Advertise.Links must not hold an empty name"
 	}

@@ -76,7 +76,7 @@ func Start(ctx context.Context, cfg Config) (*DDC, error) {
 		cfg: cfg, events: watch.NewMap[subject](Status.equal), started: time.Now(),
 		catalog:  new(catalog),
 		expiry:   time.NewTimer(math.MaxInt64),
-		state:    reconcile.State{Pull: cfg.Advertise.Registration == nvmeof.Pull, Zoning: cfg.ZoneRestricted, Machine: new(machine.State)},
+		state:    reconcile.State{Pull: cfg.Advertise.Registration == nvmeof.Pull, Zoning: cfg.Policy == Zoned, Machine: new(machine.State)},
 		sessions: make(map[nvmeof.ID]*session),
 		peers:    make(map[nvmetcp.Peer]uint64),
 		hosts:    make(map[fabrics.NQN][]fabrics.HostEntry),

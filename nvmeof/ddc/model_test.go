@@ -156,7 +156,10 @@ func (m *model) startController(c *controller) {
 	}
 	node := m.sd.Node("a="+a, "b="+b)
 	cfg.Advertise = nvmeof.AdvertiseConfig{Registration: c.mode, Publishers: []dnssd.Publisher{node}, Browsers: []dnssd.Browser{node}}
-	if cfg.ZoneRestricted = m.zones.by == byDDCs; m.zones.by == byOperator {
+	switch m.zones.by {
+	case byDDCs:
+		cfg.Policy = ddc.Zoned
+	case byOperator:
 		cfg.Advertise.HoldDown = holdDown
 	}
 	m.setLinks("a "+a, "b "+b)

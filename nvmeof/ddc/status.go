@@ -135,7 +135,7 @@ func (d *DDC) review() {
 		}
 		if i := slices.IndexFunc(c.exports, withheld); i >= 0 {
 			warn("yielded", link, fmt.Sprintf("hosts on %q cannot find restricted exports such as %q, since the DDC has yielded "+
-				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted, or better ZoneRestricted", link, c.exports[i].Entry.NQN))
+				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted, or better Policy Zoned", link, c.exports[i].Entry.NQN))
 		}
 	}
 	// The routes choose the link to a CDC that was heard on none, perhaps a management port.

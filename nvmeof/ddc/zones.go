@@ -1,6 +1,7 @@
 package ddc
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -20,8 +21,7 @@ type Policy uint8
 
 // The policies.
 const (
-	// DefaultPolicy is Withheld, unless [Config.ZoneRestricted] or
-	// [Config.RegisterRestricted] is set.
+	// DefaultPolicy leaves an export to [Config.Policy].
 	DefaultPolicy Policy = iota
 
 	// Withheld keeps the export from CDCs.
@@ -42,10 +42,10 @@ const (
 
 // policy returns the policy that holds for x, which is not the default.
 func (cfg *Config) policy(x *export) Policy {
-	switch byDefault := x.Policy == DefaultPolicy; {
-	case x.AnyHost, x.Policy == Unzoned, byDefault && cfg.RegisterRestricted:
+	switch p := cmp.Or(x.Policy, cfg.Policy); {
+	case x.AnyHost, p == Unzoned, p == DefaultPolicy && cfg.RegisterRestricted:
 		return Unzoned
-	case len(x.Hosts) > 0 && (x.Policy == Zoned || byDefault && cfg.ZoneRestricted):
+	case len(x.Hosts) > 0 && p == Zoned:
 		return Zoned
 	}
 	return Withheld

@@ -44,7 +44,8 @@ func TestPolicies(t *testing.T) {
 		off, on string // what the host sees, by whether the CDC has zoning
 	}{
 		{ddc.Config{}, "unzoned", "zoned"},
-		{ddc.Config{ZoneRestricted: true}, "unzoned", "default zoned"},
+		{ddc.Config{Policy: ddc.Zoned}, "unzoned", "default zoned"},
+		{ddc.Config{Policy: ddc.Unzoned}, "default unzoned", "zoned"},
 		{ddc.Config{RegisterRestricted: true}, "default unzoned", "zoned"},
 	} {
 		bothWays(t, func(f *fabric) {
@@ -69,7 +70,7 @@ func TestPolicies(t *testing.T) {
 
 func TestBadPolicies(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
-		for _, cfg := range []ddc.Config{{ZoneRestricted: true, RegisterRestricted: true}, {Exports: []ddc.Export{restricted("v", 9)}}} {
+		for _, cfg := range []ddc.Config{{Policy: ddc.Zoned, RegisterRestricted: true}, {Policy: 9}, {Exports: []ddc.Export{restricted("v", 9)}}} {
 			_, err := ddc.Start(f.Context(), f.config(cfg))
 			assert.ErrorIs(f, err, fabrics.ErrInvalid)
 		}
@@ -85,7 +86,7 @@ func TestZonesThatAreRefusedOrLost(t *testing.T) {
 			return *refusal.Load()
 		}}, "a="+cdcA)
 		exports := []ddc.Export{restricted("v", 0, "host"), restricted("w", 0, "host")}
-		d := f.start(ddc.Config{ZoneRestricted: true, Exports: exports[:1]})
+		d := f.start(ddc.Config{Policy: ddc.Zoned, Exports: exports[:1]})
 		pass(2 * time.Second)
 		require.NoError(f, c.ChangeZones(f.Context(), "a slip", func(db *zoning.DB) error { db.Groups = nil; return nil }))
 		pass(2 * time.Second)
@@ -98,7 +99,7 @@ func TestZonesThatAreRefusedOrLost(t *testing.T) {
 		}{{nvmetcp.ErrNoResources, "v", 1}, {nvmetcp.ErrDenied, "", 0}, {nil, "v w", 2}} {
 			refusal.Store(&tt.refusal)
 			require.NoError(f, d.Close())
-			d = f.start(ddc.Config{ZoneRestricted: true, Exports: exports})
+			d = f.start(ddc.Config{Policy: ddc.Zoned, Exports: exports})
 			pass(time.Minute)
 			assert.Equal(f, tt.log, f.log(cdcA))
 			assert.Equal(f, tt.held, held(c))
