@@ -15,6 +15,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -117,7 +118,7 @@ func TestPushingPartners(t *testing.T) {
 		assert.Equal(f, "a1 both gone b1", f.log("host"), "none removes a living partner's paths")
 		f.sendAs(b, "B", nvmetcp.Deregister, "gone")
 
-		record, err := b.ReadRecord(f.Context())
+		record, err := logs.ReadRecord(f.Context(), b)
 		require.NoError(f, err)
 		require.Len(f, record, 2)
 		assert.Equal(f, "A 192.0.2.7 true 2", fmt.Sprint(record[0].Name, " ", record[0].Addr, record[0].Connected, len(record[0].Entries)))
@@ -240,7 +241,7 @@ func TestRecordWithoutContributorsPassesToWhoRegisters(t *testing.T) {
 		assert.Equal(f, "v1 v2 v3", f.log("host"))
 		f.sendAs(a, "A", nvmetcp.Register, "v1")
 		f.sendAs(a, "A", nvmetcp.Deregister, "v2")
-		record, err := a.ReadRecord(f.Context())
+		record, err := logs.ReadRecord(f.Context(), a)
 		require.NoError(f, err)
 		require.Len(f, record, 2)
 		assert.Equal(f, "v3 invalid IP, v1 192.0.2.9", fmt.Sprintf("%s %v, %s %v",

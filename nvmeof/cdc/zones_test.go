@@ -14,6 +14,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
@@ -77,7 +78,7 @@ func TestHostsSeeTheirZones(t *testing.T) {
 		for host, want := range map[fabrics.NQN]string{"h1": "red blue", "h2": "red", "h3": "", "h4": "green", "h5": "", "ddc": "red blue green hidden"} {
 			assert.Equal(f, want, f.log(host), host)
 		}
-		record, err := ddc.ReadRecord(f.Context())
+		record, err := logs.ReadRecord(f.Context(), ddc)
 		require.NoError(f, err)
 		assert.Len(f, record[0].Entries, 4)
 

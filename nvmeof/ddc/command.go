@@ -16,6 +16,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -75,7 +76,7 @@ func (d *DDC) remove(ctx context.Context, s *session, entries []fabrics.Entry) e
 // read tells the record what the CDC holds.
 func (d *DDC) read(ctx context.Context, s *session) (err error) {
 	got := reconcile.Reading{Local: s.client.LocalAddr().Addr()}
-	got.Record, err = s.client.ReadRecord(ctx)
+	got.Record, err = logs.ReadRecord(ctx, s.client)
 	if got.Exact, s.exact = err == nil, err == nil; errors.Is(err, errors.ErrUnsupported) || reconcile.IsRefusal(err) {
 		err = nil
 	}

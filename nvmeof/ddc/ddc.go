@@ -21,6 +21,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
@@ -105,7 +106,7 @@ func (d *DDC) start(ctx context.Context) error {
 	d.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: nqn, Aliases: cfg.Aliases, Role: fabrics.DDC, OwnEntry: cfg.OwnEntry,
 		Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
-		Admit: d.admit, Disconnected: d.disconnected, LogRead: d.logRead, PortFilter: d.portLocal,
+		Admit: d.admit, Disconnected: d.disconnected, PortFilter: d.portLocal,
 		Credentials: cfg.Credentials, TLSKeys: cfg.TLSKeys, TLSOptional: cfg.TLSOptional, Authenticated: cfg.Authenticated,
 		Register: d.registerHosts, HostFilter: ownOnly,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
@@ -113,6 +114,7 @@ func (d *DDC) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	logs.Of(d.server).Read = d.logRead
 	d.update(d.publish)
 	d.unwatch, d.blind = cfg.watchLinks(func(links []netmon.Link) { d.followLinks(&links) })
 	if err := d.SetExports(cfg.Exports); errors.Is(err, nvmetcp.ErrNoResources) {

@@ -10,6 +10,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -55,7 +56,7 @@ func (d *DDC) publish() {
 		hidden := v.withdrawn && (isCDC || p.Discovery)
 		return func(i int) bool { return !hidden && v.offers(v.listed[i].Entry, test) }
 	})
-	d.state.Generation = d.server.Generation()
+	d.state.Generation = logs.Of(d.server).Entries.Generation()
 	d.review()
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 )
 
 // A ControllerInfo is what a discovery controller says about itself. Its text is
@@ -45,6 +46,7 @@ type ControllerInfo struct {
 // Its methods are safe for concurrent use. Canceling one abandons that call
 // and leaves the connection usable.
 type Client struct {
+	recordSlot
 	cfg     ClientConfig
 	addr    netip.AddrPort
 	history *history
@@ -82,6 +84,7 @@ func Dial(ctx context.Context, addr netip.AddrPort, cfg ClientConfig) (*Client, 
 	}
 	cfg.Logger = cfg.Logger.With("controller", addr)
 	c := &Client{cfg: cfg, addr: addr, history: cfg.Memory.at(addr)}
+	c.recordSlot = logs.NewRecordSlot(c.readRecord)
 	a, err := c.associate(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("nvmetcp: connect to %v: %w", addr, err)

@@ -19,21 +19,10 @@ const (
 	recordMark uint8      = 0x6b
 )
 
-// A Contribution is what a CDC holds from one of the controllers or ports that share
-// an NQN.
-type Contribution struct {
-	Name      string     // the [Registration.Name] that it was pushed with
-	Addr      netip.Addr // where it was pushed from or is pulled; zero if that is not known
-	Pulled    bool
-	Port      uint16 // at which it is pulled, if it is
-	Connected bool
-	Entries   []fabrics.Entry
-}
+type recordSlot = logs.RecordSlot
 
-// ReadRecord returns the subsystem entries that a CDC holds for the NQN with which we
-// connected, without those of anyone else. It reads a vendor specific log of package
-// cdc, and fails with [errors.ErrUnsupported] at any other controller.
-func (c *Client) ReadRecord(ctx context.Context) ([]Contribution, error) {
+// readRecord implements [logs.ReadRecord].
+func (c *Client) readRecord(ctx context.Context) ([]logs.Contribution, error) {
 	if c.current.Load().logs[logRecord] != recordMark {
 		return nil, fmt.Errorf("nvmetcp: %v does not show a peer's own record: %w", c.addr, errors.ErrUnsupported)
 	}
@@ -44,7 +33,7 @@ func (c *Client) ReadRecord(ctx context.Context) ([]Contribution, error) {
 	if len(log.Skipped) > 0 || len(log.Entries) > 0 && log.Entries[0].Kind != fabrics.CurrentDiscovery {
 		return nil, fmt.Errorf("%w: the record at %v is malformed", ErrProtocol, c.addr)
 	}
-	var all []Contribution
+	var all []logs.Contribution
 	for _, e := range log.Entries {
 		if e.Kind != fabrics.CurrentDiscovery {
 			last := &all[len(all)-1]
@@ -56,7 +45,7 @@ func (c *Client) ReadRecord(ctx context.Context) ([]Contribution, error) {
 		if from == logs.NoAddr {
 			from = netip.Addr{}
 		}
-		k := Contribution{Name: e.Label, Addr: from, Pulled: e.Persistent, Connected: !e.NotConnected}
+		k := logs.Contribution{Name: e.Label, Addr: from, Pulled: e.Persistent, Connected: !e.NotConnected}
 		if k.Pulled {
 			k.Port = e.Addr.Port()
 		}

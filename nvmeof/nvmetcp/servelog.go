@@ -203,14 +203,14 @@ func serveLog[E logs.Entry[E]](s *session, sqe *nvme.SQE, cmd nvme.GetLog, r *lo
 	return deliverPage(s, sqe, page)
 }
 
-// noteRead calls [ServerConfig.LogRead] once for each read, unless that is only a poll
+// noteRead calls [logs.Set.Read] once for each read, unless that is only a poll
 // of a header that the peer has seen.
 func (s *session) noteRead(cmd nvme.GetLog, generation uint64, begins bool) {
 	s.noted = s.noted && !begins
 	poll := generation == s.begun && cmd.Retain && cmd.Offset+cmd.Len <= nvme.LogHeaderSize
-	if s.srv.cfg.LogRead != nil && !s.noted && !poll {
+	if s.srv.logs.Read != nil && !s.noted && !poll {
 		s.noted, s.begun = true, generation
-		s.srv.cfg.LogRead(s.peer, generation)
+		s.srv.logs.Read(s.peer, generation)
 	}
 }
 

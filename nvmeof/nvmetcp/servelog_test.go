@@ -280,10 +280,10 @@ func TestFilterHasADeadline(t *testing.T) {
 
 func TestReadRecord(t *testing.T) {
 	r := newRig(t, ServerConfig{})
-	_, err := r.dial(ClientConfig{}).ReadRecord(t.Context())
+	_, err := logs.ReadRecord(t.Context(), r.dial(ClientConfig{}))
 	assert.ErrorIs(t, err, errors.ErrUnsupported)
 
-	for _, want := range [][]Contribution{nil, {
+	for _, want := range [][]logs.Contribution{nil, {
 		{Name: "a", Addr: clientAddr.Addr(), Connected: true, Entries: volumes(600)},
 		{Pulled: true, Port: 8010, Entries: volumes(1)},
 	}} {
@@ -297,7 +297,7 @@ func TestReadRecord(t *testing.T) {
 			}
 			return items
 		}
-		got, err := r.dial(ClientConfig{}).ReadRecord(t.Context())
+		got, err := logs.ReadRecord(t.Context(), r.dial(ClientConfig{}))
 		require.NoError(t, err)
 		assert.Equal(t, want, got)
 	}

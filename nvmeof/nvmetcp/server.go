@@ -133,9 +133,6 @@ func (s *Server) Refresh() {
 	s.logs.Hosts.Refresh()
 }
 
-// Generation returns the current generation of the discovery log, which only rises.
-func (s *Server) Generation() uint64 { return s.logs.Entries.Generation() }
-
 // Serve accepts connections on l until it fails or the server is closed, and
 // then closes l. It always returns an error, which is [net.ErrClosed] after
 // Close. One server may serve several listeners at once.

@@ -62,9 +62,9 @@ func TestSetEntries(t *testing.T) {
 
 func TestGenerationOutlivesARestart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		before := newRig(t, ServerConfig{}, volumes(1)...).Generation()
+		before := newRig(t, ServerConfig{}, volumes(1)...).logs.Entries.Generation()
 		time.Sleep(time.Millisecond)
-		assert.Greater(t, newRig(t, ServerConfig{}, volumes(2)...).Generation(), before)
+		assert.Greater(t, newRig(t, ServerConfig{}, volumes(2)...).logs.Entries.Generation(), before)
 	})
 }
 
@@ -225,10 +225,10 @@ func TestFilterBelongsToItsEntries(t *testing.T) {
 
 	c := r.dial(ClientConfig{})
 	assert.Equal(t, all[2:3], entriesOf(t, c, LogOptions{}))
-	before := r.Generation()
+	before := r.logs.Entries.Generation()
 	require.NoError(t, r.SetFilteredEntries(all[1:], only(0)))
 	assert.Equal(t, all[1:2], entriesOf(t, c, LogOptions{}))
-	assert.Greater(t, r.Generation(), before)
+	assert.Greater(t, r.logs.Entries.Generation(), before)
 	require.NoError(t, r.SetEntries(all[1:]))
 	assert.Equal(t, all[1:3], entriesOf(t, c, LogOptions{}))
 }

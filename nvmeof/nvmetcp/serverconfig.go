@@ -136,10 +136,6 @@ type ServerConfig struct {
 	// the test leaves out the entries whose address is on another of this machine's links.
 	PortFilter func(Peer) func(fabrics.Entry) bool
 
-	// LogRead is called when a peer starts to read a generation of the discovery log, but
-	// not when it polls a header that it has seen.
-	LogRead func(p Peer, generation uint64)
-
 	// HostFilter is Filter for the host log.
 	HostFilter func(Peer, LogOptions) func(fabrics.HostEntry) bool
 

@@ -48,7 +48,7 @@ type session struct {
 	hosts   *logs.Reader[fabrics.HostEntry, Peer]
 	told    [len(notices)]uint32 // the length in the last header that the peer read of each log
 	begun   uint64               // the last generation of the discovery log that it began to read
-	noted   bool                 // LogRead knows of the last read
+	noted   bool                 // logs.Set.Read knows of the last read
 	record  logs.Page[fabrics.Entry]
 	held    []nvme.SQE // reads that wait for the log to be ready
 

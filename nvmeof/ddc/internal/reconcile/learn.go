@@ -7,13 +7,13 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
-	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 )
 
 // A Reading is what a CDC says that it holds.
 type Reading struct {
 	Exact  bool // it has Record, and otherwise Log, which does not say whose an entry is
-	Record []nvmetcp.Contribution
+	Record []logs.Contribution
 	Log    []fabrics.Entry
 
 	Local netip.Addr                           // our end of the connection
@@ -94,7 +94,7 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 	r.held, r.pull.links = make(map[endpoint.Key]holding, len(old)), nil
 	should, _ := r.Links()
 	// Until we push on a connection, the CDC takes it for that of all who pushed from its address.
-	anonymous := r.unread && slices.ContainsFunc(got.Record, func(c nvmetcp.Contribution) bool {
+	anonymous := r.unread && slices.ContainsFunc(got.Record, func(c logs.Contribution) bool {
 		return c.Connected && !c.Pulled && c.Addr == got.Local && c.Name != s.Name
 	})
 	var absent []fabrics.Entry // of the partners that are not connected

@@ -22,6 +22,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
@@ -180,7 +181,7 @@ func (s *scene) applyAt(link, verb string, args []string) {
 			who, list, _ := strings.Cut(text, "=")
 			who, absent := strings.CutPrefix(who, "absent-")
 			e := offer(who).Entry
-			got.Record = append(got.Record, nvmetcp.Contribution{
+			got.Record = append(got.Record, logs.Contribution{
 				Name: strings.TrimPrefix(string(e.NQN), "pulled"), Addr: e.Addr.Addr(), Pulled: e.NQN == "pulled",
 				Connected: !absent, Entries: entries(strings.Split(list, ",")),
 			})
