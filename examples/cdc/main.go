@@ -102,8 +102,9 @@ func parseFlags(args []string) (s settings) {
 	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
 	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
 	f.BoolVar(&s.goodbye, "goodbye", false, "withdraw the advertisement on exit, so that DDCs list themselves (default: true without -zones)")
-	f.Func("secrets", "require authentication, with the secrets in `FILE`", loadInto(&s.cdc.Credentials, keyfile.Secrets))
-	f.Func("tls-keys", "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it", loadInto(&s.cdc.TLSKeys, keyfile.TLSKeys))
+	var keys keyfile.Config
+	f.TextVar(&keys.Secrets, "secrets", keys.Secrets, "require authentication, with the secrets in `FILE`")
+	f.TextVar(&keys.TLSKeys, "tls-keys", keys.TLSKeys, "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it")
 	openLog := f.Bool("open-log", false, "let hosts that have no secret or key read the log, but not register")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
@@ -124,6 +125,10 @@ func parseFlags(args []string) (s settings) {
 	case *verbose:
 		s.cdc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
+	var err error
+	if s.cdc.Credentials, s.cdc.TLSKeys, err = keyfile.Load(keys); err != nil {
+		log.Fatal(err)
+	}
 	if *openLog {
 		s.cdc.Credentials, s.cdc.TLSOptional = s.cdc.Credentials.AdmitUnknown(), true
 		s.cdc.AllowRegister, s.cdc.AllowZoneGroup = onlyProven[nvmetcp.Registration], onlyProven[zoning.Group]
@@ -131,19 +136,6 @@ func parseFlags(args []string) (s settings) {
 	c.Port, s.dns.Logger = uint16(*port), s.cdc.Logger
 	s.dns.Host, _ = c.Host.Cut()
 	return s
-}
-
-// loadInto returns the function for a flag that names a file of secrets or keys.
-func loadInto[F any](hook *F, load func(path string) (F, error)) func(string) error {
-	return func(path string) (err error) {
-		if path == "" { // as from an unset variable, which must not turn security off
-			return errors.New("it needs a path")
-		}
-		if *hook, err = load(path); err != nil {
-			log.Fatal(err)
-		}
-		return nil
-	}
 }
 
 func onlyProven[Change any](_ context.Context, p nvmetcp.Peer, _ Change) error {

@@ -85,8 +85,9 @@ func parseFlags(args []string) (s settings) {
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
 	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
 	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
-	f.Func("secrets", "require authentication, with the secrets in `FILE`", loadInto(&s.ddc.Credentials, keyfile.Secrets))
-	f.Func("tls-keys", "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it", loadInto(&s.ddc.TLSKeys, keyfile.TLSKeys))
+	var keys keyfile.Config
+	f.TextVar(&keys.Secrets, "secrets", keys.Secrets, "require authentication, with the secrets in `FILE`")
+	f.TextVar(&keys.TLSKeys, "tls-keys", keys.TLSKeys, "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it")
 	openLog := f.Bool("open-log", false, "let hosts that have no secret or key read the log")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
@@ -105,6 +106,10 @@ func parseFlags(args []string) (s settings) {
 	if *zone {
 		s.ddc.Policy = ddc.Zoned
 	}
+	var err error
+	if s.ddc.Credentials, s.ddc.TLSKeys, err = keyfile.Load(keys); err != nil {
+		log.Fatal(err)
+	}
 	if *openLog {
 		s.ddc.Credentials, s.ddc.TLSOptional = s.ddc.Credentials.AdmitUnknown(), true
 	}
@@ -115,19 +120,6 @@ func parseFlags(args []string) (s settings) {
 		x.Entry.Transport, x.AnyHost, x.Hosts = c.Transport, hosts == nil, hosts
 	}
 	return s
-}
-
-// loadInto returns the function for a flag that names a file of secrets or keys.
-func loadInto[F any](hook *F, load func(path string) (F, error)) func(string) error {
-	return func(path string) (err error) {
-		if path == "" { // as from an unset variable, which must not turn security off
-			return errors.New("it needs a path")
-		}
-		if *hook, err = load(path); err != nil {
-			log.Fatal(err)
-		}
-		return nil
-	}
 }
 
 func appendTo[T any](list *[]T, parse func(string) (T, error)) func(string) error {

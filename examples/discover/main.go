@@ -70,14 +70,9 @@ func parseFlags(args []string) (s settings) {
 		s.client.Host.NQN, err = fabrics.ParseNQN(v)
 		return err
 	})
-	f.Func("secrets", "read logs with the secrets of -hostnqn in `FILE`", func(path string) (err error) {
-		s.client.Credentials, err = keyfile.Secrets(path)
-		return err
-	})
-	f.Func("tls-keys", "read logs over TLS, with the keys of -hostnqn in `FILE`", func(path string) (err error) {
-		s.client.TLSKeys, err = keyfile.TLSKeys(path)
-		return err
-	})
+	var keys keyfile.Config
+	f.TextVar(&keys.Secrets, "secrets", keys.Secrets, "read logs with the secrets of -hostnqn in `FILE`")
+	f.TextVar(&keys.TLSKeys, "tls-keys", keys.TLSKeys, "read logs over TLS, with the keys of -hostnqn in `FILE`")
 	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))
 	f.Func("dns", "ask the DNS server at `HOST:PORT` instead of using mDNS", appendTo(&s.dns.Servers))
 	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
@@ -85,6 +80,10 @@ func parseFlags(args []string) (s settings) {
 	_ = f.Parse(args) // exits on an error
 	if f.NArg() > 0 || s.timeout <= 0 {
 		usage("it takes no arguments, and -timeout must be above zero")
+	}
+	var err error
+	if s.client.Credentials, s.client.TLSKeys, err = keyfile.Load(keys); err != nil {
+		usage(err.Error())
 	}
 	timed := !s.watch
 	f.Visit(func(f *flag.Flag) { timed = timed || f.Name == "timeout" })

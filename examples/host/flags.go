@@ -60,13 +60,10 @@ func parseFlags(args []string) (s settings) {
 		options.LossTimeout, options.OverrideLossTimeout = time.Duration(max(seconds, 0))*time.Second, true
 		return err
 	})
-	var secrets secretFiles
-	f.Func("secret", "authenticate with the DHHC-1 secret in `FILE`, which may change", secrets.host.open)
-	f.Func("ctrl-secret", "have controllers prove the DHHC-1 secret in `FILE`", secrets.controller.open)
-	f.Func("tls-keys", "use TLS where `FILE`, in nvme-cli's format, has a key", func(path string) (err error) {
-		options.TLSKeys, err = keyfile.TLSKeys(path)
-		return err
-	})
+	var keys keyfile.Config
+	f.TextVar(&keys.HostSecret, "secret", keys.HostSecret, "authenticate with the DHHC-1 secret in `FILE`, which may change")
+	f.TextVar(&keys.ControllerSecret, "ctrl-secret", keys.ControllerSecret, "have controllers prove the DHHC-1 secret in `FILE`")
+	f.TextVar(&keys.TLSKeys, "tls-keys", keys.TLSKeys, "use TLS where `FILE`, in nvme-cli's format, has a key")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
 	switch {
@@ -76,14 +73,15 @@ func parseFlags(args []string) (s settings) {
 		usage("-allow is required, since anyone can advertise a subsystem, and must not be empty; -allow '*' accepts all")
 	case options.IOQueues < 0:
 		usage("-io-queues must not be negative")
-	case secrets.host == nil && secrets.controller != nil:
+	case keys.HostSecret == "" && keys.ControllerSecret != "":
 		usage("-ctrl-secret needs -secret")
 	case *verbose:
 		logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 		s.mdns.Logger, s.dns.Logger, s.view.Logger, s.connect.Logger = logger, logger, logger, logger
 	}
-	if secrets.host != nil {
-		options.Credentials = secrets.credentials
+	var err error
+	if options.Credentials, options.TLSKeys, err = keyfile.Load(keys); err != nil {
+		usage("%v", err)
 	}
 	s.view.Credentials, s.view.TLSKeys, s.view.TLSOptional = options.Credentials, options.TLSKeys, true
 	s.connect.Allow = host.AllowNQNs(patterns...)

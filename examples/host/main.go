@@ -62,7 +62,7 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		defer node.Close()
 		s.view.Browsers = append(s.view.Browsers, node)
 	}
-	view, err := start(ctx, s.view)
+	view, err := host.Start(ctx, s.view)
 	if err != nil {
 		return err
 	}

@@ -83,7 +83,7 @@ func main() {
 func serve(ctx context.Context, open func() (*offload.Device, error), out io.Writer) (err error) {
 	closing := func(c io.Closer) { err = errors.Join(err, c.Close()) } // a failed flush must show
 	if secrets != "" {
-		if cfg.Credentials, err = keyfile.Secrets(secrets); err != nil {
+		if cfg.Credentials, _, err = keyfile.Load(keyfile.Config{Secrets: keyfile.Path(secrets)}); err != nil {
 			return err
 		}
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
 )
 
-func ExampleSecrets() {
+func ExampleLoad() {
 	const host = "nqn.2026-01.org.example:host1"
 	f, err := os.CreateTemp("", "secrets")
 	if err != nil {
@@ -20,7 +20,7 @@ func ExampleSecrets() {
 	defer f.Close()
 	fmt.Fprintln(f, host, fabrics.NewSecret(fabrics.SHA256).Reveal())
 
-	lookup, err := keyfile.Secrets(f.Name()) // for a Config's Credentials
+	lookup, _, err := keyfile.Load(keyfile.Config{Secrets: keyfile.Path(f.Name())}) // for a Config's Credentials
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -16,7 +16,7 @@ const maxSize = 16 << 20
 
 // A file is a table that follows the file from which it was read.
 type file[K comparable, V any] struct {
-	path string
+	path Path
 	add  func(table map[K]V, fields []string) error
 
 	mu    sync.Mutex
@@ -27,13 +27,13 @@ type file[K comparable, V any] struct {
 func (f *file[K, V]) lookup(key K) (value V, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	info, err := os.Stat(f.path)
+	info, err := os.Stat(string(f.path))
 	if err != nil {
 		return value, fmt.Errorf("keyfile: %w", err)
 	}
 	if f.read == nil || changed(f.read, info) {
 		table := make(map[K]V)
-		if err := readLines(f.path, func(fields []string) error { return f.add(table, fields) }); err != nil {
+		if err := readLines(string(f.path), func(fields []string) error { return f.add(table, fields) }); err != nil {
 			return value, err
 		}
 		f.read, f.table = info, table

@@ -1,6 +1,7 @@
 package keyfile_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"io/fs"
 	"os"
@@ -18,18 +19,21 @@ import (
 var a, b = fabrics.NewSecret(fabrics.SHA256), fabrics.NewSecret(fabrics.SHA512)
 
 // save replaces a file by text in which $A and $B stand for the secrets.
-func save(t *testing.T, path, text string) string {
+func save(t *testing.T, path keyfile.Path, text string) keyfile.Path {
 	text = strings.NewReplacer("$A", a.Reveal(), "$B", b.Reveal()).Replace(text)
-	require.NoError(t, os.WriteFile(path+".new", []byte(text), 0o600))
-	require.NoError(t, os.Rename(path+".new", path))
+	require.NoError(t, os.WriteFile(string(path)+".new", []byte(text), 0o600))
+	require.NoError(t, os.Rename(string(path)+".new", string(path)))
 	return path
 }
 
-func file(t *testing.T, text string) string { return save(t, filepath.Join(t.TempDir(), "keys"), text) }
+func file(t *testing.T, text string) keyfile.Path {
+	return save(t, keyfile.Path(filepath.Join(t.TempDir(), "keys")), text)
+}
 
 func TestSecrets(t *testing.T) {
 	path := file(t, "\ufeff# hosts\r\n\r\n  nqn.one\t$A  $B # both ways\r\nnqn.two $B#one way")
-	hook, err := keyfile.Secrets(path)
+	hook, keys, err := keyfile.Load(keyfile.Config{Secrets: path})
+	assert.Nil(t, keys)
 	require.NoError(t, err)
 	check := func(host fabrics.NQN, want fabrics.Credentials, wantErr error) {
 		t.Helper()
@@ -43,7 +47,7 @@ func TestSecrets(t *testing.T) {
 
 	save(t, path, "")
 	check("nqn.one", fabrics.Credentials{}, fabrics.ErrInvalid)
-	require.NoError(t, os.Remove(path))
+	require.NoError(t, os.Remove(string(path)))
 	check("nqn.one", fabrics.Credentials{}, fs.ErrNotExist)
 	save(t, path, "nqn.one $B\n")
 	check("nqn.one", fabrics.Credentials{Host: b}, nil)
@@ -62,7 +66,7 @@ func TestBadLines(t *testing.T) {
 		"nqn.one $B":         "other secrets",
 		"nqn.two DHHC-1:00:" + strings.Repeat("A", 48) + ":": "checksum",
 	} {
-		_, err := keyfile.Secrets(file(t, "nqn.one $A\n\n"+line))
+		_, _, err := keyfile.Load(keyfile.Config{Secrets: file(t, "nqn.one $A\n\n"+line)})
 		require.ErrorIs(t, err, fabrics.ErrInvalid)
 		assert.Regexp(t, "line 3: .*"+want, err)
 		assert.NotContains(t, err.Error(), a.Reveal()[10:20])
@@ -70,14 +74,47 @@ func TestBadLines(t *testing.T) {
 	}
 }
 
-func TestReadSecret(t *testing.T) {
-	got, err := keyfile.ReadSecret(file(t, "$A\n"))
+func TestHostSecrets(t *testing.T) {
+	cfg := keyfile.Config{HostSecret: file(t, "$A\n"), ControllerSecret: file(t, "$B\r\n")}
+	hook, _, err := keyfile.Load(cfg)
 	require.NoError(t, err)
-	assert.Equal(t, a, got)
-	_, err = keyfile.ReadSecret(file(t, "$A\n$B\n"))
-	assert.ErrorContains(t, err, "line 2")
-	_, err = keyfile.ReadSecret(file(t, "$A"+strings.Repeat("\n", 16<<20)))
-	assert.ErrorContains(t, err, "16 MiB")
+	got, err := hook(t.Context(), fabrics.Association{Host: "nqn.any"})
+	require.NoError(t, err)
+	assert.Equal(t, fabrics.Credentials{Host: a, Controller: b}, got)
+
+	save(t, cfg.HostSecret, "$B")
+	save(t, cfg.ControllerSecret, "")
+	got, err = hook(t.Context(), fabrics.Association{})
+	assert.ErrorIs(t, err, fabrics.ErrInvalid)
+	assert.Zero(t, got, "a host must not go on without the controller's secret")
+	save(t, cfg.ControllerSecret, "$A")
+	got, err = hook(t.Context(), fabrics.Association{})
+	require.NoError(t, err)
+	assert.Equal(t, fabrics.Credentials{Host: b, Controller: a}, got)
+}
+
+func TestRefusals(t *testing.T) {
+	for want, cfg := range map[string]keyfile.Config{
+		"line 2":           {HostSecret: file(t, "$A\n$B\n")},
+		"16 MiB":           {HostSecret: file(t, "$A"+strings.Repeat("\n", 16<<20))},
+		"not both":         {HostSecret: file(t, "$A"), Secrets: file(t, "nqn.one $A")},
+		"needs HostSecret": {ControllerSecret: file(t, "$A")},
+		"no secret or key": {HostSecret: file(t, "$A"), TLSKeys: file(t, "# none")},
+	} {
+		secrets, _, err := keyfile.Load(cfg)
+		assert.ErrorIs(t, err, fabrics.ErrInvalid)
+		assert.ErrorContains(t, err, want)
+		assert.Nil(t, secrets)
+	}
+}
+
+func TestEmptyPathIsNoSetting(t *testing.T) {
+	var cfg keyfile.Config
+	assert.ErrorIs(t, json.Unmarshal([]byte(`{"Secrets": ""}`), &cfg), fabrics.ErrInvalid)
+	text, err := json.Marshal(keyfile.Config{TLSKeys: "keys"})
+	require.NoError(t, err)
+	require.NoError(t, json.Unmarshal(text, &cfg))
+	assert.Equal(t, keyfile.Config{TLSKeys: "keys"}, cfg)
 }
 
 func TestTLSKeys(t *testing.T) {
@@ -89,7 +126,8 @@ func TestTLSKeys(t *testing.T) {
 		psk.Identity.Generated = i == 3
 		keys, text = append(keys, psk), text+fmt.Sprintln(psk.Identity, psk.Key.Reveal())
 	}
-	hook, err := keyfile.TLSKeys(file(t, text))
+	secrets, hook, err := keyfile.Load(keyfile.Config{TLSKeys: file(t, text)})
+	assert.Nil(t, secrets)
 	require.NoError(t, err)
 	got, err := hook(t.Context(), fabrics.Association{Host: "nqn.host", Subsystem: "nqn.subsystem"})
 	require.NoError(t, err)
@@ -100,7 +138,7 @@ func TestTLSKeys(t *testing.T) {
 
 	key := keys[0].Key.Reveal()
 	for line, want := range map[string]string{key: "PSK identity", key + " " + key: "PSK identity", "NVMe0R01 a b " + key: "32 bytes", "NVMe0R01 a b": "TLS key"} {
-		_, err := keyfile.TLSKeys(file(t, text+line))
+		_, _, err := keyfile.Load(keyfile.Config{TLSKeys: file(t, text+line)})
 		assert.Regexp(t, "line 5: .*"+want, err)
 		assert.NotContains(t, err.Error(), key[16:26])
 	}

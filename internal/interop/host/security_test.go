@@ -160,7 +160,7 @@ func testKernelTLS(t *testing.T, r *rig) {
 	}
 	debian := r.startTlshd()
 	debian.Run("nvme", "gen-tls-key", "--hostnqn", string(me.NQN), "--subsysnqn", string(fabrics.DiscoveryNQN), "--hmac", "1", "--identity", "1", "--insert")
-	keys, err := keyfile.TLSKeys(lab.WriteFile(t, "tls-keys", debian.Run("nvme", "tls-key", "--export")))
+	_, keys, err := keyfile.Load(keyfile.Config{TLSKeys: keyfile.Path(lab.WriteFile(t, "tls-keys", debian.Run("nvme", "tls-key", "--export")))})
 	require.NoError(t, err)
 
 	peers := keyedControllers(t, nil, keys)

@@ -3,7 +3,7 @@
 //
 // It reads hostnqn, hostid, discovery.conf, config.json and tls-keys. Any of them may
 // be missing, and may have a byte order mark and any line ends. The first two are read
-// as in [host.LocalIdentity], and the last as in [keyfile.TLSKeys]. The others are read
+// as in [host.LocalIdentity], and the last as in [keyfile.Config]. The others are read
 // once, and have at most 4 MiB.
 //
 // A line of discovery.conf is a discovery controller, and its options are those of all
@@ -95,7 +95,7 @@ func (s *site) read(dir string) error {
 	}
 	s.readConf(confFile, confText)
 	if info, err := os.Stat(keyFile); !errors.Is(err, fs.ErrNotExist) && (err != nil || info.Size() > 0) {
-		if s.tlsKeys, err = keyfile.TLSKeys(keyFile); err != nil {
+		if _, s.tlsKeys, err = keyfile.Load(keyfile.Config{TLSKeys: keyfile.Path(keyFile)}); err != nil {
 			s.problem(keyFile, fmt.Errorf("none of its keys is used: %w", err))
 		}
 	}
