@@ -17,9 +17,10 @@ import (
 const (
 	generationsPerTerm = 1 << 40
 
-	// minControllers is the least that a term reserves. There are only 65,519 IDs, and those
+	// These bound the IDs that a term reserves at a time. There are only 65,519, and those
 	// that a term has reserved but not used are passed over.
 	minControllers = 32
+	maxControllers = 1024
 )
 
 // An identity is what makes the members one CDC.
@@ -60,7 +61,7 @@ func (t *term) assume(ctx context.Context, c *nvmeof.Controller, takeover bool) 
 	id.NQN = cmp.Or(id.NQN, c.NQN, fabrics.DeriveUUID(rand.Text()).NQN())
 	id.Instance = cmp.Or(id.Instance, c.Instance, m.cfg.Cluster+"-cdc")
 	if cmp.Or(c.NQN, id.NQN) != id.NQN || cmp.Or(c.Instance, id.Instance) != id.Instance {
-		m.cfg.Logger.Warn("keeping the cluster's names; to change them, stop all members", "nqn", id.NQN, "instance", id.Instance)
+		m.cfg.Logger.Warn("keeping the cluster's names; to change them, stop all members cleanly", "nqn", id.NQN, "instance", id.Instance)
 	}
 	c.NQN, c.Instance = id.NQN, id.Instance
 
@@ -71,12 +72,16 @@ func (t *term) assume(ctx context.Context, c *nvmeof.Controller, takeover bool) 
 	return n, wrap(n.reserve(ctx))
 }
 
-// reserve doubles the controllers that the term may make.
+// reserve lets the term make more controllers: as many again as it has made, within the bounds.
 func (n *counters) reserve(ctx context.Context) error {
-	n.stored.Controllers += max(minControllers, n.next-n.first)
-	value, _ := json.Marshal(n.stored) // It cannot fail.
-	_, err := n.commit(ctx, clientv3.OpPut(n.member.prefix+identityKey, string(value)))
-	return err
+	id := n.stored
+	id.Controllers = n.next + min(max(n.next-n.first, minControllers), maxControllers)
+	value, _ := json.Marshal(id) // It cannot fail.
+	if _, err := n.commit(ctx, clientv3.OpPut(n.member.prefix+identityKey, string(value))); err != nil {
+		return err
+	}
+	n.stored = id
+	return nil
 }
 
 func (n *counters) FirstGeneration() uint64 { return n.generation }
@@ -84,7 +89,7 @@ func (n *counters) FirstGeneration() uint64 { return n.generation }
 func (n *counters) NextController() uint64 {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.next == n.stored.Controllers {
+	if n.next >= n.stored.Controllers {
 		ctx, cancel := context.WithTimeout(n.ctx, n.member.cfg.Timeout)
 		defer cancel()
 		// If etcd is full, it is better that a successor repeats an ID than that hosts are refused.

@@ -37,7 +37,7 @@ func ask[R any](ctx context.Context, m *Member, request func(context.Context) (R
 		case wait.Sleep(ctx, retryPause*time.Duration(min(tries, 10))) != nil:
 			return response, context.Cause(ctx)
 		case tries >= 3 && !m.away.Swap(true):
-			m.cfg.Logger.Warn("etcd does not answer; trying on", "endpoints", m.cfg.Client.Endpoints(), "err", err)
+			m.cfg.Logger.Warn("etcd does not answer; trying on", "err", err)
 		}
 	}
 }
@@ -52,7 +52,7 @@ func refused(err error) bool {
 	case codes.InvalidArgument, codes.NotFound, codes.PermissionDenied, codes.Unauthenticated, codes.ResourceExhausted, codes.DataLoss:
 		return !errors.Is(err, rpctypes.ErrTooManyRequests)
 	}
-	return false
+	return errors.Is(err, errDeposed)
 }
 
 func (m *Member) get(ctx context.Context, key string, options ...clientv3.OpOption) (*clientv3.GetResponse, error) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,8 +26,9 @@ var failurePause = wait.Backoff{First: 500 * time.Millisecond, Limit: 4 * time.S
 //
 // The cluster keeps one NQN and instance name. The defaults are a random NQN, and the
 // cluster's name with "-cdc". A takeover changes neither those nor the zones, whatever cfg
-// says. Its names, Zones and DiscardZones apply when Run starts and finds no leader, and
-// where the cluster has none yet. Change the zones of a running cluster in [Config.Serve].
+// says, and a warning is logged if they differ. The names, Zones and DiscardZones of cfg apply
+// only when Run starts and finds that the last leader has stopped cleanly, and where the
+// cluster has none yet. Change the zones of a running cluster in [Config.Serve].
 //
 // Run waits for etcd for as long as that takes. It fails at once for a bad setting, and for
 // [ErrNewer]. Any other failure, such as a port that is taken or a login that is refused,
@@ -44,7 +46,7 @@ func (m *Member) Run(ctx context.Context, cfg cdc.Config) error {
 		var led bool
 		store, err := m.open(ctx, standBy)
 		if err == nil {
-			led, err = m.lead(ctx, store, cfg, joined)
+			led, err = m.lead(ctx, store, cfg, joined || !store.term.orderly)
 			store.close()
 		}
 		joined = joined || led
@@ -82,6 +84,9 @@ func (m *Member) lead(parent context.Context, store *Store, cfg cdc.Config, take
 		if zones, err := store.LoadZones(ctx); err != nil {
 			return false, err
 		} else if zones != nil {
+			if cfg.DiscardZones || cfg.Zones != nil && !configuredAs(*zones, *cfg.Zones) {
+				m.cfg.Logger.Warn("keeping the cluster's zones, which are not this member's; set them at the leader, or stop all members cleanly")
+			}
 			cfg.Zoning, cfg.Zones, cfg.DiscardZones = true, nil, false
 		}
 	}
@@ -109,6 +114,20 @@ func (m *Member) lead(parent context.Context, store *Store, cfg cdc.Config, take
 		return true, c.Close()
 	}
 	return true, c.Abandon()
+}
+
+// configuredAs reports whether config would leave the groups and aliases of db as they are.
+func configuredAs(db, config zoning.DB) bool {
+	next := db.Clone()
+	next.Configure(config)
+	differs := func(g zoning.Group) bool {
+		was := db.Group(g.ID)
+		return was == nil || !g.Equal(*was)
+	}
+	return len(next.Groups) == len(db.Groups) && !slices.ContainsFunc(next.Groups, differs) &&
+		slices.EqualFunc(next.Aliases, db.Aliases, func(a, b zoning.Alias) bool {
+			return a.Name == b.Name && slices.Equal(a.Hosts, b.Hosts) && slices.Equal(a.Subsystems, b.Subsystems)
+		})
 }
 
 // check finds a bad setting now, and not at a takeover. It starts a CDC as far as its store.

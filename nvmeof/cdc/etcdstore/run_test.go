@@ -3,10 +3,12 @@
 package etcdstore_test
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
 	"strings"
@@ -23,6 +25,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/etcdstore"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 var port = netip.MustParseAddrPort("127.0.0.1:8009")
@@ -126,11 +129,57 @@ func testHooks(r *rig) {
 	assert.Greater(r, next.ID, last.ID)
 }
 
+// lead runs a member until it leads.
+func (r *rig) lead(cfg etcdstore.Config, c cdc.Config) (leader *cdc.CDC, stop func()) {
+	cdcs := make(chan *cdc.CDC, 1)
+	cfg.Serve = func(_ context.Context, c *cdc.CDC) { cdcs <- c }
+	stop = r.run(r.member(cfg), c)
+	return <-cdcs, stop
+}
+
+// A member's zones replace the cluster's after a clean stop, and never after a failure.
+func testZonesAtTheStart(r *rig) {
+	start := func(group string) (inForce string, warned bool) {
+		var log bytes.Buffer
+		c, stop := r.lead(etcdstore.Config{Logger: slog.New(slog.NewTextHandler(&log, nil))},
+			cdc.Config{Zones: &zoning.DB{Groups: []zoning.Group{{ID: zoning.GroupID{Name: group}}}}})
+		zones, err := c.Zones()
+		require.NoError(r, err)
+		stop()
+		require.Len(r, zones.Groups, 1)
+		return zones.Groups[0].ID.Name, strings.Contains(log.String(), "keeping the cluster's zones")
+	}
+	for _, step := range []struct {
+		failed      bool
+		group, want string
+	}{{true, "a", "a"}, {false, "b", "b"}, {true, "a", "b"}, {true, "b", "b"}} {
+		if step.failed {
+			r.put("meta/leader", `{"settled":true}`) // a claim that has run out
+		}
+		got, warned := start(step.group)
+		assert.Equal(r, step.want, got, step)
+		assert.Equal(r, step.want != step.group, warned, step)
+	}
+}
+
+// A reservation that fails is made again by the next connection.
+func testControllerIDs(r *rig) {
+	_, stop := r.lead(etcdstore.Config{}, cdc.Config{})
+	r.onTxn(func(*etcdserverpb.TxnRequest, func(context.Context) error) error { return rpctypes.ErrGRPCNoSpace })
+	for range 40 {
+		r.dial()
+	}
+	r.intercept.Store(nil)
+	last := r.dial().Controller().ID
+	stop()
+	r.lead(etcdstore.Config{}, cdc.Config{})
+	assert.Greater(r, r.dial().Controller().ID, last)
+}
+
 // A leader goes on serving, refuses changes, and takes them again when there is room.
 func testFullQuota(r *rig) {
-	cdcs := make(chan *cdc.CDC, 1)
-	r.run(r.member(etcdstore.Config{Timeout: 4 * time.Second, Serve: func(_ context.Context, c *cdc.CDC) { cdcs <- c }}), cdc.Config{})
-	c, ctx := <-cdcs, r.Context()
+	c, _ := r.lead(etcdstore.Config{Timeout: 4 * time.Second}, cdc.Config{})
+	ctx := r.Context()
 	require.NoError(r, c.SetStatic(ctx, owner, record(1, 4420).Entries))
 	var err error
 	for i := 0; i < 100 && err == nil; i++ {
@@ -142,6 +191,7 @@ func testFullQuota(r *rig) {
 	log, err := r.dial().ReadLog(ctx, nvmetcp.LogOptions{})
 	require.NoError(r, err)
 	assert.Len(r, log.Entries, 1)
+	assert.NoError(r, c.Forget(ctx, owner), "a removal needs no room")
 
 	_, err = r.client.Compact(ctx, r.get("meta/leader").Header.Revision, clientv3.WithCompactPhysical())
 	require.NoError(r, err)

@@ -53,7 +53,10 @@ func TestEtcd(t *testing.T) {
 		{"Format", testFormat},
 		{"LargeRecord", testLargeRecord},
 		{"LateWrite", testLateWrite},
+		{"SlowWrites", testSlowWrites},
 		{"Move", testMove},
+		{"ZonesAtTheStart", testZonesAtTheStart},
+		{"ControllerIDs", testControllerIDs},
 		{"LeaseEndsEarly", testLeaseEndsEarly},
 		{"Hooks", testHooks},
 		{"FullQuota", testFullQuota},
@@ -68,6 +71,7 @@ type rig struct {
 	client    *clientv3.Client
 	cluster   string
 	prefix    string
+	latency   atomic.Int64 // a Duration: a transaction with less time than this gets no answer
 	intercept atomic.Pointer[func(request any, send func(context.Context) error) error]
 }
 
@@ -81,7 +85,11 @@ func newRig(t *testing.T) *rig {
 				return err
 			}
 		}
-		return send(ctx)
+		err := send(ctx)
+		if deadline, ok := ctx.Deadline(); ok && strings.HasSuffix(method, "/Txn") && time.Until(deadline) < time.Duration(r.latency.Load()) {
+			return rpctypes.ErrGRPCTimeout
+		}
+		return err
 	}
 	var err error
 	r.client, err = clientv3.New(clientv3.Config{
@@ -245,6 +253,17 @@ func testLateWrite(r *rig) {
 	require.ErrorIs(r, s.Put(r.Context(), record(3, 3)), etcdstore.ErrNotLeader)
 	r.intercept.Store(nil)
 	r.requireHolds(r.open(), record(2, 2))
+}
+
+// Each write takes effect, and its answer comes too late for the first two tries.
+func testSlowWrites(r *rig) {
+	r.latency.Store(int64(1100 * time.Millisecond))
+	s := r.open()
+	for n := range 3 {
+		require.NoError(r, s.Put(r.Context(), record(n+1, 4420)))
+	}
+	r.latency.Store(0)
+	r.requireHolds(s, record(3, 4420))
 }
 
 func testMove(r *rig) {

@@ -1,6 +1,7 @@
 package etcdstore
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -25,6 +26,7 @@ const (
 var (
 	errExpired = fmt.Errorf("%w: it could not renew its lease in time", ErrNotLeader)
 	errDeposed = fmt.Errorf("%w: another has taken over", ErrNotLeader)
+	errMoved   = errors.New("another write of this member has touched the leader key")
 )
 
 // A term is one member's hold on the leader key.
@@ -32,6 +34,7 @@ type term struct {
 	member   *Member
 	lease    clientv3.LeaseID
 	settled  bool                      // all earlier terms are over
+	orderly  bool                      // the last leader, if there was one, had released the key
 	deadline atomic.Pointer[time.Time] // only rises
 
 	ctx context.Context // ends with the term
@@ -45,7 +48,7 @@ type term struct {
 
 // newTerm gets a lease for a claim that is to replace old.
 func (m *Member) newTerm(ctx context.Context, old incumbent) (*term, error) {
-	t := &term{member: m, revision: old.revision, unknown: -1}
+	t := &term{member: m, orderly: old.claim == claim{}, revision: old.revision, unknown: -1}
 	lease, err := ask(ctx, m, func(ctx context.Context) (*clientv3.LeaseGrantResponse, error) {
 		t.deadline.Store(new(time.Now().Add(t.length())))
 		return m.cfg.Client.Grant(ctx, int64((m.cfg.Timeout+leaseSlack)/time.Second))
@@ -156,44 +159,45 @@ func (t *term) confirm(ctx context.Context) error {
 }
 
 // commit performs ops, which must be safe to repeat, if the member still has the leader key.
-// It returns the Raft term in which that happened.
+// It returns a Raft term by which that had happened. A claim must be the first of ops.
 //
 // A transaction that got no answer may yet arrive, and must not then undo a later one. So the
 // next also touches the leader key, which fails the condition of all that are on their way.
 func (t *term) commit(ctx context.Context, ops ...clientv3.Op) (raftTerm uint64, err error) {
 	m, key := t.member, t.member.prefix+leaderKey
-	claims := slices.ContainsFunc(ops, func(op clientv3.Op) bool { return string(op.KeyBytes()) == key })
-	for {
-		var touches bool
-		txn, err := ask(ctx, m, func(ctx context.Context) (*clientv3.TxnResponse, error) {
-			t.mu.Lock()
-			revision, then := t.revision, ops
-			touches = claims || t.unknown == revision
-			t.mu.Unlock()
-			if touches && !claims {
-				then = append(slices.Clip(ops), m.putClaim(t.claim()))
-			}
-			txn, err := m.cfg.Client.Txn(ctx).If(clientv3.Compare(clientv3.ModRevision(key), "=", revision)).
-				Then(then...).Else(clientv3.OpGet(key)).Commit()
-			if err != nil {
+	claims := string(ops[0].KeyBytes()) == key
+	return ask(ctx, m, func(ctx context.Context) (uint64, error) {
+		t.mu.Lock()
+		revision, then := t.revision, ops
+		touches := claims || t.unknown == revision
+		t.mu.Unlock()
+		if touches && !claims {
+			then = append(slices.Clip(ops), m.putClaim(t.claim()))
+		}
+		txn, err := m.cfg.Client.Txn(ctx).If(clientv3.Compare(clientv3.ModRevision(key), "=", revision)).
+			Then(then...).Else(clientv3.OpGet(key)).Commit()
+		if err != nil {
+			if !refused(err) { // What etcd has answered is no longer on its way.
 				t.mu.Lock()
 				t.unknown = max(t.unknown, revision)
 				t.mu.Unlock()
 			}
-			return txn, err
-		})
-		switch {
-		case err != nil:
 			return 0, err
-		case txn.Succeeded:
+		}
+		if txn.Succeeded {
 			if touches && t.ctx.Err() == nil { // No write may rest on the revision of a release.
 				t.advance(txn.Header.Revision)
 			}
 			return txn.Header.RaftTerm, nil
-		case !t.observe(txn.Responses[0].GetResponseRange().Kvs):
-			return 0, errDeposed
 		}
-	}
+		switch found := txn.Responses[0].GetResponseRange().Kvs; {
+		case !t.observe(found):
+			return 0, errDeposed
+		case claims && bytes.Equal(found[0].Value, ops[0].ValueBytes()): // An earlier try has arrived.
+			return txn.Header.RaftTerm, nil
+		}
+		return 0, errMoved
+	})
 }
 
 // close ends the term, and lets a successor begin at once. The caller has stopped answering.
