@@ -13,6 +13,10 @@ import (
 // MinExtendedSize is the size of an extended entry with no attributes.
 const MinExtendedSize = EntrySize + extensionHeader
 
+// MaxExtendedSize is the most that a valid entry takes, with a host identifier, a label and
+// all its other attributes.
+const MaxExtendedSize = MinExtendedSize + 20 + 4 + fabrics.MaxLabelLen + fabrics.MaxAttributesLen
+
 const extensionHeader = 8 // TEL, NUMEXAT and two reserved bytes
 
 // Types of extended attribute (Figure 499).

@@ -66,7 +66,7 @@ func Start(ctx context.Context, cfg Config) (*CDC, error) {
 	}
 	c.registry = &registry{
 		cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal),
-		members: make(map[fabrics.NQN]*member), peers: make(map[nvmetcp.Peer][]*member),
+		members: make(map[fabrics.NQN]*member), peers: make(map[nvmetcp.Peer][]*member), unknown: make(map[fabrics.NQN]bool),
 	}
 	c.ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	c.close = sync.OnceValue(c.shutdown)
@@ -126,6 +126,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 	c.wg.Go(func() { c.serving.Unadvertise(c.ctx, c.ad, cfg.Controller) })
 	c.wg.Go(c.followNeighbors)
 	c.wg.Go(func() { r.expire(c.ctx, c.expireGroups) })
+	c.wg.Go(func() { r.repair(c.ctx) })
 	if cfg.PullAdvertised != nil {
 		for _, b := range cfg.Advertise.Browsers {
 			c.wg.Go(func() { c.followListed(b) })

@@ -168,16 +168,11 @@ func (c *CDC) keepConfigured() {
 	defer c.mu.Unlock()
 	wanted, served := c.configured(), make(map[netip.AddrPort]bool)
 	for p := range c.pulls {
-		p.configured = slices.DeleteFunc(p.configured, func(addr netip.AddrPort) bool {
-			if _, served[addr] = slices.BinarySearchFunc(wanted, addr, netip.AddrPort.Compare); served[addr] {
-				return false
+		for _, addr := range slices.Clone(p.configured) {
+			if _, served[addr] = slices.BinarySearchFunc(wanted, addr, netip.AddrPort.Compare); !served[addr] {
+				p.unconfigure(addr)
 			}
-			if p.asked || len(p.requests) == 1 {
-				return true
-			}
-			p.requests = slices.DeleteFunc(p.requests, func(r PullRequest) bool { return r.Addr == addr })
-			return true
-		})
+		}
 		if !p.asked && len(p.configured) == 0 {
 			c.stop(p)
 		}
@@ -186,6 +181,15 @@ func (c *CDC) keepConfigured() {
 		if !served[addr] && c.ctx.Err() == nil {
 			c.launch(&pull{requests: []PullRequest{{Addr: addr}}, configured: []netip.AddrPort{addr}}, nil)
 		}
+	}
+}
+
+// unconfigure notes that the operator no longer asks for addr. The pull goes on using the
+// address if the DDC has asked for pulls itself, or if it has no other.
+func (p *pull) unconfigure(addr netip.AddrPort) {
+	p.configured = slices.DeleteFunc(p.configured, func(a netip.AddrPort) bool { return a == addr })
+	if !p.asked && len(p.requests) > 1 {
+		p.requests = slices.DeleteFunc(p.requests, func(r PullRequest) bool { return r.Addr == addr })
 	}
 }
 

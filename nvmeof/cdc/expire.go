@@ -10,8 +10,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// retryExpiry is the wait before a removal that the store refused is tried again.
-const retryExpiry = time.Minute
+// retryStore is the wait before a write that the store refused is tried again.
+const retryStore = time.Minute
 
 // SetRetention replaces [Config.Retention], for those who are already disconnected too.
 func (c *CDC) SetRetention(d time.Duration) {
@@ -38,8 +38,8 @@ func (r *registry) expire(ctx context.Context, groups func(context.Context) (nex
 		changed := r.newRetention.Changed()
 		due, next := r.due()
 		for _, nqn := range due {
-			if err := r.expireIn(ctx, nqn); err != nil && time.Until(next) > retryExpiry {
-				next = time.Now().Add(retryExpiry)
+			if err := r.expireIn(ctx, nqn); err != nil && time.Until(next) > retryStore {
+				next = time.Now().Add(retryStore)
 			}
 		}
 		if also := groups(ctx); also.Before(next) {

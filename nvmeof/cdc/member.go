@@ -15,10 +15,6 @@ type member struct {
 	nqn      fabrics.NQN
 	changing wait.Mutex // held throughout a change
 
-	// uncertain says that a write failed, so the store may hold either record. It
-	// belongs to the holder of changing.
-	uncertain bool
-
 	// Guarded by registry.mu.
 	record   Record // never modified in place
 	parts    map[origin]*part

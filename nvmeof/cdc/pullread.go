@@ -18,36 +18,48 @@ var errOvertaken = errors.New("the DDC de-registered entries while its log was r
 // read takes the DDC's log. While the CDC itself refuses that, it keeps the connection
 // and tries again, since the DDC is there and its entries should not flap.
 func (f *follower) read(ctx context.Context, src source) error {
-	m, release := f.registry.hold(src.owner)
-	defer release()
-	removals := func() int {
-		f.registry.mu.Lock()
-		defer f.registry.mu.Unlock()
-		return m.removals
-	}
-	count := func(n int) {
-		f.registry.mu.Lock()
-		defer f.registry.mu.Unlock()
-		if m.reading += n; m.reading == 0 {
-			m.read.Notify()
-		}
-	}
-	once := func() (again bool, err error) {
-		count(1)
-		defer count(-1)
-		before := removals()
-		log, err := src.client.ReadLog(ctx, nvmetcp.LogOptions{All: true})
-		if err != nil {
-			return errors.Is(err, nvmetcp.ErrNoResources), err
-		}
-		err = f.take(ctx, src, log, func() bool { return removals() != before })
-		return err != nil, err
-	}
 	for {
-		again, err := once()
+		again, err := f.readOnce(ctx, src)
 		if !again || !f.retry(ctx, err) || !src.client.Controller().Persistent && src.client.Err() != nil {
 			return err
 		}
+	}
+}
+
+// readOnce also reports whether it is the CDC that has failed, so that another try may succeed.
+func (f *follower) readOnce(ctx context.Context, src source) (again bool, err error) {
+	overtaken, end := f.registry.beginRead(src.owner)
+	defer end()
+	log, err := src.client.ReadLog(ctx, nvmetcp.LogOptions{All: true})
+	if err != nil {
+		return errors.Is(err, nvmetcp.ErrNoResources), err
+	}
+	err = f.take(ctx, src, log, overtaken)
+	return err != nil, err
+}
+
+// beginRead notes that the log of an NQN is being pulled, until end is called. Overtaken
+// reports whether a change has been made since that the log would undo.
+func (r *registry) beginRead(nqn fabrics.NQN) (overtaken func() bool, end func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	m := r.member(nqn)
+	m.users++
+	m.reading++
+	before := m.removals
+	overtaken = func() bool {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return m.removals != before
+	}
+	return overtaken, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		m.users--
+		if m.reading--; m.reading == 0 {
+			m.read.Notify()
+		}
+		r.settle(m)
 	}
 }
 

@@ -3,7 +3,6 @@ package cdc
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -36,6 +34,10 @@ type registry struct {
 	hosts   index[fabrics.HostEntry]
 	used    usage // counts changes that are on their way to the store
 	closed  bool
+
+	// unknown has the NQNs whose last write failed, so that the store may hold either record.
+	unknown     map[fabrics.NQN]bool
+	writeFailed wait.Signal
 
 	zones       *zoneIndex                // in force; nil if zoning is off
 	originators map[fabrics.NQN]time.Time // the DDCs with zone groups, and when each last disconnected
@@ -161,139 +163,6 @@ func (r *registry) records() []Record {
 	r.mu.Unlock()
 	slices.SortFunc(records, compareRecords)
 	return records
-}
-
-// An edit is one change to a record.
-type edit struct {
-	// apply returns the contributors that take the place of all, in a slice of its own.
-	apply func(all []Contributor, connected func(origin) bool) ([]Contributor, error)
-
-	// removes says that a log which was read before the change would undo it.
-	removes bool
-
-	// done, if it is not nil, is called after a success and before the next change.
-	done func(changed bool)
-}
-
-// change performs e on the record of an NQN, one change at a time. When it returns
-// nil, the result is in the store and in the logs.
-func (r *registry) change(ctx context.Context, nqn fabrics.NQN, e edit) error {
-	m, release := r.hold(nqn)
-	defer release()
-	switch stored, err := r.changeLocked(ctx, m, e); {
-	case stored == nil:
-		return err
-	case err != nil:
-		r.report(err)
-		return err
-	default:
-		r.cfg.Logger.Info("record changed", "nqn", nqn, "entries", len(stored.Entries), "hosts", len(stored.Hosts))
-		return nil
-	}
-}
-
-// changeLocked also returns the record that it gave to the store, if any.
-func (r *registry) changeLocked(ctx context.Context, m *member, e edit) (stored *Record, err error) {
-	if err := m.changing.Lock(ctx); err != nil {
-		return nil, err
-	}
-	defer m.changing.Unlock()
-	r.mu.Lock()
-	old, connected := m.record, make(map[origin]bool, len(m.parts))
-	for o, p := range m.parts {
-		connected[o] = p.entries.connected
-	}
-	r.mu.Unlock()
-
-	all, err := e.apply(old.Contributors, func(o origin) bool { return connected[o] })
-	if err != nil {
-		return nil, err
-	}
-	if rec := recordOf(m.nqn, all); !rec.Equal(old) || m.uncertain {
-		reserved, err := r.reserve(old, rec)
-		if err != nil {
-			return nil, err
-		}
-		if stored, err = &rec, r.commit(ctx, m, rec, reserved); err != nil {
-			return stored, err
-		}
-	}
-	if e.removes {
-		r.mu.Lock()
-		m.removals++
-		r.mu.Unlock()
-	}
-	if e.done != nil {
-		e.done(stored != nil)
-	}
-	return stored, nil
-}
-
-// reserve holds room for both records, until it is known which one stays.
-func (r *registry) reserve(old, rec Record) (usage, error) {
-	if rec.size() > max(r.cfg.MaxRecordEntries, old.size()) {
-		return usage{}, fmt.Errorf("%w: %d entries for %q, and MaxRecordEntries is %d, so %q does not fit",
-			nvmetcp.ErrNoResources, rec.size(), rec.NQN, r.cfg.MaxRecordEntries, lastAdded(old, rec))
-	}
-	a, b := usageOf(old), usageOf(rec)
-	both := usage{max(a.entries, b.entries), max(a.hosts, b.hosts), max(a.copies, b.copies)}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.used.replace(a, both); r.used.most() > r.cfg.MaxEntries {
-		r.used.replace(both, a)
-		return usage{}, fmt.Errorf("%w: no room for the entries of %q, as MaxEntries is %d, so %q does not fit",
-			nvmetcp.ErrNoResources, rec.NQN, r.cfg.MaxEntries, lastAdded(old, rec))
-	}
-	return both, nil
-}
-
-// lastAdded returns the NQN in the last entry that rec has and old lacks.
-func lastAdded(old, rec Record) fabrics.NQN {
-	if added := subsystems(false).without(rec.Entries, old.Entries); len(added) > 0 {
-		return added[len(added)-1].NQN
-	}
-	if added := hosts.without(rec.Hosts, old.Hosts); len(added) > 0 {
-		return added[len(added)-1].Host.NQN
-	}
-	return rec.NQN
-}
-
-func (r *registry) commit(ctx context.Context, m *member, rec Record, reserved usage) error {
-	err := r.write(func() error {
-		switch {
-		case r.cfg.Store == nil:
-			return nil
-		case rec.size() == 0:
-			return r.cfg.Store.Delete(ctx, rec.NQN)
-		}
-		return r.cfg.Store.Put(ctx, rec)
-	})
-	m.uncertain = err != nil
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if err != nil {
-		r.used.replace(reserved, usageOf(m.record))
-		return fmt.Errorf("cannot store the record of %q: %w", rec.NQN, err)
-	}
-	r.used.replace(reserved, usageOf(rec))
-	old := m.record
-	m.record = rec
-	r.publish(m)
-	if !same(old.Entries, rec.Entries) {
-		r.rezoneHosts(m)
-	}
-	return nil
-}
-
-// write makes a change to the store, and remembers how that went.
-func (r *registry) write(change func() error) error {
-	err := hook.Guard(r.cfg.Logger, change)
-	if err == nil {
-		r.storeFailure.Store(nil)
-	} else if !errors.Is(err, context.Canceled) {
-		r.storeFailure.Store(&err)
-	}
-	return err
 }
 
 // report passes on a failure that does not end the CDC.

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
@@ -46,9 +47,6 @@ func (s source) await(ctx context.Context, notifies *bool) (changed bool, err er
 	}
 	return s.client.PollLog(ctx)
 }
-
-// maxEntrySize is the most that one entry takes in a log, near enough.
-const maxEntrySize = 4096
 
 // dial connects by whichever of p's requests answers first.
 func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
@@ -135,7 +133,7 @@ func (c *CDC) connectTo(ctx context.Context, p *pull, r PullRequest, requests []
 	cfg := nvmetcp.ClientConfig{
 		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, NQN: nqn, Memory: &p.memory, DialContext: c.cfg.DialContext,
 		Credentials: c.pullCredentials(), TLSKeys: c.cfg.TLSKeys, TLSOptional: c.cfg.TLSOptional,
-		MaxLogSize: (min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) + maxPullAddrs) * maxEntrySize,
+		MaxLogSize: (min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) + maxPullAddrs) * nvme.MaxExtendedSize,
 	}
 	if cfg.DialContext == nil { // not by cfg.Link, which would not remember a link that is down
 		cfg.DialContext = func(ctx context.Context, _, address string) (net.Conn, error) {

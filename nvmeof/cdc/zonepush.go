@@ -121,8 +121,8 @@ func (c *CDC) expireGroups(ctx context.Context) time.Time {
 		db.Groups = slices.DeleteFunc(db.Groups, func(g zoning.Group) bool { return due[g.ID.Originator] })
 		return nil
 	})
-	if err != nil && time.Until(next) > retryExpiry {
-		return time.Now().Add(retryExpiry)
+	if err != nil && time.Until(next) > retryStore {
+		return time.Now().Add(retryStore)
 	}
 	return next
 }

@@ -26,7 +26,7 @@ func (s *Server) supportedLSP(id nvme.LogID) uint8 {
 func (s *session) getLog(sqe *nvme.SQE) error {
 	cmd := sqe.GetLog()
 	// SPDK reads a whole log with one command, whatever MDTS says.
-	longest := max(maxTransfer, nvme.LogHeaderSize+uint64(s.srv.cfg.MaxEntries+1)*maxEntrySize)
+	longest := max(maxTransfer, nvme.LogHeaderSize+uint64(s.srv.cfg.MaxEntries+1)*nvme.MaxExtendedSize)
 	if status := checkBuffer(sqe, cmd.Len, longest); !status.OK() {
 		return s.refuse(sqe, status)
 	}
@@ -53,9 +53,6 @@ func (s *session) getLog(sqe *nvme.SQE) error {
 	}
 	return s.refuse(sqe, nvme.StatusInvalidLogPage)
 }
-
-// maxEntrySize is the most that one entry takes in a log, with both kinds of name.
-const maxEntrySize = nvme.MinExtendedSize + 20 + 4 + fabrics.MaxLabelLen + fabrics.MaxAttributesLen
 
 // supportedLogs returns log 00h. It offers all entries only to a peer that would be
 // given them (§5.1.12.3.1).
