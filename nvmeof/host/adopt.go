@@ -116,11 +116,8 @@ func (c *Connector) doubt(t *target) error {
 		return nil
 	}
 	at := t.ID().unzoned()
-	for _, k := range c.controllers[at] {
-		if !t.fits(k) && !c.rulesOut(t, k) {
-			return fmt.Errorf("host: cannot tell whether %v is connected: sysfs does not show which way %s goes; "+
-				"disconnect it, or connect it with host_iface or host_traddr", t.Path, k.name)
-		}
+	if err := t.checkWays(&c.view.links.Table, c.controllers[at]); err != nil {
+		return fmt.Errorf("host: cannot tell whether %v is connected: %w", t.Path, err)
 	}
 	at.addr = netip.AddrPort{}
 	if unread := c.controllers[at]; len(unread) > 0 {
@@ -129,19 +126,30 @@ func (c *Connector) doubt(t *target) error {
 	return nil
 }
 
+// checkWays returns an error if one of the controllers at t's address may go the way that t
+// asks, and sysfs does not show whether it does.
+func (t *target) checkWays(table *links.Table, controllers []kernelController) error {
+	for _, k := range controllers {
+		if !t.fits(k) && !t.rulesOut(table, k) {
+			return fmt.Errorf("sysfs does not show which way %s goes; disconnect it, or connect it with host_iface or host_traddr", k.name)
+		}
+	}
+	return nil
+}
+
 // rulesOut reports whether k, which does not fit t, is known to go another way.
-func (c *Connector) rulesOut(t *target, k kernelController) bool {
+func (t *target) rulesOut(table *links.Table, k kernelController) bool {
 	link := t.link()
 	if local := t.options.LocalAddr; local.IsValid() {
 		if cmp.Or(k.source, k.local).IsValid() && !k.comesFrom(local) {
 			return true
 		}
-		link = cmp.Or(link, c.view.links.Of(plain(nameZone(local))))
+		link = cmp.Or(link, table.Of(plain(nameZone(local))))
 	}
 	if link == "" || k.via != "" {
 		return link != "" && k.via != link
 	}
-	if c.view.links.On(link, t.Entry.Addr.Addr()) {
+	if table.On(link, t.Entry.Addr.Addr()) {
 		return false
 	}
 	_, missing := net.InterfaceByName(link) // Any link that exists may lead to a router.

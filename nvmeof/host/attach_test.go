@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -79,6 +80,70 @@ func TestAttachPassesOverDeadPortals(t *testing.T) {
 			}
 			require.Len(t, f.kernel.writes(), 2)
 		}
+	})
+}
+
+func TestAttachWithTLSPassesOverAPortalThatHangs(t *testing.T) {
+	withArray(t, func(t *testing.T, f *fabric) {
+		cfg := f.portals(hanging, port1)
+		cfg.MinPaths, cfg.Options.TLS = 1, true
+		_, err := f.attach(cfg)
+		require.NoError(t, err)
+		require.Equal(t, []string{vol1 + "@" + port1}, f.kernel.connected())
+	})
+}
+
+func TestAttachDoesNotDoubleAConnectionThatHidesItsWay(t *testing.T) {
+	withArray(t, func(t *testing.T, f *fabric) {
+		c := existing(me.NQN, volume(vol1, port1))
+		c.source = netip.Addr{}
+		f.kernel.add(c)
+		cfg := f.portals(port1)
+		cfg.Options.LocalAddr = netip.MustParseAddr("192.0.2.100")
+		_, err := f.attach(cfg)
+		require.ErrorContains(t, err, "which way nvme0 goes")
+		require.Empty(t, f.kernel.writes())
+	})
+}
+
+func TestAttachKeepsItsDeviceWithoutNativeMultipath(t *testing.T) {
+	withArray(t, func(t *testing.T, f *fabric) {
+		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
+		f.kernel.add(existing(me.NQN, volume(vol1, port2)))
+		f.kernel.all[0].state, f.kernel.all[1].namespaces[0].Device = "connecting", "/dev/nvme1n1"
+		cfg := f.portals(port2, port1)
+		cfg.MinPaths = 1
+		got, err := f.attach(cfg)
+		require.NoError(t, err)
+		require.Equal(t, disk.Device, got.Device)
+	})
+}
+
+// Only a live controller shows whether it has TLS.
+func TestAttachWithTLSRefusesAConnectionThatComesBackInTheClear(t *testing.T) {
+	withArray(t, func(t *testing.T, f *fabric) {
+		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
+		f.kernel.all[0].state = "connecting"
+		time.AfterFunc(time.Second, func() { f.kernel.do(func() { f.kernel.all[0].state = "live" }) })
+		cfg := f.portals(port1)
+		cfg.Options.TLS = true
+		_, err := f.attach(cfg)
+		require.ErrorIs(t, err, ErrInsecure)
+	})
+}
+
+func TestBootDiskGetsNoFiniteLossTimeout(t *testing.T) {
+	withArray(t, func(t *testing.T, f *fabric) {
+		c := existing(me.NQN, volume(vol1, port1))
+		c.lossTimeout, c.boot = 10*time.Minute, true
+		f.kernel.add(c)
+		cfg := f.portals(port1)
+		for _, timeout := range []time.Duration{time.Minute, 0} {
+			cfg.Options = Options{OverrideLossTimeout: true, LossTimeout: timeout}
+			_, err := f.attach(cfg)
+			require.NoError(t, err)
+		}
+		require.Equal(t, []string{"nvme0 ctrl_loss_tmo=-1"}, f.kernel.attributes())
 	})
 }
 

@@ -14,8 +14,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 )
 
-// stragglers is how long the other paths are awaited once there are enough.
-const stragglers = 500 * time.Millisecond
+// latePaths is how long the other paths are awaited once there are enough.
+const latePaths = 500 * time.Millisecond
 
 // An attacher is one call of Attach. It decides each step from sysfs, and keeps no
 // record that a crash could leave wrong.
@@ -79,7 +79,7 @@ func (a *attacher) run(ctx context.Context) (err error) {
 		enough := ready >= a.cfg.MinPaths && a.namespace().Device != ""
 		next := a.next(ready)
 		switch {
-		case enough && (ready == possible || ctx.Err() != nil || next == nil && time.Since(a.acted) >= stragglers):
+		case enough && (ready == possible || ctx.Err() != nil || next == nil && time.Since(a.acted) >= latePaths):
 			return nil
 		case possible < a.cfg.MinPaths:
 			return fmt.Errorf("too few paths, as it needs %d", a.cfg.MinPaths)
@@ -134,18 +134,19 @@ func (a *attacher) scan(ctx context.Context) error {
 				there = append(there, k)
 			}
 		}
-		switch p.pair(there); {
+		p.pair(there)
+		switch doubt := p.checkWays(&a.links, there); {
 		case p.err != nil, p == a.busy:
-		case p.conn != nil && p.exposed == p.conn.name && p.conn.serial != p.made: // adopted before it was live
+		case p.exposed != "" && (p.conn == nil || p.conn.name == p.exposed && p.conn.serial != p.made):
 			p.err = fmt.Errorf("%w: %s is connected in the clear; disconnect it", ErrInsecure, p.exposed)
 		case p.conn != nil && p.conn.serial != p.made && p.conn.serial != p.updated:
 			p.updated = p.conn.serial
 			_, p.err = update(a.kernel, *p.conn, p.options, true)
 		case p.conn != nil:
-		case p.exposed != "":
-			p.err = fmt.Errorf("%w: %s is connected in the clear; disconnect it", ErrInsecure, p.exposed)
 		case p.made != 0:
 			p.err = errLost
+		case doubt != nil:
+			p.err = fmt.Errorf("cannot tell whether it is connected: %w", doubt)
 		case !p.probed:
 			p.probed = true
 			a.probing.Go(func() { a.probe(ctx, p) })
@@ -185,14 +186,26 @@ func (a *attacher) count() (ready, possible int) {
 	return ready, possible
 }
 
-// namespace returns the namespace of the oldest path that can carry I/O, so that
-// every call gives the same device.
+// namespace returns the namespace, once some path can carry I/O. It is that of the oldest
+// path, even while that reconnects, so that every call gives the same device. Without native
+// multipath each path has a device, and two of them must not both be mounted.
 func (a *attacher) namespace() (best Namespace) {
 	var oldest uint64
+	var works bool
 	for _, p := range a.portals {
-		if ns, err := p.namespace(a.cfg); err == nil && ns.Device != "" && ns.ANA.usable() && (oldest == 0 || p.conn.serial < oldest) {
-			best, oldest = ns, p.conn.serial
+		if p.err != nil || p.conn == nil {
+			continue
 		}
+		for _, ns := range p.conn.namespaces {
+			if a.cfg.chooses(ns) && ns.Device != "" && ns.ANA.usable() {
+				if works = works || p.conn.live(); oldest == 0 || p.conn.serial < oldest {
+					best, oldest = ns, p.conn.serial
+				}
+			}
+		}
+	}
+	if !works {
+		return Namespace{}
 	}
 	return best
 }

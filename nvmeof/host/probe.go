@@ -17,11 +17,11 @@ var errNoAnswer = errors.New("no answer")
 func (a *attacher) probe(ctx context.Context, p *portal) {
 	rdma, limit := p.addr.Transport.IsRDMA(), commandTimeout
 	if rdma {
-		limit = 2 * stragglers
+		limit = 2 * latePaths
 	}
 	attempt, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	err := a.knock(attempt, p, !rdma && !p.options.encrypts())
+	err := a.knock(attempt, p)
 	if ctx.Err() != nil {
 		return
 	}
@@ -40,9 +40,9 @@ func (a *attacher) probe(ctx context.Context, p *portal) {
 	}
 }
 
-// knock connects to p as the kernel would. With greet it also sends an ICReq, since
-// the kernel of a target that hangs still accepts connections.
-func (a *attacher) knock(ctx context.Context, p *portal, greet bool) error {
+// knock connects to p as the kernel would. Over TCP it also sends something that needs an
+// answer, since the kernel of a target that hangs still accepts connections.
+func (a *attacher) knock(ctx context.Context, p *portal) error {
 	dial := a.cfg.DialContext
 	if dial == nil {
 		dial = binding{p.options.Link, p.options.LocalAddr}.dial
@@ -52,14 +52,18 @@ func (a *attacher) knock(ctx context.Context, p *portal, greet bool) error {
 		return err
 	}
 	defer conn.Close()
-	if !greet {
+	if p.addr.Transport.IsRDMA() {
 		return nil
 	}
 	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
 	// An ICReq has type 0, and 128 for both lengths. An ICResp is as long.
-	pdu := [128]byte{2: 128, 4: 128}
-	if _, err = conn.Write(pdu[:]); err == nil {
-		_, err = io.ReadFull(conn, pdu[:])
+	request, answer := (&[128]byte{2: 128, 4: 128})[:], make([]byte, 128)
+	if p.options.encrypts() && !p.options.Concat {
+		// An empty ClientHello gets a record with an alert (RFC 8446 §6.2), and needs no key.
+		request, answer = []byte{22, 3, 1, 0, 4, 1, 0, 0, 0}, answer[:7]
+	}
+	if _, err = conn.Write(request); err == nil {
+		_, err = io.ReadFull(conn, answer)
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return err

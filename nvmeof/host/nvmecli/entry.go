@@ -86,7 +86,11 @@ func (s *site) add(e *entry, values map[string]string) {
 	set := &settings{values: values}
 	e.readAddress(set)
 	e.readSecurity(set)
-	e.options.HostSecret = cmp.Or(host.Secret(s.secret.Reveal()), e.options.HostSecret)
+	if own, hosts := e.secret.Reveal(), s.secret.Reveal(); hosts != "" {
+		if e.options.HostSecret = host.Secret(hosts); own != "" && own != hosts {
+			s.problem(e.where, errors.New("its dhchap-secret is not used, since the host's in config.json takes precedence, as in nvme-cli"))
+		}
+	}
 	if strings.TrimSpace(values["ctrl-loss-tmo"]) == "0" {
 		values["ctrl-loss-tmo"] = "1"
 		s.problem(e.where, fmt.Errorf("ctrl-loss-tmo 0 is taken as 1, so the kernel tries once to reconnect: %w", errors.ErrUnsupported))

@@ -118,9 +118,10 @@ func TestJSON(t *testing.T) {
 			{"transport": "tcp", "traddr": "192.0.2.2", "queue_size": 64}]}]},
 	{"hostnqn": "nqn.second"}]`, id, secret, vol, other))
 	require.NoError(t, err)
-	require.Len(t, r.problems, 2)
+	require.Len(t, r.problems, 3)
 	require.ErrorContains(t, r.problems[0], `host 1: "hostsymname"`)
-	require.ErrorContains(t, r.problems[1], "host 2: skipped")
+	require.ErrorContains(t, r.problems[1], "port 1: its dhchap-secret is not used")
+	require.ErrorContains(t, r.problems[2], "host 2: skipped")
 	require.Equal(t, fabrics.Host{NQN: "nqn.first", ID: id}, r.view.Host)
 	require.Len(t, r.view.Static, 2)
 	require.Equal(t, "192.0.2.2:8009", r.view.Static[1].Addr.String())
