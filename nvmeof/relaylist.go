@@ -128,15 +128,7 @@ func (c listContent) equal(o listContent) bool {
 }
 
 func (l *List) read() listContent {
-	f, err := os.Open(l.path)
-	if err != nil {
-		return listContent{err: err}
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxListLen+1))
-	if len(data) > maxListLen {
-		return listContent{err: fmt.Errorf("it is over the limit of %d bytes", maxListLen)}
-	}
+	data, err := textfile.Read(l.path, maxListLen)
 	return listContent{data, err}
 }
 

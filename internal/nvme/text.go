@@ -1,6 +1,14 @@
 package nvme
 
-import "bytes"
+import (
+	"bytes"
+	"strings"
+)
+
+// FitsASCII reports whether an ASCII field of size bytes carries s as it is.
+func FitsASCII(s string, size int) bool {
+	return len(s) <= size && !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' })
+}
 
 // PutASCII fills an ASCII field with s, cut to fit and padded with spaces
 // (§1.4.2). A byte that is not printable ASCII becomes a question mark.

@@ -37,6 +37,39 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
+// Abandonable returns the result of f, a call that cannot be canceled, unless ctx has
+// been done for grace by then. In that case f goes on alone, and late, if it is not nil,
+// gets its value if it succeeds.
+func Abandonable[T any](ctx context.Context, grace time.Duration, f func() (T, error), late func(T)) (T, error) {
+	type result struct {
+		value T
+		err   error
+	}
+	done, abandoned := make(chan result), make(chan struct{})
+	go func() {
+		value, err := f()
+		select {
+		case done <- result{value, err}:
+		case <-abandoned:
+			if err == nil && late != nil {
+				late(value)
+			}
+		}
+	}()
+	var r result
+	select {
+	case r = <-done:
+	case <-ctx.Done():
+		select {
+		case r = <-done:
+		case <-time.After(grace):
+			close(abandoned)
+			r.err = ctx.Err()
+		}
+	}
+	return r.value, r.err
+}
+
 // Until returns a channel that is ready at t, or never if t is zero.
 func Until(t time.Time) <-chan time.Time {
 	if t.IsZero() {

@@ -74,7 +74,7 @@ func (c *Connector) connect(ctx context.Context, t *target) (err error) {
 		return err
 	}
 	k, id, o, twin := c.view.kernel, t.ID(), t.options, t.twin
-	t.madeName, err = abandonable(ctx, closeGrace,
+	t.madeName, err = wait.Abandonable(ctx, closeGrace,
 		func() (string, error) { return connectPath(k, c.view.Host(), id.place, o, twin) },
 		func(name string) {
 			if _, err := confirm(k, name, id.place); err != nil {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -103,7 +104,7 @@ func attach(ctx context.Context, cfg AttachConfig, k kernel) (Attachment, error)
 	if ctx.Err() != nil {
 		grace = min(closeGrace, time.Until(deadline))
 	}
-	_, left := abandonable(ctx, grace, func() (struct{}, error) { return struct{}{}, a.finish(failed) }, nil)
+	_, left := wait.Abandonable(ctx, grace, func() (struct{}, error) { return struct{}{}, a.finish(failed) }, nil)
 	if !failed {
 		return result, nil
 	}

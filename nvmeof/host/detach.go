@@ -53,7 +53,7 @@ func detach(ctx context.Context, cfg DetachConfig, k kernel) error {
 	}
 	ctx, cancel := withDefaultTimeout(ctx)
 	defer cancel()
-	_, err := abandonable(ctx, 0, func() (none struct{}, _ error) {
+	_, err := wait.Abandonable(ctx, 0, func() (none struct{}, _ error) {
 		unlock, err := lock(ctx, k, cfg.NQN)
 		if errors.Is(err, errors.ErrUnsupported) { // Without the module nothing is connected.
 			if all, err := k.subsystem(cfg.NQN); err == nil && len(all) == 0 {

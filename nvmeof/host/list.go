@@ -108,7 +108,7 @@ func Rescan(ctx context.Context, nqn fabrics.NQN) error { return rescan(ctx, sys
 func rescan(ctx context.Context, k kernel, nqn fabrics.NQN) error {
 	ctx, cancel := withDefaultTimeout(ctx)
 	defer cancel()
-	_, err := abandonable(ctx, 0, func() (struct{}, error) { return struct{}{}, awaitSizes(ctx, k, nqn) }, nil)
+	_, err := wait.Abandonable(ctx, 0, func() (struct{}, error) { return struct{}{}, awaitSizes(ctx, k, nqn) }, nil)
 	if err != nil {
 		return fmt.Errorf("host: rescanning %q: %w", nqn, err)
 	}

@@ -80,7 +80,7 @@ func (v *View) connectKernel(ctx context.Context, from lead, at endpoint) (kerne
 	if err != nil {
 		return kernelController{}, err
 	}
-	return abandonable(ctx, closeGrace, func() (kernelController, error) {
+	return wait.Abandonable(ctx, closeGrace, func() (kernelController, error) {
 		name, err := v.kernel.connect(at.transport, options)
 		if err != nil {
 			return kernelController{}, err

@@ -45,36 +45,3 @@ func withDefaultTimeout(ctx context.Context) (context.Context, context.CancelFun
 
 // closeGrace is how long Close waits for a connection that the kernel is making.
 const closeGrace = time.Second
-
-// abandonable returns the result of f, which the kernel may hold for a minute or
-// more, unless ctx has been done for grace by then. In that case f goes on alone,
-// and late gets its value if it succeeds.
-func abandonable[T any](ctx context.Context, grace time.Duration, f func() (T, error), late func(T)) (T, error) {
-	type result struct {
-		value T
-		err   error
-	}
-	done, abandoned := make(chan result), make(chan struct{})
-	go func() {
-		value, err := f()
-		select {
-		case done <- result{value, err}:
-		case <-abandoned:
-			if err == nil && late != nil {
-				late(value)
-			}
-		}
-	}()
-	var r result
-	select {
-	case r = <-done:
-	case <-ctx.Done():
-		select {
-		case r = <-done:
-		case <-time.After(grace):
-			close(abandoned)
-			r.err = ctx.Err()
-		}
-	}
-	return r.value, r.err
-}

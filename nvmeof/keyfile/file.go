@@ -1,8 +1,8 @@
 package keyfile
 
 import (
+	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"strings"
@@ -48,17 +48,11 @@ func changed(old, now fs.FileInfo) bool {
 
 // readLines calls add with the fields of each line that has any.
 func readLines(path string, add func(fields []string) error) error {
-	f, err := os.Open(path)
-	if err != nil {
-		return fmt.Errorf("keyfile: %w", err)
-	}
-	defer f.Close()
-	b, err := io.ReadAll(io.LimitReader(f, maxSize+1))
-	if err != nil {
-		return fmt.Errorf("keyfile: %w", err)
-	}
-	if len(b) > maxSize {
+	b, err := textfile.Read(path, maxSize)
+	if errors.Is(err, textfile.ErrTooLarge) {
 		return fmt.Errorf("keyfile: %w file %q: it has over %d MiB", fabrics.ErrInvalid, path, maxSize>>20)
+	} else if err != nil {
+		return fmt.Errorf("keyfile: %w", err)
 	}
 	number, empty := 0, true
 	for line := range strings.Lines(textfile.Decode(b)) {

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"path"
 	"slices"
-	"strings"
 
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -51,7 +51,7 @@ func (s Subsystem) validate() error {
 }
 
 func checkASCII(what, s string, limit int) error {
-	if len(s) > limit || strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' }) {
+	if !nvme.FitsASCII(s, limit) {
 		return fmt.Errorf("%w %s %q: must be at most %d printable ASCII characters", fabrics.ErrInvalid, what, s, limit)
 	}
 	return nil

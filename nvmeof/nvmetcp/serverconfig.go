@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"strings"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -213,7 +212,7 @@ func onLinkOf(table *links.Table, local netip.Addr) func(fabrics.Entry) bool {
 
 // checkASCII refuses text that an ASCII field of Identify would not carry whole.
 func checkASCII(field, text string, size int) error {
-	if len(text) > size || strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' }) {
+	if !nvme.FitsASCII(text, size) {
 		return badField(field, fmt.Sprintf("%.64q", text), fmt.Sprintf("must be at most %d characters of printable ASCII", size))
 	}
 	return nil

@@ -6,19 +6,17 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
+	"github.com/nvmfkit/nvmfkit/internal/textfile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// MaxFileSize is the most bytes in a zones file.
-const MaxFileSize = 64 << 20
+const maxFileSize = 64 << 20
 
 // DefaultGroup is the name of the group that holds a file's "zones".
 const DefaultGroup = "default"
@@ -33,16 +31,13 @@ const DefaultGroup = "default"
 // is NQN or NQN@IP, and a subsystem may be NQN@IP:PORT and end in "/udp" for RoCE. An NQN that
 // holds an @ and has no address is followed by another. Keys may be in any case.
 //
-// An unknown or repeated key is an error. The error for a broken file gives the line, and
-// wraps [fabrics.ErrInvalid].
+// The file has at most 64 MiB. An unknown or repeated key is an error. The error for a
+// broken file gives the line, and wraps [fabrics.ErrInvalid].
 func ReadFile(path string) (DB, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return DB{}, err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, MaxFileSize+1))
-	if err != nil {
+	data, err := textfile.Read(path, maxFileSize)
+	if errors.Is(err, textfile.ErrTooLarge) {
+		return DB{}, fmt.Errorf("%w zones file %q: it has over %d MiB", fabrics.ErrInvalid, path, maxFileSize>>20)
+	} else if err != nil {
 		return DB{}, err
 	}
 	db, err := parse(data)
@@ -65,9 +60,6 @@ type parser struct {
 }
 
 func parse(data []byte) (DB, error) {
-	if err := checkCount("bytes", len(data), MaxFileSize); err != nil {
-		return DB{}, err
-	}
 	data = bytes.TrimPrefix(data, []byte("\ufeff"))
 	p := &parser{Decoder: json.NewDecoder(bytes.NewReader(data)), data: data, aliases: make(map[string]int), groups: make(map[string]bool)}
 	p.UseNumber()

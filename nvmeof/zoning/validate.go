@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"strings"
 
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
@@ -153,7 +153,7 @@ func (m Member) validate(host bool) error {
 }
 
 func checkName(what, name string, limit int) error {
-	if name == "" || len(name) > limit || strings.ContainsFunc(name, func(r rune) bool { return r < ' ' || r > '~' }) {
+	if name == "" || !nvme.FitsASCII(name, limit) {
 		return fmt.Errorf("%w %s name %.128q: must be 1 to %d characters of printable ASCII", fabrics.ErrInvalid, what, name, limit)
 	}
 	return nil

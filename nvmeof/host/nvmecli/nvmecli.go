@@ -20,7 +20,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -104,15 +103,10 @@ func (s *site) read(dir string) error {
 
 // readText returns "" for a missing file.
 func readText(path string) (string, error) {
-	f, err := os.Open(path)
+	b, err := textfile.Read(path, maxSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return "", nil
-	} else if err != nil {
-		return "", err
-	}
-	defer f.Close()
-	b, err := io.ReadAll(io.LimitReader(f, maxSize+1))
-	if len(b) > maxSize {
+	} else if errors.Is(err, textfile.ErrTooLarge) {
 		return "", fmt.Errorf("%w file %q: it has over %d MiB", fabrics.ErrInvalid, path, maxSize>>20)
 	}
 	return textfile.Decode(b), err
