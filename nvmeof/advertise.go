@@ -20,61 +20,61 @@ import (
 // retryUpdate is the wait before a change that a publisher refused is tried again.
 const retryUpdate = time.Second
 
-// An Advertisement keeps one controller known and follows its peers. It is safe
-// for concurrent use.
+// An Advertisement publishes one controller and discovers its peers. It is safe for concurrent use.
 type Advertisement struct {
-	cfg     AdvertiseConfig
-	outlets []*outlet
-	peers   *watch.Map[ID, Event]
-	life    context.Context // ends at Close
-	cancel  context.CancelFunc
-	wg      sync.WaitGroup
-	close   func() error
-	relink  wait.Mutex // held across SetLinks
+	cfg        AdvertiseConfig
+	publishers []*publisherState
+	peers      *watch.Map[ID, Event]
+	life       context.Context // ends at Close
+	cancel     context.CancelFunc
+	wg         sync.WaitGroup
+	close      func() error
+	relink     wait.Mutex // held across SetLinks
 
-	mu        sync.Mutex
-	self      Controller
-	links     []string // where it is published
-	holds     holds
-	browses   []*browse
-	names     map[dnssd.Name]string // the instance name that was won in each domain
-	heard     map[ID]sighting
-	suspects  []ID        // see Distrust
-	changed   wait.Signal // of a change to anything here
-	closed    bool
-	quiet     bool // it was abandoned
-	withdrawn bool
+	mu         sync.Mutex
+	self       Controller
+	links      []string // where the controller is published
+	holds      holds
+	browses    []*browse
+	names      map[dnssd.Name]string // the instance name that the controller holds in each domain
+	discovered map[ID]discoveredPeer
+	distrusted []ID        // see Distrust
+	changed    wait.Signal // signals a change to any field here
+	closed     bool
+	abandoned  bool // Abandon was called, so no goodbye is sent
+	withdrawn  bool
 }
 
-// An outlet is the advertisement at one publisher. Each is brought up to date on
-// its own, so that a DNS server that is down does not hold up multicast DNS.
-type outlet struct {
+// A publisherState is the state of the advertisement at one publisher. Each is updated on its own,
+// so that a DNS server that is down does not delay multicast DNS.
+type publisherState struct {
 	pub dnssd.Publication
 
 	sending wait.Mutex // held across an update
 
 	// Guarded by Advertisement.mu.
-	sent dnssd.Service // what pub was last given
-	won  dnssd.Service // what pub last reported; no Instance until then
-	lost error         // why pub has not got that far, or no longer holds it
-	err  error         // why pub refused the last update
+	sent      dnssd.Service // what pub was last given
+	published dnssd.Service // what pub last reported; no Instance until then
+	lost      error         // why pub has not published the service yet, or no longer does
+	err       error         // why pub refused the last update
 }
 
-// Advertise makes c known until the advertisement is closed; ctx bounds this
-// call only. Listen before you advertise, since hosts connect at once.
+// Advertise publishes c until the advertisement is closed; ctx bounds this call only.
+// Listen before you advertise, because hosts connect at once.
 //
-// A CDC answers the base name, _nvme-disc, and _cdc (A.4.5). A DDC that does not
-// register answers the base name (A.3.1 a). One that registers first looks for a
-// CDC, and answers the base name only on the links that have none, for as long
-// as that lasts (A.3.1 c, A.3.4). On a link it never yields to a CDC that it
-// knows from a DNS server, where a dead one can stay for ever, and at such a server
-// it yields only with [AdvertiseConfig.YieldInDNS]. A DDC that registers by [Pull]
-// answers _ddcpull throughout (A.3.5).
+// A CDC answers the base name, _nvme-disc, and _cdc (A.4.5). A DDC that does not register
+// answers the base name (A.3.1 a). A DDC that registers first looks for a CDC, and then
+// answers the base name only on the links that have none (A.3.1 c, A.3.4). A DDC that
+// registers by [Pull] always answers _ddcpull (A.3.5).
 //
-// c needs an Instance and a Port. Its Pull and Unlisted are ignored, as they
-// follow from cfg. A zero Host means a label that is stable for this machine and
-// instance. What [Controller.Service] or a publisher refuses fails here, and the
-// error for a bad value wraps [fabrics.ErrInvalid].
+// A CDC that the DDC finds at a DNS server does not affect any link, because the records of
+// a dead CDC can stay there for ever. The DDC stays listed at such a server unless
+// [AdvertiseConfig.YieldInDNS] is set.
+//
+// c needs an Instance and a Port. Its Pull and Unlisted are ignored, because cfg decides
+// them. A zero Host means a label that is stable for this machine and instance. Advertise
+// fails if [Controller.Service] or a publisher refuses c. The error for a bad value wraps
+// [fabrics.ErrInvalid].
 func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Advertisement, error) {
 	c, err := cfg.complete(c)
 	if err != nil {
@@ -84,21 +84,21 @@ func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Adverti
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	a := &Advertisement{
 		cfg: cfg, self: c, links: cfg.Links, holds: newHolds(&cfg),
-		peers: watch.NewMap[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) }),
-		names: make(map[dnssd.Name]string),
-		heard: make(map[ID]sighting),
+		peers:      watch.NewMap[ID](func(a, b Event) bool { return a.Controller.Equal(b.Controller) }),
+		names:      make(map[dnssd.Name]string),
+		discovered: make(map[ID]discoveredPeer),
 	}
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	a.life, a.cancel, a.close = life, cancel, sync.OnceValue(a.shutdown)
 	for _, p := range cfg.Publishers {
-		o := new(outlet)
+		o := new(publisherState)
 		o.sent = a.wanted(o)
 		if o.pub, err = p.Publish(ctx, o.sent); err != nil {
 			return nil, errors.Join(refusal(err), a.Close())
 		}
-		a.outlets = append(a.outlets, o)
+		a.publishers = append(a.publishers, o)
 	}
-	for _, o := range a.outlets {
+	for _, o := range a.publishers {
 		a.wg.Go(func() { a.followNames(life, o) })
 		a.wg.Go(func() { a.maintain(life, o) })
 	}
@@ -106,13 +106,13 @@ func Advertise(ctx context.Context, c Controller, cfg AdvertiseConfig) (*Adverti
 	defer a.mu.Unlock()
 	a.holds.start(&cfg)
 	a.startBrowses()
-	a.wg.Go(func() { a.keepTime(life) })
+	a.wg.Go(func() { a.runTimers(life) })
 	return a, nil
 }
 
 // wanted returns the service as o should have it now. The caller holds a.mu.
-func (a *Advertisement) wanted(o *outlet) dnssd.Service {
-	s, _ := a.self.service() // complete has tried it
+func (a *Advertisement) wanted(o *publisherState) dnssd.Service {
+	s, _ := a.self.service() // complete has checked that this succeeds
 	s.Links = a.links
 	s.Unlisted, s.UnlistedOn = a.unlisted(o)
 	return s
@@ -125,7 +125,7 @@ func (a *Advertisement) report(err error) {
 }
 
 // maintain keeps o up to date.
-func (a *Advertisement) maintain(ctx context.Context, o *outlet) {
+func (a *Advertisement) maintain(ctx context.Context, o *publisherState) {
 	for {
 		changed := a.changed.Changed()
 		var retry <-chan time.Time
@@ -144,8 +144,8 @@ func (a *Advertisement) maintain(ctx context.Context, o *outlet) {
 	}
 }
 
-// send gives o the wanted service, unless it has it.
-func (a *Advertisement) send(ctx context.Context, o *outlet) error {
+// send gives o the wanted service, unless o already has it.
+func (a *Advertisement) send(ctx context.Context, o *publisherState) error {
 	if err := o.sending.Lock(ctx); err != nil {
 		return err
 	}
@@ -169,7 +169,7 @@ func (a *Advertisement) send(ctx context.Context, o *outlet) error {
 }
 
 // followNames keeps track of the names that o holds.
-func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
+func (a *Advertisement) followNames(ctx context.Context, o *publisherState) {
 	for s, err := range o.pub.Watch(ctx) {
 		a.mu.Lock()
 		if a.withdrawn {
@@ -177,9 +177,9 @@ func (a *Advertisement) followNames(ctx context.Context, o *outlet) {
 			return
 		}
 		if o.lost = err; err == nil {
-			o.won = s
+			o.published = s
 			a.names[s.Domain.Canonical()] = s.Instance
-			a.review()
+			a.reclassify()
 		}
 		a.changed.Notify()
 		a.mu.Unlock()
@@ -217,17 +217,17 @@ func (a *Advertisement) Update(ctx context.Context, c Controller) error {
 }
 
 func (a *Advertisement) sendAll(ctx context.Context) (err error) {
-	for _, o := range a.outlets {
+	for _, o := range a.publishers {
 		err = errors.Join(err, a.send(ctx, o))
 	}
 	return err
 }
 
-// Withdraw stops publishing the controller for good, as when it can no longer be
-// reached. Its peers are followed until Close.
+// Withdraw stops publishing the controller permanently, for example because it can no
+// longer be reached. Watch still reports its peers until Close.
 func (a *Advertisement) Withdraw() (err error) {
 	a.update(func() { a.withdrawn = true })
-	for _, o := range a.outlets {
+	for _, o := range a.publishers {
 		err = errors.Join(err, o.pub.Close())
 	}
 	return err
@@ -245,23 +245,23 @@ func (a *Advertisement) update(change func()) {
 // It leaves the publishers and browsers open, and may be called more than once.
 func (a *Advertisement) Close() error { return a.close() }
 
-// Abandon is Close without a goodbye, for a controller that restarts or has a
-// successor. A successor with the same Instance gets that name, and peers follow it
-// to its address; at a DNS server it needs the same unicast.Config.Owner. See
-// [dnssd.Abandoner]. A publication that is none is withdrawn.
+// Abandon is like Close but sends no goodbye. Use it for a controller that restarts or has
+// a successor. A successor with the same Instance takes over the name, and peers follow it
+// to its address; at a DNS server it also needs the same unicast.Config.Owner. A
+// publication that is not a [dnssd.Abandoner] is withdrawn as by Close.
 func (a *Advertisement) Abandon() error {
-	a.update(func() { a.quiet = true })
+	a.update(func() { a.abandoned = true })
 	return a.close()
 }
 
 func (a *Advertisement) shutdown() (err error) {
-	var quiet bool
-	a.update(func() { a.closed, quiet = true, a.quiet })
+	var abandoned bool
+	a.update(func() { a.closed, abandoned = true, a.abandoned })
 	a.cancel()
 	a.wg.Wait()
 	a.peers.Close()
-	for _, o := range a.outlets {
-		if p, ok := o.pub.(dnssd.Abandoner); ok && quiet {
+	for _, o := range a.publishers {
+		if p, ok := o.pub.(dnssd.Abandoner); ok && abandoned {
 			err = errors.Join(err, p.Abandon())
 		} else {
 			err = errors.Join(err, o.pub.Close())

@@ -45,25 +45,24 @@ func (r *RegistrationMode) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// defaultLook lets the second query of multicast DNS be answered: the first may
-// be lost, or fall in the second during which a CDC must not repeat itself
+// defaultLook is long enough for the second multicast DNS query to be answered. The first
+// query may be lost, or arrive in the second during which a CDC must not repeat an answer
 // (RFC 6762 §5.2, §6).
 const defaultLook = 1250 * time.Millisecond
 
-// AdvertiseConfig says where and how [Advertise] makes a controller known.
+// AdvertiseConfig says where and how [Advertise] publishes a controller.
 type AdvertiseConfig struct {
 	// Publishers carry the advertisement, such as an mdns.Node and a DNS server.
 	// With none, the controller only looks for its peers.
 	Publishers []dnssd.Publisher
 
-	// Browsers find the controller's peers; see [Advertisement.Watch]. With
-	// none, it has no peers and a DDC never yields.
+	// Browsers find the controller's peers; see [Advertisement.Watch]. Without browsers it
+	// has no peers, so a DDC never stops answering the base name.
 	Browsers []dnssd.Browser
 
-	// Links limits publishing and browsing to the named links, but not where a
-	// controller listens. A DNS server gets the addresses of those links, and is
-	// browsed regardless. Empty means every link that they have. See
-	// [Advertisement.SetLinks].
+	// Links limits publishing and browsing to the named links, but not where a controller
+	// listens. A DNS server gets the addresses of those links, and is browsed regardless.
+	// Empty means every link of the publishers and browsers. See [Advertisement.SetLinks].
 	Links []string
 
 	// Registration is how a DDC registers. It must be zero for a CDC.
@@ -78,41 +77,45 @@ type AdvertiseConfig struct {
 	// not ask for it.
 	NoPullSubtype bool
 
-	// LookTime is how long a DDC that registers looks for a CDC before it first
-	// lists itself. The time overlaps the probing of multicast DNS. Zero means
-	// 1.25 s.
+	// LookTime is how long a DDC that registers looks for a CDC before it first answers the
+	// base name. The time overlaps the probing of multicast DNS. Zero means 1.25 s.
 	LookTime time.Duration
 
-	// HoldDown is how long a DDC that registers stays unlisted where the last CDC
-	// has gone, and everywhere after its own start. Otherwise, while a CDC restarts,
-	// hosts read from the DDC what that CDC's zones hide. Make it longer than such a
-	// restart; where there is no CDC, new hosts find the DDC that much later. Zero
-	// means at once, as A.3.4 has it.
+	// HoldDown is how long a DDC that registers waits before it answers the base name
+	// again, on a link whose last CDC has gone. It also waits this long on every link after
+	// its own start. Without the wait, hosts read from the DDC what a CDC's zones hide
+	// while that CDC restarts.
+	//
+	// Make it longer than such a restart. On a link without a CDC, new hosts then find the
+	// DDC that much later. Zero means no wait, as in A.3.4.
 	HoldDown time.Duration
 
-	// YieldInDNS makes a DDC that registers unlist itself at DNS servers too, while
-	// it knows of a CDC there or on any link. Publish the CDC in DNS as well, and
-	// with a lease: the records of a dead one hide the DDC for as long as they stay.
+	// YieldInDNS makes a DDC that registers remove its base name from DNS servers too,
+	// while it knows of a CDC there or on any link. Publish the CDC in DNS as well, and
+	// give it a lease, because the records of a dead CDC hide the DDC for as long as they
+	// stay.
 	YieldInDNS bool
 
-	// Accept says which peers count. One that it refuses is not reported, and a
-	// DDC does not yield to it. It may be called from several goroutines at
-	// once. A panic is logged, and refuses that peer. Nil accepts all.
+	// Accept decides which peers count. A peer that it refuses is not reported, and a DDC
+	// does not stop answering the base name for it. It may be called from several
+	// goroutines at once. If it panics, the panic is logged and that peer is refused. Nil
+	// accepts all.
 	Accept func(Event) bool
 
 	// Logger is told of peers, names and failures. Nil is silent.
 	Logger *slog.Logger
 }
 
-// yields reports whether the controller is a DDC that gives way to CDCs.
-func (cfg *AdvertiseConfig) yields() bool {
+// unlistsForCDCs reports whether the controller is a DDC that stops answering the base name on a
+// link with a CDC.
+func (cfg *AdvertiseConfig) unlistsForCDCs() bool {
 	return cfg.Registration != NoRegistration && !cfg.StayListed && len(cfg.Browsers) > 0
 }
 
 // look returns how long a DDC looks for a CDC.
 func (cfg *AdvertiseConfig) look() time.Duration { return cmp.Or(cfg.LookTime, defaultLook) }
 
-// peers returns what a controller asks for: A.3.3 for a DDC, A.4.3 for a CDC.
+// peers returns the names for which a controller queries: A.3.3 for a DDC, A.4.3 for a CDC.
 func (cfg *AdvertiseConfig) peers(role fabrics.Role) Selection {
 	switch {
 	case role == fabrics.CDC && !cfg.NoPullSubtype:

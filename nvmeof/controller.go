@@ -42,8 +42,8 @@ type Controller struct {
 	// Pull says that a DDC asks for a pull registration (A.3.5).
 	Pull bool
 
-	// Unlisted says that the controller is found through a subtype only, as a
-	// DDC is that has yielded to a CDC and still asks for a pull.
+	// Unlisted says that the controller answers a subtype only, and not the base name. A
+	// DDC that asks for a pull does that on a link with a CDC.
 	Unlisted bool
 
 	// Transport is how to connect. Zero means TCP.
@@ -96,7 +96,7 @@ func (c Controller) Service() (dnssd.Service, error) {
 	return s, nil
 }
 
-// invalid makes the reason why a controller is refused a [fabrics.ErrInvalid].
+// invalid wraps the reason for refusing a controller in [fabrics.ErrInvalid].
 func invalid(why error) error { return fmt.Errorf("%w controller: %w", fabrics.ErrInvalid, why) }
 
 // refusal does the same for a publisher's error, if that is about a bad value.
@@ -107,7 +107,7 @@ func refusal(err error) error {
 	return err
 }
 
-// check holds a controller of our own to TP8009.
+// check validates a controller that we advertise against TP8009.
 func (c Controller) check() error {
 	switch {
 	case c.Role > fabrics.CDC:
@@ -132,8 +132,8 @@ func (c Controller) service() (dnssd.Service, error) {
 	} else if c.Pull {
 		s.Subtypes = []string{subtypePull}
 	}
-	// Always both, in lower case: nvme-cli reads no other case, and SPDK skips
-	// a service without an NQN.
+	// Both keys are always written, in lower case, because nvme-cli reads no other case and
+	// SPDK skips a service without an NQN.
 	attrs := []txtrecord.Attr{
 		txtrecord.Pair(keyProtocol, transport.String()),
 		txtrecord.Pair(keyNQN, string(cmp.Or(c.NQN, fabrics.DiscoveryNQN))),
@@ -153,11 +153,11 @@ func protocol(t fabrics.Transport) dnssd.Protocol {
 	return dnssd.TCP
 }
 
-// FromService returns the controller that a found service advertises, with its
-// Role, Transport and NQN set. It is tolerant of what equipment sends: keys and
-// transports in any case, a transport under the wrong protocol label, pairs
-// joined by commas, and an NQN that is missing or not in the standard form.
-// Otherwise the error wraps [ErrUnusable].
+// FromService returns the controller that a found service advertises, with its Role,
+// Transport and NQN set. It is tolerant of what equipment sends: keys and transports in any
+// case, a transport under the wrong protocol label, pairs joined by commas, and an NQN that
+// is missing or not in the standard form. For any other fault, the error wraps
+// [ErrUnusable].
 func FromService(s dnssd.Service) (Controller, error) {
 	c := Controller{
 		Instance: s.Instance, Domain: s.Domain, Role: fabrics.DDC, Unlisted: s.Unlisted,

@@ -23,8 +23,8 @@ const (
 
 // A Query selects the controllers to discover. The zero value is a host's.
 type Query struct {
-	// Select is which controllers to report. Zero means Listed|CDCs, which
-	// leaves out a DDC that has yielded to a CDC.
+	// Select is which controllers to report. Zero means Listed|CDCs, which leaves out a DDC
+	// that has stopped answering the base name because of a CDC.
 	Select Selection
 
 	// Links limits discovery to the named links. Empty means every link.
@@ -58,11 +58,11 @@ func (q Query) matches(s dnssd.Service) bool {
 		sel&Pulls != 0 && s.HasSubtype(subtypePull)
 }
 
-// An Event reports a change to one controller on one link. A controller that is
-// heard on two links has events on each, with that link's addresses.
+// An Event reports a change to one controller on one link. A controller that is discovered
+// on two links has events on each, with that link's addresses.
 type Event struct {
 	Kind       dnssd.EventKind
-	Link       string     // where it was heard; empty for a DNS server
+	Link       string     // where it was discovered; empty for a DNS server
 	Controller Controller // for Removed, the state that was last reported
 }
 
@@ -113,8 +113,8 @@ type view struct {
 	byID  map[ID]labels
 }
 
-// labels holds a controller as it is advertised under _tcp and under _udp. Some
-// RoCE equipment uses both, and is still one controller.
+// labels holds a controller as it is advertised under _tcp and under _udp. Some RoCE
+// equipment uses both, and still counts as one controller.
 type labels [2]*Controller
 
 func (l labels) best(t fabrics.Transport) *Controller {

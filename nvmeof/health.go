@@ -13,23 +13,25 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 )
 
-// recheck is how often Wait asks again, since a [dnssd.HealthReporter] gives no notice.
+// recheck is how often Wait polls, because a [dnssd.HealthReporter] does not signal changes.
 const recheck = 250 * time.Millisecond
 
 var errWithdrawn = errors.New("not advertised: withdrawn")
 
-// Wait waits until the controller can be found through every publisher and a DDC
-// has had its first look for a CDC, and has found one or ended its first hold-down.
-// It returns the controller with the Instance, Domain and Host that it holds now at
-// the first publisher; a conflict may have changed them. If ctx ends first, the error
+// Wait waits until the controller can be found through every publisher. For a DDC that
+// registers, it also waits for [AdvertiseConfig.LookTime], and then until the DDC has found
+// a CDC or its first [AdvertiseConfig.HoldDown] has ended.
+//
+// It returns the controller with the Instance, Domain and Host that it now holds at the
+// first publisher, since a conflict may have changed them. If ctx ends first, the error
 // also wraps the reason why the controller cannot be found.
 func (a *Advertisement) Wait(ctx context.Context) (Controller, error) {
 	for {
 		a.mu.Lock()
 		c, err := a.self.Clone(), a.hidden()
-		if len(a.outlets) > 0 {
-			won := a.outlets[0].won
-			c.Instance, c.Domain, c.Host = won.Instance, won.Domain, won.Host
+		if len(a.publishers) > 0 {
+			published := a.publishers[0].published
+			c.Instance, c.Domain, c.Host = published.Instance, published.Domain, published.Host
 		}
 		changed := a.changed.Changed()
 		a.mu.Unlock()
@@ -47,9 +49,10 @@ func (a *Advertisement) Wait(ctx context.Context) (Controller, error) {
 	}
 }
 
-// Health returns nil if Wait would return at once, every publisher has the latest
-// change, every browser is at work, and a DDC is not holding down where it has no CDC.
-// Otherwise it says why not. After Close the error wraps [net.ErrClosed].
+// Health returns nil if Wait would return at once, every publisher has the latest change,
+// every browser is running, and a DDC is not waiting for [AdvertiseConfig.HoldDown] on a
+// link without a CDC. Otherwise it says why not. After Close the error wraps
+// [net.ErrClosed].
 func (a *Advertisement) Health() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -57,7 +60,7 @@ func (a *Advertisement) Health() error {
 		return err
 	}
 	var errs []error
-	for _, o := range a.outlets {
+	for _, o := range a.publishers {
 		if o.err != nil {
 			errs = append(errs, fmt.Errorf("the advertisement is out of date: %w", o.err))
 		}
@@ -70,7 +73,7 @@ func (a *Advertisement) Health() error {
 	for _, link := range slices.Sorted(maps.Keys(a.holds.links)) {
 		if link == inDNS && len(a.cdcLinks()) == 0 {
 			errs = append(errs, errors.New("not advertised in DNS: waiting for a CDC"))
-		} else if link != inDNS && !slices.Contains(a.yielded(), link) {
+		} else if link != inDNS && !slices.Contains(a.unlistedLinks(), link) {
 			errs = append(errs, fmt.Errorf("not advertised on %q: waiting for a CDC", link))
 		}
 	}
@@ -86,12 +89,12 @@ func (a *Advertisement) hidden() error {
 		return errWithdrawn
 	}
 	var errs []error
-	for _, o := range a.outlets {
+	for _, o := range a.publishers {
 		err := o.lost
 		if p, ok := o.pub.(dnssd.HealthReporter); ok && err == nil {
 			err = p.Health()
 		}
-		if unlisted, _ := a.unlisted(o); o.won.Instance == "" || o.sent.Unlisted && !unlisted {
+		if unlisted, _ := a.unlisted(o); o.published.Instance == "" || o.sent.Unlisted && !unlisted {
 			err = cmp.Or(err, o.err, errors.New("still publishing"))
 		}
 		errs = append(errs, err)

@@ -15,9 +15,9 @@ import (
 // are guarded by Advertisement.mu.
 type browse struct {
 	stop     context.CancelFunc
-	links    []string // where what it finds counts
-	replaced bool     // by one on other links
-	ended    error    // why it is over, if it is
+	links    []string // the links on which its results count
+	replaced bool     // SetLinks has started another browse in its place
+	ended    error    // why it ended, or nil
 }
 
 func (b *browse) gaveUp(link string) bool { return b.replaced && !covers(b.links, link) }
@@ -27,9 +27,10 @@ func covers(links []string, link string) bool {
 	return link == inDNS || len(links) == 0 || slices.Contains(links, link)
 }
 
-// SetLinks replaces [AdvertiseConfig.Links]. Nothing changes on the links that stay.
-// The controller is withdrawn from those that go, and so are its peers there. On a
-// new one, a DDC that registers looks for a CDC and holds down as it does at its start.
+// SetLinks replaces [AdvertiseConfig.Links]. Nothing changes on the links that stay. On the
+// links that are removed, the controller is withdrawn and its peers are reported as
+// removed. On a new link, a DDC that registers waits for LookTime and HoldDown, as it does
+// at its start.
 //
 // If a publisher refuses the links, the old ones stay. An mdns.Node with Links of its
 // own must have been given the new ones.
@@ -47,12 +48,12 @@ func (a *Advertisement) SetLinks(ctx context.Context, links []string) error {
 	var widen time.Time
 	a.update(func() {
 		old, widen, a.holds.widen = a.links, a.holds.widen, time.Time{}
-		if len(links) > 0 || !a.cfg.yields() { // Links without names cannot be held one by one.
+		if len(links) > 0 || !a.cfg.unlistsForCDCs() { // An empty list names no link to hold down, so the DDC waits for holds.widen.
 			a.links = links
 		}
 		for _, link := range links {
-			if a.cfg.yields() && !covers(old, link) {
-				added, a.holds.links[link] = append(added, link), distant()
+			if a.cfg.unlistsForCDCs() && !covers(old, link) {
+				added, a.holds.links[link] = append(added, link), farFuture()
 			}
 		}
 	})
@@ -82,9 +83,10 @@ func (a *Advertisement) SetLinks(ctx context.Context, links []string) error {
 	return err
 }
 
-// stillFails reports whether o's last failure outlasts a SetLinks that is under way. Links
-// that are refused are an error of that call, and not of the advertisement.
-func (a *Advertisement) stillFails(ctx context.Context, o *outlet) bool {
+// stillFails waits for any SetLinks in progress, and reports whether o still has an error.
+// If a publisher refuses the new links, that is an error of the SetLinks call and not of
+// the advertisement.
+func (a *Advertisement) stillFails(ctx context.Context, o *publisherState) bool {
 	if a.relink.Lock(ctx) != nil {
 		return false
 	}
@@ -110,9 +112,9 @@ func (a *Advertisement) startBrowses() {
 	}
 	for _, b := range a.browses {
 		b.links, b.replaced = q.Links, true
-		for _, s := range a.heard {
+		for _, s := range a.discovered {
 			if b.gaveUp(s.ev.Link) {
-				a.see(b, s.ev, false)
+				a.recordPeer(b, s.ev, false)
 			}
 		}
 	}
@@ -125,15 +127,15 @@ func (a *Advertisement) startBrowses() {
 	a.retireBrowses()
 }
 
-// retireBrowses stops each browse that was replaced once the new ones have found all
-// that it did, so that no peer is missing in between. The caller holds a.mu.
+// retireBrowses stops each replaced browse once the new ones have found all its peers, so
+// that no peer is reported as removed in between. The caller holds a.mu.
 func (a *Advertisement) retireBrowses() {
 	current := func(b *browse) bool { return !b.replaced }
 	a.browses = slices.DeleteFunc(a.browses, func(b *browse) bool {
 		if current(b) {
 			return false
 		}
-		for _, s := range a.heard {
+		for _, s := range a.discovered {
 			if slices.Contains(s.browses, b) && !slices.ContainsFunc(s.browses, current) {
 				return false
 			}

@@ -19,14 +19,14 @@ import (
 // MaxRelayed is the most controllers that one [Relay] answers for.
 const MaxRelayed = 4096
 
-// relayHost begins the host name of every relayed controller. The mark is there
-// and not in TXT, so that hosts see the attributes exactly as they were.
+// relayHost begins the host name of every relayed controller. The marker is in the host
+// name and not in the TXT record, so that hosts see the attributes exactly as they were.
 const relayHost = "nvme-relay-"
 
 // RelayConfig configures a [Relay]. The zero value answers on every link.
 type RelayConfig struct {
-	// Links are where to answer. Empty means every link of the publisher. Leave
-	// out those on which the controllers are heard, or they show there twice.
+	// Links are where to answer. Empty means every link of the publisher. Leave out the
+	// links on which the controllers are discovered, or they appear there twice.
 	Links []string
 
 	// Logger is told of each change, and at level Warn of what is not relayed
@@ -38,9 +38,9 @@ type RelayConfig struct {
 // events, with their own addresses, and follows their changes. The events may come
 // from [Discover], on another link or in DNS, or from [List.Watch].
 //
-// Relay runs until events ends, which it must do when ctx is done, and then
-// withdraws them all. It returns the error that events ended on, if ctx is not
-// done, or that of a publisher that was closed or could not withdraw.
+// Relay runs until events ends, which it must do when ctx is done, and then withdraws them
+// all. If events ends with an error before ctx is done, Relay returns that error. It also
+// returns the error of a publisher that was closed or could not withdraw.
 //
 // Addresses that mean nothing on the relay's links are dropped: link-local ones,
 // unless their zone is one of cfg.Links, and loopback ones, unless all of those
@@ -83,11 +83,11 @@ func Relay(ctx context.Context, events iter.Seq2[Event, error], to dnssd.Publish
 type relay struct {
 	to       dnssd.Publisher
 	links    []string
-	loopback bool // every link is
+	loopback bool // every link is a loopback one
 	log      *slog.Logger
 
 	relayed map[ID]relayed
-	hosts   map[dnssd.Name]bool // of those relayed
+	hosts   map[dnssd.Name]bool // the host names of the relayed controllers
 }
 
 type relayed struct {
@@ -165,7 +165,7 @@ func (r *relay) useless(a netip.Addr) bool {
 func (r *relay) newHost(c Controller) dnssd.Name {
 	for n := 0; ; n++ {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", c.Instance, c.Transport, n))
-		// The last letter keeps a rename from taking digits for a counter.
+		// The final letter keeps a rename from mistaking the digits for a counter.
 		if host := dnssd.MustParseName(fmt.Sprintf("%s%xn", relayHost, sum[:6])); !r.hosts[host] {
 			return host
 		}

@@ -33,8 +33,8 @@ const (
 // mark, and have any line ends, blank lines and lines that begin with "#". It holds
 // up to 64 MiB, and so may one line.
 //
-// A pipe is read as its lines arrive, in UTF-8 and with LF or CRLF, and what it
-// said stands after its end.
+// A pipe is read as its lines arrive, in UTF-8 and with LF or CRLF, and its controllers
+// stay in the list after it ends.
 type List struct {
 	path   string
 	pipe   bool
@@ -57,10 +57,9 @@ func ReadList(path string) (*List, error) {
 	return l, nil
 }
 
-// Watch reports the controllers of the list, and then each change to it, until ctx
-// is done. A change is taken up once the file has been left alone for half a
-// second. If it is then bad or missing, Watch yields an error, and the last good
-// list stands.
+// Watch reports the controllers of the list, and then each change to it, until ctx is done.
+// Watch applies a change once the file has not changed for half a second. If the file is
+// then bad or missing, Watch yields an error and keeps the last good list.
 func (l *List) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		var wg sync.WaitGroup
@@ -150,7 +149,7 @@ func (l *listWatch) apply(events []Event) {
 }
 
 func (l *listWatch) stream(ctx context.Context) error {
-	// Opening a named pipe waits for a writer, so at the end this acts as one.
+	// Opening a named pipe blocks until there is a writer, so on cancellation this opens it as one.
 	opened := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
 		if w, err := os.OpenFile(l.path, os.O_RDWR, 0); err == nil {

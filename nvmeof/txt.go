@@ -50,8 +50,8 @@ func readTransport(value string, label dnssd.Protocol) (fabrics.Transport, error
 	return first, nil
 }
 
-// splitCommas reads the form "p=tcp,nqn=...", which the letter of A.1.2.3
-// allows. Only the string that holds "p" is split: an NQN may contain commas.
+// splitCommas reads the form "p=tcp,nqn=...", which a literal reading of A.1.2.3 allows.
+// Only the string that holds "p" is split: an NQN may contain commas.
 func splitCommas(txt txtrecord.Record) txtrecord.Record {
 	_, hasProtocol := txt.Lookup(keyProtocol)
 	var wire []byte

@@ -75,7 +75,7 @@ func (g *DHGroup) UnmarshalText(text []byte) error { return dhGroups.unmarshal(g
 // their secrets. The host is whoever connects, even if that is a DDC or a CDC.
 type Association struct {
 	// Host and Subsystem are the names in the Connect command, so Subsystem may be
-	// [DiscoveryNQN]. Nothing has proved them yet.
+	// [DiscoveryNQN]. They have not been authenticated yet.
 	Host, Subsystem NQN
 	// Remote is the address of the other end.
 	Remote netip.AddrPort
@@ -84,13 +84,15 @@ type Association struct {
 // A CredentialsFunc looks up the secrets of an association. It is called for each
 // queue and each re-authentication, concurrently, so secrets can change at any time.
 //
-// For an unknown peer it returns the zero value. An error means that it cannot tell
-// now, as when a vault is down: a new connection fails in a way that is retried,
-// and one that has authenticated stays.
+// For an unknown peer it returns the zero value. An error means that the lookup failed, for
+// example because a vault is down. A new connection then fails with an error that the peer
+// retries, and a connection that has already authenticated stays.
 type CredentialsFunc func(context.Context, Association) (Credentials, error)
 
-// AdmitUnknown returns a hook that is like f, but has a controller admit without proof
-// the hosts for which f has no secret. If f is nil, so is the result.
+// AdmitUnknown returns a hook that is like f, except that a controller admits the hosts for
+// which f has no secret without authenticating them. Such a host can register under its own
+// NQN, unless the controller's hook for registrations checks its [Proof]. If f is nil, so
+// is the result.
 func (f CredentialsFunc) AdmitUnknown() CredentialsFunc {
 	if f == nil {
 		return nil
@@ -102,25 +104,30 @@ func (f CredentialsFunc) AdmitUnknown() CredentialsFunc {
 	}
 }
 
-// Credentials say how an association authenticates with DH-HMAC-CHAP (§8.3.4.5).
-// Both ends hold the same secrets. Given the zero value, a controller refuses the
-// host, and a host can connect only where it is not asked for proof.
+// Credentials say how an association authenticates with DH-HMAC-CHAP (§8.3.4.5). Both ends
+// hold the same secrets. Given the zero value, a controller refuses the host, and a host
+// can connect only to a controller that does not ask it to authenticate.
 type Credentials struct {
-	// Host is the secret that the host proves.
+	// Host is the secret with which the host authenticates.
 	Host Secret
 	// FormerHost is a secret that a controller accepts as well, while Host is
 	// being rolled out.
 	FormerHost Secret
-	// Controller is the secret that the controller proves. A host that has it
-	// insists on that proof; a controller gives it when asked. It needs Host.
+	// Controller is the secret with which the controller authenticates. A host that has it
+	// requires the controller to authenticate; a controller does so when asked. It needs
+	// Host.
 	Controller Secret
 	// FormerController is a secret that a host accepts as well, while Controller is
 	// being rolled out. The kernel's host does not.
 	FormerController Secret
 
-	// Optional makes a controller admit the host without asking for proof. The
-	// host may still give it, if Host is set. Anyone who gives its name can read what
-	// is zoned or restricted to it.
+	// Optional makes a controller admit the host without asking it to authenticate. The
+	// host may still do so, if Host is set.
+	//
+	// If the host has a secret and does not authenticate, it can only read. It does not
+	// count as connected under that NQN, nor as a CDC. The secret then does not protect
+	// what it reads: anyone who claims the NQN can read what is zoned or restricted to it,
+	// and a DDC's own record.
 	Optional bool
 
 	// Hashes and Groups list what is acceptable, best first. By default all are,
@@ -144,8 +151,8 @@ func (c Credentials) Validate() error {
 	return nil
 }
 
-// A Proof says how a connection was authenticated. With the zero value, the
-// names of its two ends are only claims.
+// A Proof says how a connection was authenticated. With the zero value, neither end has
+// been authenticated.
 type Proof struct {
 	// Hash and Group are those of the last DH-HMAC-CHAP exchange, in which the
 	// host proved its name. Hash is [NoHash] if there has been none.
@@ -158,5 +165,5 @@ type Proof struct {
 	TLS bool
 }
 
-// Authenticated reports whether the host has proved its name, in either way.
+// Authenticated reports whether the host has authenticated, by DH-HMAC-CHAP or TLS.
 func (p Proof) Authenticated() bool { return p.Hash != NoHash || p.TLS }

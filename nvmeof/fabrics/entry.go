@@ -41,7 +41,7 @@ type Entry struct {
 	ZeroHostID          bool // a host identifier of zero is accepted
 	DuplicateInfo       bool // DUPRETINFO: this port returns the same log as the others so marked
 	Persistent          bool // EPCSD: this discovery port supports persistent connections
-	NotConnected        bool // NCC: the CDC has lost touch with whoever registered the entry
+	NotConnected        bool // NCC: the CDC has no connection with whoever registered the entry
 
 	// Label and Attributes travel only in extended entries.
 	Label      string // a name for people, at most MaxLabelLen bytes
@@ -88,7 +88,7 @@ func (e Entry) Validate() error {
 	return fmt.Errorf("%w (entry for %q)", err, string(e.NQN))
 }
 
-// NeedsSecureChannel reports whether e must never be connected in the clear.
+// NeedsSecureChannel reports whether e must never be connected without a secure channel.
 func (e Entry) NeedsSecureChannel() bool {
 	return e.SecureChannel == SecureRequired || e.Authentication == AuthThenSecureChannel
 }

@@ -92,8 +92,8 @@ type Role uint8
 // The roles.
 const (
 	NoRole Role = iota // "none": not reported, as by controllers older than TP8010
-	DDC                // "ddc": a direct discovery controller, which speaks for its own subsystems
-	CDC                // "cdc": a centralized discovery controller, which speaks for the fabric
+	DDC                // "ddc": a direct discovery controller, which describes its own subsystems
+	CDC                // "cdc": a centralized discovery controller, which describes the fabric
 )
 
 var roles = enum[Role]{"role", []string{"none", "ddc", "cdc"}}

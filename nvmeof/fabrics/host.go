@@ -68,8 +68,8 @@ func (u *UUID) UnmarshalText(text []byte) error {
 	return err
 }
 
-// A Host is the identity that a party gives when it connects to a controller.
-// It is a claim: nothing in the Connect command proves it.
+// A Host is the identity that a party gives when it connects to a controller. The Connect
+// command does not authenticate it.
 type Host struct {
 	NQN NQN
 	ID  UUID // the host identifier

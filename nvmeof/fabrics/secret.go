@@ -60,8 +60,8 @@ func (s Secret) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 // UnmarshalText is like [ParseSecret], but empty text gives the zero value.
 func (s *Secret) UnmarshalText(text []byte) error { return unmarshalKey(s, text, ParseSecret) }
 
-// A key is the content of a [Secret] or a [TLSKey]. Its bytes are behind a pointer
-// to a string, which package fmt follows under no verb.
+// A key is the content of a [Secret] or a [TLSKey]. Its bytes are behind a pointer to a
+// string, which package fmt never follows, whatever the verb.
 type key struct {
 	hash Hash
 	data unique.Handle[string]

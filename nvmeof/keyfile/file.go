@@ -14,7 +14,7 @@ import (
 
 const maxSize = 16 << 20
 
-// A file is a table that follows the file from which it was read.
+// A file is a table that is read again when its file changes.
 type file[K comparable, V any] struct {
 	path Path
 	add  func(table map[K]V, fields []string) error

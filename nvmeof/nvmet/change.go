@@ -8,7 +8,7 @@ import (
 	"slices"
 )
 
-// A change is a series of steps, of which none runs after one has failed.
+// A change is a series of steps. After one has failed, the rest do nothing.
 type change struct {
 	reader
 	t    *Target

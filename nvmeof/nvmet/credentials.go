@@ -26,9 +26,9 @@ var hostDefaults = []struct{ attr, value string }{
 	{attrHash, "hmac(sha256)"}, {attrGroup, "null"}, {attrControllerKey, ""}, {attrHostKey, ""},
 }
 
-// SetCredentials makes a host authenticate to every subsystem that lists it, from
-// its next connection or re-authentication on. Call it before the host is listed.
-// The kernel asks for no proof in discovery, or where any host is allowed.
+// SetCredentials makes a host authenticate to every subsystem that lists it, from its next
+// connection or re-authentication on. Call it before the host is listed. The kernel does
+// not authenticate hosts in discovery, or on a subsystem that allows any host.
 //
 // The kernel takes one hash and one group: the first of each list, or else SHA-256
 // and the NULL group. It has no counterpart of FormerHost or Optional, which are
@@ -88,8 +88,8 @@ func (t *Target) Credentials(host fabrics.NQN) (fabrics.Credentials, error) {
 	return cred, nil
 }
 
-// RemoveCredentials undoes [Target.SetCredentials]. It fails with [syscall.EBUSY]
-// while a subsystem lists the host, which could then connect without proof.
+// RemoveCredentials undoes [Target.SetCredentials]. It fails with [syscall.EBUSY] while a
+// subsystem lists the host, which could then connect without authenticating.
 func (t *Target) RemoveCredentials(host fabrics.NQN) error {
 	if err := checkName(host); err != nil {
 		return err
@@ -123,8 +123,9 @@ func (c *change) needOwnHost(dir string) {
 	}
 }
 
-// releaseHost removes a host's directory if it is ours, unused, and has nothing set.
-// Keys stay, or the host would need no proof when it is allowed again.
+// releaseHost removes a host's directory if we own it, no subsystem uses it, and it has no
+// settings. A directory with keys stays, or the host would not have to authenticate when it
+// is allowed again.
 func (c *change) releaseHost(host fabrics.NQN) {
 	r, dir := reader{sys: c.sys}, hostDir(host)
 	if c.err == nil && c.owns(dir) && len(r.settings(dir)) == 0 && r.err == nil {
@@ -132,7 +133,7 @@ func (c *change) releaseHost(host fabrics.NQN) {
 	}
 }
 
-// replace writes an attribute of a host, and can undo that.
+// replace writes an attribute of a host, and records how to undo that.
 func (c *change) replace(name, value string) {
 	old := c.text(name)
 	if c.err != nil || old == value {
@@ -149,7 +150,8 @@ func (c *change) replace(name, value string) {
 	}
 }
 
-// writeSetting keeps the value, which may be a secret, out of errors and the log.
+// writeSetting writes an attribute, and keeps the value out of errors and the log because
+// it may be a secret.
 func (t *Target) writeSetting(name, value string) error {
 	// The kernel clears a key for an empty C string, but not for an empty line.
 	if err := t.sys.write(name, cmp.Or(value, "\x00")); err != nil {

@@ -13,12 +13,13 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 )
 
-// An Export is one way to reach a subsystem of the target, or a referral, and
-// who may know of it.
+// An Export is a discovery log entry for a subsystem or referral of the target, with the
+// hosts that may use it. Its SecureChannel and Security come from the port's addr_treq and
+// addr_tsas.
 type Export struct {
 	Entry   fabrics.Entry
 	AnyHost bool          // every host may connect
-	Hosts   []fabrics.NQN // otherwise only these, which may be none
+	Hosts   []fabrics.NQN // otherwise only these (allowed_hosts), which may be none
 }
 
 func (e Export) equal(o Export) bool {
@@ -30,14 +31,19 @@ func (e Export) clone() Export {
 	return e
 }
 
-// Exports reads the subsystems and enabled referrals of every TCP and RDMA
-// port, in a stable order. Every entry passes [fabrics.Entry.Validate]: what
-// cannot is left out.
+// Exports reads the subsystems and enabled referrals of every TCP and RDMA port, in a
+// stable order. It leaves out ports without a subsystem, Fibre Channel and loop ports, and
+// any entry that fails [fabrics.Entry.Validate].
 //
-// A wildcard address becomes the addresses of [Config.Links]; a link-local one is
-// used only where its link has no other. Hosts drop a path that leaves a log, so a
-// link counts even while it is down, and an address that this Target has seen stays
-// for 10 minutes after it is found missing, or for 5 s if its link works with another.
+// A port at 0.0.0.0 gives one entry for each IPv4 address of [Config.Links]. A port at ::
+// gives one for each IPv6 address, and for TCP also for each IPv4 address unless bindv6only
+// is set. A link-local address is used only if its link has no other. A wildcard RDMA port
+// also lists links that have no RDMA device, so give it an address of its own or set
+// Config.Links.
+//
+// Hosts disconnect a path that leaves a log, so entries are removed late. A link counts
+// even while it is down. An address that this Target has seen stays for 10 minutes after it
+// is found missing, or for 5 s if its link works with another address.
 func (t *Target) Exports() ([]Export, error) {
 	ports, err := t.sys.list(portsDir)
 	if err != nil {
@@ -129,7 +135,7 @@ func (t *Target) expand(r *reader, port fabrics.Entry) []netip.Addr {
 	return slices.Compact(all)
 }
 
-// machinePorts returns the machine's addresses, with those that it had until lately.
+// machinePorts returns the machine's addresses, including those that were removed recently.
 func (t *Target) machinePorts() ([]machine.Port, error) {
 	t.following.Lock()
 	defer t.following.Unlock()

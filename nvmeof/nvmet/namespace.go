@@ -24,11 +24,11 @@ type Namespace struct {
 	// system has no direct I/O. It cannot be offloaded.
 	Buffered bool
 
-	// UUID identifies the data to hosts, which take namespaces with the same
-	// UUID for one volume. The default is derived from the machine's id (else
-	// its name), the subsystem's name, ID and Device: it survives a reboot, and
-	// two machines with one configuration do not pass for one volume. Set it,
-	// and [Subsystem.Serial], where several machines do serve the same data.
+	// UUID identifies the data to hosts, which take namespaces with the same UUID for one
+	// volume. The default is derived from the machine's id (else its name), the subsystem's
+	// name, ID and Device: it survives a reboot, and two machines with one configuration do
+	// not pass for one volume. Set it, and [Subsystem.Serial], if several machines do serve
+	// the same data. Set it too if different data can appear under one device path.
 	UUID fabrics.UUID
 
 	// OffloadTimeout is how long the adapter waits for the drive, from 1 µs to
@@ -37,8 +37,8 @@ type Namespace struct {
 	OffloadTimeout time.Duration
 }
 
-// AddNamespace adds a namespace to a subsystem; connected hosts are told. An
-// offloaded subsystem must be off its ports meanwhile.
+// AddNamespace adds a namespace to a subsystem; connected hosts are told. An offloaded
+// subsystem must first be withdrawn from its ports.
 func (t *Target) AddNamespace(nqn fabrics.NQN, ns Namespace) error {
 	if err := checkName(nqn); err != nil {
 		return err
@@ -51,8 +51,8 @@ func (t *Target) AddNamespace(nqn fabrics.NQN, ns Namespace) error {
 	})
 }
 
-// RemoveNamespace removes a namespace. The data stays on the device. An
-// offloaded subsystem must be off its ports meanwhile.
+// RemoveNamespace removes a namespace. The data stays on the device. An offloaded subsystem
+// must first be withdrawn from its ports.
 func (t *Target) RemoveNamespace(nqn fabrics.NQN, id uint32) error {
 	if err := checkName(nqn); err != nil {
 		return err
@@ -81,7 +81,7 @@ func (c *change) checkNamespace(ns Namespace, offload bool) {
 	}
 }
 
-// blockDevice is that of the system; a missing file fails the change.
+// blockDevice calls the system's blockDevice. A missing file fails the change.
 func (c *change) blockDevice(file string) string {
 	dir, err := c.sys.blockDevice(file)
 	if err != nil {

@@ -98,7 +98,7 @@ func (c *change) guardDevice(file string) {
 	c.failf("%w device %q for offload: %s", fabrics.ErrInvalid, file, reason)
 }
 
-// guardPort needs an RDMA listener that is bound to one device.
+// guardPort checks that a port is an RDMA listener that is bound to one device.
 func (c *change) guardPort(transport fabrics.Transport, ip netip.Addr) {
 	switch {
 	case !transport.IsRDMA():
@@ -122,8 +122,9 @@ func (c *change) guardNamespaces(nqn fabrics.NQN) {
 	}
 }
 
-// guardLiveOffload keeps a host from meeting a disabled namespace, which every
-// namespace is for a moment as it comes or goes.
+// guardLiveOffload refuses to change the namespaces of an offloaded subsystem while hosts
+// can connect. A namespace is disabled for a moment as it is added or removed, and the
+// driver fails on a disabled one.
 func (c *change) guardLiveOffload(nqn fabrics.NQN) {
 	if c.offloaded(nqn) && len(c.publications(nqn)) > 0 {
 		c.failf("%w change to the namespaces of %q: withdraw an offloaded subsystem from its ports first", fabrics.ErrInvalid, nqn)

@@ -150,7 +150,8 @@ func (c *change) publish(id uint16, nqn fabrics.NQN) {
 		c.guardPort(port.Transport, port.Addr.Addr())
 		c.guardNamespaces(nqn)
 	}
-	// Only NVIDIA's driver has two kinds, and it keeps each port to one.
+	// Only NVIDIA's driver has both offloaded and plain subsystems, and it does not mix
+	// them on a port.
 	if c.t.exists(path.Join(subsystemDir(nqn), "attr_offload")) {
 		if others := c.list(dir, "subsystems"); len(others) > 0 && c.offloaded(fabrics.NQN(others[0])) != offloaded {
 			c.failf("%w port %d for %q: it has %q, and offloaded and plain subsystems cannot share a port", fabrics.ErrInvalid, id, nqn, others[0])
@@ -166,7 +167,7 @@ func (c *change) publish(id uint16, nqn fabrics.NQN) {
 	})
 }
 
-// listenHint says what may lie behind the kernel's refusal to link a subsystem.
+// listenHint returns the likely cause of the kernel's refusal to link a subsystem.
 func (c *change) listenHint(err error, port fabrics.Entry, offloaded bool) string {
 	module := "nvmet_" + port.Transport.String()
 	switch invalid := errors.Is(err, syscall.EINVAL); {

@@ -50,8 +50,8 @@ type Backend struct {
 	QueueDepth   uint64        // commands in flight
 }
 
-// Counters count offloaded work. Each back end's share wraps at 2^32, and is
-// lost when the back end goes with the last host.
+// Counters count offloaded work. The count of each back end wraps at 2^32. It starts again
+// from zero after the last host has disconnected.
 type Counters struct {
 	Reads, ReadBlocks     uint64
 	Writes, WrittenBlocks uint64

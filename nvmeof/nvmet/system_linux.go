@@ -73,6 +73,6 @@ func (sysfs) blockDevice(file string) (string, error) {
 func (sysfs) links() ([]netmon.Link, error) { return netmon.Links() }
 
 func (sysfs) dualStack() bool {
-	b, _ := os.ReadFile("/proc/sys/net/ipv6/bindv6only") // In doubt, promise less.
+	b, _ := os.ReadFile("/proc/sys/net/ipv6/bindv6only") // If it cannot be read, assume IPv6 only.
 	return string(b) == "0\n"
 }

@@ -29,11 +29,14 @@ type Config struct {
 	// PollInterval is how often Watch reads the target. The default is 1 s.
 	PollInterval time.Duration
 
-	// StateFile records what the Target made, so that it can still change and
-	// remove those things after a restart. Put it under /run, which like
-	// configfs does not survive a reboot, and give it to one Target at a time.
-	// By default the record is kept in memory. Every later release opens the
-	// file; Open refuses one that it cannot read, and leaves it untouched.
+	// StateFile records what the Target made, so that it can still change and remove those
+	// things after a restart. Put it under /run, which like configfs does not survive a
+	// reboot, and give it to one Target at a time. By default the record is kept in memory.
+	//
+	// The next run does not own an object that someone has replaced meanwhile. An addition
+	// that a crash interrupts is not recorded, and has to be removed by hand. Every later
+	// release opens the file; Open refuses one that it cannot read, and leaves it
+	// untouched.
 	StateFile string
 
 	// Sysfs is where sysfs is mounted, with configfs at kernel/config below
@@ -54,7 +57,7 @@ type Target struct {
 	log     *slog.Logger
 
 	mu   sync.Mutex // serializes changes
-	made ledger
+	made ownership
 
 	following sync.Mutex
 	addrs     *machine.State
@@ -80,7 +83,7 @@ func open(sys system, cfg Config) (*Target, error) {
 		links:   slices.Clone(cfg.Links),
 		poll:    cmp.Or(cfg.PollInterval, time.Second),
 		log:     cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
-		made:    ledger{file: cfg.StateFile},
+		made:    ownership{file: cfg.StateFile},
 		addrs:   new(machine.State),
 	}
 	_, err := sys.list(portsDir)

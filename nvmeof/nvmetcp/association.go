@@ -19,7 +19,7 @@ import (
 // An association is one connection of a Client, and what was learned on it.
 type association struct {
 	*queue
-	lacks    atomic.Uint32 // the Steps of Dial that it does without
+	lacks    atomic.Uint32 // the optional steps of Dial that this connection does without
 	lastRead lastRead      // guarded by Client.calls
 	auth     inband.Client // likewise
 
@@ -62,7 +62,7 @@ func (c *Client) associate(ctx context.Context) (*association, error) {
 	return a, err
 }
 
-// open takes the steps that every controller has. If it fails, it also returns the
+// open performs the steps that every controller supports. If it fails, it also returns the
 // optional step that may be the cause.
 func (c *Client) open(ctx context.Context, without Steps) (_ *association, suspect Steps, err error) {
 	var maxData int
@@ -162,8 +162,8 @@ func (a *association) identify(ctx context.Context, asked fabrics.NQN) error {
 	return nil
 }
 
-// negotiate takes the optional steps that remain. It returns those that worked, or
-// the one that failed.
+// negotiate performs the remaining optional steps. It returns those that worked, or the one
+// that failed.
 func (a *association) negotiate(ctx context.Context, without Steps) (Steps, error) {
 	stop := context.AfterFunc(ctx, func() { a.fail(context.Cause(ctx)) })
 	used, err := a.takeSteps(ctx, without)
@@ -192,7 +192,7 @@ func (a *association) takeSteps(ctx context.Context, without Steps) (used Steps,
 				return StepKeepAlive, err
 			}
 		}
-		// OAES has no bit for the host log, so log 00h tells (Figures 312 and 391).
+		// OAES has no bit for the host log, so log 00h decides (Figures 312 and 391).
 		_, hostLog := a.logs[nvme.LogHostDiscovery]
 		events := (StepEvents | StepHostEvents.when(hostLog)).when(a.id.OAES&nvme.MaskDiscovery != 0)
 		if without&StepEvents != 0 {

@@ -13,8 +13,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/hook"
 )
 
-// authenticate gives and demands proof after Connect, whose result it takes (§8.3.4.2).
-// That is no optional step, so a failure is never tried again with less.
+// authenticate runs in-band authentication after Connect, given Connect's result
+// (§8.3.4.2). Authentication is not an optional step, so the client never retries a failure
+// with less security.
 func (a *association) authenticate(ctx context.Context, cfg *ClientConfig, addr netip.AddrPort, result uint64) (err error) {
 	a.auth = inband.Client{Association: fabrics.Association{Host: cfg.Host.NQN, Subsystem: cfg.NQN, Remote: addr}, Do: a.doAuth}
 	if cfg.Credentials != nil {
@@ -45,7 +46,7 @@ func (a *association) doAuth(ctx context.Context, sqe nvme.SQE, data []byte) err
 	return err
 }
 
-// weaker reports whether p lacks some of what old has proved.
+// weaker reports whether p lacks some of the authentication that old has.
 func weaker(p, old fabrics.Proof) bool {
 	return old.TLS && !p.TLS || old.Mutual && !p.Mutual || old.Hash != fabrics.NoHash && p.Hash == fabrics.NoHash
 }

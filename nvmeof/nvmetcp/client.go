@@ -37,11 +37,11 @@ type ControllerInfo struct {
 
 // A Client is a connection to a discovery controller.
 //
-// A controller may refuse any of the optional [Steps], ignore it, or hang up on it.
-// The client then goes on without that step, and [Client.Lacks] says so. If the step
-// cost the connection, the call that took it connects again, unless the client has
-// registered subsystems or used zoning, which a restarted controller may have lost. A connection
-// that is lost at any other time ends the client.
+// A controller may refuse any of the optional [Steps], ignore it, or hang up on it. The
+// client then goes on without that step, and [Client.Lacks] says so. If the controller
+// closed the connection because of the step, the call connects again. It does not if the
+// client has registered subsystems or used zoning, because a restarted controller may have
+// lost those. A connection that is lost at any other time ends the client.
 //
 // Its methods are safe for concurrent use. Canceling one abandons that call
 // and leaves the connection usable.
@@ -62,7 +62,7 @@ type Client struct {
 
 	zoning wait.Mutex // held throughout a zoning operation
 
-	// calls is held by a call that has optional steps. It guards the rest.
+	// calls is held by any call that has optional steps. It guards the fields below.
 	calls    wait.Mutex
 	host     *Registration // to repeat on a new connection
 	reported Steps
@@ -173,8 +173,8 @@ func (c *Client) registerHost(ctx context.Context, r Registration) error {
 		if !refused(refusal) {
 			return StepRegister, refusal
 		}
-		// The caller may correct what was refused, so only one that has asked for a
-		// Memory is kept from repeating it.
+		// The caller may correct a refused registration and try again, so the refusal is
+		// remembered only if the caller has given a Memory.
 		if c.cfg.Memory != nil && !errors.Is(refusal, ErrNoResources) {
 			c.history.fail(StepRegister, errors.Is(refusal, errors.ErrUnsupported))
 		}

@@ -16,8 +16,8 @@ import (
 
 // ClientConfig configures [Dial] and [Kickstart]. The zero value works.
 type ClientConfig struct {
-	// Host is who we say we are. The default is a random identity for each
-	// connection. A missing ID is derived from the NQN, and the reverse.
+	// Host is the identity that the client gives in Connect. The default is a random
+	// identity for each connection. A missing ID is derived from the NQN, and the reverse.
 	Host fabrics.Host
 
 	// Role is DDC or CDC if we connect as a discovery controller, not a host.
@@ -28,22 +28,22 @@ type ClientConfig struct {
 	NQN fabrics.NQN
 
 	// Credentials gives the secrets for DH-HMAC-CHAP, for each connection. The client
-	// authenticates if the controller asks. With the controller's secret it always
-	// does, and refuses a controller that cannot prove it.
+	// authenticates if the controller asks. With the controller's secret it always does,
+	// and refuses a controller that cannot authenticate with it.
 	Credentials fabrics.CredentialsFunc
 
 	// TLSKeys puts every connection inside TLS 1.3, with the first key for Host and NQN.
 	// It needs the build tag openssl, or else the error wraps [errors.ErrUnsupported].
 	TLSKeys fabrics.PSKFunc
 
-	// TLSOptional connects in the clear if TLSKeys has a key neither for NQN nor for
-	// the well-known name. A handshake that fails is never followed by the clear.
-	// The build tag is then needed only where there is a key.
+	// TLSOptional connects without TLS if TLSKeys has a key neither for NQN nor for the
+	// well-known name. The client never falls back to cleartext after a failed handshake.
+	// With TLSOptional, the build tag is needed only where there is a key.
 	TLSOptional bool
 
-	// KeepAlive is how long the controller should keep the connection without
-	// hearing from us; we speak twice as often. The default is 30 s. If it is
-	// negative, or the controller has no persistent connections, there are no
+	// KeepAlive is how long the controller should keep the connection without receiving a
+	// command; the client sends a Keep Alive at half that interval. The default is 30 s. If
+	// it is negative, or the controller has no persistent connections, there are no
 	// keep-alives and no events, and the controller may drop us when idle.
 	KeepAlive time.Duration
 
@@ -51,9 +51,9 @@ type ClientConfig struct {
 	// data. A controller that will not grant them is not connected.
 	HeaderDigest, DataDigest bool
 
-	// Timeout bounds the TCP connection and its handshake, and then each
-	// command. A controller that exceeds it is taken for dead, or to lack the step
-	// if that is optional. The default is 10 s. On a persistent connection a CDC has
+	// Timeout bounds the TCP connection and its handshake, and then each command. If a
+	// controller exceeds it, the client treats the controller as dead or, for an optional
+	// step, as lacking that step. The default is 10 s. On a persistent connection a CDC has
 	// 10 s more to begin its log, which it may hold back after a restart.
 	Timeout time.Duration
 
@@ -63,21 +63,21 @@ type ClientConfig struct {
 	// read without labels and attributes.
 	MaxLogSize int
 
-	// Memory carries what the controller lacks from one connection to the next. A
-	// program that dials a controller repeatedly keeps one for it. With nil, each
+	// Memory carries the steps that the controller lacks from one connection to the next. A
+	// program that dials a controller repeatedly should keep one for it. With nil, each
 	// [Client] finds out for itself.
 	Memory *Memory
 
-	// Link is where the controller was heard of, as nvmeof.Event gives it. If that
-	// link and another are both in the controller's subnet, the connection is bound
-	// to it, so that two fabrics stay apart. Otherwise the routes decide.
+	// Link is where the controller was discovered, as nvmeof.Event gives it. If that link
+	// and another are both in the controller's subnet, the connection is bound to it, so
+	// that two fabrics stay apart. Otherwise the routes decide.
 	Link string
 
 	// DialContext opens the TCP connection, and then Link has no effect. The
 	// default is that of a zero [net.Dialer].
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
-	// Logger hears of lost connections and of steps given up. Nil is silent.
+	// Logger is told of lost connections and of steps given up. Nil is silent.
 	Logger *slog.Logger
 }
 

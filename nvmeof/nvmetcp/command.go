@@ -13,12 +13,13 @@ type command struct {
 	in, out []byte        // the data from and to the controller
 	timeout time.Duration // if not the queue's
 
-	moved     int // bytes received or asked for; the reader's
+	moved     int // bytes received or asked for; only the reading goroutine uses it
 	requested chan span
 	completed chan nvme.CQE
 }
 
-// refused reports whether a command that nobody collects yet has been refused.
+// refused reports whether the controller has refused a command whose completion has not
+// been collected yet.
 func (c *command) refused() bool {
 	select {
 	case cqe := <-c.completed:

@@ -16,9 +16,10 @@ const (
 	keepAliveStep = time.Second
 )
 
-// screen refuses a command that the controller lacks or is in no state for.
-func (s *session) screen(sqe *nvme.SQE) nvme.Status {
-	switch auth := s.screenAuth(sqe); {
+// checkCommand refuses a command that the controller does not support, or that is not allowed in
+// its present state.
+func (s *session) checkCommand(sqe *nvme.SQE) nvme.Status {
+	switch auth := s.checkAuthCommand(sqe); {
 	case sqe.IsFabrics(nvme.FabricsConnect) == s.connected:
 		return nvme.StatusSequence
 	case !auth.OK():
@@ -32,13 +33,13 @@ func (s *session) screen(sqe *nvme.SQE) nvme.Status {
 	case sqe.Opcode() == nvme.OpDIM && s.srv.cfg.Register == nil:
 		return nvme.StatusInvalidOpcode
 	case slices.Contains(zoningOps, sqe.Opcode()):
-		return s.screenZoning()
+		return s.checkZoningCommand()
 	}
 	return nvme.StatusSuccess
 }
 
-// perform carries out a command that has passed screen and has all its data.
-// An error ends the connection.
+// perform carries out a command that has passed checkCommand and has all its data. An error
+// ends the connection.
 func (s *session) perform(sqe *nvme.SQE, data []byte) error {
 	return s.work(func() error { return s.dispatch(sqe, data) })
 }
@@ -106,7 +107,7 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 
 	s.peer.Host, s.peer.ControllerID = params.Host, s.id
 	s.peer.Discovery, s.peer.Persistent = cmd.Discovery, cmd.KeepAlive > 0
-	demands, status, err := s.demand(params.Subsystem, cmd.KeepAlive)
+	demands, status, err := s.requiredAuth(params.Subsystem, cmd.KeepAlive)
 	if err != nil {
 		return errors.Join(errRefused, s.complete(sqe.CID(), status, 0))
 	}
@@ -128,9 +129,9 @@ func (s *session) connect(sqe *nvme.SQE, data []byte) error {
 	return s.complete(sqe.CID(), nvme.StatusSuccess, demands|uint64(s.id))
 }
 
-// admit asks the owner about a peer that owes no more proof, and lets it in.
+// admit calls the Admit hook for a peer that has finished any authentication, and lets the peer in.
 func (s *session) admit() error {
-	s.reach(asking)
+	s.reach(admitting)
 	if admit := s.srv.cfg.Admit; admit != nil {
 		ctx, cancel := s.hookContext()
 		defer cancel()

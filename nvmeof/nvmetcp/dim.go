@@ -191,7 +191,7 @@ func parseDIM(task Task, b []byte, remote netip.Addr) (Registration, error) {
 		}
 		switch {
 		case errors.Is(err, nvme.ErrNotIP) && task == Update:
-			r.Task = [...]Task{Register, Deregister}[i] // what is left of it
+			r.Task = [...]Task{Register, Deregister}[i] // the half of the update that remains
 		case errors.Is(err, nvme.ErrNotIP): // an array lists its Fibre Channel ports too
 		case errors.Is(err, nvme.ErrAttributeLength), errors.Is(err, errNoAddr):
 			return fail(nvme.StatusInvalidField, err.Error())

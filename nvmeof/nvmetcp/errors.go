@@ -9,8 +9,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
-// These errors cross the wire: when a server's hook returns one, wrapped or
-// not, the client's error matches it under [errors.Is]. So does
+// A server sends these errors to its client as status codes. When a server's hook returns
+// one, wrapped or not, the client's error matches it under [errors.Is]. So does
 // [fabrics.ErrInvalid] for a registration.
 var (
 	// ErrDenied says that the peer is not allowed to do what it asked.
@@ -94,7 +94,7 @@ func (s fatalStatus) String() string {
 	return fmt.Sprintf("fatal error status %d", uint16(s))
 }
 
-// A violation is a fault of the peer's that calls for a termination request.
+// A violation is a protocol error of the peer that calls for a termination request.
 type violation struct {
 	status fatalStatus
 	info   uint32 // FEI: the offset of the field at fault, or the wrong digest
@@ -107,7 +107,7 @@ func (v *violation) Error() string {
 
 func (v *violation) Unwrap() error { return ErrProtocol }
 
-// errDataDigest spoils one transfer. The stream stays in step.
+// errDataDigest fails one transfer. The stream stays usable.
 var errDataDigest = fmt.Errorf("%w: wrong data digest", ErrProtocol)
 
 // badField returns the error for a setting that breaks a rule.

@@ -28,8 +28,9 @@ func (c *Client) endWith(a *association) {
 	}
 }
 
-// call is [history.try] on the client's connection, which it replaces if a try
-// ends it. Calls take turns, so that a failure is laid to the step that caused it.
+// call runs [history.try] on the client's connection, and replaces the connection if a try
+// ends it. Calls run one at a time, so that each failure can be attributed to the step that
+// caused it.
 func (c *Client) call(ctx context.Context, scope Steps, op func(context.Context, *association, Steps) (Steps, error)) error {
 	if c.calls.Lock(ctx) != nil {
 		return context.Cause(ctx)
@@ -50,7 +51,7 @@ func (c *Client) call(ctx context.Context, scope Steps, op func(context.Context,
 			c.changes.interrupt()
 		}
 		used, err := op(ctx, c.current.Load(), without)
-		if err != nil && c.Err() != nil { // Close is no fault of the step.
+		if err != nil && c.Err() != nil { // The step did not cause Close.
 			cancel(c.Err())
 		}
 		return used, err

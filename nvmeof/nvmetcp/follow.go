@@ -47,7 +47,8 @@ func (c *Client) WatchLog(ctx context.Context, opts LogOptions) iter.Seq2[Log, e
 		defer poll.Stop()
 		for ev, err := range c.watch(ctx, poll.C) {
 			changed, tick := ev.Kind == LogChanged, err == nil && ev == (Event{})
-			// A controller without log 00h may keep a connection's first header too.
+			// A controller without log 00h may also keep returning the first header of a
+			// connection.
 			blind := tick && c.current.Load().logs == nil
 			if changed {
 				poll.Stop()

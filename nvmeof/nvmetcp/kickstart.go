@@ -142,8 +142,7 @@ func (s *stream) kickstart(req KickstartRequest) (fabrics.NQN, error) {
 	if err := s.readData(p, name); err != nil {
 		return "", err
 	}
-	// An early implementation reports success as zero, so only a sign of
-	// failure is looked for.
+	// An early implementation reports success as zero, so this checks only for signs of failure.
 	if reason := refusal(p.header[offKickstartReason]) & 0x7e; reason != 0 {
 		return "", reason
 	}
@@ -153,8 +152,8 @@ func (s *stream) kickstart(req KickstartRequest) (fabrics.NQN, error) {
 	return fabrics.ParseNQN(nvme.Text(name))
 }
 
-// parseKickstart decodes the records of a KDReq from remote. Those for other
-// transports are passed over if any is for TCP. The error is a refusal.
+// parseKickstart decodes the records of a KDReq from remote. It skips records for other
+// transports, provided that one is for TCP. The error is a refusal.
 func parseKickstart(records []byte, remote netip.Addr) ([]netip.AddrPort, error) {
 	if len(records) == 0 {
 		return nil, refusedSilently

@@ -15,7 +15,7 @@ import (
 // maxRemembered bounds the addresses in a Memory.
 const maxRemembered = 64
 
-// retryStep is how long a step is left out, by how often it has been given up.
+// retryStep is how long a step is left out. It grows each time that the step is given up.
 var retryStep = wait.Backoff{First: 15 * time.Minute, Limit: 24 * time.Hour}
 
 // A Memory holds the [Steps] that one controller has failed at each of its
@@ -45,7 +45,7 @@ func (m *Memory) at(addr netip.AddrPort) *history {
 	return m.byAddr[addr]
 }
 
-// A history is how the optional steps have fared at one address.
+// A history records the failures of the optional steps at one address.
 type history struct {
 	mu    sync.Mutex
 	steps map[Steps]failure
@@ -61,12 +61,12 @@ type failure struct {
 // errConnectionSpent says that only a new Client can make the next try.
 var errConnectionSpent = errors.New("the connection has ended")
 
-// try calls op until it succeeds, or fails with no optional step to blame. Op is
-// told which steps to leave out. It returns those that it used or, if it fails,
+// try calls op until it succeeds, or until it fails and no optional step can be the cause.
+// It tells op which steps to leave out. Op returns the steps that it used or, if it fails,
 // those that the failed command used. They are all within scope.
 //
-// A step is only suspected until op succeeds without it. If op fails all the same,
-// the controller was at fault as a whole, and the suspicion is dropped.
+// A step is only suspected until op succeeds without it. If op fails without it too, the
+// step was not the cause, and try forgets its failure.
 func (h *history) try(ctx context.Context, scope Steps, op func(without Steps) (used Steps, err error)) error {
 	// Each step is given up once for each set of later ones. This bounds the tries
 	// even if other clients change the history meanwhile.
@@ -82,20 +82,21 @@ func (h *history) try(ctx context.Context, scope Steps, op func(without Steps) (
 		case ctx.Err() != nil, errors.Is(err, errConnectionSpent):
 			return err
 		case suspect == 0, tries == maxTries:
-			h.acquit(scope)
+			h.forgetSuspected(scope)
 			return err
 		}
-		// The steps of a read share a command, so giving up the earlier ones has
-		// not helped. Those of Dial each have their own.
+		// The steps of a read share one command, so giving up the earlier ones has not
+		// helped. Each step of Dial has a command of its own.
 		if h.fail(suspect, conclusive(suspect, err)) && scope != dialSteps {
-			h.acquit(scope & (suspect - 1))
+			h.forgetSuspected(scope & (suspect - 1))
 		}
 	}
 }
 
-// conclusive reports whether one failure is enough to give a step up. A lost
-// connection or an unusual status may be a restart, and is cheap to try again.
-// Silence is not, but the log's options decide which entries a reader sees.
+// conclusive reports whether one failure is enough to give a step up. A lost connection or
+// an unusual status is not, because the controller may be restarting and another try is
+// cheap. A timeout is, because another try is slow. The log's options get a second try even
+// then, because they decide which entries a reader sees.
 func conclusive(step Steps, err error) bool {
 	for _, sign := range []error{
 		nvme.StatusInvalidField, nvme.StatusConnectParameters, errors.ErrUnsupported, ErrDenied,
@@ -118,8 +119,8 @@ func (h *history) lacks() (all Steps) {
 	return all
 }
 
-// fail records a failure, and reports whether the step is given up, as it is at
-// the second in a row.
+// fail records a failure, and reports whether the step is now given up. The second failure
+// in a row always gives it up.
 func (h *history) fail(step Steps, conclusive bool) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -149,8 +150,8 @@ func (h *history) succeed(with, without Steps) {
 	}
 }
 
-// acquit forgets the failures of those steps that are only suspected.
-func (h *history) acquit(steps Steps) {
+// forgetSuspected forgets the failures of those steps that are only suspected.
+func (h *history) forgetSuspected(steps Steps) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for step, f := range h.steps {

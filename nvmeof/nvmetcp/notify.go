@@ -14,8 +14,8 @@ const (
 // eventState is the part of a session that a change to a log touches. Its lock
 // is never held while waiting.
 //
-// A change is not queued but derived: an event is due while the peer's view of a
-// log is outdated. So none can be lost, whenever it happens.
+// Changes are not queued. An event is due for as long as the peer's view of a log is
+// outdated, so no change can be lost, whenever it happens.
 type eventState struct {
 	mu       sync.Mutex
 	views    [len(notices)]interface{ Outdated() bool } // set by Connect

@@ -89,12 +89,12 @@ type pdu struct {
 func (p pdu) typ() pduType       { return pduType(p.header[offType]) }
 func (p pdu) has(flag byte) bool { return p.header[offFlags]&flag != 0 }
 
-// violation blames p.
+// violation returns a protocol error that is caused by p.
 func (p pdu) violation(status fatalStatus, info uint32) error {
 	return &violation{status, info, bytes.Clone(p.header)}
 }
 
-// badField blames the header field of p at the given offset.
+// badField returns a protocol error for the header field of p at the given offset.
 func (p pdu) badField(offset uint32) error { return p.violation(fatalHeaderField, offset) }
 
 // A span is the header of a data PDU or R2T: a part of one command's data.

@@ -14,8 +14,8 @@ import (
 type stage uint8
 
 const (
-	greeting stage = iota // it has not said who it is, or has yet to prove it
-	asking                // Admit has not let it in
+	connecting stage = iota // it has not sent Connect, or has yet to authenticate
+	admitting               // Admit has not let it in
 	admitted
 	ended // by Disconnect, or of itself
 )
@@ -45,8 +45,8 @@ func (s *Server) SetAliases(aliases []fabrics.NQN) error {
 	return nil
 }
 
-// answerAs names the controller for a peer that asked for a subsystem, and reports
-// whether that is this one.
+// answerAs sets the NQN that the controller gives to a peer that asked for a subsystem, and
+// reports whether the server answers for that subsystem.
 func (s *session) answerAs(asked fabrics.NQN) bool {
 	s.srv.mu.Lock()
 	defer s.srv.mu.Unlock()
@@ -107,7 +107,7 @@ func (s *Server) Peers() []Peer {
 func (s *Server) Disconnect(p Peer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if c := s.sessions[p.ControllerID]; c != nil && c.stage != greeting && c.peer == p {
+	if c := s.sessions[p.ControllerID]; c != nil && c.stage != connecting && c.peer == p {
 		c.drop()
 	}
 }
@@ -115,7 +115,7 @@ func (s *Server) Disconnect(p Peer) {
 // drop ends the connection and the context of its hook. The caller holds Server.mu.
 func (s *session) drop() {
 	s.stage = ended
-	s.socket.Close() // first, so that the peer hears no refusal from the hook
+	s.socket.Close() // first, so that the peer gets no refusal from the hook
 	if s.cancelHook != nil {
 		s.cancelHook()
 	}

@@ -61,7 +61,7 @@ func (c *Client) persist(a *association) {
 	}
 }
 
-// giveUp records that a goes on without a step which Dial had taken for working.
+// giveUp records that a continues without a step that seemed to work during Dial.
 func (c *Client) giveUp(a *association, step Steps) {
 	if Steps(a.lacks.Or(uint32(step)))&step == 0 {
 		c.history.fail(step, true)
@@ -70,8 +70,9 @@ func (c *Client) giveUp(a *association, step Steps) {
 	}
 }
 
-// keepAlive runs whatever KAS says: some controllers report no timer and still
-// drop a silent host. If Keep Alive is ignored, reading a property takes its place.
+// keepAlive sends Keep Alive commands whatever KAS says, because some controllers report no
+// timer and still drop an idle host. If the controller ignores Keep Alive, it reads a
+// property instead.
 func (c *Client) keepAlive(a *association) {
 	ticker := time.NewTicker(a.keepAlive / 2)
 	defer ticker.Stop()

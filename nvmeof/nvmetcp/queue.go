@@ -98,8 +98,8 @@ func (q *queue) do(ctx context.Context, cmd *command) (uint64, error) {
 	}
 }
 
-// await is do for the client's own goroutines, which abandon no command and so
-// need no other to see it through.
+// await is like do, for the client's own goroutines. They never abandon a command, so await
+// needs no further goroutine to finish it.
 func (q *queue) await(cmd *command) (uint64, error) {
 	if err := q.reserve(q.ctx, cmd); err != nil {
 		return 0, err

@@ -108,7 +108,7 @@ func readLog[E any](ctx context.Context, c *Client, id nvme.LogID, lsp uint8, pa
 		}
 		heard := c.changes.heard()
 		if id == nvme.LogDiscovery && c.mayBeStale(ctx, a) {
-			// A controller that takes no second connection is read on the first.
+			// If the controller accepts no second connection, the log is read on the first.
 			_ = c.reconnect(ctx)
 			a = c.current.Load()
 		}

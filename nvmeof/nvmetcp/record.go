@@ -11,9 +11,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 )
 
-// The vendor specific log of a peer's own record has the format of the discovery log;
-// see [logs.Contributor]. Another vendor may use the identifier too, so log 00h gives
-// a mark as its log specific parameter.
+// The vendor specific log of a peer's own record has the format of the discovery log; see
+// [logs.Contributor]. Another vendor may use the identifier too, so our server marks it in
+// log 00h, by a particular log specific parameter.
 const (
 	logRecord  nvme.LogID = 0xe7
 	recordMark uint8      = 0x6b

@@ -34,9 +34,9 @@ func (t Task) String() string {
 // the address from which the controller sees the connection come. A server
 // fills that in before its hook is called.
 //
-// A server passes over the entries for transports other than IP, such as Fibre
-// Channel, and takes the rest. Only the key of an update's first entry has meaning. If a peer sends the rest
-// malformed, a server puts valid stand-ins there.
+// A server skips the entries for transports other than IP, such as Fibre Channel, and takes
+// the rest. Only the key of an update's first entry has meaning. If a peer sends the rest
+// malformed, a server replaces it with valid values.
 type Registration struct {
 	Task Task
 

@@ -11,8 +11,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// spareConns is how many connections beyond MaxConns a server with secrets accepts,
-// for as long as it takes to decide which connection gives way.
+// spareConns is how many connections beyond MaxConns a server with secrets accepts, while
+// it decides which connection to close.
 const spareConns = 64
 
 var errUnfinished = errors.New("the peer did not authenticate")
@@ -22,7 +22,7 @@ type authState struct {
 	queue    *inband.Queue       // set under Server.mu
 	identity fabrics.PSKIdentity // of the TLS key, if there is one
 	asked    bool                // Connect demanded in-band authentication
-	reported bool                // the owner has been told of a result
+	reported bool                // the Authenticated hook has been called
 }
 
 // room returns the most sessions that s may have.
@@ -33,8 +33,8 @@ func (s *Server) room() int {
 	return min(s.cfg.MaxConns+spareConns, nvme.MaxControllerID)
 }
 
-// enter puts s under the guard. If the server is full, the weakest of the connections
-// that have not been admitted gives way, so that such connections keep no host out.
+// enter registers s with the guard. If the server is full, it closes the weakest of the
+// connections that have not been admitted, so that such connections cannot keep a host out.
 func (s *session) enter() {
 	srv := s.srv
 	queue := srv.guard.Admit(s.peer.Remote, func(cause error) {
@@ -51,7 +51,7 @@ func (s *session) enter() {
 	others := 0
 	for _, c := range srv.sessions {
 		if c != s && c.auth.queue != nil && c.stage != ended {
-			if others++; c.stage == greeting {
+			if others++; c.stage == connecting {
 				rivals = append(rivals, c)
 			}
 		}
@@ -75,7 +75,7 @@ func (s *session) dropFor(cause error) {
 	s.drop()
 }
 
-// exit takes s from the guard, once its connection has ended because of cause.
+// exit removes s from the guard, once its connection has ended because of cause.
 func (s *session) exit(cause error) {
 	if s.auth.asked && !s.auth.reported && s.srv.ctx.Err() == nil {
 		_ = s.work(func() error { // a panic has been logged
@@ -86,7 +86,7 @@ func (s *session) exit(cause error) {
 	s.auth.queue.Close()
 }
 
-// report tells the owner that the peer has proved its name, or why it has not.
+// report tells the Authenticated hook that the peer has authenticated, or why it has not.
 func (s *session) report(err error) {
 	if s.auth.reported = true; err != nil {
 		s.srv.cfg.Logger.Warn("peer not authenticated", "peer", s.peer.Remote, "claims", string(s.peer.Host.NQN), "err", err)
@@ -96,9 +96,10 @@ func (s *session) report(err error) {
 	}
 }
 
-// demand decides what proof the host of a Connect owes (§8.3.4.1). It returns the bits
-// for the result of Connect, or the status with which to refuse it and the reason.
-func (s *session) demand(subsystem fabrics.NQN, keepAlive time.Duration) (result uint64, status nvme.Status, err error) {
+// requiredAuth decides which authentication the host of a Connect must perform (§8.3.4.1). It
+// returns the bits for the result of Connect, or the status with which to refuse it and the
+// reason.
+func (s *session) requiredAuth(subsystem fabrics.NQN, keepAlive time.Duration) (result uint64, status nvme.Status, err error) {
 	if s.auth.queue == nil {
 		return 0, nvme.StatusSuccess, nil
 	}
@@ -125,9 +126,9 @@ func (s *session) demand(subsystem fabrics.NQN, keepAlive time.Duration) (result
 	return result, status, nil
 }
 
-// screenAuth refuses a command that may not run for want of authentication, and a
-// malformed command of authentication.
-func (s *session) screenAuth(sqe *nvme.SQE) nvme.Status {
+// checkAuthCommand refuses a command that needs authentication first, and a malformed
+// authentication command.
+func (s *session) checkAuthCommand(sqe *nvme.SQE) nvme.Status {
 	switch {
 	case s.auth.queue == nil || !s.connected:
 		return nvme.StatusSuccess
@@ -172,7 +173,7 @@ func (s *session) authenticate(sqe *nvme.SQE, data []byte) error {
 			return errors.Join(errRefused, s.complete(sqe.CID(), status, 0))
 		}
 	case queue.Successes() > before:
-		if err := s.proved(); err != nil {
+		if err := s.authSucceeded(); err != nil {
 			s.logRefusal("connection", err)
 			status = nvme.StatusOperationDenied | nvme.DNR
 			if errors.Is(err, ErrNoResources) {
@@ -187,17 +188,17 @@ func (s *session) authenticate(sqe *nvme.SQE, data []byte) error {
 	return s.complete(sqe.CID(), status, 0)
 }
 
-// proved acts on a successful exchange. A peer that was admitted without one is
-// admitted anew, because hooks keep it by its value. Once it has enabled the
-// controller, it stays the peer that it was.
-func (s *session) proved() error {
+// authSucceeded acts on a successful exchange. A peer that was admitted without one is admitted
+// again, because hooks identify a peer by its value, which includes the Proof. Once the
+// peer has enabled the controller, its value no longer changes.
+func (s *session) authSucceeded() error {
 	if s.admitted && (s.config.Enabled() || s.peer.Proof.Hash != fabrics.NoHash) {
 		s.report(nil)
 		return nil
 	}
 	s.srv.mu.Lock()
 	if s.stage == admitted {
-		s.stage = asking
+		s.stage = admitting
 	}
 	s.srv.mu.Unlock()
 	s.leave(errors.New("it has proved its name, and is admitted anew"))
@@ -208,8 +209,8 @@ func (s *session) proved() error {
 	return s.admit()
 }
 
-// secured returns e with what this peer needs in order to connect here (Figure 294). A
-// peer in the clear is not told of TLS, which libnvme would take for an order.
+// secured returns e with what this peer needs in order to connect here (Figure 294). A peer
+// that connected without TLS is not told of TLS, because libnvme would then insist on it.
 func (s *session) secured(e fabrics.Entry) fabrics.Entry {
 	if s.auth.asked {
 		e.Authentication = fabrics.AuthRequired

@@ -160,8 +160,8 @@ func (s *session) hostQuery(lsp uint8) logs.Query[fabrics.HostEntry] {
 	return q
 }
 
-// limitFilter ends the connection unless stop is called within the timeout. That is
-// the deadline of the filters, which have no context.
+// limitFilter ends the connection unless stop is called within the timeout. This gives the
+// filters a deadline, since they have no context.
 func (s *session) limitFilter() (stop func() bool) {
 	return time.AfterFunc(s.timeout, func() {
 		s.log("a filter has not returned", os.ErrDeadlineExceeded)
@@ -191,9 +191,9 @@ func serveLog[E logs.Entry[E]](s *session, sqe *nvme.SQE, cmd nvme.GetLog, r *lo
 	if cmd.Offset > uint64(max(s.told[event], page.Header.Length)) {
 		return s.refuse(sqe, nvme.StatusInvalidField)
 	}
-	// Only RAE clear re-arms the event (Figure 151). But libnvme 1.3 never
-	// clears it, and would hear of one change and no more, so a read that
-	// reaches the end of the log re-arms it too.
+	// Only RAE clear re-arms the event (Figure 151). But libnvme 1.3 never clears it, and
+	// would get one event and no more, so a read that reaches the end of the log re-arms it
+	// too.
 	if !cmd.Retain || cmd.Offset+cmd.Len >= uint64(s.told[event]) {
 		s.rearm(event)
 	}
@@ -217,8 +217,9 @@ func deliverPage[E logs.Entry[E]](s *session, sqe *nvme.SQE, page logs.Page[E]) 
 	return s.deliver(sqe, func(offset, n int) []byte { return page.Read(from+offset, n, scratch) })
 }
 
-// mustHold reports whether the peer has to wait for the discovery log. Only a host
-// that stays would drop the disks that the log lacks.
+// mustHold reports whether the peer has to wait for the discovery log. Only a host with a
+// persistent connection does, because only such a host disconnects the disks that the log
+// lacks.
 func (s *session) mustHold() bool {
 	select {
 	case <-s.srv.logs.Ready:

@@ -31,7 +31,7 @@ import (
 type Server struct {
 	logSlot
 	cfg    ServerConfig
-	logs   *logs.Set[Peer] // that of the slot
+	logs   *logs.Set[Peer] // the set in logSlot
 	guard  *inband.Guard   // nil without secrets and TLS keys
 	events atomic.Uint64
 	zones  zoneTable
@@ -56,7 +56,7 @@ type ServerStats struct {
 	Accepted uint64 // connections taken on
 	Refused  uint64 // connections closed at once because of MaxConns
 	Broken   uint64 // connections ended by a protocol error
-	TimedOut uint64 // connections ended because the peer stalled or fell silent
+	TimedOut uint64 // connections ended because the peer stalled or was idle for too long
 	Events   uint64 // change events sent
 }
 
@@ -163,7 +163,7 @@ func (s *Server) Serve(l net.Listener) error {
 		if s.ctx.Err() != nil {
 			break
 		}
-		// Running out of descriptors passes; a listener's deadline does not.
+		// Running out of descriptors is temporary; a listener's deadline is not.
 		var passing interface{ Temporary() bool }
 		if !errors.As(err, &passing) || !passing.Temporary() || errors.Is(err, os.ErrDeadlineExceeded) {
 			return fmt.Errorf("nvmetcp: %w", err)
@@ -185,7 +185,7 @@ func (s *Server) start(conn net.Conn) {
 		conn.Close()
 		return
 	}
-	// IDs go round, because Linux refuses one that it has not yet let go of.
+	// IDs are used in rotation, because Linux refuses an ID that it has not released yet.
 	for {
 		if s.logs.Serial != nil {
 			s.lastID = uint16(s.logs.Serial() % nvme.MaxControllerID)

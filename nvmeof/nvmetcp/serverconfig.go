@@ -19,20 +19,20 @@ type Peer struct {
 	// Remote and Local are zero if the listener is not an IP one.
 	Remote, Local netip.AddrPort
 
-	// The rest comes from the Connect command, so a kickstart has none of it,
-	// but for Host.NQN and Proof if it is inside TLS.
+	// The fields below come from the Connect command. A kickstart has none of them, except
+	// Host.NQN and Proof if it uses TLS.
 
-	Host         fabrics.Host // a claim without Proof; the NQN has passed [fabrics.ParseNQN]
+	Host         fabrics.Host // not authenticated without Proof; the NQN has passed [fabrics.ParseNQN]
 	ControllerID uint16       // assigned by the server
 	Discovery    bool         // it says that it is a discovery controller, not a host
 	Persistent   bool         // it asked for keep-alives and events
 
-	// Proof says how the peer has proved Host.NQN.
+	// Proof says how the peer has authenticated as Host.NQN.
 	Proof fabrics.Proof
 
 	// Unproven says that the server has a secret for Host.NQN, and admitted the peer
-	// without proof because that is [fabrics.Credentials.Optional]. Such a peer may
-	// read, but its registrations and zoning commands are denied.
+	// without authentication because that secret is [fabrics.Credentials.Optional]. Such a
+	// peer may read, but its registrations and zoning commands are denied.
 	Unproven bool
 }
 
@@ -71,11 +71,15 @@ type ServerConfig struct {
 	// since SPDK deletes the disk of an entry in which any byte changes.
 	NCCForAll bool
 
-	// Credentials turns on DH-HMAC-CHAP, and gives the secrets of each host. Until a
-	// host has given the proof that is asked of it, no other command works, it is not
-	// among [Server.Peers], and no hook but Authenticated hears of it. One that proves
-	// itself unasked, before it enables the controller, is disconnected and admitted
-	// again as far as the hooks can tell.
+	// Credentials turns on DH-HMAC-CHAP, and gives the secrets of each host. Until a host
+	// has authenticated as required, no other command works, it is not among
+	// [Server.Peers], and no hook but Authenticated is called for it. If a host
+	// authenticates without being asked, before it enables the controller, the hooks see it
+	// disconnect and be admitted again.
+	//
+	// After a failure, that NQN waits up to 5 s for its next challenge, at that address
+	// only. Handshakes and exchanges have deadlines, and at most 1,024 connections can be
+	// unfinished at once.
 	Credentials fabrics.CredentialsFunc
 
 	// TLSKeys requires TLS 1.3 of every connection, with a key for the two names in its
@@ -83,12 +87,12 @@ type ServerConfig struct {
 	// [errors.ErrUnsupported].
 	TLSKeys fabrics.PSKFunc
 
-	// TLSOptional also serves, in the clear, kickstarts and the hosts that have no key.
+	// TLSOptional also serves kickstarts, and the hosts that have no key, without TLS.
 	TLSOptional bool
 
-	// Authenticated is called with a nil error each time that a peer has proved its
-	// name, and otherwise with the reason why it was refused or did not finish. The
-	// name is then only a claim, and is empty if TLS failed.
+	// Authenticated is called with a nil error each time that a peer has authenticated, and
+	// otherwise with the reason why it was refused or did not finish. After an error the
+	// peer's NQN may be false, and it is empty if TLS failed.
 	Authenticated func(Peer, error)
 
 	// Admit decides whether a peer may connect, after any authentication. Any
@@ -101,11 +105,11 @@ type ServerConfig struct {
 	// admitted again before its old connection is known to have ended.
 	Disconnected func(Peer)
 
-	// Register is called with each well-formed DIM command, which is
-	// acknowledged only once it has returned nil. It may keep the registration.
-	// It must decide whether the peer may speak for those entries. [ErrDenied],
-	// [ErrNoResources] and [fabrics.ErrInvalid] reach the peer as such, and any
-	// other error as an internal one. If it is nil, DIM is not supported.
+	// Register is called with each well-formed DIM command, which is acknowledged only once
+	// it has returned nil. It may keep the registration. It must decide whether the peer
+	// may register those entries. [ErrDenied], [ErrNoResources] and [fabrics.ErrInvalid]
+	// reach the peer as such, and any other error as an internal one. If it is nil, DIM is
+	// not supported.
 	Register func(context.Context, Peer, Registration) error
 
 	// Kickstart is called with each well-formed request for a pull, which is
@@ -120,11 +124,11 @@ type ServerConfig struct {
 	// that zoning is off. Filter and HostFilter must enforce the zones.
 	Zoning *ZoningHooks
 
-	// Filter is called when a peer starts to read the log, and returns the test
-	// that the entries it may see must pass. A nil Filter or a nil test passes
-	// all. The test must not modify an entry's attributes. Anyone can ask for
-	// [LogOptions.All], so it is Filter's to grant, by returning nil. Call
-	// [Server.Refresh] when the answers change.
+	// Filter is called when a peer starts to read the log, and returns the test that the
+	// entries it may see must pass. A nil Filter or a nil test passes all. The test must
+	// not modify an entry's attributes. Anyone can ask for [LogOptions.All], so Filter
+	// decides whether to grant it, which it does by returning nil. Call [Server.Refresh]
+	// when the answers change.
 	//
 	// It is also asked about All when a peer reads log 00h, which offers that option
 	// only where it would be granted.
@@ -138,10 +142,10 @@ type ServerConfig struct {
 	// HostFilter is Filter for the host log.
 	HostFilter func(Peer, LogOptions) func(fabrics.HostEntry) bool
 
-	// MaxConns is the most connections at once; further ones are closed as they
-	// arrive. The default is 4,096 and the most is 65,519. A connection holds up
-	// to 1 MiB while it sends a registration, the most in one command. With
-	// Credentials or TLSKeys, one that has not authenticated may give way to a new one.
+	// MaxConns is the most connections at once; further ones are closed as they arrive. The
+	// default is 4,096 and the most is 65,519. A connection holds up to 1 MiB while it
+	// sends a registration, the most in one command. With Credentials or TLSKeys, the
+	// server may close a connection that has not authenticated to make room for a new one.
 	MaxConns int
 
 	// MaxEntries is the most entries in each log. The default is 50,000 and the
@@ -157,7 +161,7 @@ type ServerConfig struct {
 	// may be silent. The default is 2 minutes.
 	IdleTimeout time.Duration
 
-	// Logger hears of refusals and of connections that end badly. Nil is silent.
+	// Logger is told of refusals and of connections that end badly. Nil is silent.
 	Logger *slog.Logger
 }
 

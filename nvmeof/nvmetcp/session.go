@@ -179,7 +179,8 @@ func (s *session) logRefusal(what string, err error) {
 	}
 }
 
-// allow gives the peer d to go on, or less if it owes us a Connect or data.
+// allow sets the read deadline to d from now, or sooner if the peer still has to send a
+// Connect or data.
 func (s *session) allow(d time.Duration) error {
 	deadline := time.Now().Add(d)
 	switch {
@@ -204,8 +205,8 @@ func (s *session) receive() error {
 	if _, err := s.r.Peek(1); err != nil {
 		return err
 	}
-	// Bringing a deadline forward can wake another thread, so it is spared for
-	// the usual PDU, which arrives whole.
+	// Moving a deadline earlier can wake another thread, so this skips it for the usual
+	// PDU, which arrives whole.
 	if !s.arrived() {
 		if err := s.allow(s.timeout); err != nil {
 			return err

@@ -63,8 +63,8 @@ func (s *stream) next(want ...pduType) (pdu, error) {
 		return p, err
 	}
 	if t == pduH2CTerm || t == pduC2HTerm {
-		// Never answered, however malformed. Closing with its data unread
-		// would reset the connection.
+		// A termination request is never answered, however malformed. Its data is read,
+		// because closing with unread data would reset the connection.
 		if f.locate(&p) == nil {
 			_, _ = s.r.Discard(p.dataLen)
 		}
@@ -196,8 +196,8 @@ func (s *stream) close(err error) {
 	}
 }
 
-// linger gives the peer a moment to read our last words and close first.
-// Closing with input unread sends a reset, which may overtake them.
+// linger gives the peer a moment to read our last PDU and close first. Closing with input
+// unread sends a reset, which may overtake them.
 func (s *stream) linger() {
 	if s.conn.SetReadDeadline(time.Now().Add(min(s.timeout, time.Second))) == nil {
 		_, _ = s.r.Discard(maxTransfer) // ends in an error either way

@@ -24,8 +24,8 @@ func checkTLS(keys fabrics.PSKFunc) error {
 	return inField("TLSKeys", tlspsk.Check())
 }
 
-// key returns the TLS key for the controller at addr, or nil for the clear. The network
-// has no say in that, even by the name that it advertises.
+// key returns the TLS key for the controller at addr, or nil to connect without TLS.
+// Nothing from the network, not even the advertised NQN, can turn TLS off.
 func (c *ClientConfig) key(ctx context.Context, addr netip.AddrPort) (*fabrics.PSK, error) {
 	if c.TLSKeys == nil {
 		return nil, nil
@@ -103,8 +103,8 @@ func (s *session) handshake() error {
 	return nil
 }
 
-// checkClear refuses a host in the clear that has a TLS key for any name of the server.
-// Otherwise anyone could pass for that host by leaving TLS out.
+// checkClear refuses a host that connects without TLS although it has a key for one of the
+// server's names. Otherwise anyone could impersonate that host by leaving TLS out.
 func (s *session) checkClear(ctx context.Context) (nvme.Status, error) {
 	cfg := &s.srv.cfg
 	if cfg.TLSKeys == nil || s.auth.identity != (fabrics.PSKIdentity{}) {

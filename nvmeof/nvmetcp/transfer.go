@@ -28,7 +28,7 @@ func (s *session) receiveCommand(p pdu) error {
 	} else if err != nil {
 		return err
 	}
-	if status := s.screen(sqe); !status.OK() {
+	if status := s.checkCommand(sqe); !status.OK() {
 		return s.refuse(sqe, status)
 	}
 	if !sqe.IsFabrics(nvme.FabricsConnect) && !s.isAuthSend(sqe) && !asksForChange(sqe) {
@@ -61,8 +61,8 @@ func asksForChange(sqe *nvme.SQE) bool {
 	return sqe.Opcode() == nvme.OpDIM || sqe.Opcode() == nvme.OpZoningLookup || sqe.Opcode() == nvme.OpZoningSend
 }
 
-// solicit asks for all the data of the first waiting command. Taking one at a
-// time bounds a connection's memory.
+// solicit sends an R2T for all the data of the first waiting command. Taking one command at
+// a time bounds a connection's memory.
 func (s *session) solicit() error {
 	t := &s.transfers[0]
 	t.deadline = time.Now().Add(s.timeout)
@@ -98,7 +98,7 @@ func (s *session) receiveData(p pdu) error {
 
 	done := *t
 	s.transfers = slices.Delete(s.transfers, 0, 1)
-	switch status := s.screen(&done.sqe); { // the state may have changed meanwhile
+	switch status := s.checkCommand(&done.sqe); { // the state may have changed meanwhile
 	case done.spoiled:
 		err = s.complete(done.sqe.CID(), nvme.StatusTransientFault, 0)
 	case !status.OK():

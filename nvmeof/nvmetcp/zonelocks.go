@@ -42,7 +42,8 @@ func (t *zoneTable) key(id zoning.GroupID) uint32 {
 		return key
 	}
 	if t.keys == nil {
-		// A key from before a restart is unlikely to find another group.
+		// Keys start at a random value, so a key from before a restart is unlikely to name
+		// another group.
 		t.keys, t.ids, t.lastKey = make(map[zoning.GroupID]uint32), make(map[uint32]zoning.GroupID), rand.Uint32()
 	}
 	// The table is not told when a group goes, so a full one drops any key not in use.

@@ -20,8 +20,8 @@ import (
 // that changes it, for at most 30 s. A connection can lock 16 groups, and the fragments
 // of all connections together can take 144 MiB.
 type ZoningHooks struct {
-	// Allow decides for each command whether the peer may reach a group. Nil allows
-	// the peer whose NQN is the originator.
+	// Allow decides for each command whether the peer may access a group. Nil allows the
+	// peer whose NQN is the originator.
 	Allow func(context.Context, Peer, zoning.GroupID) error
 
 	// Get returns a valid group with its generation, or [zoning.ErrNotFound]. It is
@@ -49,8 +49,8 @@ func (h *ZoningHooks) check(role fabrics.Role) error {
 
 var zoningOps = []nvme.Opcode{nvme.OpZoningLookup, nvme.OpZoningSend, nvme.OpZoningReceive}
 
-// screenZoning refuses the zoning commands unless zoning is on.
-func (s *session) screenZoning() nvme.Status {
+// checkZoningCommand refuses the zoning commands unless zoning is on.
+func (s *session) checkZoningCommand() nvme.Status {
 	switch {
 	case s.srv.cfg.Role != fabrics.CDC:
 		return nvme.StatusInvalidOpcode

@@ -120,8 +120,8 @@ func putMember(b []byte, m zoning.Member, role byte) {
 	}
 }
 
-// parseGroup returns a valid group, or an error that wraps [fabrics.ErrInvalid]. It passes
-// over the properties of zones, as §8.3.2.3 allows.
+// parseGroup returns a valid group, or an error that wraps [fabrics.ErrInvalid]. It skips
+// the properties of zones, as §8.3.2.3 allows.
 func parseGroup(b []byte) (zoning.Group, error) {
 	if len(b) < groupHeaderLen {
 		return zoning.Group{}, fmt.Errorf("%w zone group: it has only %d bytes", fabrics.ErrInvalid, len(b))

@@ -27,9 +27,14 @@ const DefaultGroup = "default"
 //	 "aliases": [{"name": "web", "hosts": ["nqn.2026-01.org.example:h2@192.0.2.9"]}],
 //	 "groups":  [{"name": "next", "inactive": true, "zones": [{"name": "www", "aliases": ["web"]}]}]}
 //
-// It needs "zones" or "groups". A zone needs "hosts" and "subsystems", or "aliases". A member
-// is NQN or NQN@IP, and a subsystem may be NQN@IP:PORT and end in "/udp" for RoCE. An NQN that
-// holds an @ and has no address is followed by another. Keys may be in any case.
+// The file needs "zones" or "groups". "zones" holds the zones of the group "default", and
+// "groups" holds further groups; one with "inactive" is kept but not enforced. A zone needs
+// "hosts" and "subsystems", or "aliases", and may have all three. An alias is a list of
+// "hosts" or "subsystems" that zones share.
+//
+// A member is NQN or NQN@IP, and a subsystem may be NQN@IP:PORT and end in "/udp" for RoCE.
+// A host's address is the one from which it connects to the CDC. If an NQN contains an @
+// and has no address, write another @ after it. Keys may be in any case.
 //
 // The file has at most 64 MiB. An unknown or repeated key is an error. The error for a
 // broken file gives the line, and wraps [fabrics.ErrInvalid].
@@ -54,7 +59,7 @@ type parser struct {
 	err  error
 
 	db      DB
-	aliases map[string]int // their sizes
+	aliases map[string]int // the number of members in each
 	groups  map[string]bool
 	later   []func() // the checks that need all the aliases
 }
@@ -194,7 +199,8 @@ func (p *parser) members(hosts bool) (members []Member) {
 	return members
 }
 
-// parseMember refuses what looks like a slip, since that member would match nobody.
+// parseMember parses a member. It refuses what looks like a typing error, because such a
+// member would match nobody.
 func parseMember(text string) (m Member, err error) {
 	nqn, addr := text, ""
 	if i := strings.LastIndexByte(text, '@'); i >= 0 {

@@ -1,13 +1,12 @@
 // Package zoning has the values of Fabric Zoning (§8.3.2.3), by which a centralized
 // discovery controller (CDC) shows each host only its own subsystems.
 //
-// A [Zone] lets its hosts discover its subsystems. A [Group] is the zones that are
-// replaced together, and a [DB] is all the groups of one CDC. Zones add up, and none
-// denies. Package cdc enforces them, and package nvmetcp carries a group between a
-// direct discovery controller (DDC) and a CDC.
+// A [Zone] lets its hosts discover its subsystems. A [Group] is the zones that are replaced
+// together, and a [DB] is all the groups of one CDC. A host sees the union of its zones; no
+// zone can deny access. Package cdc enforces them, and package nvmetcp carries a group
+// between a direct discovery controller (DDC) and a CDC.
 //
-// Section and figure numbers refer to the NVM Express Base Specification,
-// revision 2.1.
+// Section and figure numbers refer to the NVM Express Base Specification, revision 2.1.
 package zoning
 
 import (
@@ -19,7 +18,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// These errors cross the wire, as those of package nvmetcp do.
+// A server sends these errors to its client as status codes, like those of package nvmetcp.
 var (
 	// ErrDisabled says that the CDC has zoning off, and so hides nothing by zone.
 	ErrDisabled = errors.New("zoning is off")
@@ -57,7 +56,8 @@ func (m Member) MatchesEntry(e fabrics.Entry) bool {
 	return protocol && m.MatchesHost(e.NQN, e.Addr.Addr()) && (m.Port == 0 || m.Port == e.Addr.Port())
 }
 
-// A Zone lets each of its hosts discover each of its subsystems.
+// A Zone lets each of its hosts discover each of its subsystems. A referral is zoned as a
+// subsystem is. In the host log, a DDC sees the hosts that are zoned with its subsystems.
 type Zone struct {
 	Name              string // unique in its group
 	Hosts, Subsystems []Member
@@ -103,7 +103,7 @@ type Group struct {
 	// Inactive keeps one of the operator's groups without enforcing it.
 	Inactive bool
 
-	// Generation is the CDC's to set. It starts at 1 and rises with each change.
+	// Generation is set by the CDC. It starts at 1 and rises with each change.
 	Generation uint32
 }
 

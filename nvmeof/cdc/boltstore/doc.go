@@ -1,9 +1,10 @@
 // Package boltstore keeps the records of a CDC in one file, with bbolt. It is a
 // package of its own so that only those who use it depend on bbolt.
 //
-// A change is on the disk when Put or Delete returns, and a crash at any moment
-// leaves each record either as it was or as it was to be. Each change is committed
-// twice, so that it outlives either of bbolt's two meta pages.
+// A change is on the disk when Put or Delete returns, and a crash at any moment leaves each
+// record either as it was or as it was to be. Each change is committed twice, so that it
+// survives the loss of either of bbolt's two meta pages. A change writes about as much as
+// it changed. The tests kill the process, but do not cut the power.
 //
 // # Format
 //

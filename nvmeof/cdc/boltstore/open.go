@@ -25,13 +25,24 @@ var (
 	ErrInUse   = errors.New("in use by another process")
 )
 
-// lockTimeout lets a process that was just killed let go of the file.
+// lockTimeout lets a process that was just killed release the file.
 const lockTimeout = time.Second
 
-// Open opens the state file at path. If it is missing, Open makes a new one, which
-// only its owner can read. An empty file is filled in place and keeps its permissions.
-// A file that is refused is left untouched, and the error names it. Open waits a
-// second for another process to close the file.
+// Open opens the state file at path. If it is missing, Open makes a new one, which only its
+// owner can read. An empty file is filled in place and keeps its permissions. A file that
+// is refused is left untouched, and the error names it.
+//
+// Open checks an existing file in full before it writes. It refuses the file with one of
+// these errors:
+//
+//   - [ErrDamaged]: a page or record is bad or missing, or it is not a state file. Restore
+//     it, or remove it and let the DDCs register again.
+//   - [ErrNewer]: its format, bbolt's format or one of its values is from a later release.
+//     Run that release.
+//   - [errors.ErrUnsupported]: it was made on a machine of the other byte order, which
+//     bbolt cannot read. Use it on such a machine.
+//   - [ErrInUse]: another process holds it, and has not closed it within a second. Stop
+//     that process.
 func Open(path string) (*Store, error) {
 	db, err := open(path)
 	if errors.Is(err, bolterrors.ErrTimeout) {
@@ -60,7 +71,8 @@ func open(path string) (*bbolt.DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A run that crashed may have left the name unsynced, or the meta pages apart.
+	// A run that crashed may have left the directory entry unsynced, or the two meta pages
+	// different.
 	if err := cmp.Or(syncName(path), initialize(db)); err != nil {
 		db.Close()
 		return nil, err
@@ -91,8 +103,8 @@ func create(path string) error {
 	return nil
 }
 
-// syncName makes the directory entry of a file last, which bbolt does not. It fails
-// only if the disk does: not every system can sync a directory, nor every user.
+// syncName syncs the directory entry of a file, which bbolt does not. It returns only
+// errors of the disk, because not every system or user can sync a directory.
 func syncName(path string) error {
 	path, err := filepath.EvalSymlinks(path)
 	if err != nil {

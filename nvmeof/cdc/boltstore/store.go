@@ -17,14 +17,14 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// A Store is a [cdc.Store] in a file, which it holds locked. It is safe for
-// concurrent use, and changes that come together share their waits for the disk.
-// A change that has begun is not canceled by its context.
+// A Store is a [cdc.Store] in a file, which it holds locked. It is safe for concurrent use,
+// and concurrent changes share one sync of the disk. A change that has begun is not
+// canceled by its context.
 type Store struct {
 	db      *bbolt.DB
 	writing wait.Mutex // held throughout a transaction
 
-	zonesAsked atomic.Bool // the caller knows of zones
+	zonesAsked atomic.Bool // LoadZones has been called
 
 	mu   sync.Mutex
 	next *batch // gathers changes while a transaction runs
@@ -88,8 +88,9 @@ func (s *Store) write(ctx context.Context, nqn fabrics.NQN, value *stored.Record
 	})
 }
 
-// join calls add, under s.mu, with the next batch. The first to join commits it, as soon
-// as the disk is free; bbolt's own Batch would make a lone change wait for company.
+// join calls add, under s.mu, with the next batch. The first caller to join a batch commits
+// it as soon as the disk is free. bbolt's own Batch would delay a single change to wait for
+// others.
 func (s *Store) join(ctx context.Context, add func(*batch)) error {
 	if err := ctx.Err(); err != nil {
 		return err
@@ -118,10 +119,10 @@ func (s *Store) join(ctx context.Context, add func(*batch)) error {
 	return b.err
 }
 
-// mirror commits an empty transaction, so that both meta pages lead to the same
-// records. bbolt cannot tell a page that a crash tore from one that decayed later:
-// it goes back to the other in silence, which must not lose what was acknowledged.
-// A failure is not reported, since the records are on the disk all the same.
+// mirror commits an empty transaction, so that both meta pages lead to the same records.
+// When a meta page is bad, bbolt silently uses the other, whether a crash tore the page or
+// it decayed later. That must not lose an acknowledged change. A failure is not reported,
+// because the records are already on the disk.
 func mirror(db *bbolt.DB) { _ = db.Update(func(*bbolt.Tx) error { return nil }) }
 
 func (b *batch) apply(tx *bbolt.Tx) error {

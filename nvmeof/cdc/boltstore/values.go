@@ -19,7 +19,7 @@ const (
 )
 
 // knownValues are those that this release keeps. A file with another is an [ErrNewer],
-// since a CDC that passed over it could serve what the value forbids.
+// since a CDC that ignored it could serve what the value forbids.
 var knownValues = map[valueName]bool{zonesValue: true, pullsValue: true}
 
 // digestKey returns what stands for the name in the digest. No NQN begins with a zero.

@@ -51,7 +51,7 @@ func Run(t *testing.T, create func(t *testing.T) Opener) {
 	}
 }
 
-// A subject is a store, and what it should hold.
+// A subject is the store under test, and what it should hold.
 type subject struct {
 	*testing.T
 	open  Opener
@@ -190,7 +190,8 @@ func testConcurrent(s *subject) {
 	s.restart()
 }
 
-// A change that fails may or may not take effect, but whole, and never after a later one.
+// A change that fails may or may not take effect. If it does, it does so atomically, and
+// never after a later change.
 func testCanceled(s *subject) {
 	before, refused := record("a", 2), record("a", 2000)
 	putCanceled := func() error {

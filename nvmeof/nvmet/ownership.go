@@ -10,10 +10,10 @@ import (
 	"path/filepath"
 )
 
-// A ledger holds the inode of each directory and link that we made. The inode
-// tells ours from one that someone made under the same name later. Digests do
-// the same for the values that we gave to hosts' attributes.
-type ledger struct {
+// An ownership records which objects we own. It holds the inode of each directory and link that
+// we made, which distinguishes ours from one that someone made later under the same name.
+// Digests do the same for the values that we gave to hosts' attributes.
+type ownership struct {
 	file    string
 	inodes  map[string]uint64
 	digests map[string]string
@@ -29,7 +29,7 @@ type stateFile struct {
 const stateVersion = 1
 
 // load starts the ledger from its file, which may be missing or empty.
-func (l *ledger) load() error {
+func (l *ownership) load() error {
 	l.inodes, l.digests = make(map[string]uint64), make(map[string]string)
 	if l.file == "" {
 		return nil
@@ -47,7 +47,7 @@ func (l *ledger) load() error {
 	return nil
 }
 
-func (l *ledger) decode(b []byte) error {
+func (l *ownership) decode(b []byte) error {
 	var state stateFile
 	err := json.Unmarshal(b, &state) // A member of another type leaves the rest readable.
 	switch {
@@ -63,7 +63,7 @@ func (l *ledger) decode(b []byte) error {
 	return nil
 }
 
-func (l *ledger) save() error {
+func (l *ownership) save() error {
 	if l.file == "" {
 		return nil
 	}
