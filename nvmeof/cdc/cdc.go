@@ -19,6 +19,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -60,7 +61,7 @@ type CDC struct {
 // failure to load the store is not such an error, nor is one that the machine's state
 // decides: a port that is taken, or an address or link that is not there.
 func Start(ctx context.Context, cfg Config) (*CDC, error) {
-	c := &CDC{cfg: cfg, links: links.Table{Fixed: cfg.links}, pulls: make(map[*pull]struct{}), untried: make(map[*pull]struct{})}
+	c := &CDC{cfg: cfg, links: links.Table{System: system.From(ctx), Fixed: cfg.links}, pulls: make(map[*pull]struct{}), untried: make(map[*pull]struct{})}
 	if cfg.dialLink == nil {
 		c.cfg.dialLink = c.links.Dial
 	}
@@ -81,7 +82,7 @@ func Start(ctx context.Context, cfg Config) (*CDC, error) {
 
 func (c *CDC) start(ctx context.Context) (err error) {
 	cfg, r := &c.cfg, c.registry
-	if c.nqn, err = cfg.complete(); err != nil {
+	if c.nqn, err = cfg.complete(c.links.System); err != nil {
 		return err
 	}
 	c.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{

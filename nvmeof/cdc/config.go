@@ -14,6 +14,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
@@ -193,7 +194,7 @@ type Config struct {
 }
 
 // complete fills in the defaults and returns the CDC's unique NQN.
-func (cfg *Config) complete() (fabrics.NQN, error) {
+func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	cfg.Logger = endpoint.Logger(cfg.Logger)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
 	cfg.Retention = cmp.Or(cfg.Retention, defaultRetention)
@@ -208,7 +209,7 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 		cfg.HostFilter = func(nvmetcp.Peer) func(HostListing) bool { return func(HostListing) bool { return false } }
 	}
 	cfg.Controller.Role = fabrics.CDC
-	nqn, err := endpoint.Complete(&cfg.Controller, cfg.Listeners)
+	nqn, err := endpoint.Complete(sys, &cfg.Controller, cfg.Listeners)
 	cfg.Controller.NQN = cmp.Or(cfg.Controller.NQN, nqn)
 	return nqn, err
 }

@@ -10,11 +10,11 @@ import (
 	"net/url"
 	"slices"
 
-	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -128,11 +128,11 @@ type Config struct {
 }
 
 // complete fills in the defaults and returns the DDC's unique NQN.
-func (cfg *Config) complete() (fabrics.NQN, error) {
+func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	cfg.Logger, cfg.MaxEntries = endpoint.Logger(cfg.Logger), cmp.Or(cfg.MaxEntries, 50_000)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
 	if cfg.watchLinks == nil {
-		cfg.watchLinks = netmon.Watch
+		cfg.watchLinks = sys.WatchLinks
 	}
 	if err := endpoint.Check(cfg.Advertise, cfg.Listeners); err != nil {
 		return "", err
@@ -146,7 +146,7 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 	if cfg.External = cfg.External || c.Transport.IsRDMA(); cfg.External {
 		listeners = nil // their ports are not the controller's
 	}
-	nqn, err := endpoint.Complete(c, listeners)
+	nqn, err := endpoint.Complete(sys, c, listeners)
 	if !cfg.External {
 		c.NQN = cmp.Or(c.NQN, nqn)
 	}
@@ -154,13 +154,13 @@ func (cfg *Config) complete() (fabrics.NQN, error) {
 }
 
 // name returns what tells this controller from a partner with its NQN, in ASCII.
-func (cfg *Config) name() string {
+func (cfg *Config) name(sys system.System) string {
 	addrs := slices.Clone(cfg.Controller.Addrs)
 	for _, l := range cfg.Listeners {
 		addrs = append(addrs, endpoint.AddrOf(l).Addr())
 	}
 	slices.SortFunc(addrs, netip.Addr.Compare)
-	digest := fabrics.DeriveUUID(identity.Machine(), cfg.Controller.Transport.String(), fmt.Sprint(slices.Compact(addrs)))
+	digest := fabrics.DeriveUUID(sys.ID(), cfg.Controller.Transport.String(), fmt.Sprint(slices.Compact(addrs)))
 	return fmt.Sprintf("%s %x", url.PathEscape(cfg.Controller.Instance), digest[:4])
 }
 

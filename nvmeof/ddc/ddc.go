@@ -23,6 +23,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -93,16 +94,17 @@ func Start(ctx context.Context, cfg Config) (*DDC, error) {
 }
 
 func (d *DDC) start(ctx context.Context) error {
-	cfg := &d.cfg
+	cfg, sys := &d.cfg, system.From(ctx)
+	d.routes.System = sys
 	if err := d.readKernel(); err != nil {
 		return err
 	}
 	d.state.Sole = cmp.Or(cfg.Controller.NQN, fabrics.DiscoveryNQN) == fabrics.DiscoveryNQN
-	nqn, err := cfg.complete()
+	nqn, err := cfg.complete(sys)
 	if err != nil {
 		return err
 	}
-	d.host, d.state.Name = fabrics.HostFor(nqn), cfg.name()
+	d.host, d.state.Name = fabrics.HostFor(nqn), cfg.name(sys)
 	d.server, err = nvmetcp.NewServer(nvmetcp.ServerConfig{
 		NQN: nqn, Aliases: cfg.Aliases, Role: fabrics.DDC, OwnEntry: cfg.OwnEntry,
 		Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,

@@ -3,7 +3,6 @@ package host
 import (
 	"cmp"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
@@ -152,6 +151,5 @@ func (t *target) rulesOut(table *links.Table, k kernelController) bool {
 	if table.On(link, t.Entry.Addr.Addr()) {
 		return false
 	}
-	_, missing := net.InterfaceByName(link) // Any link that exists may lead to a router.
-	return missing != nil
+	return !table.Has(link) // Any link that exists may lead to a router.
 }

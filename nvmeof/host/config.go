@@ -15,6 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/tlspsk"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // Config configures a [View]. The zero value gives one that stays empty.
@@ -99,7 +100,7 @@ type Config struct {
 }
 
 // resolve returns a checked copy of c with its defaults filled in.
-func (c Config) resolve() (Config, error) {
+func (c Config) resolve(ctx context.Context) (Config, error) {
 	if c.PollInterval < 0 || c.MaxSources < 0 || c.MaxPaths < 0 {
 		return c, fmt.Errorf("%w configuration: PollInterval, MaxSources and MaxPaths must not be negative", fabrics.ErrInvalid)
 	}
@@ -122,9 +123,9 @@ func (c Config) resolve() (Config, error) {
 		}
 	}
 	if c.LookupNetIP == nil {
-		c.LookupNetIP = net.DefaultResolver.LookupNetIP
+		c.LookupNetIP = system.From(ctx).LookupNetIP
 	}
 	var err error
-	c.Host, err = resolveHost(c.Host)
+	c.Host, err = resolveHost(hostIn(ctx, c.Host))
 	return c, err
 }

@@ -108,7 +108,7 @@ func TestZonesMatchThoseOfTheKernel(t *testing.T) {
 	links, err := net.Interfaces()
 	require.NoError(t, err)
 	link := links[0]
-	cfg, err := Config{Host: me, Static: static(fmt.Sprintf("[fe80::1%%%d]:8009", link.Index))}.resolve()
+	cfg, err := Config{Host: me, Static: static(fmt.Sprintf("[fe80::1%%%d]:8009", link.Index))}.resolve(t.Context())
 	require.NoError(t, err)
 	require.Equal(t, link.Name, cfg.Static[0].Addr.Addr().Zone())
 	require.Equal(t, endpointOf(fabrics.RDMA, at("[2001:db8::1]:4420")), endpointOf(fabrics.RoCE, at("[2001:db8::1%eth0]:4420")))

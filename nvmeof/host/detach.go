@@ -45,7 +45,7 @@ type DetachConfig struct {
 // It ends no path if a device is mounted, held by the kernel, behind a loop device or
 // open in a process that /proc shows. The error then wraps [syscall.EBUSY] and names
 // the holder. See also [ErrProtected].
-func Detach(ctx context.Context, cfg DetachConfig) error { return detach(ctx, cfg, systemKernel()) }
+func Detach(ctx context.Context, cfg DetachConfig) error { return detach(ctx, cfg, kernelIn(ctx)) }
 
 func detach(ctx context.Context, cfg DetachConfig, k kernel) error {
 	if _, err := fabrics.ParseNQN(string(cfg.NQN)); err != nil {

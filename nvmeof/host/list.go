@@ -74,7 +74,12 @@ func (s ANAState) usable() bool { return s == "" || s == ANAOptimized || s == AN
 
 // List returns the kernel's controllers over TCP and RDMA, whoever made them, sorted
 // by subsystem and then by age. It needs Linux, but not root.
-func List() ([]Controller, error) { return list(systemKernel()) }
+func List(ctx context.Context) ([]Controller, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	return list(kernelIn(ctx))
+}
 
 func list(k kernel) ([]Controller, error) {
 	found, err := k.controllers()
@@ -103,7 +108,7 @@ func (c kernelController) describe() Controller {
 // live path shows the sizes that the target reports, as after a resize. A new
 // namespace may follow later; [Attach] waits for one. If ctx has no deadline, Rescan
 // takes at most 30 s. It fails if the subsystem has no live path.
-func Rescan(ctx context.Context, nqn fabrics.NQN) error { return rescan(ctx, systemKernel(), nqn) }
+func Rescan(ctx context.Context, nqn fabrics.NQN) error { return rescan(ctx, kernelIn(ctx), nqn) }
 
 func rescan(ctx context.Context, k kernel, nqn fabrics.NQN) error {
 	ctx, cancel := withDefaultTimeout(ctx)

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
@@ -160,7 +159,7 @@ func (c *tcpController) register(ctx context.Context) {
 			return '?'
 		}
 		return r
-	}, identity.Hostname())
+	}, c.source.view.links.System.Hostname())
 	entry := fabrics.HostEntry{Host: c.source.view.cfg.Host, Transport: fabrics.TCP, Addr: c.client.LocalAddr().Addr(), Label: name}
 	err := c.client.Register(ctx, nvmetcp.Registration{Hosts: []fabrics.HostEntry{entry}, Name: name})
 	if c.registered = err == nil; err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // A View is the live set of paths that discovery controllers offer this host.
@@ -77,21 +78,21 @@ type Stats struct {
 // Start starts a view, which runs until it is closed; ctx bounds this call
 // only. It does not wait for any controller.
 func Start(ctx context.Context, cfg Config) (*View, error) {
-	return discover(ctx, cfg, systemKernel())
+	return discover(ctx, cfg, kernelIn(ctx))
 }
 
 func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	cfg, err := cfg.resolve()
+	cfg, err := cfg.resolve(ctx)
 	if err != nil {
 		return nil, err
 	}
 	v := &View{
 		cfg:      cfg,
 		kernel:   k,
-		links:    router{links.Table{Fixed: cfg.links}},
+		links:    router{links.Table{System: system.From(ctx), Fixed: cfg.links}},
 		intake:   intake{reads: make(map[*source]*logRead)},
 		paths:    newBoard(Path.equal),
 		adverts:  make(map[sourceID]*advert),

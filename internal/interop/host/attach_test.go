@@ -75,7 +75,7 @@ func (v volume) attachArgs(portals ...string) []string {
 func (v volume) detachArgs() []string { return []string{"-detach", "-nqn", string(v.nqn)} }
 
 func (v volume) listed() []host.Controller {
-	all, err := host.List()
+	all, err := host.List(context.Background())
 	require.NoError(v.t, err)
 	return slices.DeleteFunc(all, func(c host.Controller) bool { return c.NQN != v.nqn })
 }

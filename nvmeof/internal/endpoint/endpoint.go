@@ -10,21 +10,21 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // Complete fills in the instance name, transport and port of c, checks it, and
 // returns the unique NQN under which it connects and registers.
-func Complete(c *nvmeof.Controller, listeners []net.Listener) (fabrics.NQN, error) {
+func Complete(sys system.System, c *nvmeof.Controller, listeners []net.Listener) (fabrics.NQN, error) {
 	c.Transport = cmp.Or(c.Transport, fabrics.TCP)
 	if len(listeners) > 0 {
 		c.Port = cmp.Or(c.Port, AddrOf(listeners[0]).Port())
 	}
 	c.Port = cmp.Or(c.Port, fabrics.DiscoveryPort)
 	if c.Instance == "" {
-		name := identity.Hostname()
+		name := sys.Hostname()
 		c.Instance = strings.ToValidUTF8(name[:min(len(name), 50)], "") + "-" + c.Role.String()
 		if c.Port != fabrics.DiscoveryPort {
 			c.Instance += fmt.Sprint("-", c.Port) // two on one machine must not share an NQN
@@ -37,7 +37,7 @@ func Complete(c *nvmeof.Controller, listeners []net.Listener) (fabrics.NQN, erro
 		return c.NQN, nil
 	}
 	// A controller for RDMA can have the name and port number of one for TCP.
-	return fabrics.DeriveUUID(identity.Machine(), c.Role.String(), c.Transport.String(), c.Instance).NQN(), nil
+	return fabrics.DeriveUUID(sys.ID(), c.Role.String(), c.Transport.String(), c.Instance).NQN(), nil
 }
 
 // Logger returns l, or one that is silent.

@@ -9,6 +9,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // A CDC files a DDC's entries under its NQN. With another one after an upgrade,
@@ -24,7 +25,7 @@ func TestDefaultNamesAreFixed(t *testing.T) {
 		{nvmeof.Controller{Role: fabrics.DDC, Port: 8010}, "ddc", "tcp", machine + "-ddc-8010"},
 		{nvmeof.Controller{Role: fabrics.DDC, Transport: fabrics.RoCE, Instance: "Port 1"}, "ddc", "roce", "Port 1"},
 	} {
-		nqn, err := Complete(&tt.given, nil)
+		nqn, err := Complete(system.Local, &tt.given, nil)
 		require.NoError(t, err)
 		assert.Equal(t, tt.instance, tt.given.Instance)
 		assert.Equal(t, fabrics.DeriveUUID(identity.Machine(), tt.role, tt.transport, tt.instance).NQN(), nqn)

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // AddrOf returns the address of a listener. The IP address of a wildcard is zero.
@@ -30,7 +32,7 @@ func Listen(ctx context.Context, addrs []netip.Addr, port uint16) ([]net.Listene
 	}
 	var listeners []net.Listener
 	for _, name := range names {
-		l, err := new(net.ListenConfig).Listen(ctx, "tcp", name)
+		l, err := system.From(ctx).Listen(ctx, name)
 		if err != nil {
 			Close(listeners)
 			return nil, err

@@ -2,21 +2,24 @@
 package links
 
 import (
-	"net"
+	"cmp"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // ttl is how long a reading of the interfaces is used.
 const ttl = time.Second
 
-// A Table tells which link an address is on. The zero value asks the system. It is
-// safe for concurrent use.
+// A Table tells which link an address is on. It is safe for concurrent use.
 type Table struct {
+	// System is the machine. Nil is this one, or in Dial that of the context.
+	System system.System
+
 	// Fixed, if set, stands for the machine's interfaces.
 	Fixed []netmon.Link
 
@@ -34,7 +37,7 @@ func (t *Table) all() []netmon.Link {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if time.Since(t.read) >= ttl {
-		if links, err := netmon.Links(); err == nil { // else the last reading is the best there is
+		if links, err := cmp.Or(t.System, system.Local).Links(); err == nil { // else the last reading is the best there is
 			t.links, t.read = links, time.Now()
 		}
 	}
@@ -111,10 +114,11 @@ func (t *Table) Route(a netip.Addr) string {
 		}
 		return ""
 	}
-	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(a, 9)))
-	if err != nil {
-		return ""
-	}
-	defer conn.Close()
-	return t.Of(conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr())
+	return t.Of(cmp.Or(t.System, system.Local).Source(a))
+}
+
+// Has reports whether the machine has a link now.
+func (t *Table) Has(link string) bool {
+	t.Refresh()
+	return slices.ContainsFunc(t.all(), func(k netmon.Link) bool { return k.Name == link })
 }

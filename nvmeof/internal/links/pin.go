@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // maxGone bounds the links that have gone and whose shared subnets are remembered.
@@ -104,10 +105,13 @@ func (t *Table) review(link string, all []netmon.Link) []netip.Prefix {
 // Dial connects over TCP to address, which was heard of on link, heeding
 // [Table.Pin].
 func (t *Table) Dial(ctx context.Context, link, address string) (net.Conn, error) {
-	var d net.Dialer
-	a, _ := netip.ParseAddrPort(address)
-	if local, pinned := t.Pin(link, a.Addr()); pinned {
-		d.LocalAddr, d.Control = &net.TCPAddr{IP: local.AsSlice()}, bindTo(link)
+	if t.System == nil {
+		t = &Table{System: system.From(ctx), Fixed: t.Fixed}
 	}
-	return d.DialContext(ctx, "tcp", address)
+	a, _ := netip.ParseAddrPort(address)
+	local, pinned := t.Pin(link, a.Addr())
+	if !pinned {
+		link = ""
+	}
+	return t.System.Dial(ctx, link, local, address)
 }

@@ -1,6 +1,6 @@
 //go:build !linux
 
-package links
+package system
 
 import "syscall"
 
