@@ -98,6 +98,11 @@ type Config struct {
 	TLSKeys     fabrics.PSKFunc
 	TLSOptional bool
 
+	// RequireProof refuses the registrations, pulls and zone groups of every peer that has
+	// not authenticated. With [fabrics.CredentialsFunc.AdmitUnknown] and TLSOptional, it
+	// lets those who have no secret or key read the log and do nothing else.
+	RequireProof bool
+
 	// Admit decides who may connect, after any authentication. Nil admits everyone.
 	Admit func(context.Context, nvmetcp.Peer) error
 
@@ -204,6 +209,9 @@ func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	cfg.Zoning = cfg.Zoning || cfg.Zones != nil
 	if err := cmp.Or(cfg.check(), cfg.checkZoning()); err != nil {
 		return "", err
+	}
+	if cfg.RequireProof {
+		cfg.AllowRegister, cfg.AllowZoneGroup = onlyProven(cfg.AllowRegister), onlyProven(cfg.AllowZoneGroup)
 	}
 	if cfg.HostFilter == nil && cfg.Filter != nil {
 		cfg.HostFilter = func(nvmetcp.Peer) func(HostListing) bool { return func(HostListing) bool { return false } }

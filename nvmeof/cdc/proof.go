@@ -63,6 +63,19 @@ func (c *CDC) checkPush(ctx context.Context, p nvmetcp.Peer, owner fabrics.NQN) 
 	return err
 }
 
+// onlyProven returns a hook that refuses a peer without proof, and asks allow about the rest.
+func onlyProven[Change any](allow func(context.Context, nvmetcp.Peer, Change) error) func(context.Context, nvmetcp.Peer, Change) error {
+	return func(ctx context.Context, p nvmetcp.Peer, change Change) error {
+		switch {
+		case !p.Proof.Authenticated():
+			return fmt.Errorf("%w without authentication", nvmetcp.ErrDenied)
+		case allow == nil:
+			return nil
+		}
+		return allow(ctx, p, change)
+	}
+}
+
 // standsForName reports whether a connection counts as one of its NQN. It may have been
 // admitted without proof although the NQN has a secret or key for another association.
 func (c *CDC) standsForName(ctx context.Context, p nvmetcp.Peer) bool {
