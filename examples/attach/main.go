@@ -4,7 +4,8 @@
 //	attach -nqn NQN -uuid UUID -portal 192.0.2.1:4420 -portal 192.0.2.2:4420
 //	attach -detach -nqn NQN
 //
-// Both succeed if it was so already. They need Linux and root.
+// Both succeed if it was so already. They need Linux and root. Unlike the examples that
+// keep running, attach exits 1 if a signal interrupts it, since it has printed no device.
 package main
 
 import (

@@ -163,9 +163,18 @@ func TestNoGoodbyeWithZones(t *testing.T) {
 }
 
 func TestOpenLogTakesNoChanges(t *testing.T) {
-	cfg := parseFlags([]string{"-open-log"}).cdc
-	require.NotNil(t, cfg.AllowZoneGroup)
-	assert.ErrorIs(t, cfg.AllowZoneGroup(t.Context(), nvmetcp.Peer{}, zoning.Group{}), nvmetcp.ErrDenied)
-	assert.ErrorIs(t, cfg.AllowRegister(t.Context(), nvmetcp.Peer{}, nvmetcp.Registration{}), nvmetcp.ErrDenied)
-	assert.NoError(t, cfg.AllowZoneGroup(t.Context(), nvmetcp.Peer{Proof: fabrics.Proof{TLS: true}}, zoning.Group{}))
+	t.Chdir(t.TempDir())
+	require.NoError(t, os.WriteFile("secrets", []byte("nqn.known "+fabrics.NewSecret(fabrics.SHA256).Reveal()), 0o600))
+	require.NoError(t, os.WriteFile("zones.json", []byte(`{"zones": []}`), 0o600))
+	addr, expect, stop := start(t.Context(), t, strings.Fields("-no-mdns -name c -nqn nqn.2026-01.org.example:cdc -start-hold 0 -open-log -secrets secrets -zones zones.json")...)
+	defer stop()
+	expect(`advertising cdc "c" on port 8009 as nqn.2026-01.org.example:cdc`)
+	client, err := nvmetcp.Dial(t.Context(), addr, nvmetcp.ClientConfig{})
+	require.NoError(t, err)
+	defer client.Close()
+	_, err = client.ReadLog(t.Context(), nvmetcp.LogOptions{})
+	assert.NoError(t, err)
+	entry := fabrics.Entry{NQN: "vol1", Transport: fabrics.TCP, Addr: netip.MustParseAddrPort("192.0.2.7:4420")}
+	assert.ErrorIs(t, client.Register(t.Context(), nvmetcp.Registration{Entries: []fabrics.Entry{entry}}), nvmetcp.ErrDenied)
+	assert.ErrorIs(t, client.AddZoneGroup(t.Context(), zoning.Group{ID: zoning.GroupID{Name: "g"}}), nvmetcp.ErrDenied)
 }

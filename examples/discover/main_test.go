@@ -103,7 +103,7 @@ func TestWatch(t *testing.T) {
 func TestDeadServerFailsUnlessInterrupted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, stderr := parseFlags(strings.Fields("-dns 127.0.0.1:1 -domain example.org")), captureLog(t)
-		s.dns.DialContext = func(context.Context, string, string) (net.Conn, error) { return nil, io.EOF }
+		s.sd.DNS.DialContext = func(context.Context, string, string) (net.Conn, error) { return nil, io.EOF }
 		assert.ErrorContains(t, run(t.Context(), s, io.Discard), "127.0.0.1:1")
 		assert.Empty(t, stderr.String())
 

@@ -11,24 +11,18 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
-	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/dnssd/combined"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
 )
 
 type settings struct {
-	mdns           mdns.Config
-	dns            unicast.Config
-	view           host.Config
-	connect        host.ConnectConfig
-	configDir      string
-	dryRun, noMDNS bool
-}
-
-func usage(format string, args ...any) {
-	log.Printf(format, args...)
-	os.Exit(2)
+	sd        combined.Config
+	view      host.Config
+	connect   host.ConnectConfig
+	configDir string
+	dryRun    bool
 }
 
 func parseFlags(args []string) (s settings) {
@@ -37,10 +31,10 @@ func parseFlags(args []string) (s settings) {
 	f := flag.NewFlagSet("host", flag.ExitOnError)
 	f.Func("allow", "connect subsystems whose NQN matches `PATTERN`, where * is any text (required, repeatable)", appendTo(&patterns))
 	f.BoolVar(&s.dryRun, "dry-run", false, "list the subsystems, and connect none")
-	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.mdns.Links))
-	f.BoolVar(&s.noMDNS, "no-mdns", false, "do not use mDNS")
-	f.Func("dns", "also browse through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers))
-	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
+	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.sd.Links))
+	f.BoolVar(&s.sd.NoMDNS, "no-mdns", false, "do not use mDNS")
+	f.Func("dns", "also browse through the DNS server at `HOST:PORT`", appendTo(&s.sd.DNS.Servers))
+	f.TextVar(&s.sd.DNS.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
 	f.Func("static", "also use the discovery controller at `[TRANSPORT@]HOST[:PORT]` (repeatable)", func(v string) error {
 		a, err := host.ParseAddressOrName(v)
 		s.view.Static = append(s.view.Static, a)
@@ -77,7 +71,7 @@ func parseFlags(args []string) (s settings) {
 		usage("-ctrl-secret needs -secret")
 	case *verbose:
 		logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
-		s.mdns.Logger, s.dns.Logger, s.view.Logger, s.connect.Logger = logger, logger, logger, logger
+		s.sd.Logger, s.view.Logger, s.connect.Logger = logger, logger, logger
 	}
 	var err error
 	if options.Credentials, options.TLSKeys, err = keyfile.Load(keys); err != nil {
@@ -91,4 +85,19 @@ func parseFlags(args []string) (s settings) {
 
 func appendTo(list *[]string) func(string) error {
 	return func(v string) error { *list = append(*list, v); return nil }
+}
+
+// exitIf ends the program after a failure, with code 2 if a flag is the cause.
+func exitIf(err error) {
+	switch {
+	case errors.Is(err, dnssd.ErrInvalid), errors.Is(err, fabrics.ErrInvalid):
+		usage("%v", err)
+	case err != nil:
+		log.Fatal(err)
+	}
+}
+
+func usage(format string, args ...any) {
+	log.Printf(format, args...)
+	os.Exit(2)
 }

@@ -16,23 +16,18 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
-	"github.com/nvmfkit/nvmfkit/mdns"
-	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/dnssd/combined"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host"
 	"github.com/nvmfkit/nvmfkit/nvmeof/host/nvmecli"
 )
 
 func main() {
 	log.SetFlags(0)
+	s := parseFlags(os.Args[1:])
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	err := run(ctx, parseFlags(os.Args[1:]), os.Stdout)
-	if errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid) {
-		usage("%v", err)
-	} else if err != nil && ctx.Err() == nil {
-		log.Fatal(err)
+	if err := run(ctx, s, os.Stdout); ctx.Err() == nil {
+		exitIf(err)
 	}
 }
 
@@ -46,22 +41,12 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 			log.Print(p)
 		}
 	}
-	if len(s.dns.Servers) > 0 || !s.dns.Domain.IsZero() {
-		client, err := unicast.New(s.dns)
-		if err != nil {
-			return err
-		}
-		defer client.Close()
-		s.view.Browsers = append(s.view.Browsers, client)
+	sd, err := combined.Listen(ctx, s.sd)
+	if err != nil {
+		return err
 	}
-	if !s.noMDNS {
-		node, err := mdns.Listen(ctx, s.mdns)
-		if err != nil {
-			return err
-		}
-		defer node.Close()
-		s.view.Browsers = append(s.view.Browsers, node)
-	}
+	defer sd.Close()
+	s.view.Browsers = append(s.view.Browsers, sd.Browsers()...)
 	view, err := host.Start(ctx, s.view)
 	if err != nil {
 		return err
@@ -76,39 +61,9 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		for _, conflict := range host.Conflicts() {
 			log.Print(conflict)
 		}
-		go report(ctx, connector, s, out)
+		go reportConnections(ctx, connector, s, out)
 	}
 	fmt.Fprintf(out, "host %q\n", view.Host().NQN)
-	for ev, err := range view.Watch(ctx) {
-		if err != nil {
-			log.Print(err)
-			continue
-		}
-		verdict := "not allowed"
-		if s.connect.Allow(ev.Path) {
-			verdict = "allowed"
-		}
-		if ev.Path.Stale() {
-			verdict += ", stale"
-		}
-		fmt.Fprintf(out, "path %v: %v: %s, from %v\n", ev.Kind, ev.Path, verdict, ev.Path.Sources)
-	}
+	reportPaths(ctx, view, s.connect.Allow, out)
 	return nil
-}
-
-// report prints the changes to the connections.
-func report(ctx context.Context, connector *host.Connector, s settings, out io.Writer) {
-	for ev, err := range connector.Watch(ctx) {
-		switch c := ev.Connection; {
-		case err != nil:
-			log.Print(err)
-		case ev.Kind == dnssd.Removed:
-			fmt.Fprintf(out, "connection removed: %v: %s gone\n", c.Path, c.Controller)
-		default:
-			fmt.Fprintf(out, "connection %v: %v\n", ev.Kind, c)
-			if ev.Kind == dnssd.Added && c.Adopted && c.LossTimeout != 0 && !s.connect.Options(c.Path).OverrideLossTimeout {
-				log.Printf("%s gives up after an outage of %v; -ctrl-loss-tmo changes that", c.Controller, max(c.LossTimeout, 0))
-			}
-		}
-	}
 }

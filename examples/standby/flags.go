@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"flag"
-	"fmt"
 	"log"
 	"log/slog"
 	"net/netip"
@@ -20,22 +19,22 @@ import (
 	"google.golang.org/grpc/backoff"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
+	"github.com/nvmfkit/nvmfkit/dnssd/combined"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/etcdstore"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/keyfile"
-	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 type settings struct {
 	etcd   clientv3.Config
 	member etcdstore.Config
 	cdc    cdc.Config
-	dns    unicast.Config
+	sd     combined.Config
+	keys   keyfile.Config
 	zones  string
-	noMDNS bool
 	audit  bool
 }
 
@@ -43,11 +42,6 @@ type settings struct {
 var reconnect = grpc.ConnectParams{
 	Backoff:           backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: time.Second},
 	MinConnectTimeout: 3 * time.Second,
-}
-
-func usage(format string, args ...any) {
-	log.Printf(format, args...)
-	os.Exit(2)
 }
 
 func parseFlags(args []string) (s settings) {
@@ -94,17 +88,16 @@ func parseFlags(args []string) (s settings) {
 		c.Addrs = append(c.Addrs, a)
 		return err
 	})
-	f.BoolVar(&s.noMDNS, "no-mdns", false, "do not use mDNS")
-	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.dns.Links))
-	f.Func("dns", "also publish through the DNS server at `HOST:PORT`", appendTo(&s.dns.Servers))
-	f.TextVar(&s.dns.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
-	f.StringVar(&s.dns.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
-	f.BoolVar(&s.dns.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
+	f.BoolVar(&s.sd.NoMDNS, "no-mdns", false, "do not use mDNS")
+	f.Func("iface", "use mDNS on the interface `NAME` (repeatable; default: all)", appendTo(&s.sd.Links))
+	f.Func("dns", "also publish through the DNS server at `HOST:PORT`", appendTo(&s.sd.DNS.Servers))
+	f.TextVar(&s.sd.DNS.Domain, "domain", dnssd.Name{}, "DNS `ZONE` of the controllers")
+	f.StringVar(&s.sd.DNS.KeyFile, "key", "", "TSIG key `FILE`, from tsig-keygen or keymgr")
+	f.BoolVar(&s.sd.DNS.AllowLocal, "dns-local", false, "publish loopback and link-local addresses in DNS too")
 	f.BoolVar(&s.member.Goodbye, "goodbye", false, "withdraw the advertisement on exit; only for the last member")
-	var keys keyfile.Config
-	f.TextVar(&keys.Secrets, "secrets", keys.Secrets, "require authentication, with the secrets in `FILE`")
-	f.TextVar(&keys.TLSKeys, "tls-keys", keys.TLSKeys, "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it")
-	openLog := f.Bool("open-log", false, "let hosts that have no secret or key read the log, but not register")
+	f.TextVar(&s.keys.Secrets, "secrets", s.keys.Secrets, "require authentication, with the secrets in `FILE`")
+	f.TextVar(&s.keys.TLSKeys, "tls-keys", s.keys.TLSKeys, "require TLS, with the keys in `FILE`, as nvme tls-key --export writes it")
+	f.BoolVar(&s.cdc.RequireProof, "open-log", false, "let hosts that have no secret or key read the log, but not register")
 	verbose := f.Bool("v", false, "log to standard error")
 	_ = f.Parse(args) // exits on an error
 	switch {
@@ -118,35 +111,56 @@ func parseFlags(args []string) (s settings) {
 		usage("invalid port %d: it must be 1 to 65535", *port)
 	case s.cdc.Retention == 0:
 		usage("-retention must not be zero, or hosts would drop storage at each hiccup")
-	case s.dns.Domain.IsZero() && (s.dns.KeyFile != "" || len(s.dns.Servers) > 0):
+	case s.sd.DNS.Domain.IsZero() && (s.sd.DNS.KeyFile != "" || len(s.sd.DNS.Servers) > 0):
 		usage("-dns and -key need -domain")
 	case *verbose:
 		s.cdc.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
-	var err error
-	if s.cdc.Credentials, s.cdc.TLSKeys, err = keyfile.Load(keys); err != nil {
-		log.Fatal(err)
-	}
-	if *openLog {
-		s.cdc.Credentials, s.cdc.TLSOptional = s.cdc.Credentials.AdmitUnknown(), true
-		s.cdc.AllowRegister = onlyProven
-	}
-	c.Port, s.dns.Logger = uint16(*port), s.cdc.Logger
-	s.dns.Host, _ = c.Host.Cut()
-	s.dns.Owner = "cdc cluster " + s.member.Cluster // so that a leader takes over the records of the last
+	c.Port, s.sd.Logger = uint16(*port), s.cdc.Logger
+	s.sd.DNS.Host, _ = c.Host.Cut()
+	s.sd.DNS.Owner = "cdc cluster " + s.member.Cluster // so that a leader takes over the records of the last
 	s.member.Logger = cmp.Or(s.cdc.Logger, slog.New(slog.NewTextHandler(os.Stderr, nil)))
 	s.etcd.DialKeepAliveTime, s.etcd.DialKeepAliveTimeout, s.etcd.Logger = 10*time.Second, 3*time.Second, zap.NewNop()
 	s.etcd.DialOptions = []grpc.DialOption{grpc.WithConnectParams(reconnect)}
 	return s
 }
 
-func onlyProven(_ context.Context, p nvmetcp.Peer, _ nvmetcp.Registration) error {
-	if !p.Proof.Authenticated() {
-		return fmt.Errorf("%w without authentication", nvmetcp.ErrDenied)
+func appendTo(list *[]string) func(string) error {
+	return func(v string) error { *list = append(*list, v); return nil }
+}
+
+// readFiles loads the secrets, keys and zones. A broken file is no bad flag, so the
+// error wraps nothing.
+func (s *settings) readFiles(ctx context.Context) (err error) {
+	defer context.AfterFunc(ctx, func() { os.Exit(0) })() // A file may be a pipe that blocks.
+	if s.cdc.Credentials, s.cdc.TLSKeys, err = keyfile.Load(s.keys); err != nil {
+		return errors.New(err.Error())
+	}
+	if s.cdc.RequireProof { // -open-log
+		s.cdc.Credentials, s.cdc.TLSOptional = s.cdc.Credentials.AdmitUnknown(), true
+	}
+	if s.zones != "" {
+		s.cdc.Zones = new(zoning.DB)
+		if *s.cdc.Zones, err = zoning.ReadFile(s.zones); err != nil {
+			return errors.New("-zones: " + err.Error())
+		}
 	}
 	return nil
 }
 
-func appendTo(list *[]string) func(string) error {
-	return func(v string) error { *list = append(*list, v); return nil }
+// exitIf ends the program after a failure, with code 2 if a flag is the cause.
+func exitIf(err error) {
+	switch {
+	case errors.Is(err, dnssd.ErrInvalid), errors.Is(err, fabrics.ErrInvalid):
+		usage("%v", err)
+	case errors.Is(err, cdc.ErrZoned):
+		log.Fatalf("%v; give -zones, or -discard-zones", err)
+	case err != nil && !errors.Is(err, context.Canceled):
+		log.Fatal(err)
+	}
+}
+
+func usage(format string, args ...any) {
+	log.Printf(format, args...)
+	os.Exit(2)
 }

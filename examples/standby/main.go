@@ -6,7 +6,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log"
 	"os"
@@ -15,67 +14,65 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/dnssd/unicast"
-	"github.com/nvmfkit/nvmfkit/mdns"
+	"github.com/nvmfkit/nvmfkit/dnssd/combined"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/etcdstore"
-	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
 func main() {
 	log.SetFlags(0)
+	s := parseFlags(os.Args[1:])
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	switch err := run(ctx, parseFlags(os.Args[1:])); {
-	case errors.Is(err, dnssd.ErrInvalid) || errors.Is(err, fabrics.ErrInvalid):
-		usage("%v", err)
-	case errors.Is(err, cdc.ErrZoned):
-		log.Fatalf("%v; give -zones, or -discard-zones", err)
-	case err != nil && !errors.Is(err, context.Canceled):
-		log.Fatal(err)
-	}
+	exitIf(run(ctx, s))
 }
 
 func run(ctx context.Context, s settings) (err error) {
+	if s.zones != "" {
+		signal.Ignore(syscall.SIGHUP) // while standing by
+	}
+	if err := s.readFiles(ctx); err != nil {
+		return err
+	}
 	if s.member.Client, err = clientv3.New(s.etcd); err != nil {
 		return err
 	}
 	defer s.member.Client.Close()
-	s.member.Serve = func(ctx context.Context, c *cdc.CDC) { serve(ctx, c, s) }
+	s.member.Serve = func(ctx context.Context, c *cdc.CDC) { lead(ctx, c, s) }
 	member, err := etcdstore.New(s.member)
 	if err != nil {
 		return err
 	}
-
-	ad := &s.cdc.Advertise
-	if !s.noMDNS {
-		node, err := mdns.Listen(ctx, mdns.Config{Links: s.dns.Links, AllowSend: member.Leading, Logger: s.cdc.Logger})
-		if err != nil {
-			return err
-		}
-		defer node.Close()
-		ad.Publishers, ad.Browsers = append(ad.Publishers, node), append(ad.Browsers, node)
+	s.sd.MDNS.AllowSend = member.Leading
+	sd, err := combined.Listen(ctx, s.sd)
+	if err != nil {
+		return err
 	}
-	keepRunning := context.AfterFunc(ctx, func() { os.Exit(0) }) // -key and -zones may be pipes that block
-	defer keepRunning()
-	if !s.dns.Domain.IsZero() {
-		client, err := unicast.New(s.dns)
-		if err != nil {
-			return err
-		}
-		defer client.Close()
-		ad.Publishers, ad.Browsers = append(ad.Publishers, client), append(ad.Browsers, client)
-	}
-	if s.zones != "" {
-		signal.Ignore(syscall.SIGHUP) // while standing by
-		zones, err := zoning.ReadFile(s.zones)
-		if err != nil {
-			return fmt.Errorf("-zones: %s", err.Error()) // A broken file is no bad flag.
-		}
-		s.cdc.Zones = &zones
-	}
-	keepRunning()
+	defer sd.Close()
+	s.cdc.Advertise.Publishers, s.cdc.Advertise.Browsers = sd.Publishers(), sd.Browsers()
 	return member.Run(ctx, s.cdc)
+}
+
+// lead prints what the CDC does in one term, and reloads its zones at each SIGHUP.
+func lead(ctx context.Context, c *cdc.CDC, s settings) {
+	hangups := make(chan os.Signal, 1)
+	if s.zones != "" {
+		signal.Notify(hangups, syscall.SIGHUP)
+		defer signal.Ignore(syscall.SIGHUP)
+	}
+	fmt.Println("active")
+	defer fmt.Println("no longer active")
+	go report(ctx, c, s.audit, os.Stdout)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-hangups:
+		}
+		if err := c.ReloadZones(ctx, "SIGHUP", s.zones); err != nil {
+			log.Print(err)
+		} else {
+			fmt.Printf("zones reloaded from %q\n", s.zones)
+		}
+	}
 }

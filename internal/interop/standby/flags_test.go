@@ -1,0 +1,24 @@
+//go:build interop && linux
+
+package standby
+
+import (
+	"os/exec"
+	"regexp"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nvmfkit/nvmfkit/internal/interop/lab"
+)
+
+// Each example declares its own flags, so that it can be copied. The two must not drift apart.
+func TestFlagsAreThoseOfCDC(t *testing.T) {
+	flags := func(example string, more ...string) []string {
+		help, err := exec.CommandContext(t.Context(), lab.Build(t, "examples/"+example), "-h").CombinedOutput()
+		require.NoError(t, err)
+		return append(regexp.MustCompile(`(?m)^  -[^\t\n]+`).FindAllString(string(help), -1), more...)
+	}
+	assert.ElementsMatch(t, flags("cdc", "  -etcd URL", "  -cluster NAME", "  -timeout duration"), flags("standby", "  -state FILE"))
+}
