@@ -33,6 +33,7 @@ func TestKernel(t *testing.T) {
 	for _, name := range []string{"ddc", "cdc", "host", "attach", "standby"} {
 		example(t, name)
 	}
+	hostWithTLS(t)
 	lab.Debian13(t)
 	if !lab.InGuest(t, lab.Guest{Timeout: 11 * time.Minute, QEMUArgs: bootTable(t)}) {
 		return

@@ -73,14 +73,21 @@ func testSecrets(t *testing.T, r *rig) {
 	v.await("tcp")
 }
 
+const tlsPort, tlsPortal = 4, "192.0.2.1:4422"
+
+// serveTLS gives the target a port with TLS, and returns the system that has nvme-cli 2.13.
+func (r *rig) serveTLS() *lab.Host {
+	debian := r.startTlshd()
+	require.NoError(r.t, r.target.AddPort(nvmet.Port{ID: tlsPort, Transport: fabrics.TCP, Addr: netip.MustParseAddrPort(tlsPortal), Security: fabrics.TLS13}))
+	r.t.Cleanup(func() { require.NoError(r.t, r.target.RemovePort(tlsPort)) })
+	return debian
+}
+
 // The host and the target share one keyring, and so the key that the host puts there.
 func testTLS(t *testing.T, r *rig) {
-	const id, portal = 4, "192.0.2.1:4422"
-	r.startTlshd()
-	require.NoError(t, r.target.AddPort(nvmet.Port{ID: id, Transport: fabrics.TCP, Addr: netip.MustParseAddrPort(portal), Security: fabrics.TLS13}))
-	t.Cleanup(func() { require.NoError(t, r.target.RemovePort(id)) })
-	v := r.volume("secure", id)
-	cfg := v.at(portal)
+	r.serveTLS()
+	v := r.volume("secure", tlsPort)
+	cfg := v.at(tlsPortal)
 	cfg.Options.TLS = true
 	_, err := host.Attach(t.Context(), cfg)
 	require.ErrorIs(t, err, fabrics.ErrNoSecret)

@@ -16,14 +16,23 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
+func hostWithTLS(t *testing.T) string { return lab.Build(t, "examples/host", "-tags=openssl") }
+
 // For each sample, "host -config" makes the connections that nvme-cli 2.13 makes.
 func testConnectAll(t *testing.T, r *rig) {
-	volumes := []volume{r.volume("ok-a", tcpPort, rocePort), r.volume("ok-b", tcpPort)}
+	cli := r.serveTLS()
+	volumes := []volume{r.volume("ok-a", tcpPort, rocePort), r.volume("ok-b", tcpPort), r.volume("ok-c", tlsPort)}
+	var keys string
+	for _, nqn := range []fabrics.NQN{fabrics.DiscoveryNQN, volumes[2].nqn} {
+		psk, err := fabrics.NewTLSKey(fabrics.SHA256).Derive(me.NQN, nqn, fabrics.Derivation{})
+		require.NoError(t, err)
+		keys += fmt.Sprintf("%v %s\n", psk.Identity, psk.Key.Reveal())
+	}
 	settings := func() (all []string) {
 		for _, v := range volumes {
 			for _, dir := range controllers(v.nqn) {
 				var values []string
-				for _, file := range strings.Fields("subsysnqn state transport address hostnqn hostid queue_count sqsize kato reconnect_delay fast_io_fail_tmo dhchap_secret") {
+				for _, file := range strings.Fields("subsysnqn state transport address hostnqn hostid queue_count sqsize kato reconnect_delay fast_io_fail_tmo dhchap_secret tls_key") {
 					values = append(values, attr(dir, file))
 				}
 				all = append(all, strings.Join(values, " "))
@@ -37,7 +46,6 @@ func testConnectAll(t *testing.T, r *rig) {
 			v.disconnect()
 		}
 	}
-	cli := lab.Debian13(t).On(r.Host)
 	for _, sample := range []struct {
 		file, text  string
 		connections int
@@ -47,17 +55,20 @@ func testConnectAll(t *testing.T, r *rig) {
 		{"config.json", fmt.Sprintf(`[{"hostnqn": %q, "hostid": "%v", "dhchap_key": %q, "subsystems": [{"nqn": %q, "ports": [
 			{"transport": "tcp", "traddr": "192.0.2.1", "trsvcid": "4420", "nr_io_queues": 1, "keep_alive_tmo": 15, "fast_io_fail_tmo": 9}]}]}]`,
 			me.NQN, me.ID, fabrics.NewSecret(fabrics.NoHash).Reveal(), volumes[0].nqn), 2},
+		{"discovery.conf", "-t tcp -a 192.0.2.1 -s 4422 -i 1 --tls\n", 1},
 	} {
 		dir := t.TempDir()
-		for file, text := range map[string]string{"hostnqn": string(me.NQN) + "\n", "hostid": me.ID.String() + "\n", sample.file: sample.text} {
+		for file, text := range map[string]string{"hostnqn": string(me.NQN) + "\n", "hostid": me.ID.String() + "\n", "tls-keys": keys, sample.file: sample.text} {
 			require.NoError(t, os.WriteFile(filepath.Join(dir, file), []byte(text), 0o600))
 		}
-		out := cli.Run("sh", "-ec", `rm -rf /etc/nvme; cp -r "$1" /etc/nvme; nvme connect-all --no-nbft 2>&1`, "sh", dir)
+		// The import is what a udev rule of nvme-cli does when the module is loaded.
+		out := cli.Run("sh", "-ec", `exec 2>&1; rm -rf /etc/nvme; cp -r "$1" /etc/nvme
+			nvme tls-key --import --keyfile /etc/nvme/tls-keys; nvme connect-all --no-nbft`, "sh", dir)
 		want := settings()
 		require.Len(t, want, sample.connections, out)
 		disconnect()
 
-		p := r.Start(example(t, "host"), "-no-mdns", "-allow", "*", "-config", dir)
+		p := r.Start(hostWithTLS(t), "-no-mdns", "-allow", "*", "-config", dir)
 		for range want {
 			p.Expect("^connection added")
 		}
