@@ -17,8 +17,8 @@ import (
 // [nvmeof.Advertisement.Wait] does.
 func (c *CDC) WaitAdvertised(ctx context.Context) (nvmeof.Controller, error) { return c.ad.Wait(ctx) }
 
-// WatchNeighbors reports the other CDCs, of which the administrator should be told,
-// and the DDCs that advertise a wish for a pull, as [nvmeof.Advertisement.Watch] does.
+// WatchNeighbors reports the other CDCs, about which the administrator should be told, and
+// the DDCs that advertise _ddcpull. See [nvmeof.Advertisement.Watch].
 func (c *CDC) WatchNeighbors(ctx context.Context) iter.Seq2[nvmeof.Event, error] {
 	return c.ad.Watch(ctx)
 }
@@ -60,9 +60,9 @@ func (c *CDC) advertisedLinks() []string {
 	return c.adLinks
 }
 
-// Abandon is Close without a goodbye, for a restart or for a successor with the same
-// Instance; see [nvmeof.Advertisement.Abandon]. A goodbye makes DDCs list themselves,
-// and hosts then read from them what this CDC hides. Without one, a DDC of package ddc
-// finds in about 10 s that the CDC has gone from a link, and then waits for
+// Abandon is like Close but sends no goodbye. Use it for a restart, or for a successor with
+// the same Instance; see [nvmeof.Advertisement.Abandon]. A goodbye makes DDCs advertise
+// themselves, and hosts then read from them what this CDC hides. Without one, a DDC of
+// package ddc notices in about 10 s that the CDC has gone from a link, and then waits for
 // [nvmeof.AdvertiseConfig.HoldDown].
 func (c *CDC) Abandon() error { return errors.Join(c.ad.Abandon(), c.Close()) }

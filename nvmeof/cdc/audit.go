@@ -49,9 +49,9 @@ type AuditKind uint8
 const (
 	AuditConnect        AuditKind = iota + 1 // "connect": a peer was admitted
 	AuditDisconnect                          // "disconnect": its connection has ended
-	AuditAuthentication                      // "authentication": a peer proved who it is
+	AuditAuthentication                      // "authentication": a peer authenticated
 	AuditRegistration                        // "registration": a push was accepted, or a pull changed a record
-	AuditRefusal                             // "refusal": of a connection, a proof, a registration, a kickstart or a zone change
+	AuditRefusal                             // "refusal": of a connection, an authentication, a registration, a kickstart or a zone change
 	AuditExpiry                              // "expiry": entries were removed after the retention
 	AuditZoneChange                          // "zone-change"
 	AuditConfiguration                       // "configuration": the operator changed something other than zones
@@ -96,7 +96,7 @@ type auditLog struct {
 	closed bool
 }
 
-// add records an event. The peer has only an NQN if the event is not a peer's doing.
+// add records an event. The peer has only an NQN if no peer caused the event.
 func (l *auditLog) add(kind AuditKind, who nvmetcp.Peer, format string, args ...any) {
 	e := AuditEvent{Time: time.Now(), Kind: kind, NQN: who.Host.NQN, Addr: who.Remote, Detail: printable(fmt.Sprintf(format, args...))}
 	defer l.added.Notify()
@@ -154,9 +154,9 @@ func (l *auditLog) close() {
 	l.closed = true
 }
 
-// Audit yields the events since the CDC started, and then each new one, until ctx is
-// done. A slow reader holds up nobody. The latest 16,384 events are kept, and one that
-// misses earlier ones gets an event of the kind [AuditLoss] in their place.
+// Audit yields the events since the CDC started, and then each new one, until ctx is done.
+// A slow reader blocks nothing. The latest 16,384 events are kept, and a reader that misses
+// earlier ones gets an event of the kind [AuditLoss] in their place.
 //
 // The only error is [net.ErrClosed], which follows the last event after Close.
 func (c *CDC) Audit(ctx context.Context) iter.Seq2[AuditEvent, error] {

@@ -43,23 +43,23 @@ type CDC struct {
 	configuring wait.Mutex // held throughout a change to storedPulls
 
 	rezoning       wait.Mutex  // held throughout a change to the zones, and taken before configuring
-	zonesUncertain atomic.Bool // the store may hold others
+	zonesUncertain atomic.Bool // a write failed, so the store may hold other zones
 
 	mu          sync.Mutex
 	adLinks     []string
 	elsewhere   map[nvmeof.ID]nvmeof.Event // listed DDCs that are not on adLinks
 	storedPulls []netip.AddrPort           // by AddPull
 	pulls       map[*pull]struct{}
-	untried     map[*pull]struct{} // those that have yet to get through
+	untried     map[*pull]struct{} // the pulls that have not succeeded yet
 }
 
 // Start loads the store, listens, and then advertises; ctx bounds this call only.
 // It returns before the advertisement can be found, for which see [CDC.WaitAdvertised].
 // The hooks can run before it returns; see [Config].
 //
-// The error for a bad setting wraps [fabrics.ErrInvalid] and names the field. A
-// failure to load the store is not such an error, nor is one that the machine's state
-// decides: a port that is taken, or an address or link that is not there.
+// The error for a bad setting wraps [fabrics.ErrInvalid] and names the field. A failure to
+// load the store is not such an error, nor is one that depends on the machine's state: a
+// port that is taken, or an address or link that does not exist.
 func Start(ctx context.Context, cfg Config) (*CDC, error) {
 	c := &CDC{cfg: cfg, links: links.Table{System: system.From(ctx), Fixed: cfg.links}, pulls: make(map[*pull]struct{}), untried: make(map[*pull]struct{})}
 	if cfg.dialLink == nil {
@@ -119,7 +119,7 @@ func (c *CDC) start(ctx context.Context) (err error) {
 		}
 	}
 	set.Ready = c.holdIfEmpty()
-	c.resumePulls() // before any push is served, which ends only the pulls that exist
+	c.resumePulls() // first, because a push ends only the pulls that already exist
 	c.serving.Serve(c.ctx, &c.wg, c.server, c.fenced(cfg.Listeners), r.report)
 	if c.ad, err = nvmeof.Advertise(ctx, cfg.Controller, cfg.Advertise); err != nil {
 		return err
@@ -167,8 +167,8 @@ type Event struct {
 	Connected bool   // the owner is connected to the CDC, or the CDC to it
 }
 
-// Watch reports the records, first those that exist and then each change, until
-// ctx is done. A slow reader holds up nobody: changes to one record coalesce.
+// Watch reports the records, first those that exist and then each change, until ctx is
+// done. A slow reader blocks nothing, because changes to one record are merged.
 //
 // An error comes with a zero Event. It is a failure to pull, store or listen, and
 // only [net.ErrClosed] from Close ends the sequence.
@@ -178,8 +178,8 @@ func (c *CDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	})
 }
 
-// Records returns a copy of every record, in the order of their NQNs.
-// [CDC.Connected] tells whether an owner is there.
+// Records returns a copy of every record, in the order of their NQNs. [CDC.Connected] tells
+// whether an owner is connected.
 func (c *CDC) Records() []Record {
 	records := c.registry.records()
 	for i, r := range records {
@@ -192,14 +192,14 @@ func (c *CDC) Records() []Record {
 // [Event.Connected] does.
 func (c *CDC) Connected(nqn fabrics.NQN) bool { return c.registry.state(nqn).connected }
 
-// Forget removes the record of an NQN, if there is one, without waiting for it to
-// expire. It also ends that NQN's pulls and closes its connections, and nothing that
-// was sent on those takes effect afterwards. So an owner that is still there knows
-// to register anew, and whole; to keep it out, first have a hook refuse it. One that
-// asks only by advertising _ddcpull is pulled again when that changes or comes back.
+// Forget removes the record of an NQN, if there is one, without waiting for it to expire.
+// It also ends that NQN's pulls and closes its connections, and nothing that was sent on
+// those takes effect afterwards. An owner that is still running therefore registers all its
+// entries again; to keep it out, first have a hook refuse it. A DDC that asks only by
+// advertising _ddcpull is pulled again when its advertisement changes or returns.
 //
-// If Forget cannot remove the record, that and the connections stay. The NQN's zone groups
-// go after the record, so after any failure call it again.
+// If Forget cannot remove the record, the record and the connections stay. It removes the
+// NQN's zone groups after the record, so call it again after any failure.
 func (c *CDC) Forget(ctx context.Context, nqn fabrics.NQN) error {
 	if c.ctx.Err() != nil {
 		return net.ErrClosed

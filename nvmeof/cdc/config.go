@@ -62,9 +62,10 @@ type Config struct {
 	// etcdstore sets it.
 	Term Term
 
-	// Retention is how long the entries of a [Contributor] are kept once it is not
-	// connected. The time starts anew when the CDC does. Zero means 24 hours, and
-	// less than zero for ever.
+	// Retention is how long the entries of a [Contributor] are kept once it is
+	// disconnected. The time starts again when the CDC starts. Zero means 24 hours, and
+	// less than zero for ever. Subsystems that were pushed do not expire while their
+	// contributor may be connected from another address.
 	Retention time.Duration
 
 	// StartHold is how long a CDC that starts without a subsystem entry makes hosts
@@ -81,19 +82,23 @@ type Config struct {
 	// Pulls are pulled as by [CDC.AddPull], but not stored.
 	Pulls []netip.AddrPort
 
-	// PullAdvertised says which of the DDCs that only advertise themselves are pulled, as
-	// if they had asked for it. AllowPull still decides on their addresses. Nil means none.
+	// PullAdvertised chooses among the DDCs that advertise themselves but do not ask for a
+	// pull. The CDC pulls those that it accepts as if they had asked. AllowPull still
+	// decides on their addresses. Nil means none.
 	PullAdvertised func(nvmeof.Event) bool
 
-	// Credentials, TLSKeys and TLSOptional are as in [nvmetcp.ServerConfig]. The record
-	// of an NQN that has a secret or a key, or could not connect without one, changes
-	// only with proof, even if that is [fabrics.Credentials.Optional] for reading. Nor
-	// does a connection without proof count as one of that NQN.
+	// Credentials, TLSKeys and TLSOptional are as in [nvmetcp.ServerConfig]. If an NQN has
+	// a secret or a key, or could not connect without one, only an authenticated peer can
+	// change its record. That holds even if the secret is [fabrics.Credentials.Optional]
+	// for reading. A connection that has not authenticated does not count as a connection
+	// of that NQN.
 	//
-	// They serve for pulls too, as in [nvmetcp.ClientConfig], with the CDC's NQN as the
-	// host. The CDC connects to the well-known name and then to the DDC's own. There the
-	// DDC must have the TLS key, or prove as its controller's secret the one with which it
-	// would push. [CDC.Audit] reports each result.
+	// They also secure pulls, as in [nvmetcp.ClientConfig], with the CDC's NQN as the host.
+	// The CDC connects to the well-known NQN, reads the DDC's own NQN, and connects again
+	// to that. There the DDC must have the TLS key, or authenticate as a controller with
+	// the secret that it would push with. Until it does, its record stays as it is, so a
+	// kickstart, which has no in-band authentication, changes nothing by itself.
+	// [CDC.Audit] reports each result.
 	Credentials fabrics.CredentialsFunc
 	TLSKeys     fabrics.PSKFunc
 	TLSOptional bool
@@ -106,9 +111,9 @@ type Config struct {
 	// Admit decides who may connect, after any authentication. Nil admits everyone.
 	Admit func(context.Context, nvmetcp.Peer) error
 
-	// AllowRegister decides on each registration, and on the result of each pull,
-	// for which the peer is the DDC. It must not modify the registration. Nil
-	// allows all.
+	// AllowRegister decides on each registration, and on the result of each pull, for which
+	// the peer is the DDC. It must not modify the registration. Nil allows all. A peer that
+	// connects as a host can still register no other host, unless AllowSpeakFor lets it.
 	AllowRegister func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error
 
 	// AllowSpeakFor decides whether a peer may change the record of another entity, which a
@@ -122,9 +127,10 @@ type Config struct {
 	// [PullRequest.Nearby].
 	AllowPull func(PullRequest) bool
 
-	// Zoning turns Fabric Zoning on. A peer then sees only what is zoned with it and what it
-	// registered itself, and Filter and HostFilter apply on top. A Store must be a [ZoneStore].
-	// Once zoning has been on, a Start without it fails with [ErrZoned].
+	// Zoning turns Fabric Zoning on. A peer then sees only what is zoned with it, what it
+	// registered itself and the CDC's own entry. Filter and HostFilter apply as well. A
+	// Store must be a [ZoneStore], and its zones are active before the CDC listens. Once
+	// zoning has been on, a Start without it fails with [ErrZoned].
 	Zoning bool
 
 	// Zones, if it is not nil, turns zoning on too. Its aliases and its groups without an
@@ -132,15 +138,18 @@ type Config struct {
 	Zones *zoning.DB
 
 	// DiscardZones turns zoning off for a store that is zoned, and deletes its zones. Every
-	// host then sees all records, with the subsystems that DDCs registered for a few.
+	// host then sees all records, including the subsystems that DDCs registered for certain
+	// hosts only.
 	DiscardZones bool
 
 	// AllowZoneGroup decides on each zone group that a peer adds, and must not modify it. Nil
 	// allows all. A peer reaches only its own groups, and those of whom AllowSpeakFor grants.
 	AllowZoneGroup func(context.Context, nvmetcp.Peer, zoning.Group) error
 
-	// AllowForeignZone decides whether a DDC's zone opens an entry that it names but another
-	// has registered. It is called as the test of Filter is. Nil allows none.
+	// AllowForeignZone decides whether a DDC's zone reveals an entry that the zone names
+	// but another NQN has registered. It is called as the test of Filter is. Nil allows
+	// none, so a DDC's zones reveal only the entries in its own record, even those that it
+	// registers later.
 	AllowForeignZone func(originator fabrics.NQN, l Listing) bool
 
 	// Filter returns the test that an entry must pass to be shown to a peer. It is
@@ -153,10 +162,11 @@ type Config struct {
 	// and must not modify an entry's attributes. An entry that several owners
 	// registered alike is shown if it passes for any of them.
 	//
-	// A filter tidies, and only the subsystem can enforce. While the CDC is away,
-	// DDCs list themselves again (TP8009 A.3.4), and a host reads from them what was
-	// hidden here. One of package host keeps that for its Config.Linger. [CDC.Abandon]
-	// and the DDCs' [nvmeof.AdvertiseConfig.HoldDown] prevent it during a restart.
+	// A filter hides entries, but only the subsystem can enforce access. While the CDC is
+	// down, DDCs advertise themselves again (TP8009 A.3.4), and a host reads from them what
+	// the filter hid. After the CDC is back, a host of package host keeps those paths for
+	// its Config.Linger. [CDC.Abandon] and the DDCs' [nvmeof.AdvertiseConfig.HoldDown]
+	// prevent it during a restart.
 	Filter func(nvmetcp.Peer) func(Listing) bool
 
 	// HostFilter is Filter for the log of registered hosts, where a peer always sees
@@ -167,6 +177,11 @@ type Config struct {
 	// MaxEntries is the most subsystem entries in all records together, and also
 	// the most host entries. The default is 50,000 and the most is 500,000. Counted once
 	// for each contributor, there may be 16 times as many.
+	//
+	// The CDC also refuses a kickstart that announces too many entries, not counting those
+	// of the record that it would replace. A kickstart carries no NQN, so a nearly full CDC
+	// first connects to the DDC, for at most 3 s, to learn whether it has a record from
+	// another address.
 	MaxEntries int
 
 	// MaxRecordEntries is the most entries in one record. The default is 16,384.
@@ -183,11 +198,11 @@ type Config struct {
 	// Model, Serial and Firmware are as in [nvmetcp.ServerConfig].
 	Model, Serial, Firmware string
 
-	// DialContext opens the connection for a pull. If it is nil and two links are
-	// in the DDC's subnet, the pull goes out through the one where the request was
-	// heard, as with [nvmetcp.ClientConfig.Link], and one address on the two links
-	// is two DDCs. Otherwise the routes decide. A DialContext is not told the link,
-	// so with one an address is one DDC wherever it was heard.
+	// DialContext opens the connection for a pull. If it is nil and two links are in the
+	// DDC's subnet, the pull goes out through the one where the request arrived, as with
+	// [nvmetcp.ClientConfig.Link], and one address on the two links is two DDCs. Otherwise
+	// the routes decide. A DialContext is not told the link, so with a DialContext one
+	// address is one DDC on every link.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of changes and failures. Nil is silent.
@@ -222,8 +237,8 @@ func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	return nqn, err
 }
 
-// check refuses the settings that the server and the advertisement would not, or
-// not by name.
+// check refuses the bad settings that the server and the advertisement would accept, or
+// would refuse without naming the field.
 func (cfg *Config) check() error {
 	negative := func(field string, n int) error {
 		return fmt.Errorf("%w %s %d: must not be negative", fabrics.ErrInvalid, field, n)

@@ -16,8 +16,8 @@ import (
 
 // This file has what an operator does for arrays that do not register.
 
-// A PullStore is a [Store] that also keeps the addresses given to [CDC.AddPull]. With
-// any other they last until the CDC is closed.
+// A PullStore is a [Store] that also keeps the addresses given to [CDC.AddPull]. With any
+// other store, they last until the CDC is closed.
 type PullStore interface {
 	Store
 
@@ -45,10 +45,11 @@ func checkPull(addr netip.AddrPort) error {
 }
 
 // AddPull has the CDC follow the log of the discovery controller at addr, which need not
-// know of CDCs. The address is stored, and tried for as long as it takes; AddPull does
-// not wait for that. [Config.AllowPull] is not asked, but [Config.AllowRegister] is.
+// know of CDCs. The CDC stores the address and keeps trying it, even while the array is
+// down. AddPull does not wait for that. [Config.AllowPull] is not asked, but
+// [Config.AllowRegister] is.
 //
-// The CDC connects as a host with its own NQN, so the array must show that one its subsystems.
+// The CDC connects as a host with its own NQN, so the array must show its subsystems to that NQN.
 func (c *CDC) AddPull(ctx context.Context, addr netip.AddrPort) error {
 	if err := checkPull(addr); err != nil {
 		return fmt.Errorf("cdc: %w", err)
@@ -75,7 +76,8 @@ func (c *CDC) RemovePull(ctx context.Context, addr netip.AddrPort) error {
 	if err != nil {
 		return err
 	}
-	// A record is looked for, not a pull, so that a repeated call finishes what the store refused.
+	// Look for a record and not for a pull, so that a repeated call finishes a removal that
+	// the store refused.
 	for _, rec := range c.registry.records() {
 		configured := func(k Contributor) bool {
 			return k.Pull.isOperators() && (k.Pull.Addr == addr || k.Pull.Addr == readAt) && !c.isPulled(rec.NQN, k.origin())
@@ -91,8 +93,8 @@ func (c *CDC) RemovePull(ctx context.Context, addr netip.AddrPort) error {
 	return err
 }
 
-// readAt returns the address at which the DDC of a configured one was last read. One pull
-// stands for all the addresses of a DDC.
+// readAt returns the address at which the DDC behind a configured address was last read.
+// One pull covers all the addresses of a DDC.
 func (c *CDC) readAt(addr netip.AddrPort) netip.AddrPort {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -115,7 +117,8 @@ func (c *CDC) isPulled(owner fabrics.NQN, o origin) bool {
 	return false
 }
 
-// changePulls stores what change makes of a copy of the stored addresses, and acts on it.
+// changePulls applies change to a copy of the stored addresses, stores the result, and
+// starts or stops pulls to match.
 func (c *CDC) changePulls(ctx context.Context, how string, addr netip.AddrPort, change func([]netip.AddrPort) ([]netip.AddrPort, error)) error {
 	if c.ctx.Err() != nil {
 		return net.ErrClosed
@@ -161,8 +164,8 @@ func (c *CDC) configured() []netip.AddrPort {
 	return slices.Compact(slices.SortedFunc(slices.Values(slices.Concat(c.cfg.Pulls, c.storedPulls)), netip.AddrPort.Compare))
 }
 
-// keepConfigured starts a pull for each configured address that has none, and ends those
-// that have lost their only reason.
+// keepConfigured starts a pull for each configured address that has none, and ends the
+// pulls that nobody asks for any longer.
 func (c *CDC) keepConfigured() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -209,8 +212,8 @@ func (c *CDC) ConfiguredPulls() []PullStatus {
 }
 
 // SetStatic replaces the entries that the operator has put in the record of an NQN, for
-// subsystems that have no discovery controller. With none, it removes them. They are
-// stored, never marked NCC, and neither expire nor give way to a registration.
+// subsystems that have no discovery controller. With none, it removes them. The CDC stores
+// them and never marks them NCC. They do not expire, and no registration replaces them.
 func (c *CDC) SetStatic(ctx context.Context, nqn fabrics.NQN, entries []fabrics.Entry) error {
 	if c.ctx.Err() != nil {
 		return net.ErrClosed

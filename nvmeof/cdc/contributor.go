@@ -14,11 +14,11 @@ import (
 // none of their arguments.
 
 // maxContributors bounds the contributors to one record. Further pushes share the
-// one whose origin is not known, and further pulls are refused.
+// contributor with the zero origin, and further pulls are refused.
 const maxContributors = 256
 
-// An origin identifies a contributor. The zero one is that of entries which were
-// stored without theirs.
+// An origin identifies a contributor. The zero origin stands for entries that were stored
+// without one.
 type origin struct {
 	name   string
 	entity fabrics.NQN
@@ -39,10 +39,11 @@ func (o origin) sibling(p origin) bool {
 	return o == origin{} || !o.pulled() && !p.pulled() && !o.static && o.name == p.name && o.entity == p.entity
 }
 
-// overrules reports whether what o says of a key goes for c too. An entity's word on
-// its keys is final (§5.3.3), but a sender that names itself speaks for no connected
-// partner with another name. A pull has none, so it is the sender's if nothing else
-// is at that address.
+// overrules reports whether a registration from o also changes the entries of contributor c
+// that have the same keys. An entity's registration replaces all its entries with those
+// keys (§5.3.3). But a sender that gives its name does not change the entries of a
+// connected partner with another name. A pulled contributor has no name, so it counts as
+// the sender's if it is the only one at the sender's address.
 func (o origin) overrules(c origin, connected, sharedAddr bool) bool {
 	switch {
 	case c.entity != o.entity || c.static:
@@ -97,8 +98,8 @@ var hosts = kind[fabrics.HostEntry]{
 	},
 }
 
-// pushed returns the contributors after a DIM command from s, and the pulls that it
-// takes the place of.
+// pushed returns the contributors after a DIM command from s, and the pulls that the
+// command replaces.
 func pushed(all []Contributor, s origin, reg nvmetcp.Registration, connected func(origin) bool) (_ []Contributor, ended []origin, err error) {
 	find := func(c Contributor) bool { return c.origin() == s }
 	if len(all) >= maxContributors && !slices.ContainsFunc(all, find) {
@@ -116,8 +117,9 @@ func pushed(all []Contributor, s origin, reg nvmetcp.Registration, connected fun
 	if err := push(k, all, i, reg.Task, reg.Entries, connected); err != nil || reg.Task != nvmetcp.Register {
 		return all, nil, err
 	}
-	// A DDC that pushes is pulled no more. One that names itself may have a partner
-	// that is pulled, so it must first have pushed all that the pull brought.
+	// The CDC stops pulling a DDC that pushes. A sender that gives its name may have a
+	// partner that is pulled, so its pull ends only once it has pushed every entry that the
+	// pull brought.
 	for j, c := range all {
 		atPull := func(e fabrics.Entry) bool { return e.Addr.Addr() == c.Addr.WithZone("") }
 		switch {
@@ -151,7 +153,7 @@ func push[E any](k kind[E], all []Contributor, sender int, task nvmetcp.Task, gi
 			atAddr++
 		}
 	}
-	var found bool // what is removed, at another contributor
+	var found bool // another contributor had an entry that is removed
 	for i := range all {
 		c, list := all[i].origin(), k.of(&all[i])
 		if i == sender || !s.overrules(c, connected(c), atAddr > 1) {
@@ -173,9 +175,10 @@ func push[E any](k kind[E], all []Contributor, sender int, task nvmetcp.Task, gi
 	return err
 }
 
-// pulled returns the contributors after a pull has read entries. They replace those
-// that it read before (§8.3.2.2.2), which replaces tells apart from a partner's. Unless
-// the DDC has asked, its log may lack what it restricts, and so removes nothing that was pushed.
+// pulled returns the contributors after a pull has read entries. They replace the entries
+// that the pull read before (§8.3.2.2.2); the argument replaces distinguishes those from a
+// partner's. If the DDC did not ask for the pull, its log may lack its restricted entries,
+// so the pull removes nothing that was pushed.
 func pulled(all []Contributor, req PullRequest, asked bool, entries []fabrics.Entry, replaces, connected func(origin) bool) ([]Contributor, error) {
 	k, place := subsystems(false), -1
 	all = slices.Clone(all)
@@ -194,7 +197,7 @@ func pulled(all []Contributor, req PullRequest, asked bool, entries []fabrics.En
 		dropped = superseded(all, req, entries)
 		place, all = len(all), append(all, Contributor{})
 	}
-	// A partner that is cut off cannot say what has become of the paths that both list.
+	// A disconnected partner cannot update the paths that both list, so this log does.
 	for i, c := range all {
 		if o := c.origin(); (asked || o.pulled()) && (o == (origin{}) || !connected(o)) {
 			all[i].Entries = k.updated(k.without(c.Entries, dropped), is)
@@ -204,9 +207,10 @@ func pulled(all []Contributor, req PullRequest, asked bool, entries []fabrics.En
 	return all, nil
 }
 
-// superseded returns the entries that the first log from an address speaks for and
-// lacks: those of the ports that it lists, and those that were pushed from there, unless
-// under a name, which may be a partner's.
+// superseded returns the entries that the first log from an address makes obsolete. They
+// are missing from that log, and belong to a port that it lists, have no known origin, or
+// were pushed from that address without a name. Those pushed with a name may be a
+// partner's.
 func superseded(all []Contributor, req PullRequest, entries []fabrics.Entry) (stale []fabrics.Entry) {
 	ports := make(map[netip.AddrPort]bool)
 	for _, e := range entries {
@@ -223,7 +227,7 @@ func superseded(all []Contributor, req PullRequest, entries []fabrics.Entry) (st
 	return subsystems(false).without(stale, entries)
 }
 
-// recordOf returns the record that some contributors make. It keeps the slice.
+// recordOf returns the record that consists of some contributors. It keeps the slice.
 func recordOf(nqn fabrics.NQN, all []Contributor) Record {
 	r := Record{NQN: nqn, Contributors: slices.DeleteFunc(all, func(c Contributor) bool { return c.size() == 0 })}
 	for _, c := range r.Contributors {
@@ -235,7 +239,7 @@ func recordOf(nqn fabrics.NQN, all []Contributor) Record {
 	return r
 }
 
-// contributorsOf returns those of a stored record, which a store may have left out.
+// contributorsOf returns the contributors of a stored record, even if the store did not keep them.
 func contributorsOf(r Record) []Contributor {
 	switch {
 	case len(r.Contributors) > 0:
@@ -252,7 +256,7 @@ func union(a, b []fabrics.Entry) []fabrics.Entry { return unionBy(a, b, endpoint
 
 func hostKey(h fabrics.HostEntry) fabrics.NQN { return h.Host.NQN }
 
-// unionBy returns a, and then those of b that a does not have just so. Equal entries
+// unionBy returns a, and then those of b to which no entry of a is equal. Equal entries
 // must have the same key.
 func unionBy[E comparer[E], K comparable](a, b []E, key func(E) K) []E {
 	if len(a) == 0 {

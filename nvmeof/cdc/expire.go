@@ -13,7 +13,7 @@ import (
 // retryStore is the wait before a write that the store refused is tried again.
 const retryStore = time.Minute
 
-// SetRetention replaces [Config.Retention], for those who are already disconnected too.
+// SetRetention replaces [Config.Retention], also for contributors that are already disconnected.
 func (c *CDC) SetRetention(d time.Duration) {
 	d = cmp.Or(d, defaultRetention)
 	c.registry.retention.Store(int64(d))
@@ -30,9 +30,10 @@ func (r *registry) retained() time.Duration {
 	return century
 }
 
-// expire removes the contributors that have been disconnected for the retention, until
-// ctx is done. One that disconnects during a wait is due later than all the others, so
-// only a new retention interrupts the wait. Groups does the same for zone groups.
+// expire removes the contributors that have been disconnected for the retention, until ctx
+// is done. A contributor that disconnects during a wait expires after all the others, so
+// only a new retention has to interrupt the wait. The function groups does the same for
+// zone groups.
 func (r *registry) expire(ctx context.Context, groups func(context.Context) (next time.Time)) {
 	for ctx.Err() == nil {
 		changed := r.newRetention.Changed()

@@ -7,11 +7,12 @@ import (
 )
 
 // Health returns nil if the CDC is ready: all its listeners work, the last write to its
-// store succeeded, the store has the zones in force, and [nvmeof.Advertisement.Health]
-// finds no fault. Otherwise it says why not. After Close the error wraps [net.ErrClosed].
+// store succeeded, the store has the active zones, and [nvmeof.Advertisement.Health] finds
+// no fault. Otherwise it says why not. After Close the error wraps [net.ErrClosed].
 //
 // A listener that fails is not opened again. Its address leaves the advertisement if
-// Controller.Addrs has it, and with the last listener the CDC is withdrawn.
+// Controller.Addrs has it, and if the last listener fails, the CDC withdraws the
+// advertisement.
 func (c *CDC) Health() error {
 	err := net.ErrClosed
 	if c.ctx.Err() == nil {

@@ -12,14 +12,14 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// An Endpoint is a host or DDC that the CDC has met or has a record of.
+// An Endpoint is a host or DDC that has connected to the CDC or has a record there.
 type Endpoint struct {
 	NQN  fabrics.NQN
 	Role fabrics.Role // NoRole for a host
 
-	// Name is the symbolic name that it gave, or else the instance name or model of a
-	// DDC that is pulled. Version is that of its software or firmware. Both are safe
-	// to print, and empty until it has said.
+	// Name is the symbolic name that it gave, or else the instance name or model of a DDC
+	// that is pulled. Version is that of its software or firmware. Both are safe to print,
+	// and empty until the endpoint has given them.
 	Name, Version string
 
 	// Addrs are where it has connected from, pushed from or been pulled.
@@ -37,18 +37,18 @@ type Endpoint struct {
 }
 
 const (
-	maxSightings     = 65_536 // the endpoints that are remembered; those seen longest ago give way
-	maxEndpointAddrs = 16     // the latest that are remembered of one
+	maxSightings     = 65_536 // the endpoints that are remembered; those seen longest ago are dropped
+	maxEndpointAddrs = 16     // the most recent addresses that are remembered for each
 )
 
-// sightings remembers what endpoints have shown of themselves.
+// sightings remembers the names, addresses and times of the endpoints that have connected.
 type sightings struct {
 	mu    sync.Mutex
 	byNQN map[fabrics.NQN]*list.Element
 	order list.List // of *Endpoint, the latest last
 }
 
-// see notes that an endpoint is at an address now, with whatever else seen has.
+// see records that an endpoint is at an address now, and merges the other fields of seen.
 func (s *sightings) see(seen Endpoint, at netip.Addr) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -99,7 +99,7 @@ func (c *CDC) Inventory() []Endpoint {
 	return slices.SortedFunc(maps.Values(known), func(a, b Endpoint) int { return cmp.Compare(a.NQN, b.NQN) })
 }
 
-// with returns e with what its record tells.
+// with returns e with the information from its record added.
 func (e Endpoint) with(s state) Endpoint {
 	if e.NQN, e.Connected = s.record.NQN, s.connected; s.connected {
 		e.LastSeen = time.Now()

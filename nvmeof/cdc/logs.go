@@ -19,7 +19,7 @@ type index[E logs.Entry[E]] struct {
 	ranks   uint64
 }
 
-// A line is one entry of a log, and those who list it.
+// A line is one entry of a log, with the contributors that list it.
 type line[E logs.Entry[E]] struct {
 	item    *logs.Item[E]
 	claims  []claim
@@ -32,7 +32,7 @@ type claim struct {
 	connected bool
 }
 
-// A share is what one contributor has in a log.
+// A share is the entries that one contributor has in a log.
 type share[E logs.Entry[E]] struct {
 	claim
 	entries []E
@@ -43,7 +43,7 @@ func newIndex[E logs.Entry[E]](log *logs.Log[E, nvmetcp.Peer]) index[E] {
 	return index[E]{log: log, lines: make(map[uint64]*line[E])}
 }
 
-// set makes entries the share s.
+// set replaces the entries of s.
 func (x *index[E]) set(s *share[E], entries []E, by claim) {
 	head, tail := common(s.entries, entries)
 	gone, fresh := s.lines[head:len(s.lines)-tail], entries[head:len(entries)-tail]
@@ -114,9 +114,9 @@ func (x *index[E]) flush() {
 	x.log.Edit(remove, add)
 }
 
-// entryFilter returns the discovery log's form of the zones in force and [Config.Filter], or
-// nil if there is neither. A request for all entries is no reason to grant them, since anyone
-// can make it. The caller holds r.mu, as for hostFilter.
+// entryFilter returns the filter of the discovery log, which combines the active zones and
+// [Config.Filter]. It returns nil if there is neither. The filter ignores a request for all
+// entries, because anyone can make one. The caller holds r.mu, as for hostFilter.
 func (r *registry) entryFilter() logs.Filter[fabrics.Entry, nvmetcp.Peer] {
 	filter := r.cfg.Filter
 	if r.zones != nil {
@@ -158,7 +158,8 @@ func (r *registry) hostFilter() logs.Filter[fabrics.HostEntry, nvmetcp.Peer] {
 	}
 }
 
-// both returns the filter that shows what the zones and a hook, if any, agree on.
+// both returns a filter that shows an entry only if the zones and the hook, if there is
+// one, both do.
 func both[L any](zones, hook func(nvmetcp.Peer) func(L) bool) func(nvmetcp.Peer) func(L) bool {
 	if hook == nil {
 		return zones
@@ -190,8 +191,8 @@ func refresh[E logs.Entry[E]](log *logs.Log[E, nvmetcp.Peer], filter logs.Filter
 // pullWait is how long a read of a DDC's own record waits for the pulls that are under way.
 const pullWait = time.Second
 
-// ownRecord returns the log in which a DDC checks what is held for it. A DDC asks as soon
-// as it sees a pull begin, so the answer should have the outcome.
+// ownRecord returns the log in which a DDC reads what the CDC holds for it. A DDC reads it
+// as soon as it sees a pull begin, so ownRecord waits for the outcome of that pull.
 func (r *registry) ownRecord(p nvmetcp.Peer) (items []*logs.Item[fabrics.Entry]) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

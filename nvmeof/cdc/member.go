@@ -18,28 +18,31 @@ type member struct {
 	// Guarded by registry.mu.
 	record   Record // never modified in place
 	parts    map[origin]*part
-	conns    map[nvmetcp.Peer][]origin // as whom each has pushed
-	checking map[nvmetcp.Peer]bool     // those that have read their record
+	conns    map[nvmetcp.Peer][]origin // the origins under which each connection has pushed
+	checking map[nvmetcp.Peer]bool     // the connections that have read their own record
 	pulls    map[origin]int            // the connections that the CDC has made
 	users    int                       // the callers that hold the member
-	removals int                       // counts the changes that a log read before them would undo
+	removals int                       // counts the changes that an earlier pull's log would undo
 	reading  int                       // the pulls that are reading or storing a log
-	read     wait.Signal               // tells when there is none
+	read     wait.Signal               // signals when reading falls to zero
 }
 
-// A part is what one contributor has in the logs.
+// A part is the entries that one contributor has in both logs.
 type part struct {
 	entries share[fabrics.Entry]
 	hosts   share[fabrics.HostEntry]
-	lost    time.Time // since when nobody has answered for it; zero if somebody does
+	lost    time.Time // when the contributor disconnected; zero while it is connected
 }
 
 func (m *member) isConnected() bool { return len(m.conns)+len(m.pulls) > 0 }
 
-// connected reports whether a contributor is. A connection on which nothing has been
-// pushed stands for the contributors at its address or, if there is none, for all
-// that pushed: a DDC need not register again when it comes back (§8.3.2.2). One that
-// checks its record does, from a new address. Until then it may be a standby partner.
+// connected reports whether a contributor is connected.
+//
+// A DDC need not register again when it reconnects (§8.3.2.2). So a connection on which
+// nothing has been pushed counts for the contributors at its address or, if there are none,
+// for all that pushed. The second rule does not apply to a connection that has read its own
+// record. Such a DDC does register again from a new address, and until then it may be a
+// standby partner.
 func (m *member) connected(o origin) bool {
 	if o.pulled() || o.static { // The operator's entries are never marked.
 		return m.pulls[o] > 0 || o.static
@@ -68,7 +71,7 @@ func (m *member) mayHaveMoved(o origin) bool {
 	return false
 }
 
-// join notes that a peer is connected as an NQN, and as whom it pushes, if it does.
+// join records that a peer is connected as an NQN, with the origins under which it pushes.
 func (r *registry) join(nqn fabrics.NQN, p nvmetcp.Peer, as ...origin) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -86,7 +89,7 @@ func (r *registry) join(nqn fabrics.NQN, p nvmetcp.Peer, as ...origin) {
 	r.publish(m)
 }
 
-// check notes that a peer reads its record. The caller holds r.mu.
+// check records that a peer reads its own record. The caller holds r.mu.
 func (r *registry) check(m *member, p nvmetcp.Peer) {
 	if pushedAs, known := m.conns[p]; !known || len(pushedAs) > 0 || m.checking[p] {
 		return
@@ -133,7 +136,7 @@ func (r *registry) pulling(nqn fabrics.NQN, o origin) (done func()) {
 // publish brings the logs and the watchers up to date with m. The caller holds r.mu.
 func (r *registry) publish(m *member) {
 	if r.closed {
-		return // the CDC's own end is not to be taken for its peers'
+		return // the CDC is closing, which must not look like its peers disconnecting
 	}
 	parts := make(map[origin]*part, len(m.record.Contributors))
 	for _, c := range m.record.Contributors {

@@ -25,8 +25,8 @@ func describeProof(p fabrics.Proof) string {
 	return fmt.Sprintf("DH-HMAC-CHAP with %v and %v, both ways: %t, in TLS: %t", p.Hash, p.Group, p.Mutual, p.TLS)
 }
 
-// mustProve reports whether the record of an NQN may be changed only with proof: if that
-// NQN has a secret or a key, or could not connect without one.
+// mustProve reports whether only an authenticated peer may change the record of an NQN.
+// That is so if the NQN has a secret or a key, or could not connect without one.
 func (c *CDC) mustProve(ctx context.Context, nqn fabrics.NQN, remote netip.AddrPort) (bool, error) {
 	if c.cfg.TLSKeys != nil && !c.cfg.TLSOptional {
 		return true, nil
@@ -51,7 +51,7 @@ func (c *CDC) mustProve(ctx context.Context, nqn fabrics.NQN, remote netip.AddrP
 	return false, nil
 }
 
-// checkPush refuses a peer without proof that would change a record that needs it.
+// checkPush refuses an unauthenticated peer that would change a record which needs authentication.
 func (c *CDC) checkPush(ctx context.Context, p nvmetcp.Peer, owner fabrics.NQN) error {
 	if p.Proof.Authenticated() {
 		return nil
@@ -77,15 +77,16 @@ func onlyProven[Change any](allow func(context.Context, nvmetcp.Peer, Change) er
 }
 
 // standsForName reports whether a connection counts as one of its NQN. It may have been
-// admitted without proof although the NQN has a secret or key for another association.
+// admitted without authentication although the NQN has a secret or key for another
+// association.
 func (c *CDC) standsForName(ctx context.Context, p nvmetcp.Peer) bool {
 	return !p.Unproven && c.checkPush(ctx, p, p.Host.NQN) == nil
 }
 
 // pullCredentials returns the hook for the connections of a pull, in which the CDC is the
-// host. A DDC has to prove the secret with which it would push, since other DDCs may know
-// the controller's secret of the CDC's own line. Under the well-known name it proves
-// nothing (§8.3.4.2.1).
+// host. A DDC must authenticate with the secret that it would push with, because other DDCs
+// may know the controller's secret in the CDC's own credentials. Under the well-known NQN,
+// a controller's authentication proves nothing (§8.3.4.2.1).
 func (c *CDC) pullCredentials() fabrics.CredentialsFunc {
 	if c.cfg.Credentials == nil {
 		return nil
@@ -104,9 +105,9 @@ func (c *CDC) pullCredentials() fabrics.CredentialsFunc {
 	}
 }
 
-// open connects by r to the discovery subsystem with an NQN. The name that the DDC then
-// gives is a claim. If its record needs proof, the CDC connects again to that name, to
-// which both DH-HMAC-CHAP and a TLS key are bound (§8.3.4.2.1).
+// open connects by r to the discovery subsystem with an NQN. The NQN that the DDC then
+// gives is not authenticated. If its record needs authentication, the CDC connects again to
+// that NQN, to which both DH-HMAC-CHAP and a TLS key are bound (§8.3.4.2.1).
 func (c *CDC) open(ctx context.Context, p *pull, r PullRequest, requests []PullRequest, nqn fabrics.NQN) (source, error) {
 	src, err := c.connectTo(ctx, p, r, requests, nqn)
 	if err != nil {

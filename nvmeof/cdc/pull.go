@@ -24,9 +24,9 @@ var pullRetry = wait.Backoff{First: 200 * time.Millisecond, Limit: 30 * time.Sec
 
 // A pull keeps one contributor equal to the log of one port of a DDC.
 //
-// A port may ask several times over: by kickstart and by advertisement, and at
-// several addresses. Which port it is shows only once it is connected, so each request
-// starts a pull, and one that gets through takes over from the others of that port.
+// A port may ask several times over: by kickstart and by advertisement, and at several
+// addresses. The CDC learns which port it is only by connecting. So each request starts a
+// pull, and the first that succeeds takes over from the other pulls of that port.
 type pull struct {
 	cancel context.CancelFunc
 	memory nvmetcp.Memory
@@ -34,16 +34,16 @@ type pull struct {
 	// Guarded by CDC.mu.
 	requests   []PullRequest
 	asked      bool             // by the DDC, and not only by the operator
-	listed     bool             // it only counts as asked, by [Config.PullAdvertised]
+	listed     bool             // it counts as asked only because of [Config.PullAdvertised]
 	configured []netip.AddrPort // those of the operator's addresses that it stands for
 	err        error            // why the last try failed, if it did
 	ads        []nvmeof.ID      // the advertisements that still ask for it
 	began      nvmeof.ID        // the advertisement that it began with, if any
 	instance   string           // and the name in that
-	owner      fabrics.NQN      // known once the pull has got through, as are the rest
+	owner      fabrics.NQN      // set once the pull has succeeded, as are the fields below
 	origin     origin
 	last       nvmetcp.Log   // without the entries
-	visitors   []fabrics.NQN // the others that have answered in the owner's place since
+	visitors   []fabrics.NQN // the other NQNs that have since answered in the owner's place
 }
 
 // ddcAsked reports whether the DDC itself wants to be pulled. The caller holds CDC.mu.
@@ -66,7 +66,7 @@ func (c *CDC) startPull(p *pull, after <-chan struct{}) error {
 	return nil
 }
 
-// launch runs p once after, if it is not nil, is closed. The caller holds c.mu.
+// launch runs p. If after is not nil, it first waits for that to be closed. The caller holds c.mu.
 func (c *CDC) launch(p *pull, after <-chan struct{}) {
 	if c.pulls[p] = struct{}{}; p.owner == "" {
 		c.untried[p] = struct{}{}
@@ -98,9 +98,9 @@ func (c *CDC) has(p *pull, r PullRequest) bool {
 	return slices.ContainsFunc(p.requests, func(q PullRequest) bool { return q.Addr == r.Addr && c.sameMachine(q, r) })
 }
 
-// asAsked returns r or, if that is the operator's, the DDC's own request for the same address
-// that one of pulls has. After a restart, only the stored request tells that the DDC asked.
-// The caller holds c.mu.
+// asAsked returns the DDC's own request for the address of r, if r is the operator's and
+// one of pulls has such a request. Otherwise it returns r. After a restart, only the stored
+// request shows that the DDC asked. The caller holds c.mu.
 func (c *CDC) asAsked(r PullRequest, pulls ...*pull) PullRequest {
 	for _, p := range pulls {
 		for _, q := range p.requests {
@@ -112,8 +112,8 @@ func (c *CDC) asAsked(r PullRequest, pulls ...*pull) PullRequest {
 	return r
 }
 
-// takeOver ends q, and leaves p with its reasons to go on and its addresses to
-// fall back on. The caller holds c.mu, as for stop.
+// takeOver ends q, and gives p its requests, advertisements and configured addresses. The
+// caller holds c.mu, as for stop.
 func (c *CDC) takeOver(p, q *pull) {
 	for _, r := range q.requests {
 		if len(p.requests) < maxPullAddrs && !c.has(p, r) {
@@ -137,7 +137,7 @@ func (c *CDC) stop(p *pull) {
 	delete(c.untried, p)
 }
 
-// stopPulls ends the pulls that pass a test. Those of the operator begin anew.
+// stopPulls ends the pulls that pass a test. The operator's pulls then start again.
 func (c *CDC) stopPulls(test func(*pull) bool) {
 	defer c.keepConfigured()
 	c.mu.Lock()
@@ -166,7 +166,7 @@ func (c *CDC) contributor(p *pull) (owner fabrics.NQN, has bool) {
 	return owner, slices.ContainsFunc(c.registry.record(owner).Contributors, func(k Contributor) bool { return k.origin() == o })
 }
 
-// run keeps at a DDC for as long as it is advertised, is configured or has entries.
+// run keeps pulling a DDC for as long as it is advertised, is configured or has entries.
 func (c *CDC) run(ctx context.Context, p *pull) {
 	f := follower{CDC: c, pull: p}
 	for {
@@ -182,8 +182,8 @@ type follower struct {
 	*CDC
 	pull     *pull
 	failures int       // in a row
-	failed   time.Time // the last time
-	worked   bool      // since then
+	failed   time.Time // when the last failure was
+	worked   bool      // a read has succeeded since then
 	present  source    // where the DDC counts as connected
 	depart   func()    // ends that, if it is not nil
 }
@@ -251,7 +251,7 @@ func (f *follower) follow(ctx context.Context) error {
 	}
 }
 
-// stay follows one connection. It returns nil if the DDC has to be polled.
+// stay follows the log on one persistent connection. It returns nil if the DDC has to be polled.
 func (f *follower) stay(ctx context.Context, src source) error {
 	defer src.client.Close()
 	err := f.read(ctx, src)

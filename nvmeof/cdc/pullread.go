@@ -15,8 +15,9 @@ import (
 // errOvertaken says that a log was read before a de-registration that it would undo.
 var errOvertaken = errors.New("the DDC de-registered entries while its log was read")
 
-// read takes the DDC's log. While the CDC itself refuses that, it keeps the connection
-// and tries again, since the DDC is there and its entries should not flap.
+// read reads and stores the DDC's log. If the CDC itself refuses the log, read keeps the
+// connection and tries again, because the DDC is still there and its entries should not be
+// marked NCC.
 func (f *follower) read(ctx context.Context, src source) error {
 	for {
 		again, err := f.readOnce(ctx, src)
@@ -63,7 +64,7 @@ func (r *registry) beginRead(nqn fabrics.NQN) (overtaken func() bool, end func()
 	}
 }
 
-// take makes a log the entries of the pull's contributor (§8.3.2.2.2).
+// take stores a log as the entries of the pull's contributor (§8.3.2.2.2).
 func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overtaken func() bool) error {
 	if len(log.Skipped) > 0 {
 		f.cfg.Logger.Warn("entries skipped", "nqn", src.owner, "count", len(log.Skipped), "first", log.Skipped[0])
@@ -118,8 +119,8 @@ func (c *CDC) isAt(o origin, r PullRequest) bool {
 	return o.pull == r.Addr && c.sameMachine(PullRequest{Addr: o.pull, Link: o.link}, r)
 }
 
-// samePort returns the other pulls that lead to the same log as src, and the origins
-// under which they and this one have stored it. Pulls that only share the NQN may be of
+// samePort returns the other pulls that lead to the same log as src, and the origins under
+// which they and this one have stored it. Pulls that only share the NQN may lead to
 // partners, each with its own paths.
 func (f *follower) samePort(src source, log nvmetcp.Log, all []Contributor) (others []*pull, origins []origin) {
 	f.mu.Lock()
@@ -130,8 +131,9 @@ func (f *follower) samePort(src source, log nvmetcp.Log, all []Contributor) (oth
 			continue
 		}
 		named := p.instance != "" && p.instance == q.instance
-		// A log of all entries (ALLSUB) is the same through every port of a controller.
-		// But two controllers may agree for now, so they must also look like one.
+		// A log of all entries (ALLSUB) is the same through every port of a controller. But
+		// two controllers may happen to serve the same log, so the two ends must also
+		// appear to be one controller.
 		whole := log.Honored.All && q.last.Honored.All && (named || log.Generation == q.last.Generation) &&
 			slices.ContainsFunc(all, func(c Contributor) bool { return c.origin() == q.origin && same(c.Entries, log.Entries) })
 		if q == p || whole || named && p.began == q.began || f.isAt(q.origin, src.request) {
@@ -143,8 +145,8 @@ func (f *follower) samePort(src source, log nvmetcp.Log, all []Contributor) (oth
 	return others, origins
 }
 
-// claim notes that the pull has got through, and has it take over from others. It returns
-// the instance name of the DDC, if that is known.
+// claim records that the pull has succeeded, and has it take over from the other pulls of
+// the same port. It returns the instance name of the DDC, if that is known.
 func (f *follower) claim(src source, log nvmetcp.Log, others []*pull) (instance string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

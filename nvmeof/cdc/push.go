@@ -33,7 +33,7 @@ func (c *CDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 	return nil
 }
 
-// ended tells why a peer's connection has ended.
+// ended records why a peer's connection has ended.
 func (c *CDC) ended(p nvmetcp.Peer, why error) {
 	switch {
 	case errors.Is(why, io.EOF), errors.Is(why, io.ErrClosedPipe), errors.Is(why, syscall.ECONNRESET):
@@ -94,7 +94,7 @@ func (c *CDC) push(ctx context.Context, p nvmetcp.Peer, reg nvmetcp.Registration
 	}
 
 	from := origin{addr: p.Remote.Addr()}
-	if len(reg.Entries) > 0 { // the key of a host's entry tells it apart by itself
+	if len(reg.Entries) > 0 { // a host's entry needs no name, because its key identifies the host
 		if from.name = reg.Name; reg.Entity != owner {
 			from.entity = reg.Entity
 		}

@@ -20,21 +20,26 @@ type Record struct {
 	// another link has the same subnet.
 	NQN fabrics.NQN
 
-	// Entries and Hosts are the union of the contributors'. They have no zones, and
-	// NotConnected is never set.
+	// Entries and Hosts are the union of the contributors'. Their addresses have no IPv6
+	// zones, and NotConnected is never set.
 	Entries []fabrics.Entry
 	Hosts   []fabrics.HostEntry
 
 	// Pull is that of the first contributor that is pulled, and is zero if all pushed.
 	Pull PullRequest
 
-	// Contributors say where the entries came from. If a [Store] does not keep them,
-	// after a restart all count as one until they register again.
+	// Contributors say where the entries came from. If a [Store] does not keep them, after
+	// a restart they count as one contributor until they register again.
 	Contributors []Contributor
 }
 
-// A Contributor is one of the controllers, ports or addresses that stand behind an NQN.
-// Its entries are marked NCC while it is not connected, and expire on their own.
+// A Contributor is one of the controllers, ports or addresses that share an NQN. It is
+// identified by the address that is pulled, or by the address and name (ENAME) with which
+// it pushes. Its entries are marked NCC while it is disconnected, and expire separately
+// from those of its partners.
+//
+// A de-registration removes the entries at once, except those of a connected partner with
+// another name. If the sender gives no name, it removes those of all partners.
 type Contributor struct {
 	// Addr is where it pushed from or is pulled. It is zero if that is not known.
 	Addr netip.Addr
@@ -78,7 +83,7 @@ type PullRequest struct {
 	// advertising _ddcpull.
 	From netip.Addr
 
-	// Link is where the request was heard, if that is known.
+	// Link is where the request arrived, if that is known.
 	Link string
 
 	// Nearby says that Addr has the IP address From, or that Addr and any From are

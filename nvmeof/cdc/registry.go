@@ -43,7 +43,7 @@ type registry struct {
 	originators map[fabrics.NQN]time.Time // the DDCs with zone groups, and when each last disconnected
 }
 
-// A state is what watchers know of a member.
+// A state is what watchers are told about a member.
 type state struct {
 	record    Record
 	connected bool
@@ -107,8 +107,7 @@ func (r *registry) load(ctx context.Context) (err error) {
 
 func compareRecords(a, b Record) int { return cmp.Compare(a.NQN, b.NQN) }
 
-// member returns the member with an NQN, which it makes if need be. The caller
-// holds r.mu, as for settle.
+// member returns the member with an NQN, which it makes if need be. The caller holds r.mu.
 func (r *registry) member(nqn fabrics.NQN) *member {
 	m := r.members[nqn]
 	if m == nil {
@@ -118,7 +117,7 @@ func (r *registry) member(nqn fabrics.NQN) *member {
 	return m
 }
 
-// settle forgets m if there is nothing to remember.
+// settle forgets m if it has no record, connection or user. The caller holds r.mu.
 func (r *registry) settle(m *member) {
 	if m.users+m.record.size() == 0 && !m.isConnected() {
 		delete(r.members, m.nqn)
@@ -139,7 +138,7 @@ func (r *registry) hold(nqn fabrics.NQN) (m *member, release func()) {
 	}
 }
 
-// state returns that of an NQN, whose record may be empty. It is shared.
+// state returns the state of an NQN, whose record may be empty. The caller must not modify it.
 func (r *registry) state(nqn fabrics.NQN) state {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -151,7 +150,7 @@ func (r *registry) state(nqn fabrics.NQN) state {
 
 func (r *registry) record(nqn fabrics.NQN) Record { return r.state(nqn).record }
 
-// records returns all that are not empty, in order. They are shared.
+// records returns all the records that are not empty, in order. The caller must not modify them.
 func (r *registry) records() []Record {
 	r.mu.Lock()
 	records := make([]Record, 0, len(r.members))
@@ -171,7 +170,7 @@ func (r *registry) report(err error) {
 	r.tell(err)
 }
 
-// tell is report for what the audit log has by other means.
+// tell is like report, for a failure that is already in the audit log.
 func (r *registry) tell(err error) {
 	r.cfg.Logger.Warn("cdc", "err", err)
 	r.events.Report(fmt.Errorf("cdc: %w", err))

@@ -25,7 +25,8 @@ func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.Kickstart
 		err = c.checkRoom(ctx, requests, k.Entries)
 	}
 	if err == nil {
-		// The DDC knows us by the NQN in the answer, which ctx outlasts.
+		// The DDC identifies us by the NQN in the answer, so the pull waits for ctx, which
+		// ends once that is sent.
 		err = c.startPull(&pull{requests: requests}, ctx.Done())
 	}
 	if err != nil {
@@ -45,8 +46,9 @@ func (c *CDC) linkOf(p nvmetcp.Peer) string {
 	return c.links.Of(p.Local.Addr())
 }
 
-// checkRoom refuses a pull that would bring too many entries. A kickstart does not
-// name its DDC, which is asked if a record from another address could make the room.
+// checkRoom refuses a pull that would bring too many entries. A kickstart does not name its
+// DDC. So if replacing a record from another address could make enough room, checkRoom
+// connects to the DDC and asks for its NQN.
 func (c *CDC) checkRoom(ctx context.Context, requests []PullRequest, entries int) error {
 	room := c.room(entries, requests, "")
 	if room < entries && entries <= min(c.cfg.MaxRecordEntries, c.cfg.MaxEntries) {
@@ -58,8 +60,9 @@ func (c *CDC) checkRoom(ctx context.Context, requests []PullRequest, entries int
 	return nil
 }
 
-// room returns how many entries a pull for one of requests may bring, or at least
-// enough. The owner is "" if it is not known.
+// room returns how many entries a pull for one of requests may bring. It adds the entries
+// that the pull would replace only if the free room is less than enough. The owner is "" if
+// it is not known.
 func (c *CDC) room(enough int, requests []PullRequest, owner fabrics.NQN) int {
 	room := c.cfg.MaxEntries - c.Stats().Entries
 	if room < enough {
@@ -107,12 +110,12 @@ func (c *CDC) considerListed(ev nvmeof.Event) {
 	}
 }
 
-// follow takes the news of a DDC's advertisement.
+// follow applies a change to a DDC's advertisement.
 func (c *CDC) follow(ev nvmeof.Event) {
 	if c.unadvertise(ev.ID()); ev.Kind == dnssd.Removed {
 		return
 	}
-	// A DDC that is passed over here may still get through by kickstart.
+	// A DDC that is refused here may still ask by kickstart.
 	if err := c.advertised(ev); err != nil {
 		c.cfg.Logger.Info("advertisement passed over", "instance", ev.Controller.Instance, "link", ev.Link, "err", err)
 	}
@@ -131,7 +134,7 @@ func (c *CDC) advertised(ev nvmeof.Event) error {
 	}, nil)
 }
 
-// resumePulls goes back to the DDCs of the stored records, and to the operator's.
+// resumePulls starts the pulls of the stored records, and those of the operator.
 func (c *CDC) resumePulls() {
 	configured := c.configured()
 	for _, rec := range c.registry.records() {
@@ -160,8 +163,8 @@ func (c *CDC) allowPull(r PullRequest) bool {
 	return c.ask("AllowPull", func() bool { return c.cfg.AllowPull(r) })
 }
 
-// ask calls a hook that has no context. A panic counts as a refusal, and so does an answer
-// that comes too late, which is not waited for.
+// ask calls a hook that has no context. A panic counts as a refusal, and so does a timeout,
+// after which ask does not wait for the hook.
 func (c *CDC) ask(name string, decide func() bool) bool {
 	answer := make(chan bool, 1)
 	c.wg.Go(func() {

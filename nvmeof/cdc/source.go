@@ -23,15 +23,15 @@ type source struct {
 	client  *nvmetcp.Client
 	request PullRequest
 	owner   fabrics.NQN
-	proof   fabrics.Proof // zero unless it proves owner
+	proof   fabrics.Proof // zero unless it authenticates owner
 }
 
 func (s source) origin() origin {
 	return Contributor{Addr: s.request.Addr.Addr(), Pull: s.request}.origin()
 }
 
-// await waits for a change to the log. A DDC may take the request for events and send
-// none, so until it has shown that it notifies, its log's header is polled.
+// await waits for a change to the log. A DDC may accept the request for events and send
+// none, so await also polls the log's header until the first event has come.
 func (s source) await(ctx context.Context, notifies *bool) (changed bool, err error) {
 	waiting := ctx
 	if !*notifies {
@@ -74,8 +74,8 @@ func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
 }
 
 // reach connects by r, which is one of the requests of p. If the address has passed to
-// another DDC, that one may answer for the owner's NQN too. Otherwise it gets a pull of
-// its own, and p waits for its owner to come back.
+// another DDC, that one may answer for the owner's NQN too. Otherwise it gets a pull of its
+// own, and p waits for its owner to return.
 func (c *CDC) reach(ctx context.Context, p *pull, r PullRequest, requests []PullRequest) (source, error) {
 	src, err := c.open(ctx, p, r, requests, fabrics.DiscoveryNQN)
 	owner, hasEntries := c.contributor(p)
@@ -128,7 +128,7 @@ func (c *CDC) identify(ctx context.Context, requests []PullRequest) fabrics.NQN 
 	return src.owner
 }
 
-// connectTo is open without the demand for proof.
+// connectTo is like open, but does not require the DDC to authenticate.
 func (c *CDC) connectTo(ctx context.Context, p *pull, r PullRequest, requests []PullRequest, nqn fabrics.NQN) (source, error) {
 	cfg := nvmetcp.ClientConfig{
 		Host: fabrics.HostFor(c.nqn), Role: fabrics.CDC, NQN: nqn, Memory: &p.memory, DialContext: c.cfg.DialContext,
@@ -168,10 +168,10 @@ func (c *CDC) sameMachine(a, b PullRequest) bool {
 	return a.Addr.Addr() == b.Addr.Addr() && (a.Link == b.Link || c.through(a) == c.through(b))
 }
 
-// ownerFor returns the owner for a DDC that has no unique NQN and answers at r, one
-// of a pull's requests. An address without a record stands in for the sender of a
-// kickstart that listed them both. Any request can list another DDC's address, so
-// none but the sender's record is lent.
+// ownerFor returns the owner for a DDC that has no unique NQN and answers at r, one of a
+// pull's requests. If r's address has no record, and one kickstart listed both it and the
+// sender's address, the owner is that of the sender's record. No other record is used,
+// because any request can list another DDC's address.
 func (c *CDC) ownerFor(r PullRequest, requests []PullRequest) fabrics.NQN {
 	own := c.nameFor(r)
 	if !r.From.IsValid() || c.registry.record(own).size() > 0 {
@@ -186,8 +186,8 @@ func (c *CDC) ownerFor(r PullRequest, requests []PullRequest) fabrics.NQN {
 	return own
 }
 
-// nameFor returns the name that is derived from r's address. One that has a record
-// is kept, whether or not the subnet was shared when it was given.
+// nameFor returns the NQN that is derived from r's address. An NQN that already has a
+// record is kept, whether or not the subnet was shared when it was derived.
 func (c *CDC) nameFor(r PullRequest) fabrics.NQN {
 	plain := fabrics.DeriveUUID("ddc", r.Addr.String()).NQN()
 	linked := fabrics.DeriveUUID("ddc", r.Addr.String(), r.Link).NQN()

@@ -19,8 +19,8 @@ type State struct {
 	Pulls   []netip.AddrPort // those of [CDC.AddPull]
 }
 
-// State returns a copy of what the CDC holds at one moment. It waits for no peer, and for
-// no change but one to the zones or pulls that is being stored.
+// State returns a copy of what the CDC holds at one moment. It waits for no peer, and waits
+// only for a change to the zones or pulls that is being stored.
 func (c *CDC) State(ctx context.Context) (State, error) {
 	if err := c.rezoning.Lock(ctx); err != nil {
 		return State{}, err
@@ -56,12 +56,12 @@ func LoadState(ctx context.Context, store Store) (s State, err error) {
 	return s, nil
 }
 
-// Restore replaces all that a store holds with s. No CDC may be using it. A state that is not
-// valid ([fabrics.ErrInvalid]), has zones or pulls that the store cannot keep
-// ([errors.ErrUnsupported]), or has nil Zones for a store that is zoned ([ErrZoned]), leaves it
-// as it was. After any other failure, call Restore again.
+// Restore replaces all that a store holds with s. No CDC may be using it. The store stays
+// as it was if s is not valid ([fabrics.ErrInvalid]), has zones or pulls that the store
+// cannot keep ([errors.ErrUnsupported]), or has nil Zones although the store is zoned
+// ([ErrZoned]). After any other failure, call Restore again.
 //
-// What the DDCs have changed since s was taken is put right when they register again. What
+// What the DDCs have changed since s was taken is corrected when they register again. What
 // the operator has changed is undone. To keep the zones, take them from [LoadState].
 func Restore(ctx context.Context, store Store, s State) error {
 	if err := s.validate(); err != nil {

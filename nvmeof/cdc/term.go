@@ -9,12 +9,14 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// A Term is the time for which one member of a cluster is its CDC. It is what makes the
-// members one controller to the fabric. Its methods are called from many goroutines.
+// A Term is the time for which one member of a cluster is its CDC. It makes the members
+// appear to the fabric as one controller. Package etcdstore has one, and an election of
+// your own needs to implement it. Its methods are called from many goroutines.
 type Term interface {
 	// Held reports whether the term still lasts. It is asked before each write to a peer
-	// and after each read, and false ends that connection. It must look at the clock
-	// itself, because a process that was frozen finds commands before its timers fire.
+	// and after each read, and false ends that connection. It must read the clock itself,
+	// because a process that was frozen finds commands in its sockets before its timers
+	// fire.
 	Held() bool
 
 	// FirstGeneration returns where the generation counters of the logs start. It must be
@@ -22,7 +24,7 @@ type Term interface {
 	FirstGeneration() uint64
 
 	// NextController counts up from where earlier terms have stopped. The controller ID of
-	// a new connection is made from it. No connection is taken on while it runs.
+	// a new connection is made from it. The CDC accepts no connection while it runs.
 	NextController() uint64
 }
 

@@ -26,7 +26,7 @@ type zoneID struct {
 	name  string
 }
 
-// An activeZone is a zone that is in force, with the members of its aliases.
+// An activeZone is a zone that is enforced, with the members of its aliases.
 type activeZone struct {
 	originator        fabrics.NQN
 	hosts, subsystems []zoning.Member
@@ -91,14 +91,16 @@ func byMember(zones []*activeZone, members func(*activeZone) []zoning.Member) me
 	return index
 }
 
-// opens reports whether a subsystem member stands for an entry. A DDC must add its zone
-// before it registers the subsystem, so whose that is can only be decided here.
+// opens reports whether a subsystem member reveals an entry. A DDC must add its zone before
+// it registers the subsystem, so the entry's owner can be checked only here, and not when
+// the zone is added.
 func (x *zoneIndex) opens(m zoneMember, l *Listing) bool {
 	by := m.zone.originator
 	return m.MatchesEntry(l.Entry) && (by == "" || by == l.Owner || x.opensForeign != nil && x.opensForeign(by, *l))
 }
 
-// fewZones is how many small indexes are faster to ask than that of all zones.
+// fewZones is the most zones for which asking each zone's own index is faster than asking
+// the index of all zones.
 const fewZones = 4
 
 // entriesOf returns the test for the entries that are zoned with a peer.

@@ -14,7 +14,7 @@ import (
 
 // This file has the zone groups that DDCs make (§8.3.2.3.8.2).
 
-// The room for the groups of all DDCs together. The operator's take none of it.
+// These limit the groups of all DDCs together. The operator's groups do not count.
 const (
 	maxPushedGroups  = 16_384
 	maxPushedMembers = 2 * zoning.MaxMembers // a zone counts as one too
@@ -49,7 +49,7 @@ func (c *CDC) zoningHooks() *nvmetcp.ZoningHooks {
 	}
 }
 
-// allowGroup lets a peer reach the groups of those whose records it may change.
+// allowGroup lets a peer access the groups of those whose records it may change.
 func (c *CDC) allowGroup(ctx context.Context, p nvmetcp.Peer, id zoning.GroupID) error {
 	switch by := id.Originator; {
 	case by == c.nqn || by == fabrics.DiscoveryNQN:
@@ -81,7 +81,7 @@ func (c *CDC) putGroup(ctx context.Context, p nvmetcp.Peer, g zoning.Group) erro
 }
 
 // dismissOriginators closes the connections of the DDCs whose groups someone else has
-// changed. No event could tell them, and a DDC adds its groups again when it reconnects.
+// changed. No event exists for that, and a DDC adds its groups again when it reconnects.
 func (c *CDC) dismissOriginators(changed []zoning.GroupID) {
 	var peers []nvmetcp.Peer
 	c.registry.mu.Lock()

@@ -28,7 +28,7 @@ type ZoneStore interface {
 	PutZones(ctx context.Context, db *zoning.DB) error
 }
 
-// ErrZoned is wrapped by the error of a [Start] or [Restore] that would unzone a store.
+// ErrZoned is wrapped by the error of a [Start] or [Restore] that would remove a store's zones.
 var ErrZoned = errors.New("the store is zoned, and without zoning every host would see every subsystem")
 
 // Zones returns a copy of the whole zoning state: the aliases, the operator's groups and
@@ -41,12 +41,13 @@ func (c *CDC) Zones() (zoning.DB, error) {
 }
 
 // ChangeZones calls edit with a copy of the zoning state, and then checks, stores and
-// activates the result, whole or not at all. It tells the hosts whose view has changed.
-// Why goes into the audit event. Changes are made one at a time, so edit must not call
-// ChangeZones, [CDC.State] or [CDC.Forget].
+// activates the result, atomically. It notifies the hosts whose view has changed. The text
+// why goes into the audit event, which is recorded whether the change is accepted or
+// refused. Changes are made one at a time, so edit must not call ChangeZones, [CDC.State]
+// or [CDC.Forget].
 //
-// If edit changes or removes a group that a DDC made, that DDC's connections are closed,
-// so that it knows; [zoning.DB.Configure] leaves those groups alone. An invalid result is a
+// If edit changes or removes a group that a DDC made, that DDC's connections are closed, so
+// that it notices; [zoning.DB.Configure] leaves those groups alone. An invalid result is a
 // [fabrics.ErrInvalid].
 func (c *CDC) ChangeZones(ctx context.Context, why string, edit func(*zoning.DB) error) error {
 	err := c.changeZones(ctx, nvmetcp.Peer{}, why, func(db *zoning.DB) error {
@@ -61,8 +62,9 @@ func (c *CDC) ChangeZones(ctx context.Context, why string, edit func(*zoning.DB)
 	return nil
 }
 
-// detach returns a copy of db of which the caller holds no part. A zone that old has in the
-// same place is shared with that, which makes it quick to see that it has not changed.
+// detach returns a copy of db that shares no memory with the caller. It reuses each zone
+// that old has at the same index, which makes it quick to see that the zone has not
+// changed.
 func detach(db, old zoning.DB) zoning.DB {
 	before := make(map[zoning.GroupID][]zoning.Zone, len(old.Groups))
 	for _, g := range old.Groups {
@@ -169,7 +171,7 @@ func (c *CDC) storeZones(ctx context.Context, db *zoning.DB) error {
 	return nil
 }
 
-// loadZones puts the stored zones in force, and then those of the configuration.
+// loadZones activates the stored zones, and then those of the configuration.
 func (c *CDC) loadZones(ctx context.Context) (err error) {
 	var db *zoning.DB
 	if store, ok := c.cfg.Store.(ZoneStore); ok {
@@ -186,7 +188,8 @@ func (c *CDC) loadZones(ctx context.Context) (err error) {
 	case !c.cfg.Zoning:
 		return ErrZoned
 	case db == nil: // Having no zones hides everything, which the store must remember too.
-		// The configured ones go in the first write, or a successor might find none and hide all.
+		// The configured zones go into the first write. Otherwise a successor might find no
+		// zones and hide everything.
 		if db = new(zoning.DB); c.cfg.Zones != nil {
 			db.Configure(c.cfg.Zones.Clone())
 			renumber(zoning.DB{}, *db)
@@ -224,14 +227,14 @@ func (cfg *Config) checkZoning() error {
 	return nil
 }
 
-// zoneIndex returns the zones in force, or nil if zoning is off.
+// zoneIndex returns the active zones, or nil if zoning is off.
 func (r *registry) zoneIndex() *zoneIndex {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.zones
 }
 
-// activate puts zones in force. Only the holder of CDC.rezoning, or Start, calls it.
+// activate makes x the active zones. Only the holder of CDC.rezoning, or Start, calls it.
 func (r *registry) activate(x *zoneIndex) {
 	concerned := cmp.Or(r.zoneIndex(), new(zoneIndex)).concerned(x)
 	r.mu.Lock()

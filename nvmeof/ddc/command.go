@@ -20,7 +20,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// do carries out one command, and connects if it has to.
+// do carries out one command, and connects first if necessary.
 func (d *DDC) do(ctx context.Context, s *session, ad nvmeof.Event, cmd reconcile.Command) error {
 	if cmd.Op == reconcile.Kickstart {
 		return d.kickstart(ctx, s, ad)
@@ -29,7 +29,7 @@ func (d *DDC) do(ctx context.Context, s *session, ad nvmeof.Event, cmd reconcile
 		err := d.dial(ctx, s, ad)
 		if cmd.Op == reconcile.Read && answered(err) && !d.view.Load().withdrawn {
 			d.update(func() { s.record.Learn(time.Now(), reconcile.Reading{}) })
-			return nil // A CDC need not admit a DDC that it pulls.
+			return nil // A CDC that pulls from a DDC need not admit it.
 		} else if err != nil {
 			return err
 		}
@@ -47,8 +47,9 @@ func (d *DDC) do(ctx context.Context, s *session, ad nvmeof.Event, cmd reconcile
 	return d.remove(ctx, s, cmd.Entries)
 }
 
-// remove de-registers entries. A CDC may refuse a whole command as invalid for one entry
-// that it lacks, so those are found by halving, and count only if it goes on showing them.
+// remove de-registers entries. A CDC may refuse a whole command as invalid because it lacks
+// one of the entries. remove finds such entries by splitting the command in halves, and
+// counts them as failures only if the CDC still shows them.
 func (d *DDC) remove(ctx context.Context, s *session, entries []fabrics.Entry) error {
 	refused := make(map[endpoint.Key]error)
 	for parts := [][]fabrics.Entry{entries}; len(parts) > 0; parts = parts[1:] {
@@ -73,14 +74,15 @@ func (d *DDC) remove(ctx context.Context, s *session, entries []fabrics.Entry) e
 	return err
 }
 
-// read tells the record what the CDC holds.
+// read finds out what the CDC holds, and passes that to the session's record.
 func (d *DDC) read(ctx context.Context, s *session) (err error) {
 	got := reconcile.Reading{Local: s.client.LocalAddr().Addr()}
 	got.Record, err = logs.ReadRecord(ctx, s.client)
 	if got.Exact, s.exact = err == nil, err == nil; errors.Is(err, errors.ErrUnsupported) || reconcile.IsRefusal(err) {
 		err = nil
 	}
-	// No withdrawal is confirmed at a CDC that breaks off a read of the log that hosts use.
+	// If the CDC breaks off a read of the log that hosts use, a de-registration cannot be
+	// confirmed.
 	if err == nil && (d.view.Load().withdrawn || !got.Exact && !d.state.Pull) {
 		got.Log, err = s.readLog(ctx)
 	}
@@ -92,7 +94,7 @@ func (d *DDC) read(ctx context.Context, s *session) (err error) {
 	return nil
 }
 
-// readLog returns as much of the CDC's discovery log as can be had.
+// readLog returns as much of the CDC's discovery log as it can read.
 func (s *session) readLog(ctx context.Context) ([]fabrics.Entry, error) {
 	if s.unreadable {
 		return nil, nil
@@ -126,7 +128,7 @@ func (d *DDC) hangUp(s *session) {
 	}
 }
 
-// clientOn returns the settings for a connection to a CDC that was heard on link.
+// clientOn returns the settings for a connection to a CDC that was discovered on link.
 func (d *DDC) clientOn(link string) nvmetcp.ClientConfig {
 	cfg := nvmetcp.ClientConfig{
 		Host: d.host, Role: fabrics.DDC, Credentials: d.cfg.Credentials, TLSKeys: d.cfg.TLSKeys, TLSOptional: d.cfg.TLSOptional,
@@ -144,8 +146,8 @@ func (d *DDC) clientOn(link string) nvmetcp.ClientConfig {
 // answered reports whether a connection failed although the CDC may well be there.
 func answered(err error) bool { return reconcile.IsRefusal(err) || dial.Rejected(err) }
 
-// unreachable has the browsers make sure of a CDC that did not answer, so that the
-// DDC does not go on yielding to a dead one until its records expire. It returns err.
+// unreachable has the browsers reconfirm a CDC that did not answer. Otherwise the DDC would
+// not advertise itself until a dead CDC's records expire. It returns err.
 func (d *DDC) unreachable(ctx context.Context, ad nvmeof.Event, err error) error {
 	for _, b := range d.cfg.Advertise.Browsers {
 		if !answered(err) && ad.Link != "" && ctx.Err() == nil {
@@ -158,7 +160,8 @@ func (d *DDC) unreachable(ctx context.Context, ad nvmeof.Event, err error) error
 // kickstart asks for a pull at the first address of the CDC that takes the request.
 func (d *DDC) kickstart(ctx context.Context, s *session, ad nvmeof.Event) error {
 	meet, err := dial.Race(ctx, ad.Controller.AddrPorts(), func(ctx context.Context, addr netip.AddrPort) (func(), error) {
-		// For a CDC that was heard on no link, only the connection tells what to request.
+		// If the CDC was not discovered on a link, the request depends on the connection's
+		// local address.
 		cfg := d.clientOn(ad.Link)
 		dialing, cancel := context.WithTimeout(ctx, 10*time.Second)
 		defer cancel()
@@ -173,7 +176,7 @@ func (d *DDC) kickstart(ctx context.Context, s *session, ad nvmeof.Event) error 
 		return func() {
 			s.local, s.remote = local.Addr(), addr
 			d.meet(s, nqn)
-			for _, p := range d.readers(nqn) { // It may have come first, or never left.
+			for _, p := range d.readers(nqn) { // The CDC may have connected before this answer, or never left.
 				s.record.Pulled(time.Now(), d.peers[p], p.Persistent)
 			}
 		}, err
@@ -185,8 +188,8 @@ func (d *DDC) kickstart(ctx context.Context, s *session, ad nvmeof.Event) error 
 	return nil
 }
 
-// request has a CDC pull on its own link, if we listen there, since an address on
-// another would give it that link's exports too.
+// request returns a kickstart request with our address on the CDC's link, if we listen
+// there. An address on another link would give the CDC that link's exports too.
 func (d *DDC) request(link string, local netip.Addr) (r nvmetcp.KickstartRequest) {
 	v := d.view.Load()
 	link = cmp.Or(link, v.machine.LinkOf(local))

@@ -19,12 +19,14 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// MaxCDCs is the most CDCs that a DDC registers with at once. One that is heard
-// on two links counts twice.
+// MaxCDCs is the most CDCs that a DDC registers with at once. One that is discovered on two
+// links counts twice.
 const MaxCDCs = 64
 
 // Config configures a [DDC]. The zero value serves an empty log on port 8009 to
 // everyone, and is not advertised.
+//
+// If a hook panics, the DDC logs that and refuses only the one peer.
 type Config struct {
 	// Controller is what to advertise; its Role is ignored. Instance defaults to
 	// the machine's name and "-ddc", with the port if that is not 8009. Port
@@ -34,43 +36,52 @@ type Config struct {
 	// Instance and Transport. So give an Instance to each of several DDCs that differ
 	// only in address, and to one whose port varies.
 	//
-	// The controllers of one array may be given the same NQN. A CDC then tells them
-	// apart by Instance, machine, and the addresses in Addrs and of Listeners, which
-	// must stay the same for one to find what it registered before a restart. One with
-	// nothing to push passes for a partner that pushed from the same address, whose
-	// entries are then not marked as disconnected.
+	// The controllers of one array may be given the same NQN. A CDC then tells them apart
+	// by Instance, machine, and the addresses in Addrs and of Listeners. These must stay
+	// the same, or a controller does not find what it registered before a restart. If a
+	// controller has nothing to push, the CDC mistakes it for a partner that pushed from
+	// the same address, and does not mark that partner's entries as disconnected.
+	//
+	// If Addrs is empty, multicast DNS gives each link only its own addresses. An address
+	// in Addrs is advertised on every link, unless its zone names one, as in
+	// "2001:db8::7%eth1". An IPv4 address cannot have a zone.
 	Controller nvmeof.Controller
 
 	// Aliases are further discovery NQNs to answer for, such as that of a partner
 	// whose addresses this controller has taken over. See [DDC.SetAliases].
 	Aliases []fabrics.NQN
 
-	// OwnEntry adds an entry for the controller itself to the log, without which
-	// some hosts do not stay connected. CDCs are not given it.
+	// OwnEntry adds an entry for the controller itself to the log, without which some hosts
+	// do not stay connected. The DDC does not register it with CDCs.
 	OwnEntry bool
 
 	// Advertise says where to advertise and to look for CDCs, and by its
 	// Registration how to register with them. Push and Pull need Browsers or CDCs.
 	Advertise nvmeof.AdvertiseConfig
 
-	// Exports is what the DDC offers at first. Give them here and not in a later
-	// call: hosts and CDCs that are waiting take an empty log for the truth.
+	// Exports is what the DDC offers at first. Pass them here and not in a later call.
+	// Otherwise, hosts and CDCs that are waiting to connect read an empty log and conclude
+	// that the DDC has no subsystems.
 	Exports []Export
 
-	// Target makes the DDC stand for the Linux kernel target: it offers what that
-	// serves as well as Exports, and follows its changes. A subsystem that is not
-	// open to any host is restricted to those that it allows. If, at Start, the
-	// kernel is listening where the DDC would by default, the DDC is External. A
-	// kernel port listens only while it has a subsystem, so set External if one
-	// will take that place later.
+	// Target makes the DDC offer what the Linux kernel target serves, as well as Exports,
+	// and follow its changes. A subsystem that is not open to any host is restricted to
+	// those that it allows. These exports have no Links, so each address, even a
+	// wildcard's, is offered on every link; [nvmet.Config.Links] limits the addresses.
+	//
+	// If the kernel is already listening at the DDC's default address and port when Start
+	// is called, the DDC is External. A kernel port listens only while it has a subsystem,
+	// so set External yourself if one will take that place later.
 	Target *nvmet.Target
 
-	// External says that something else serves the discovery controller at
-	// Controller.Port. A Controller.Transport other than TCP implies it. The
-	// advertisement then has the well-known NQN unless Controller gives another,
-	// and Exports are for registering only. A CDC that follows _ddcpull reads that
-	// controller itself, where neither Exports nor [DDC.Deregister] has a say;
-	// [nvmeof.AdvertiseConfig.NoPullSubtype] prevents it.
+	// External says that another program serves the discovery controller at
+	// Controller.Port. A Controller.Transport other than TCP implies it. The advertisement
+	// then has the well-known NQN unless Controller gives another, and Exports are used
+	// only for registering.
+	//
+	// A CDC that follows _ddcpull reads the external controller itself, and keeps that log
+	// separately. Neither Exports nor [DDC.Deregister] affects it. Set
+	// [nvmeof.AdvertiseConfig.NoPullSubtype] to prevent that.
 	External bool
 
 	// Listeners are served, and closed by Close or by a Start that fails. The
@@ -79,8 +90,9 @@ type Config struct {
 	// An External DDC listens only to be pulled, on a port that the system picks.
 	Listeners []net.Listener
 
-	// CDCs are registered with as well as those that are found. The DDC does not
-	// yield to them. They need an Advertise.Registration. See [DDC.SetCDCs].
+	// CDCs are the addresses of CDCs to register with, besides those that the DDC
+	// discovers. The DDC keeps advertising itself in spite of them. They need an
+	// Advertise.Registration. See [DDC.SetCDCs].
 	CDCs []netip.AddrPort
 
 	// Policy is for the exports without AnyHost that have no Policy of their own, those
@@ -95,8 +107,10 @@ type Config struct {
 	// connections to CDCs, as in [nvmetcp.ClientConfig], with the DDC's NQN as the host
 	// and the well-known name as the subsystem.
 	//
-	// With either hook, the DDC stops yielding to a CDC when a secret is rejected, or when
-	// a try fails before that CDC has ever got through. It yields again once it has.
+	// With either hook, the DDC advertises itself in spite of a CDC that cannot
+	// authenticate. That is so when a secret is rejected, or when an attempt fails before
+	// any connection with that CDC has succeeded. It stops advertising again once a
+	// connection succeeds.
 	Credentials   fabrics.CredentialsFunc
 	TLSKeys       fabrics.PSKFunc
 	TLSOptional   bool
@@ -115,10 +129,12 @@ type Config struct {
 	Model, Serial, Firmware string
 
 	// DialContext opens the connections to CDCs: for a push, a kickstart and
-	// [DDC.Deregister]. By default each goes through the link where its CDC was
-	// heard, as with [nvmetcp.ClientConfig.Link], so that two ports in one subnet
-	// stay apart. A DialContext is not told the link, and gives that up. Either
-	// way, a connection is ended at once if its local address leaves the machine.
+	// [DDC.Deregister]. By default each goes through the link where its CDC was discovered,
+	// as with [nvmetcp.ClientConfig.Link], so that two ports in one subnet stay apart. A
+	// DialContext is not told the link, so it cannot do that.
+	//
+	// Either way, the DDC closes a connection as soon as its local address leaves the
+	// machine, and registers again.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// Logger is told of registrations and failures. Nil is silent.
@@ -153,7 +169,7 @@ func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	return nqn, err
 }
 
-// name returns what tells this controller from a partner with its NQN, in ASCII.
+// name returns the ASCII name that distinguishes this controller from a partner with the same NQN.
 func (cfg *Config) name(sys system.System) string {
 	addrs := slices.Clone(cfg.Controller.Addrs)
 	for _, l := range cfg.Listeners {
@@ -164,8 +180,7 @@ func (cfg *Config) name(sys system.System) string {
 	return fmt.Sprintf("%s %x", url.PathEscape(cfg.Controller.Instance), digest[:4])
 }
 
-// fault returns what is wrong with the settings that nothing else checks by name,
-// or "".
+// fault describes the first bad setting that no other code checks by name, or returns "".
 func (cfg *Config) fault() string {
 	ad := cfg.Advertise
 	switch registers := ad.Registration != nvmeof.NoRegistration; {

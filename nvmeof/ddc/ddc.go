@@ -31,7 +31,7 @@ import (
 // A DDC is a running direct discovery controller. It is safe for concurrent use.
 type DDC struct {
 	cfg       Config
-	host      fabrics.Host // as which we connect
+	host      fabrics.Host // the identity with which we connect to CDCs
 	routes    links.Table  // for dialing; it remembers which links share a subnet
 	server    *nvmetcp.Server
 	view      atomic.Pointer[view]
@@ -47,17 +47,17 @@ type DDC struct {
 	wg      sync.WaitGroup
 	close   func() error
 	unwatch func()      // stops following the links
-	expiry  *time.Timer // for the addresses that have gone
+	expiry  *time.Timer // fires when a removed address is to be forgotten
 	noting  sync.Mutex  // held throughout noteYielded
 
 	mu          sync.Mutex
 	changed     wait.Signal
 	own, kernel []*export // the catalog's two parts: the caller's and the Target's
 	catalog     *catalog
-	entries     []fabrics.Entry // room in which to give the server its log
+	entries     []fabrics.Entry // a buffer in which to pass the log to the server
 	state       reconcile.State
 	sessions    map[nvmeof.ID]*session
-	peers       map[nvmetcp.Peer]uint64 // and the generation that each has read, if any
+	peers       map[nvmetcp.Peer]uint64 // the connected peers, and the generation that each has read, if any
 	hosts       map[fabrics.NQN][]fabrics.HostEntry
 	yielded     []string
 	warnings    map[subject]Status
@@ -66,10 +66,10 @@ type DDC struct {
 // Start listens and then advertises; ctx bounds this call only. It returns before
 // the advertisement can be found, for which see [DDC.WaitAdvertised].
 //
-// The error for a bad setting wraps [fabrics.ErrInvalid] and names the field. For
-// too many Exports it wraps [nvmetcp.ErrNoResources] as well. What the machine's
-// state decides is not such an error: a port that is taken, or an address or link
-// that is not there.
+// The error for a bad setting wraps [fabrics.ErrInvalid] and names the field. For too many
+// Exports it wraps [nvmetcp.ErrNoResources] as well. An error that depends on the machine's
+// state does not wrap ErrInvalid: a port that is taken, or an address or link that does not
+// exist.
 //
 // The hooks (Admit, DialContext and Advertise.Accept) can be called before Start
 // returns, so they must not count on its result.
@@ -152,8 +152,8 @@ func (d *DDC) start(ctx context.Context) error {
 	return nil
 }
 
-// unlock tells the watchers what has changed, wakes all who wait for that, releases d.mu,
-// and only then tells the logger.
+// unlock publishes the changes to watchers, wakes the goroutines that wait for one, and
+// releases d.mu. It logs only after that.
 func (d *DDC) unlock() {
 	all := make(map[subject]Status)
 	maps.Copy(all, d.warnings)
@@ -216,8 +216,8 @@ func (d *DDC) report(doing string, err error) {
 // [Status.Pending] tells when a CDC has the change. It does not undo
 // [DDC.Deregister].
 //
-// An export that is not valid ([fabrics.ErrInvalid]), or more entries than
-// MaxEntries ([nvmetcp.ErrNoResources]), leaves all as it was.
+// An export that is not valid ([fabrics.ErrInvalid]), or more entries than MaxEntries
+// ([nvmetcp.ErrNoResources]), changes nothing.
 func (d *DDC) SetExports(exports []Export) error {
 	d.mu.Lock()
 	defer d.unlock()
@@ -281,7 +281,7 @@ func (d *DDC) followCDCs() {
 // Stats describes a DDC at one moment. For its CDCs, see [DDC.CDCs].
 type Stats struct {
 	Server  nvmetcp.ServerStats
-	Yielded []string // the links on which the DDC has given way to a CDC
+	Yielded []string // the links on which the DDC has stopped advertising itself because of a CDC
 }
 
 // Stats returns the counters.

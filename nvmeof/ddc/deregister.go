@@ -9,16 +9,16 @@ import (
 	"time"
 )
 
-// Deregister removes the DDC's entries from every CDC that [DDC.Watch] reports,
-// and waits for each to acknowledge that. Hosts will disconnect those subsystems,
-// unless another controller offers them. The error names each CDC that may still have
-// entries, even one that has gone since this DDC met it. What an earlier run
-// registered and this one does not export is found only if the CDC shows it to us.
-// A CDC without a unique NQN is known by its link and instance name.
+// Deregister removes the DDC's entries from every CDC that [DDC.Watch] reports, and waits
+// for each to acknowledge that. Hosts will disconnect those subsystems, unless another
+// controller offers them. The error names each CDC that may still have entries, even one
+// that has gone since this DDC discovered it. The DDC finds the stale entries of an earlier
+// run only if the CDC shows them to it. A CDC without a unique NQN is known by its link and
+// instance name.
 //
-// CDCs are offered nothing from then on, whatever becomes of the exports, until
-// [DDC.Register] is called. That holds after an error too. Hosts that ask the DDC
-// itself are served as before.
+// From then on the DDC registers nothing, even if the exports change, until [DDC.Register]
+// is called. That holds after an error too. Hosts that ask the DDC itself are served as
+// before.
 func (d *DDC) Deregister(ctx context.Context) (err error) {
 	if err := d.setWithdrawn(true); err != nil {
 		return err
@@ -54,7 +54,7 @@ func (d *DDC) setWithdrawn(withdrawn bool) error {
 		d.publish()
 	}
 	for _, s := range d.sessions {
-		if withdrawn && s.client == nil { // A try that began earlier proves nothing.
+		if withdrawn && s.client == nil { // The result of an attempt that began earlier does not count.
 			s.end(errAgain)
 			s.news.Notify()
 		}

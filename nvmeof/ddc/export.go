@@ -13,39 +13,63 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// An Export is one entry of the discovery log, and who is told of it. Set AnyHost
-// or Hosts: an Export with neither is shown to no host.
+// An Export is one entry of the discovery log, with the hosts and links that may see it.
+// Set AnyHost or Hosts: an Export with neither is shown to no host.
 //
-// An Export without AnyHost is restricted, and by default is kept from CDCs. But a DDC
-// that registers stops listing itself on a link that has a CDC (TP8009 A.3.4), so hosts
-// there can no longer find the export, and [DDC.Watch] reports that. The ways out are
-// another [Policy] and [nvmeof.AdvertiseConfig.StayListed].
+// An Export without AnyHost is restricted, and by default the DDC does not register it with
+// CDCs. But a DDC that registers stops advertising itself on a link that has a CDC (TP8009
+// A.3.4). Hosts there can then no longer find the export, and [DDC.Watch] reports that. To
+// avoid it, choose another [Policy] or set [nvmeof.AdvertiseConfig.StayListed].
 //
 // # Wildcards
 //
-// If the IP address of the entry is 0.0.0.0 or ::, the Export stands for one entry
-// for each address of that family on Links, and they follow the addresses. Each is
-// offered on all of Links, so give one Export for each fabric. Without Links it
-// stands for the addresses of every link but loopback, each offered on its own link
-// alone. A link-local address is used only while its link has no other of the family.
+// If the IP address of the entry is 0.0.0.0 or ::, the Export stands for one entry for each
+// address of that family on Links. They all have the Export's PortID. Each is offered on
+// all of Links, so give one Export for each fabric: a host then learns of every port there,
+// whichever one it asks. Without Links, the Export stands for the addresses of every link
+// but loopback, each offered on its own link alone. A CDC that is reached through a
+// management port then gets none of the others. A link-local address is used only while its
+// link has no other of the family.
 //
-// Hosts drop a path that leaves the log, so an address that is removed keeps its entry
-// for up to 10 minutes. Those of an earlier run are not known, so start the DDC once the
-// addresses are configured. "Addresses that change" in docs/ddc.md has the times.
+// The entries follow the addresses. Linux reports changes, and other systems are polled
+// once a second. Hosts disconnect a path that leaves the log, so the DDC removes entries
+// late:
+//
+//   - If an address is added, its entry appears at once. If it moves to another link, its
+//     entry moves with it.
+//   - If a link loses its carrier, its entries stay.
+//   - If an address is removed from a link that has a carrier and another address, its
+//     entry goes after 5 s.
+//   - If an address is removed otherwise, or with its link, its entry goes after 10 minutes.
+//
+// The DDC does not know the addresses of an earlier run, and an IPv6 address counts only
+// once it has passed duplicate address detection. So for up to 5 s after [Start], it keeps
+// hosts and CDCs waiting while a wildcard has no more than a link-local address on one of
+// its links. After that they get the log as it is, so start the DDC once the addresses are
+// configured.
 type Export struct {
 	Entry fabrics.Entry
 
-	// Links keeps fabrics apart: the entry is shown to the hosts that connect to
-	// our address on one of these links, and given to the CDCs that are there.
-	// Empty means every link. A name that the machine does not have is accepted,
-	// since the link may be plugged in later, and [DDC.Watch] reports it.
+	// Links keeps fabrics apart: the entry is shown to the hosts that connect to our
+	// address on one of these links, and registered with the CDCs that are discovered on,
+	// or reached from, one of them. Empty means every link. A name that the machine does
+	// not have is accepted, since the link may be plugged in later, and [DDC.Watch] reports
+	// it.
 	//
-	// A host that finds the DDC in DNS asks at one address only. For it to see two
-	// fabrics, name the links of both here, or start a DDC for each.
+	// A CDC that is discovered on two fabrics gets the entries of both, and keeps them when
+	// a link fails. Prefer push for such a CDC, because a pull replaces all the entries. If
+	// the DDC restarts and takes more than 1.25 s to discover the CDC on one fabric, that
+	// fabric's entries are missing until it does.
 	//
-	// An address of ours that is on no link, as a custom listener's or dialer's may
-	// be, leads to no export with Links and to no wildcard. Both are refused where
-	// the links cannot be read, as on Linux without netlink.
+	// A host that asks for port-local entries gets those whose Links name its link, and
+	// those whose address is on no other link.
+	//
+	// A host that finds the DDC in DNS asks at one address only. For it to see two fabrics,
+	// name the links of both here, or start a DDC for each.
+	//
+	// A custom listener or dialer may have a local address that is on no link. Its peers
+	// then get no export with Links, and no wildcard. Where the links cannot be read, as on
+	// Linux without netlink, the DDC runs but refuses both kinds of export.
 	Links []string
 
 	// AnyHost shows the entry to every host. Otherwise only Hosts are shown it, so
@@ -53,7 +77,8 @@ type Export struct {
 	AnyHost bool
 	Hosts   []fabrics.NQN
 
-	// Policy says what CDCs get of a restricted export. It is ignored with AnyHost.
+	// Policy says whether and how a restricted export is registered with CDCs. It is
+	// ignored with AnyHost.
 	Policy Policy
 }
 
@@ -70,7 +95,8 @@ func newExport(x Export) *export {
 
 var seed = maphash.MakeSeed()
 
-// sumOf stands for the key of e within this process, and is quicker to look up.
+// sumOf returns a hash of the key of e, which is valid within this process and is quicker
+// to look up.
 func sumOf(e fabrics.Entry) uint64 { return maphash.Comparable(seed, endpoint.KeyOf(e)) }
 
 func (x *Export) isWildcard() bool { return x.Entry.Addr.Addr().IsUnspecified() }
@@ -118,8 +144,8 @@ func (x *Export) check() (field string, err error) {
 	return "", nil
 }
 
-// copyExports checks the caller's exports and returns a copy. Those that are still in
-// their place in the last copy need neither.
+// copyExports checks the caller's exports and returns a copy. It reuses each export that is
+// unchanged and at the same index in the last copy.
 func copyExports(exports []Export, last []*export) ([]*export, error) {
 	copies := make([]*export, len(exports))
 	for i := range exports {
@@ -138,11 +164,11 @@ func copyExports(exports []Export, last []*export) ([]*export, error) {
 
 // A catalog is one version of the exports. It never changes.
 type catalog struct {
-	exports   []*export            // each wildcard is followed by what it stands for
+	exports   []*export            // each wildcard is followed by its expansions
 	byKey     map[uint64][]*export // the same, by their sums
 	listed    []*export            // one for each entry of the log, so without wildcards and repeats
 	wildcards []*export
-	ports     []machine.Port         // what the wildcards stand for
+	ports     []machine.Port         // the addresses to which the wildcards expand
 	named     map[string]fabrics.NQN // each of the Links that were given, and an export that has it
 }
 
@@ -193,7 +219,7 @@ func (c *catalog) expand(x *export) {
 	}
 }
 
-// without returns the exports of c whose keys do not have just the same ones in other.
+// without returns the exports of c for whose keys other has different exports.
 func (c *catalog) without(other *catalog) (rest []*export) {
 	same := func(x, y *export) bool { return x == y || x.equal(&y.Export) }
 	for i, x := range c.exports {

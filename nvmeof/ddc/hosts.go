@@ -13,8 +13,8 @@ import (
 // maxHostEntries is the most addresses that one host can register.
 const maxHostEntries = 64
 
-// registerHosts performs a DIM command, by which a host may describe only itself, and a
-// CDC that we accept its hosts (§8.3.2.1).
+// registerHosts performs a DIM command. A host may register only itself, and a CDC that we
+// accept may register any hosts (§8.3.2.1).
 func (d *DDC) registerHosts(_ context.Context, p nvmetcp.Peer, r nvmetcp.Registration) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -63,8 +63,8 @@ func ownOnly(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(fabrics.HostEntry) bool 
 
 // Hosts returns a copy of the hosts that are registered with the DDC itself, in the order
 // of the NQNs of those who registered them. A host can register up to 64 addresses of its
-// own, and a CDC that the DDC registers with any hosts. They last while it is connected,
-// and are shown to no other host.
+// own, and a CDC with which the DDC registers can register any hosts. The entries last
+// while their sender is connected, and no other host sees them.
 func (d *DDC) Hosts() []fabrics.HostEntry {
 	d.mu.Lock()
 	defer d.mu.Unlock()

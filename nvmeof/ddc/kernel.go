@@ -32,8 +32,7 @@ func (cfg *Config) takesOurPort(x nvmet.Export) bool {
 		(len(c.Addrs) == 0 || slices.ContainsFunc(c.Addrs, func(a netip.Addr) bool { return a.WithZone("").Unmap() == e.Addr.Addr() }))
 }
 
-// followKernel offers each new state of the kernel target. After a failure the
-// last one stands.
+// followKernel offers each new state of the kernel target. After a failure it keeps the last one.
 func (d *DDC) followKernel() {
 	for served, err := range d.cfg.Target.Watch(d.ctx) {
 		if err == nil {

@@ -22,8 +22,9 @@ func (d *DDC) expirePorts() {
 	}
 }
 
-// followLinks takes a new state of the links, or with nil the passing of time. A
-// connection with a CDC whose address has gone would only time out.
+// followLinks applies a new state of the links. With nil, it applies only the passing of
+// time. It closes any connection with a CDC whose local address has gone, which would
+// otherwise only time out.
 func (d *DDC) followLinks(links *[]netmon.Link) {
 	var err error
 	d.update(func() {
@@ -54,6 +55,6 @@ func (d *DDC) followLinks(links *[]netmon.Link) {
 	d.report("following the addresses", err)
 }
 
-// linkOf returns the link on which the CDC of s was heard, or else the one with the
+// linkOf returns the link on which the CDC of s was discovered, or else the one with the
 // address from which we reach it. The caller holds d.mu.
 func (d *DDC) linkOf(s *session) string { return cmp.Or(s.ad.Link, d.state.Machine.LinkOf(s.local)) }

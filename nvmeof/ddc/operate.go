@@ -17,9 +17,9 @@ import (
 // [nvmeof.Advertisement.Health] finds no fault, and no CDC has a [Status.Err].
 // Otherwise it says why not. After Close the error wraps [net.ErrClosed].
 //
-// A listener that fails is not opened again. Unless the DDC is External, its address
-// leaves the advertisement if Controller.Addrs has it, and with the last listener the
-// DDC is withdrawn. What it has registered stays.
+// A listener that fails is not opened again. Unless the DDC is External, its address leaves
+// the advertisement if Controller.Addrs has it, and if the last listener fails, the DDC
+// withdraws the advertisement. What it has registered stays.
 func (d *DDC) Health() error {
 	if d.ctx.Err() != nil {
 		return fmt.Errorf("ddc: %w", net.ErrClosed)
@@ -37,8 +37,9 @@ func (d *DDC) Health() error {
 }
 
 // SetLinks replaces Advertise.Links, as [nvmeof.Advertisement.SetLinks] does, and
-// disconnects from the CDCs that were heard on the links that go. What is registered
-// there stays, as after Close. The listeners and each [Export.Links] are not affected.
+// disconnects from the CDCs that were discovered on the links that are removed. What is
+// registered there stays, as after Close. The listeners and each [Export.Links] are not
+// affected.
 func (d *DDC) SetLinks(ctx context.Context, links []string) error {
 	if err := d.ad.SetLinks(ctx, links); err != nil {
 		return fmt.Errorf("ddc: %w", err)
@@ -55,9 +56,9 @@ func (d *DDC) SetLinks(ctx context.Context, links []string) error {
 }
 
 // SetCDCs replaces [Config.CDCs], and does not wait for the registrations. Nothing changes
-// for the CDCs that stay. What is registered with one that goes stays there, as after
-// Close. After [fabrics.ErrInvalid] all is as it was. After [nvmetcp.ErrNoResources], the
-// CDCs for which [MaxCDCs] had no room are left out until the next call.
+// for the CDCs that stay. A CDC that is removed keeps what the DDC registered, as after
+// Close. After [fabrics.ErrInvalid], nothing has changed. After [nvmetcp.ErrNoResources],
+// the CDCs for which [MaxCDCs] had no room are left out until the next call.
 func (d *DDC) SetCDCs(addrs []netip.AddrPort) (err error) {
 	d.mu.Lock()
 	defer d.unlock()
@@ -87,7 +88,7 @@ func configured(a netip.AddrPort) nvmeof.Event {
 	}}
 }
 
-// leave ends s although its connection holds. The caller holds DDC.mu.
+// leave ends s even if its connection still works. The caller holds DDC.mu.
 func (s *session) leave() {
 	s.ad.Kind = dnssd.Removed
 	s.end(errAgain)

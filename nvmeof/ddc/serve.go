@@ -15,19 +15,20 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// firstLook is how long CDCs get to be heard on every link after a start.
+// firstLook is how long the DDC takes to discover the CDCs on every link after a start.
 const firstLook = 1250 * time.Millisecond
 
-// firstAddress is how long the wildcards get to have their addresses after a start.
-// It covers duplicate address detection (RFC 4862 §5.4), and is less than a peer
-// waits for an answer.
+// firstAddress is how long the DDC waits for the wildcards' addresses after a start. It
+// covers duplicate address detection (RFC 4862 §5.4), and is less than a peer waits for an
+// answer.
 const firstAddress = 5 * time.Second
 
-// A view is all that decides who sees what in one generation of the log. It never changes.
+// A view holds everything that decides who sees what in one generation of the log. It never
+// changes.
 type view struct {
 	*catalog
 	machine   *machine.State
-	cdcs      map[fabrics.NQN][]string // the links on which each has been met
+	cdcs      map[fabrics.NQN][]string // the links on which each CDC has been discovered
 	shown     map[fabrics.NQN]reconcile.Shown
 	withdrawn bool
 }
@@ -40,8 +41,9 @@ func (d *DDC) publish() {
 	for _, x := range v.listed {
 		d.entries = append(d.entries, x.Entry)
 	}
-	// A CDC is known by its NQN (§8.3.2.2.2). Asking for all entries, which anyone can,
-	// earns nothing. There is no error, since a catalog is valid and within the limit.
+	// A CDC is identified by its NQN (§8.3.2.2.2). A request for all entries is ignored,
+	// because anyone can make one. The call cannot fail, since a catalog is valid and
+	// within the limit.
 	_ = d.server.SetFilteredEntries(d.entries, func(p nvmetcp.Peer, _ nvmetcp.LogOptions) func(int) bool {
 		links, isCDC := v.cdcs[p.Host.NQN]
 		if p.Unproven {
@@ -75,9 +77,10 @@ func (d *DDC) portLocal(p nvmetcp.Peer) func(fabrics.Entry) bool {
 	}
 }
 
-// owns reports whether we listen at an address and port, or at any port for 0. Neither an
-// export there nor the machine's having the address is proof: a partner may serve that
-// export, or run on this machine. We have dialed from local.
+// owns reports whether this DDC listens at an address and port, or at any port if port is
+// 0. An export at that address does not prove it, because a partner may serve that export.
+// Nor does the machine's having the address, because a partner may run on this machine.
+// local is the address from which we dialed the CDC.
 func (d *DDC) owns(local, a netip.Addr, port uint16) bool {
 	ours := a == local || d.view.Load().machine.LinkOf(a) != ""
 	return a == local && port == 0 || ours && d.listening == nil || slices.ContainsFunc(d.listening, func(l netip.AddrPort) bool {
@@ -91,14 +94,15 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 			return err
 		}
 	}
-	// A peer that comes back just as we start would drop the paths that the log lacks.
+	// Wait for the wildcards' addresses. A peer that reconnects just as we start would
+	// otherwise disconnect the paths that the log still lacks.
 	starting, cancel := context.WithDeadline(ctx, d.started.Add(firstAddress))
 	defer cancel()
 	d.await(starting, func() bool {
 		return !slices.ContainsFunc(d.catalog.wildcards, func(x *export) bool { return d.state.Machine.Lacks(x.Entry.Addr.Addr(), x.Links) })
 	})
-	// A pull replaces all that went before. A CDC that comes back just as we start
-	// must not be given less because we have yet to learn who and where it is.
+	// A pull replaces all the entries at the CDC. So a CDC that reconnects just as we start
+	// must wait until we have discovered it on every link, or it would lose entries.
 	look := time.Until(d.started.Add(cmp.Or(d.cfg.Advertise.LookTime, firstLook)))
 	depends := func(x *export) bool {
 		return len(x.Links) > 0 || x.isWildcard() || !x.AnyHost && d.cfg.policy(x) != Withheld
@@ -111,7 +115,7 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !p.Unproven { // Such a peer does not stand for its NQN.
+	if !p.Unproven { // Such a peer may not be who it claims to be.
 		d.peers[p] = 0
 	}
 	return nil
@@ -140,7 +144,7 @@ func (d *DDC) disconnected(p nvmetcp.Peer) {
 	}
 }
 
-// unlockAfter releases d.mu after an event of p. That of a host wakes nobody.
+// unlockAfter releases d.mu after an event of p. A host's event wakes no watchers.
 func (d *DDC) unlockAfter(p nvmetcp.Peer) {
 	if d.view.Load().cdcs[p.Host.NQN] != nil {
 		d.unlock()
@@ -159,7 +163,7 @@ func (d *DDC) connections(nqn fabrics.NQN) (peers []nvmetcp.Peer) {
 	return peers
 }
 
-// readers returns those of them that have read the log.
+// readers returns the peers with an NQN that have read the log.
 func (d *DDC) readers(nqn fabrics.NQN) []nvmetcp.Peer {
 	return slices.DeleteFunc(d.connections(nqn), func(p nvmetcp.Peer) bool { return d.peers[p] == 0 })
 }

@@ -20,37 +20,37 @@ import (
 // redial is the pause between the tries to reach a CDC.
 var redial = wait.Backoff{First: 200 * time.Millisecond, Limit: 5 * time.Second}
 
-// errAgain ends a try that has not failed, for a new one.
+// errAgain ends an attempt that has not failed, so that a new one starts.
 var errAgain = errors.New("trying again")
 
-// A session carries out the commands for one CDC on one link. It outlasts the
-// advertisement for as long as the connection does, so that trouble with multicast
-// does not make the CDC take us for disconnected.
+// A session carries out the commands for one CDC on one link. It lasts as long as its
+// connection does, even if the CDC's advertisement goes. Otherwise, trouble with multicast
+// would make the CDC mark our entries as disconnected.
 type session struct {
 	news wait.Signal // ends the pause between tries
 
 	// Guarded by DDC.mu.
 	record *reconcile.Record
-	ad     nvmeof.Event            // the last word on the CDC
+	ad     nvmeof.Event            // the latest advertisement of the CDC
 	end    context.CancelCauseFunc // ends the current try
 	client *nvmetcp.Client         // nil while there is no connection
 	nqn    fabrics.NQN             // the CDC's, once it has given a unique one
 	local  netip.Addr              // from where it was last dialed
 	remote netip.AddrPort          // where it answered in this try
 
-	exact      bool // it shows our record, and refuses no removal for want of an entry
+	exact      bool // the CDC shows our own record, and accepts the removal of an entry that it lacks
 	unreadable bool // its discovery log is refused or too long, and would be so again
 	trust      trust
 }
 
-// see takes the news of a CDC.
+// see applies a change to the advertisement of a CDC.
 func (d *DDC) see(ev nvmeof.Event) error {
 	d.mu.Lock()
 	defer d.unlock()
 	return d.track(ev)
 }
 
-// track is see for a caller that holds d.mu.
+// track is like see, for a caller that holds d.mu.
 func (d *DDC) track(ev nvmeof.Event) error {
 	s := d.sessions[ev.ID()]
 	switch c := ev.Controller; {
@@ -70,7 +70,7 @@ func (d *DDC) track(ev nvmeof.Event) error {
 	return nil
 }
 
-// run registers, and again whenever that is lost, until the CDC has gone.
+// run registers with the CDC, and again after each loss of the connection, until the CDC has gone.
 func (d *DDC) run(s *session) {
 	for failures := 1; d.ctx.Err() == nil; failures++ {
 		d.mu.Lock()
@@ -107,8 +107,8 @@ func (d *DDC) run(s *session) {
 	}
 }
 
-// reconcile carries out the record's commands until the CDC is lost. For a push, the
-// open connection is what tells the CDC that we are there, and us that it still is.
+// reconcile carries out the record's commands until the CDC is lost. In a push, the open
+// connection tells each side that the other is still there.
 func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error {
 	if t := ad.Controller.Transport; t != fabrics.TCP {
 		return fmt.Errorf("cannot register over %v: %w", t, errors.ErrUnsupported)
@@ -121,7 +121,7 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 	}
 	d.update(func() {
 		if nqn := ad.Controller.NQN; d.state.Pull && nqn != fabrics.DiscoveryNQN && ad.Link != "" {
-			d.meet(s, nqn) // It may come for _ddcpull before it has had our request.
+			d.meet(s, nqn) // The CDC may pull because of _ddcpull, before it has our request.
 		}
 		s.record.Connected(time.Now())
 	})
@@ -143,7 +143,8 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 					d.publish()
 				}
 			})
-			// A CDC that pulls may refuse our connection, and still has the other entries.
+			// A CDC that pulls may refuse our connection for zoning. It still has the
+			// entries without zones.
 			unzoned := s.client == nil && cmd.Op >= reconcile.ReadZones && reconcile.IsRefusal(err)
 			if err != nil && !unzoned && (s.client == nil || s.client.Err() != nil) {
 				return err
@@ -169,7 +170,7 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 	return nil
 }
 
-// meet notes who the CDC of s is. The caller holds d.mu.
+// meet records the NQN and link of the CDC of s. The caller holds d.mu.
 func (d *DDC) meet(s *session, nqn fabrics.NQN) {
 	if s.nqn = nqn; nqn == fabrics.DiscoveryNQN {
 		s.nqn = ""

@@ -23,15 +23,15 @@ type Status struct {
 	Link string
 	CDC  nvmeof.Controller
 
-	// Registered says that the CDC has acknowledged our entries, or has pulled them,
-	// and has not since been lost, refused a change or been told of
-	// [DDC.Deregister]. They need not be the latest.
+	// Registered says that the CDC has acknowledged or pulled our entries, though not
+	// necessarily the latest. It becomes false when the CDC is lost, refuses a change or is
+	// told of [DDC.Deregister].
 	Registered bool
 
-	// Pending says that the CDC is not known to have the latest change, be it to
-	// the exports or by Deregister or Register. It is set before the call that
-	// makes the change returns, and also before the first try and after a failure.
-	// A CDC that is not of this module is taken to store what it has come to pull.
+	// Pending says that the CDC is not known to have the latest change, whether that was
+	// made by SetExports, Deregister or Register. It is set before such a call returns, and
+	// also before the first attempt and after a failure. The DDC assumes that another
+	// vendor's CDC stores what it pulls.
 	Pending bool
 
 	// Err is why the last try failed, if it did. The DDC tries again.
@@ -48,8 +48,8 @@ type Event struct {
 	Status Status // for Removed, the state that was last reported
 }
 
-// A subject is what the watchers are told of: a CDC, or else a warning. A warning
-// is kept as a Status with only an Err, so that later readers get it too.
+// A subject identifies what an event is about: a CDC or a warning. A warning is kept as a
+// Status with only an Err, so that later readers get it too.
 type subject struct {
 	cdc         nvmeof.ID
 	cause, link string // why exports cannot be found, and where
@@ -79,18 +79,20 @@ func (s *session) status() Status {
 	return Status{s.ad.Link, s.ad.Controller, r.Registered, r.Pending, r.Err}
 }
 
-// Watch reports the CDCs and how registering with them goes, first those that are
-// known and then each change, until ctx is done. A CDC is removed once it is
-// neither advertised nor connected. A slow reader holds up nobody: changes to one
-// CDC coalesce.
+// Watch reports the CDCs and how registering with them goes, first those that are known and
+// then each change, until ctx is done. A CDC is removed once it is neither advertised nor
+// connected. A slow reader blocks nothing, because changes to one CDC are merged.
 //
-// An error comes with a zero Event, and only [net.ErrClosed] from Close ends the
-// sequence. It is a failure to advertise, browse, listen, or follow
-// [Config.Target] or the addresses. Or it warns that hosts cannot find an [Export],
-// because the machine lacks one of its Links, because it is restricted and the DDC
-// has yielded, or because a CDC from DNS or [Config.CDCs] is reached through a link
-// that has no export. A warning comes once for each link, when it arises, and also
-// to a reader who starts while it holds.
+// An error comes with a zero Event, and only [net.ErrClosed] from Close ends the sequence.
+// It is a failure to advertise, browse, listen, or follow [Config.Target] or the addresses.
+// It may also be a warning that hosts cannot find an [Export], for one of these reasons:
+//
+//   - The machine lacks one of its Links.
+//   - It is restricted, and the DDC has stopped advertising itself because of a CDC.
+//   - A CDC from DNS or [Config.CDCs] is reached through a link that has no export.
+//
+// The DDC logs and reports a warning once for each link, when it arises. A reader who
+// starts later gets it too, if it still applies.
 func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	changes := watch.Watch(ctx, d.events, func(c feed.Change[subject, Status]) feed.Change[subject, Status] { return c })
 	return func(yield func(Event, error) bool) {
@@ -119,7 +121,7 @@ func (d *DDC) review() {
 	d.warnings = make(map[subject]Status)
 	warn := func(cause, link, text string) {
 		w := subject{cause: cause, link: link}
-		d.warnings[w] = Status{Err: cmp.Or(old[w].Err, errors.New("ddc: "+text))} // It keeps its first words.
+		d.warnings[w] = Status{Err: cmp.Or(old[w].Err, errors.New("ddc: "+text))} // A warning keeps its original text.
 	}
 	has := func(test func(*export) bool) bool {
 		return slices.ContainsFunc(c.exports, func(x *export) bool { return !x.isWildcard() && test(x) })
@@ -138,7 +140,8 @@ func (d *DDC) review() {
 				"to a CDC there and withholds them from it: set Advertise.StayListed or RegisterRestricted, or better Policy Zoned", link, c.exports[i].Entry.NQN))
 		}
 	}
-	// The routes choose the link to a CDC that was heard on none, perhaps a management port.
+	// For a CDC that was not discovered on a link, the routes choose one, which may be a
+	// management port.
 	for _, s := range d.sessions {
 		links, _ := s.record.Links()
 		if s.ad.Link == "" && links != nil && !has(d.forCDC(links...)) && has(func(x *export) bool { return d.forCDC(x.Links...)(x) }) {

@@ -8,18 +8,18 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 )
 
-// A trust is what a DDC makes of a CDC.
+// A trust says whether a CDC has shown that it can authenticate.
 type trust uint8
 
 const (
 	untried    trust = iota
-	trusted          // it has got through, and no secret has been rejected since
-	distrusted       // it has failed without getting through, or over a secret
+	trusted          // a connection has succeeded, and no secret has been rejected since
+	distrusted       // no connection has succeeded and one has failed, or a secret was rejected
 )
 
-// judge brings the trust in s up to date, given why its last try failed. A trusted CDC
-// that is merely lost may be restarting, and hosts must not then read here what its zones
-// hide. The caller holds d.mu.
+// judge updates s.trust, given why the last attempt failed. A trusted CDC that is merely
+// unreachable stays trusted. It may be restarting, and hosts must not then read from this
+// DDC what its zones hide. The caller holds d.mu.
 func (d *DDC) judge(s *session, err error) {
 	switch pulled, _ := s.record.Puller(); {
 	case pulled, s.client != nil && !d.state.Pull:
@@ -29,8 +29,8 @@ func (d *DDC) judge(s *session, err error) {
 	}
 }
 
-// followTrust keeps a DDC with secrets or keys from yielding to a CDC that cannot
-// authenticate, since anyone can advertise one.
+// followTrust keeps a DDC with secrets or keys advertising itself in spite of a CDC that
+// cannot authenticate, because anyone can advertise a CDC.
 func (d *DDC) followTrust() {
 	var told, now map[nvmeof.ID]bool
 	differs := func() bool {
@@ -49,7 +49,7 @@ func (d *DDC) followTrust() {
 	}
 }
 
-// noteYielded brings the warnings in line with the advertisement.
+// noteYielded updates the warnings after a change to the links on which the DDC advertises itself.
 func (d *DDC) noteYielded() {
 	d.noting.Lock()
 	defer d.noting.Unlock()

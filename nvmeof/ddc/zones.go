@@ -13,10 +13,11 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
-// firstMeeting is how long a discovery controller that connects gets to be heard as a CDC.
+// firstMeeting is how long the DDC waits to discover that a discovery controller which has
+// connected is a CDC.
 const firstMeeting = 4 * time.Second
 
-// A Policy says what CDCs get of an [Export] without AnyHost.
+// A Policy says whether and how an [Export] without AnyHost is registered with CDCs.
 type Policy uint8
 
 // The policies.
@@ -24,15 +25,21 @@ const (
 	// DefaultPolicy leaves an export to [Config.Policy].
 	DefaultPolicy Policy = iota
 
-	// Withheld keeps the export from CDCs.
+	// Withheld does not register the export with CDCs.
 	Withheld
 
 	// Zoned gives each CDC a zone of the export and its Hosts (§8.3.2.3.8.2), and registers
-	// the export once that is in force. One without Hosts is withheld.
+	// the export once that zone is active. It removes the export before the zone. An export
+	// without Hosts is withheld.
 	//
-	// If a CDC has zoning off or denies the zones, the zoned exports are removed from it.
-	// If it refuses them for another cause, such as a lack of room, those that it has stay
-	// under their old zones. Either way [Status.Err] says so, and the DDC tries again.
+	// The DDC sets the zones again whenever it reconnects, so a CDC that was restored from
+	// a backup has the older zones only until then. A CDC that pulls is kept waiting
+	// meanwhile, and needs a unique NQN.
+	//
+	// If a CDC lacks zoning, has it off or denies the zones, the DDC removes the zoned
+	// exports from it. If it refuses them for another cause, such as a lack of room, the
+	// exports that it has stay under their old zones, and new ones wait. Either way
+	// [Status.Err] says so, and the DDC tries again.
 	Zoned
 
 	// Unzoned registers the export as it is, even without Hosts. The CDC does not learn the
@@ -51,7 +58,7 @@ func (cfg *Config) policy(x *export) Policy {
 	return Withheld
 }
 
-// offer returns what CDCs are to get of an export that is not withheld.
+// offer returns what to register with CDCs for an export that is not withheld.
 func (cfg *Config) offer(x *export) reconcile.Offer {
 	o := reconcile.Offer{Entry: x.Entry, Links: x.Links}
 	if cfg.policy(x) == Zoned {
@@ -82,8 +89,8 @@ func (d *DDC) awaitZones(ctx context.Context, p nvmetcp.Peer) bool {
 	if !d.state.Pull || p.Unproven || !p.Discovery && d.view.Load().cdcs[nqn] == nil || !slices.ContainsFunc(d.view.Load().exports, func(x *export) bool { return d.cfg.policy(x) == Zoned }) {
 		return true
 	}
-	// A CDC that restarts comes to pull before it is advertised. If it were taken for a host,
-	// or for one on a single link, it would drop zoned entries.
+	// A CDC that restarts may pull before we have discovered it. If we treated it as a
+	// host, or as a CDC on a single link, it would drop zoned entries.
 	var since time.Time
 	d.update(func() { d.hasten("") })
 	meeting, cancel := context.WithTimeout(ctx, firstMeeting)
@@ -101,8 +108,8 @@ func (d *DDC) awaitZones(ctx context.Context, p nvmetcp.Peer) bool {
 	return d.await(ctx, func() bool { return d.state.ZonesSettled(nqn) })
 }
 
-// hasten ends the pause between tries at the CDCs with an NQN, or for "" at those that have
-// given none. The caller holds d.mu.
+// hasten retries at once the CDCs with an NQN, or for "" those that have given none. The
+// caller holds d.mu.
 func (d *DDC) hasten(nqn fabrics.NQN) {
 	for _, s := range d.sessions {
 		if s.nqn == nqn {

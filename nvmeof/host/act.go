@@ -12,7 +12,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
-// misnamedRetry is long because each attempt shows the wrong disks for a moment.
+// misnamedRetry is the wait before retrying a path whose target gave another NQN. It is
+// long because each attempt shows the wrong disks for a moment.
 const misnamedRetry = time.Hour
 
 // act connects or prunes a target.
@@ -37,7 +38,7 @@ func (c *Connector) act(ctx context.Context, t *target) {
 		t.postpone() // in case it does not last
 	case ctx.Err() != nil:
 	case errors.Is(err, syscall.EALREADY) && (t.failures == 0 || t.twin):
-		t.postpone() // Someone was quicker, and the next scan adopts theirs.
+		t.postpone() // Another program connected first, and the next scan adopts its connection.
 	default:
 		c.fail(t, fmt.Errorf("host: connecting %v: %w", t.Path, err))
 	}
@@ -51,7 +52,7 @@ func (c *Connector) prune(k kernelController) error {
 	return c.view.kernel.disconnect(k)
 }
 
-// maintain brings what can change of t's connection in line with its options.
+// maintain applies t's options to its connection, as far as a connection can change.
 func (c *Connector) maintain(t *target) error {
 	if t.conn == nil || !t.allowed {
 		return nil
@@ -82,15 +83,15 @@ func (c *Connector) connect(ctx context.Context, t *target) (err error) {
 			}
 		})
 	c.unscanned[id.place] = err == nil
-	// An older kernel takes two connections that differ only in their links for one.
-	// If the next scan finds none on this link, that is what happened.
+	// An older kernel treats two connections that differ only in their links as duplicates.
+	// If the next scan finds no connection on this link, that was the cause.
 	t.twin = errors.Is(err, syscall.EALREADY) && t.Link != ""
 	return err
 }
 
-// rejectMisnamed ends the connection just made for t if it leads to another
-// subsystem. The kernel goes by the name in the Identify data, and does not
-// compare it with the one that it asked for, which is what the policy saw.
+// rejectMisnamed ends the connection just made for t if it leads to another subsystem. The
+// kernel uses the NQN in the Identify data. It does not compare that with the NQN that it
+// asked for, which is the one that the policy allowed.
 func (c *Connector) rejectMisnamed(t *target, name string) {
 	asked := t.ID()
 	for at, controllers := range c.controllers {

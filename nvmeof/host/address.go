@@ -67,8 +67,8 @@ func ParseAddressOrName(s string) (Address, error) {
 	return a, nil
 }
 
-// The last label of a host name is not all digits, or it would pass for a mistyped
-// IPv4 address (RFC 1123 §2.1).
+// The last label of a host name is not all digits, or it would look like a mistyped IPv4
+// address (RFC 1123 §2.1).
 var hostName = regexp.MustCompile(`^((?:[\w-]{1,63}\.)*\d*[A-Za-z_-][\w-]*\.?)(?::(\d+))?$`)
 
 // splitName returns the parts of an [Address.Name]. The port may be 0.
@@ -102,7 +102,7 @@ func (a Address) resolve(port uint16) (Address, error) {
 		return a, fmt.Errorf("%w address %q: set Name or Addr, not both", fabrics.ErrInvalid, a.Name)
 	default:
 		a.Name = fmt.Sprintf("%s:%d", name, cmp.Or(given, port))
-		e.Addr = netip.AddrPortFrom(netip.IPv6Loopback(), port) // It stands in, so that the rest is checked.
+		e.Addr = netip.AddrPortFrom(netip.IPv6Loopback(), port) // A placeholder, so that the other fields are checked.
 	}
 	return a, e.Validate()
 }

@@ -76,8 +76,8 @@ func (d *charDevice) read(sqe nvme.SQE, buf []byte) error {
 	return nil
 }
 
-// wait takes any uevent of the controller for news: a change notice, a
-// reconnection or its removal. Reading the log then tells which.
+// wait returns at any uevent of the controller: a change notice, a reconnection or its
+// removal. Reading the log then shows which it was.
 func (d *charDevice) wait(ctx context.Context, timeout time.Duration) error {
 	if err := d.events.SetReadDeadline(time.Now().Add(timeout)); err != nil {
 		return err

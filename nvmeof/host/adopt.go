@@ -28,7 +28,7 @@ func (c *Connector) scan() error {
 		if i := slices.IndexFunc(before[at], func(o kernelController) bool { return o.serial == k.serial }); i >= 0 {
 			was = before[at][i]
 		}
-		k.source = cmp.Or(k.source, was.source) // It is not shown during an outage.
+		k.source = cmp.Or(k.source, was.source) // The kernel does not show it during an outage.
 		if k.via = linkOf(&c.view.links.Table, k, was); k.via == "" && !k.live() && !k.local.IsValid() && at.addr.IsValid() {
 			k.via = c.view.links.Route(at.addr.Addr()) // It is not bound, so that is how it reconnects.
 		}
@@ -44,8 +44,8 @@ func (p place) unzoned() place {
 	return p
 }
 
-// linkOf returns the link that k goes through, or "" if that cannot be told. The
-// last scan found it as was, which is zero for a new one.
+// linkOf returns the link that k goes through, or "" if that cannot be told. The argument
+// was is k as the last scan found it, or zero for a new controller.
 func linkOf(table *links.Table, k, was kernelController) string {
 	if link := cmp.Or(k.link, k.path.addr.Addr().Zone(), k.local.Zone()); link != "" {
 		return link
@@ -72,7 +72,7 @@ func (t *target) pair(controllers []kernelController) {
 			t.made = k.serial
 		}
 		fits := t.fits(k)
-		// One that is not bound goes where the routes say each time that it reconnects.
+		// A connection that is not bound follows the routes each time that it reconnects.
 		strayed := t.held && k.link == "" && !k.local.IsValid() && k.via != "" && k.via != t.Link
 		exposed := needsTLS && fits && k.live() && !k.tls
 		if exposed {
@@ -102,8 +102,8 @@ func (t *target) fits(k kernelController) bool {
 	return t.held && k.via == t.Link || (!local.IsValid() || k.comesFrom(local)) && (link == "" || k.via == link)
 }
 
-// doubt returns an error if sysfs leaves open whether t is connected. A target in
-// doubt is not connected again.
+// doubt returns an error if sysfs does not show whether t is connected. Such a target is
+// not connected again, because that could double the path.
 func (c *Connector) doubt(t *target) error {
 	if k := t.conn; k != nil {
 		if k.host != "" || k.serial == t.made {

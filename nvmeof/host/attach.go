@@ -24,7 +24,7 @@ type AttachConfig struct {
 	// NQN is the subsystem. It is required.
 	NQN fabrics.NQN
 
-	// Portals are its IP addresses, from 1 to 64. Port 0 means 4420. A repeat is dropped.
+	// Portals are its IP addresses, from 1 to 64. Port 0 means 4420. Duplicates are ignored.
 	Portals []Address
 
 	// UUID, NGUID and NSID choose the namespace. One is required, and all that are
@@ -38,8 +38,8 @@ type AttachConfig struct {
 	// Host is the identity, as in [Config].
 	Host fabrics.Host
 
-	// Options are the settings for each new connection. The Link and LocalAddr of a
-	// portal replace theirs.
+	// Options are the settings for each new connection. The Link and LocalAddr of a portal
+	// override those in Options.
 	Options Options
 
 	// DialContext makes the TCP connections that find out which portals answer. Set
@@ -57,7 +57,7 @@ type Attachment struct {
 	Paths []PathResult
 }
 
-// A PathResult tells what became of one portal.
+// A PathResult is the outcome for one portal.
 type PathResult struct {
 	Portal     Address
 	Controller Controller // zero if there is none
@@ -65,17 +65,17 @@ type PathResult struct {
 	Err        error      `json:"-"` // why the path does not lead to the namespace, or nil
 }
 
-// Attach connects a subsystem at each of its portals, with no discovery, and returns
-// once the namespace has a block device. It needs what [Connect] does. If ctx has no
-// deadline, it takes at most 30 s.
+// Attach connects a subsystem at each of its portals, with no discovery, and returns once
+// the namespace has a block device. It has the same requirements as [Connect]. If ctx has
+// no deadline, it takes at most 30 s.
 //
 // It adopts the connections that exist and makes the missing ones, so calling it again
 // repairs an attachment. Any number of calls of Attach and [Detach] may run at once, in
 // any processes that share /dev, and may be killed at any time.
 //
-// The kernel connects one path at a time, so only a portal that answers a probe is
-// given to it. Once there are enough paths, the others get half a second. A silent
-// portal over RDMA is tried all the same if it is needed.
+// The kernel connects one path at a time, so Attach gives it only the portals that answer a
+// probe. Once there are enough paths, it waits half a second for the others. It tries an
+// RDMA portal that does not answer the probe only if it needs that path.
 //
 // If it fails, it ends the connections that it made, unless their devices are in use.
 // It keeps the last quarter of its time for that, at most 2 s. The error wraps those

@@ -39,7 +39,7 @@ type portal struct {
 	addr     Address
 	probed   bool  // a probe has been started
 	answered bool  // it may be given to the kernel
-	silent   bool  // over RDMA, its address does not answer
+	silent   bool  // it is an RDMA portal whose address did not answer the probe
 	err      error // why it has been given up
 }
 
@@ -54,7 +54,7 @@ func newAttacher(cfg AttachConfig, k kernel) *attacher {
 	return a
 }
 
-// run returns when the namespace is there or cannot be had. Call finish after it.
+// run returns when the namespace has appeared or no longer can. Call finish after it.
 func (a *attacher) run(ctx context.Context) (err error) {
 	if err := cmp.Or(ctx.Err(), a.kernel.check()); err != nil {
 		return err
@@ -98,10 +98,10 @@ func (a *attacher) run(ctx context.Context) (err error) {
 	}
 }
 
-// pause waits for news, or for d unless the kernel is connecting.
+// pause waits for an event, or for d unless the kernel is connecting.
 func (a *attacher) pause(ctx context.Context, d time.Duration) {
-	// The lock is kept only while there is something that a failure would undo,
-	// which nobody else must adopt. So a bad call does not hold up the others.
+	// The attacher keeps the lock only while it has connections that a failure would undo,
+	// which nobody else must adopt. So a call that is failing does not delay the others.
 	if a.busy == nil && len(a.made) == 0 {
 		a.unlock()
 		a.unlock = nil
@@ -240,7 +240,7 @@ func (a *attacher) connect(p *portal) {
 			case err == nil:
 				p.made, a.made = k.serial, append(a.made, k.serial)
 			case errors.Is(err, syscall.EALREADY) && !twin:
-				p.twin = true // The next scan adopts theirs, unless it is on another link.
+				p.twin = true // The next scan adopts the existing connection, unless it is on another link.
 			default:
 				p.err = err
 			}
@@ -248,8 +248,8 @@ func (a *attacher) connect(p *portal) {
 	}()
 }
 
-// rescan looks for a namespace that came after an adopted connection did, since not
-// every target says so.
+// rescan looks for a namespace that was added after an adopted connection was made, because
+// not every target sends a notice.
 func (a *attacher) rescan() {
 	for _, p := range a.portals {
 		if _, err := p.namespace(a.cfg); errors.Is(err, ErrNoNamespace) && p.conn.serial != p.made {

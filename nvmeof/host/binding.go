@@ -23,12 +23,12 @@ func (b binding) dial(ctx context.Context, network, address string) (net.Conn, e
 	return d.DialContext(ctx, network, address)
 }
 
-// A router knows the machine's links, and heeds the binding of a source's context.
+// A router knows the machine's links, and applies the binding in a source's context.
 type router struct{ links.Table }
 
 type bindingKey struct{}
 
-// Dial connects to address, which was heard of on link.
+// Dial connects to address, which was discovered on link.
 func (r *router) Dial(ctx context.Context, link, address string) (net.Conn, error) {
 	if b, _ := ctx.Value(bindingKey{}).(binding); b != (binding{}) {
 		return b.dial(ctx, "tcp", address)

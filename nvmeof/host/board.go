@@ -11,9 +11,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 )
 
-// A board shows readers a value for each path, and the faults that stand. Faults
-// are state like the values, so that a reader who comes late still learns why
-// nothing is happening.
+// A board holds the current state for watchers: a value for each path, and the errors that
+// still apply. Errors are kept as state, like the values, so that a reader who starts late
+// still learns why nothing is happening.
 type board[V any] struct {
 	*watch.Map[subject, notice[V]]
 }
@@ -55,7 +55,7 @@ func newBoard[V any](equal func(a, b V) bool) board[V] {
 func (b board[V]) set(id PathID, v V) { b.Set(subject{path: id}, notice[V]{value: v}) }
 func (b board[V]) delete(id PathID)   { b.Delete(subject{path: id}) }
 
-// raise posts a fault, and reports whether it is news.
+// raise records an error, and reports whether it is new.
 func (b board[V]) raise(about subject, err error) bool { return b.Set(about, notice[V]{fault: err}) }
 
 func (b board[V]) clear(about subject) { b.Delete(about) }

@@ -34,15 +34,15 @@ type Config struct {
 	Accept func(nvmeof.Event) bool
 
 	// AllowDial is asked about each address before a controller is contacted there,
-	// whatever its origin, so it also holds referrals to a subnet. It may be called
+	// whatever its origin, so it can also limit referrals to a subnet. It may be called
 	// from several goroutines at once. Nil allows all.
 	AllowDial func(Source) bool
 
 	// Static lists discovery controllers that need no advertisement.
 	Static []Address
 
-	// Host is the identity for discovery and for I/O. One half follows from the
-	// other. The default is [LocalIdentity]. A recent Linux refuses to connect
+	// Host is the identity for discovery and for I/O. A missing ID is derived from the NQN,
+	// and the reverse. The default is [LocalIdentity]. A recent Linux refuses to connect
 	// with an NQN that it knows under another ID, or the reverse.
 	Host fabrics.Host
 
@@ -64,8 +64,8 @@ type Config struct {
 	// NoReferrals ignores referrals. Otherwise they are followed 8 deep.
 	NoReferrals bool
 
-	// PollInterval is how often the log of a controller that does not report
-	// changes, or has yet to, is read. The default is 30 s.
+	// PollInterval is how often the view reads the log of a controller that does not report
+	// changes, or has not reported one yet. The default is 30 s.
 	PollInterval time.Duration
 
 	// Linger is how long a controller is still followed, and its last log
@@ -77,16 +77,16 @@ type Config struct {
 	// See [View] for which take precedence.
 	MaxSources int
 
-	// MaxPaths bounds the log entries that are kept, and so the paths. An entry
-	// counts once for each [Source] that lists it, and up to 12 times if it has
-	// many attributes. A log that does not fit is left out whole, and its
-	// controller counts as out of reach. The default is 65,536.
+	// MaxPaths bounds the log entries that are kept, and so the paths. An entry counts once
+	// for each [Source] that lists it, and up to 12 times if it has many attributes. A log
+	// that does not fit is left out whole, and its controller counts as unreachable, so
+	// nothing is pruned. The default is 65,536.
 	MaxPaths int
 
-	// DialContext makes the TCP connections to discovery controllers, from
-	// several goroutines at once. By default the routes decide, unless several links
-	// share the controller's subnet: then it is reached on the one where it was heard.
-	// A DialContext is not told that link, so leave it nil if two fabrics share a subnet.
+	// DialContext makes the TCP connections to discovery controllers, from several
+	// goroutines at once. By default the routes decide, unless several links share the
+	// controller's subnet: then it is reached on the one where it was discovered. A
+	// DialContext is not told that link, so leave it nil if two fabrics share a subnet.
 	DialContext func(ctx context.Context, network, address string) (net.Conn, error)
 
 	// LookupNetIP finds the addresses of an [Address.Name]. The default is the method

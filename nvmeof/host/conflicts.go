@@ -2,9 +2,9 @@ package host
 
 import "fmt"
 
-// Conflicts describes, a line for each, what else on this machine connects subsystems
-// by itself and so goes round a [Policy]: nvme-cli's udev rules and discovery daemon,
-// and nvme-stas. It sees only the files and processes of its own container.
+// Conflicts returns one line for each other program on this machine that connects
+// subsystems by itself, and so bypasses a [Policy]: nvme-cli's udev rules and discovery
+// daemon, and nvme-stas. It sees only the files and processes of its own container.
 func Conflicts() []string { return conflicts(systemKernel()) }
 
 func conflicts(k kernel) (all []string) {

@@ -29,13 +29,14 @@ type ConnectConfig struct {
 	// asked every 5 s or so for one that has a secret, so that it can rotate.
 	Options func(Path) Options
 
-	// Prune disconnects a path once, for PruneDelay, no log has listed it and
-	// those that did last have been current at the same addresses, and the view's
-	// limits have left no controller out. It applies only to connections that this
-	// Connector made.
-	// A path stays while one of its devices is mounted, held by the kernel or
-	// open in a process that /proc shows; Watch then reports an error that wraps
-	// [syscall.EBUSY]. See also [ErrProtected].
+	// Prune disconnects a path that no log has listed for PruneDelay. Throughout that time,
+	// the controllers that last listed it must have been reachable at the same addresses,
+	// and the view's limits must have left no controller out. It applies only to
+	// connections that this Connector made.
+	//
+	// A path stays while one of its devices is mounted, held by the kernel or open in a
+	// process that /proc shows; Watch then reports an error that wraps [syscall.EBUSY]. See
+	// also [ErrProtected].
 	Prune bool
 
 	// PruneDelay gives a restarted CDC time to fill its log again. The default
@@ -106,21 +107,25 @@ type ConnectStats struct {
 // A Connector keeps the allowed paths of a view connected, once each. It is
 // safe for concurrent use.
 //
-// It adopts a connection that has the same subsystem, host, transport and
-// address, and the same Options.LocalAddr and Link if those are set. Unless they
-// choose another way, a path with a [Path.Link] is bound to that link, and adopts
-// only a connection that is known to go through it. If sysfs leaves open whether a
-// connection is that of a path, Watch reports so and the path is not connected again.
+// It adopts a connection that has the same subsystem, host, transport and address, and the
+// same Options.LocalAddr and Link if those are set. Unless those options choose another
+// route, a path with a [Path.Link] is bound to that link, and adopts only a connection that
+// is known to go through it. The link may show as a zone, host_iface, host_traddr or
+// src_addr. If sysfs does not show whether a connection belongs to a path, Watch reports
+// that and the path is not connected again. If the kernel shows no hostnqn, the Connector
+// adopts the connection as nvme-cli does, and reports that it may be another host's.
 //
 // The Connector retries a failure as a [View] does, and within 5 s replaces a
 // connection that has gone from the kernel, even if an administrator removed it.
 // A path that has a secret or a TLS key is retried at intervals that grow from
 // about 10 s to 5 minutes, and afresh once its secret or key changes.
 //
-// A connection in the clear to a path that should have TLS is left alone and
-// not adopted; the error wraps [ErrInsecure]. A connection of its own whose
-// target gives another name than the log did is ended at once, unless the policy
-// allows that path too, and is tried again in an hour.
+// If a path should have TLS but is already connected without it, the Connector neither
+// adopts nor ends that connection; the error wraps [ErrInsecure].
+//
+// If the target of a new connection gives another NQN than the log did, the Connector ends
+// the connection at once, unless the policy allows that path too, and tries again in an
+// hour. The kernel does not compare the NQNs, so the disks can appear for a moment.
 type Connector struct {
 	view    *View
 	cfg     ConnectConfig
@@ -140,10 +145,10 @@ type Connector struct {
 	requests []request
 }
 
-// Connect starts connecting the paths of v, under its identity, until the
-// Connector or v is closed; ctx bounds this call only. It needs Linux, root and
-// the nvme_tcp or nvme_rdma module. Its error says which is missing, and but for
-// root wraps [errors.ErrUnsupported].
+// Connect starts connecting the paths of v, under its identity, until the Connector or v is
+// closed; ctx bounds this call only. It needs Linux, root and the nvme_tcp or nvme_rdma
+// module. Its error says which is missing, and wraps [errors.ErrUnsupported] unless that is
+// root.
 func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error) {
 	if cfg.Allow == nil {
 		return nil, fmt.Errorf("%w configuration: Allow is required, since anyone can advertise a subsystem", fabrics.ErrInvalid)
@@ -182,8 +187,8 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 	return c, nil
 }
 
-// Watch reports the connections, first those that exist and then each change,
-// until ctx is done. A slow reader holds up nobody: changes to one coalesce.
+// Watch reports the connections, first those that exist and then each change, until ctx is
+// done. A slow reader blocks nothing, because changes to one connection are merged.
 //
 // An error comes with a zero event. It says why a path is not connected, not
 // secure or not pruned: once for each reason, also to a reader who starts later.
@@ -216,9 +221,9 @@ func (c *Connector) count(n *uint64) {
 	*n++
 }
 
-// Close stops the Connector and disconnects nothing. It may be called more than
-// once. The kernel cannot cut an attempt short, so after 1 s Close leaves one that
-// is in progress to finish alone.
+// Close stops the Connector and disconnects nothing. It may be called more than once. The
+// kernel cannot cut an attempt short, so after 1 s Close leaves one that is in progress to
+// finish alone. The process cannot exit before the kernel returns.
 func (c *Connector) Close() error {
 	c.cancel()
 	c.wg.Wait()

@@ -19,8 +19,8 @@ var ErrProtected = errors.New("the connection is protected")
 // owner is our name in nvme-cli's registry.
 const owner = "nvmfkit"
 
-// settle is how long a device may stay in use before that counts, since udev opens
-// each one after every change.
+// settle is how long Detach waits for a device to stop being in use, because udev opens
+// each device after every change.
 const settle = 500 * time.Millisecond
 
 // DetachConfig says what [Detach] disconnects.
@@ -94,7 +94,7 @@ func remove(ctx context.Context, k kernel, nqn fabrics.NQN, chosen func(kernelCo
 		if all = slices.DeleteFunc(all, func(c kernelController) bool { return !chosen(c) }); len(all) == 0 {
 			return err
 		}
-		if tries == 1 { // Whoever connects again meanwhile is not to be fought.
+		if tries == 1 { // If another program connects again meanwhile, that connection stays.
 			first := slices.Clone(all)
 			chosen = func(c kernelController) bool { return slices.ContainsFunc(first, c.is) }
 		} else if err := wait.Sleep(ctx, polling.After(tries-1)); err != nil {
@@ -118,8 +118,9 @@ func remove(ctx context.Context, k kernel, nqn fabrics.NQN, chosen func(kernelCo
 	}
 }
 
-// removable returns why controllers must stay, or nil. Another path is no excuse for
-// a device in use: it may be inaccessible (ANA), or fail next.
+// removable returns why controllers must stay, or nil. A device in use keeps its controller
+// even if it has another path, because that path may be inaccessible (ANA), or may fail
+// next.
 func removable(k kernel, controllers []kernelController, force bool) error {
 	var disks []string
 	for _, c := range controllers {

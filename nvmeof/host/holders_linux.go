@@ -52,7 +52,7 @@ func (k linux) volumes(disk string) []string {
 	return append(k.glob("sys/block", disk), k.glob("sys/block", disk, disk+"p*")...)
 }
 
-// claimant says who has claimed a disk.
+// claimant names what holds a disk exclusively.
 func (k linux) claimant(disk string, disks diskSet) string {
 	for _, dir := range k.volumes(disk) {
 		if holders, _ := os.ReadDir(filepath.Join(dir, "holders")); len(holders) > 0 {
@@ -77,8 +77,9 @@ func (k linux) claimant(disk string, disks diskSet) string {
 	return "its holder does not show in /proc"
 }
 
-// user says who has one of the disks open without claiming it, as virtual machines,
-// databases and the loop devices of Kubernetes' block volumes do. It may return "".
+// user names a process that has one of the disks open, but not exclusively, as virtual
+// machines, databases and the loop devices of Kubernetes' block volumes do. It may return
+// "".
 func (k linux) user(disks diskSet) string {
 	if len(disks.nodes) == 0 {
 		return ""
@@ -101,8 +102,8 @@ func (k linux) user(disks diskSet) string {
 	return ""
 }
 
-// find returns the node of the disk or partition that a file is, or "". Its user knows
-// it by name, and we reach it at path.
+// find returns the node of the disk or partition that a file is, or "". name is the file's
+// name for the process that has it open, and path is where we can reach it.
 func (d diskSet) find(name, path string) string {
 	if d.named(name) {
 		return name

@@ -51,7 +51,7 @@ func (v *View) route(l lead, addr netip.AddrPort) route {
 	return l.routeTo(v.links.Pins(l.link), l.transport, addr)
 }
 
-// routeTo returns the way to an address that was heard of from l, given its link's pins.
+// routeTo returns the route to an address that was learned from l, given its link's pins.
 func (l lead) routeTo(pins links.Pins, t fabrics.Transport, addr netip.AddrPort) route {
 	r := route{endpoint: endpointOf(t, addr)}
 	if _, pinned := pins.Pin(addr.Addr()); pinned || l.root.binding() != (binding{}) {
@@ -60,7 +60,7 @@ func (l lead) routeTo(pins links.Pins, t fabrics.Transport, addr netip.AddrPort)
 	return r
 }
 
-// An endpoint has one spelling for each place to connect to.
+// An endpoint is a transport and an address in canonical form, so that == compares them.
 type endpoint struct {
 	transport fabrics.Transport // TCP or RDMA
 	addr      netip.AddrPort
@@ -73,8 +73,7 @@ func endpointOf(t fabrics.Transport, addr netip.AddrPort) endpoint {
 	return endpoint{t, netip.AddrPortFrom(plain(addr.Addr()), addr.Port())}
 }
 
-// plain returns ip as the kernel takes it, which heeds a zone only on a
-// link-local address.
+// plain returns ip as the kernel takes it, which uses a zone only on a link-local address.
 func plain(ip netip.Addr) netip.Addr {
 	if ip = ip.Unmap(); !ip.IsLinkLocalUnicast() {
 		return ip.WithZone("")

@@ -27,9 +27,10 @@ import (
 //
 // The NQN is that of /etc/nvme/hostnqn, or else the UUID form of the ID.
 //
-// The two files may have a byte order mark, any line ends, blank lines, and comments
-// that begin with "#", ";" or "//" at the start of a line or after a space. The first
-// value counts. Nothing is written, and nvme-cli's config.json is not read.
+// The two files may have a byte order mark, any line ends, blank lines, and comments that
+// begin with "#", ";" or "//" at the start of a line or after a space. nvme-cli does not
+// skip those. The first value counts. Nothing is written, and nvme-cli's config.json is not
+// read.
 func LocalIdentity() (fabrics.Host, error) { return readIdentity(os.DirFS("/")) }
 
 // IdentityIn is like [LocalIdentity], with the two files in dir.
@@ -109,8 +110,8 @@ func leadingUUID(s string) fabrics.UUID {
 	return id
 }
 
-// firmwareUUID returns the UUID that the firmware gives the machine, or zero. Like
-// libnvme, it passes over a place that cannot be read.
+// firmwareUUID returns the UUID that the firmware gives the machine, or zero. Like libnvme,
+// it skips a place that cannot be read.
 func firmwareUUID(root fs.FS) fabrics.UUID {
 	read := func(name string) string {
 		b, _ := fs.ReadFile(root, name)

@@ -12,14 +12,14 @@ import (
 
 const (
 	maxLogSize = nvme.DefaultMaxLog // all that a default CDC holds
-	freeIntake = 256 << 10          // of each log, so that a small one never gives way
+	freeIntake = 256 << 10          // of each log, so that a small read is never ended
 	maxIntake  = 2 * maxLogSize
 )
 
 var errIntake = fmt.Errorf("%w: too many large logs are being read at once", nvmetcp.ErrNoResources)
 
-// An intake bounds the bytes of the logs that are being read. It counts what has
-// arrived and makes nobody wait, so a slow controller cannot hold up another.
+// An intake is the memory budget for the logs that are being read. It counts the bytes that
+// have arrived and makes no read wait, so a slow controller cannot delay another.
 type intake struct {
 	mu    sync.Mutex
 	reads map[*source]*logRead
@@ -33,8 +33,8 @@ type logRead struct {
 
 func (r *logRead) charge() int { return max(0, r.received-freeIntake) }
 
-// start counts what s receives until stop is called. The context ends with
-// errIntake if the read has to give way.
+// start counts what s receives until stop is called. The context ends with errIntake if the
+// read is ended to stay within the budget.
 func (in *intake) start(ctx context.Context, s *source) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	in.mu.Lock()
@@ -77,7 +77,7 @@ func (in *intake) end(s *source, cause error) {
 	}
 }
 
-// A countedConn tells the intake what a source receives.
+// A countedConn counts what a source receives against the budget for log reads.
 type countedConn struct {
 	net.Conn
 	source *source

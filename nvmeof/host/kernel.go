@@ -67,8 +67,9 @@ type kernel interface {
 	open(name string) (adminQueue, error)
 }
 
-// connectPath has the kernel connect a path, with options whose hooks have been
-// asked. A twin may look like a duplicate to the kernel.
+// connectPath has the kernel connect a path, with options whose hooks have been asked. With
+// twin it allows a duplicate, because the kernel may take a connection on another link for
+// one.
 func connectPath(k kernel, h fabrics.Host, p place, o Options, twin bool) (name string, err error) {
 	if o.rotates {
 		if err := k.checkAuth(); err != nil {
@@ -114,9 +115,9 @@ func confirm(k kernel, name string, p place) (kernelController, error) {
 	return all[i], nil
 }
 
-// update brings what can change of a connection in line with o, and reports whether
-// a secret did. With adopting it heeds OverrideLossTimeout. Another program's
-// connection is left as it is, and the boot disk's never gets a finite timeout.
+// update applies o to a connection, as far as that can change, and reports whether a secret
+// changed. With adopting, it applies OverrideLossTimeout. It leaves another program's
+// connection as it is, and never gives the boot disk a finite timeout.
 func update(k kernel, c kernelController, o Options, adopting bool) (rotated bool, err error) {
 	if c.foreign() {
 		return false, nil

@@ -81,7 +81,7 @@ func (k linux) connect(t fabrics.Transport, options string) (string, error) {
 		return "", fmt.Errorf("the kernel's reply %q names no controller", reply[:n])
 	}
 	name := fmt.Sprint("nvme", instance)
-	_ = k.register(name) // It is a courtesy, and /run may be read-only.
+	_ = k.register(name) // Registering is optional, and /run may be read-only.
 	return name, nil
 }
 
@@ -114,7 +114,7 @@ func (k linux) explain(t fabrics.Transport, options string, err error) error {
 	return fmt.Errorf("%w%s", err, hint)
 }
 
-// hint says what may lie behind a failure to connect.
+// hint returns the likely cause of a failure to connect.
 func (k linux) hint(t fabrics.Transport, err error) string {
 	module := "nvme_" + t.String()
 	switch {
@@ -131,7 +131,8 @@ func (k linux) hint(t fabrics.Transport, err error) string {
 func (k linux) disconnect(c kernelController) error { return k.set(c, "delete_controller", "1") }
 
 func (k linux) set(c kernelController, attr, value string) error {
-	// Working below the open directory, we cannot reach a successor's files.
+	// Opening files below the open directory ensures that they are not those of a later
+	// controller with the same name.
 	dir, err := os.OpenRoot(k.path("sys/class/nvme", c.name))
 	if err != nil {
 		return unlessGone(err)

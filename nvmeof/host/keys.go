@@ -12,9 +12,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// keyedRetry paces the attempts that bring a secret or a key. Each failure counts,
-// since a wrong secret may show only as a lost connection. Such an attempt can
-// hold the kernel, and so every other path, for a minute.
+// keyedRetry paces the attempts that bring a secret or a key. Each failure counts, since a
+// wrong secret may show only as a lost connection. Such an attempt can block the kernel,
+// and so every other path, for a minute.
 var keyedRetry = wait.Backoff{First: 10 * time.Second, Limit: 5 * time.Minute}
 
 // A Secret is a key that shows as "[secret]" when it is printed, logged or
@@ -88,9 +88,9 @@ func (o Options) sameKeys(other Options) bool {
 		o.TLSKeyID == other.TLSKeyID && o.psk == other.psk
 }
 
-// rotate gives c the secrets that the hook of o has returned, where it has others.
-// The kernel then authenticates again, and does not tell the outcome. It cannot add
-// a secret to a connection that was made without.
+// rotate gives c the secrets that the hook of o has returned, where it has others. The
+// kernel then authenticates again, and does not report the outcome. It cannot add a secret
+// to a connection that was made without.
 func rotate(k kernel, c kernelController, o Options) (rotated bool, err error) {
 	if !o.rotates {
 		return false, nil

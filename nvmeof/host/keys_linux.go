@@ -54,8 +54,8 @@ func (k linux) supports(options string) error {
 	return nil
 }
 
-// checkAuth finds out a kernel that takes a secret and then ignores it, as Linux 6.1
-// does if it is built without authentication.
+// checkAuth detects a kernel that takes a secret and then ignores it, as Linux 6.1 does if
+// it is built without authentication.
 func (k linux) checkAuth() error {
 	if k.exists("sys/module/nvme_auth") {
 		return nil

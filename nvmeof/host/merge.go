@@ -21,8 +21,8 @@ type listing struct {
 	by []sourceID
 }
 
-// A reach says since when, and at which address, a source has had a current log.
-// It is zero for one that has none.
+// A reach says since when, and at which address, a source has been reachable. It is zero
+// for a source without a current log.
 type reach struct {
 	since time.Time
 	addr  netip.AddrPort
@@ -39,10 +39,10 @@ type merger struct {
 	partial bool               // some log is left out
 }
 
-// merge derives the sources and paths afresh from the static addresses, the
-// adverts and the logs. Since it walks outwards from the first two, a ring of
-// referrals cannot keep itself alive, and since it goes in order of precedence,
-// only the last are left without room. It returns the time until it is due again.
+// merge derives the sources and paths afresh from the static addresses, the adverts and the
+// logs. It starts from the first two and follows the referrals, so a ring of referrals
+// cannot keep itself alive. It works in order of precedence, so only the last sources are
+// left without room. It returns the time until the next merge is due.
 func (v *View) merge(ctx context.Context) time.Duration {
 	m := &merger{
 		listed: make(map[PathID]listing), current: make(map[sourceID]reach), room: v.cfg.MaxPaths,
@@ -106,15 +106,15 @@ func (v *View) merge(ctx context.Context) time.Duration {
 	return due
 }
 
-// admit gives s the next rank, and its log room if there is enough for all of
-// it: a part would pass for a log that had lost the rest.
+// admit gives s the next rank, and keeps its log if there is room for all of it. A part of
+// a log would look as if the controller had removed the rest.
 func (m *merger) admit(s *source) {
 	rank, session := int64(len(m.current)), s.session
 	if session == nil {
 		s.rank.Store(rank)
 		return
 	}
-	// Whichever source reads a shared log does so for the first of them.
+	// A shared log is read with the rank of the first source that shares it.
 	if _, shared := m.ranks[session]; !shared {
 		m.ranks[session] = rank
 	}
@@ -147,15 +147,15 @@ func weigh(log []fabrics.Entry) int {
 	return n
 }
 
-// followable refuses a referral to the controller itself, one that we could
-// follow only in the clear, and one from afar to this machine's loopback.
+// followable refuses a referral to the controller itself, one that needs a secure channel,
+// and one from another machine to this machine's loopback.
 func followable(e fabrics.Entry, from Source) bool {
 	return endpointOf(e.Transport, e.Addr) != endpointOf(from.Transport, from.Addr) &&
 		!e.NeedsSecureChannel() &&
 		(!e.Addr.Addr().IsLoopback() || from.Addr.Addr().IsLoopback())
 }
 
-// follow returns the running source of a candidate, with its lead up to date.
+// follow returns the running source of a candidate, with its connection parameters updated.
 func (v *View) follow(ctx context.Context, c candidate) *source {
 	s := v.sources[c.id]
 	if s == nil {
@@ -179,7 +179,7 @@ func (m *merger) list(p Path, from Source, by sourceID) {
 	if !ok {
 		l.Path = p
 	}
-	// One log must not be able to talk the host out of security.
+	// One log must not be able to cancel the security that another requires.
 	if e.SecureChannel == fabrics.SecureRequired {
 		l.Entry.SecureChannel, l.Entry.Security = fabrics.SecureRequired, max(l.Entry.Security, e.Security)
 	}

@@ -34,8 +34,9 @@ type Options struct {
 	// if the target refuses the host for good.
 	LossTimeout time.Duration
 
-	// OverrideLossTimeout gives an adopted connection this LossTimeout too. Otherwise
-	// it keeps its own, as it does if another program has registered as its owner.
+	// OverrideLossTimeout gives an adopted connection this LossTimeout too. Otherwise it
+	// keeps its own, as it does if another program has registered as its owner. The boot
+	// disk's connection takes only a LossTimeout of zero, which is for ever.
 	OverrideLossTimeout bool
 
 	HeaderDigest bool // hdr_digest; ignored for RDMA
@@ -66,10 +67,10 @@ type Options struct {
 	// it, so ControllerSecret alone does not keep out an impostor.
 	HostSecret, ControllerSecret Secret
 
-	// Credentials looks up the secrets of a path. If it has a Host secret, its
-	// answer replaces the two above, and also any other secrets that a connection
-	// has, made or adopted: the kernel then authenticates again. The kernel accepts
-	// every hash and group. One that would ignore the secrets connects nothing.
+	// Credentials looks up the secrets of a path. If it has a Host secret, its answer
+	// replaces the two above, and also any other secrets that a connection has, made or
+	// adopted: the kernel then authenticates again. The kernel accepts every hash and
+	// group. If the kernel would ignore the secrets, the path is not connected.
 	Credentials fabrics.CredentialsFunc `json:"-"`
 
 	psk     fabrics.PSK // from TLSKeys

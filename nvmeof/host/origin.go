@@ -40,7 +40,7 @@ func (o Origin) MarshalText() ([]byte, error) { return []byte(o.String()), nil }
 type Source struct {
 	Origin    Origin
 	Instance  string     // the advertised name: any bytes, so print it with %q
-	Link      string     // where the advertisement, or the one that led to the referral, was heard
+	Link      string     // where the advertisement, or the one that led to the referral, was discovered
 	Domain    dnssd.Name // the domain of that advertisement: "local." for multicast DNS
 	Withdrawn bool       // the advertisement is gone; see [Config.Linger]
 	Transport fabrics.Transport

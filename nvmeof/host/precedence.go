@@ -18,7 +18,7 @@ type candidate struct {
 	lead   lead
 	depth  int  // in referrals
 	static bool // it is static, or referrals lead to it from one that is
-	order  int  // since when it is known; unheard for a new referral
+	order  int  // when it became known; a new referral comes last
 }
 
 const unheard = math.MaxInt
@@ -39,7 +39,7 @@ type lineup struct {
 	waiting []candidate
 	seen    map[sourceID]bool
 	room    int  // how many more may be taken
-	crowded bool // some were turned away
+	crowded bool // some were left out for lack of room
 }
 
 func (q *lineup) add(c candidate) {
@@ -65,8 +65,8 @@ func (q *lineup) take() (c candidate, ok bool) {
 	return c, true
 }
 
-// roots lines up the static and advertised controllers. It also returns the
-// time until the next withdrawn one expires.
+// roots returns the static and advertised controllers in order of precedence. It also
+// returns the time until the next withdrawn one expires.
 func (v *View) roots() (*lineup, time.Duration) {
 	q := &lineup{seen: make(map[sourceID]bool), room: v.cfg.MaxSources}
 	for i, a := range v.cfg.Static {

@@ -68,5 +68,5 @@ func (a *attacher) knock(ctx context.Context, p *portal) error {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return err
 	}
-	return nil // A portal that hangs up will be as quick with the kernel, which tells why.
+	return nil // A portal that closes the connection will not delay the kernel either, and the kernel reports why.
 }

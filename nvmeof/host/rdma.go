@@ -32,8 +32,8 @@ func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
 	return c, c.connect(ctx)
 }
 
-// connect tries the addresses in turn, as the kernel would make us anyway.
-// It adopts a connection that exists, such as one from before a crash.
+// connect tries the addresses in turn, because the kernel connects one at a time anyway. It
+// adopts a connection that exists, such as one from before a crash.
 func (c *rdmaController) connect(ctx context.Context) error {
 	v, l := c.source.view, c.lead
 	existing, err := v.kernel.controllers()
@@ -73,7 +73,7 @@ func (v *View) connectKernel(ctx context.Context, from lead, at endpoint) (kerne
 		l.text("host_traddr", local.String())
 	}
 	l.seconds("keep_alive_tmo", 30*time.Second)
-	l.flag("ctrl_loss_tmo=0", true) // Retrying is ours to do.
+	l.flag("ctrl_loss_tmo=0", true) // The view does its own retrying.
 	l.secret("dhchap_secret", keys.HostSecret)
 	l.secret("dhchap_ctrl_secret", keys.ControllerSecret)
 	options, err := l.finish()

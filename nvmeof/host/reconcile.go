@@ -9,8 +9,8 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// The kernel is looked at often after a change, when block devices appear, and
-// then ever less.
+// The Connector scans the kernel often after a change, while block devices appear, and then
+// less and less often.
 const (
 	minScan = 25 * time.Millisecond
 	maxScan = 5 * time.Second
@@ -22,8 +22,8 @@ type target struct {
 	listed  bool
 	allowed bool
 	options Options
-	held    bool      // the options keep it to the path's Link
-	asked   time.Time // when the last three were decided; zero to have them decided again
+	held    bool      // the options bind it to the path's Link
+	asked   time.Time // when the three fields above were decided; zero to decide them again
 	keysErr error     // why the hooks of the options gave no answer then
 
 	conn     *kernelController // nil while there is none
@@ -31,7 +31,7 @@ type target struct {
 	updated  uint64            // the serial of the adopted one that has been given the options
 	madeName string            // its name, until the next scan gives the serial
 	exposed  string            // a controller of this path that lacks the TLS that it should have
-	doubt    error             // why sysfs does not tell whether it is connected
+	doubt    error             // why sysfs does not show whether it is connected
 	delisted time.Time         // since when current logs have left it out
 
 	twin     bool // the kernel has a connection to the same place, perhaps on another link
@@ -85,8 +85,7 @@ func (c *Connector) run(ctx context.Context) {
 	}
 }
 
-// options returns the caller's settings for p, held to its link unless they choose
-// another way.
+// options returns the caller's settings for p, bound to its link unless they choose another route.
 func (c *Connector) options(p Path) (o Options, held bool) {
 	if c.cfg.Options != nil {
 		o = c.cfg.Options(p.clone())
@@ -175,8 +174,9 @@ func (c *Connector) observe() {
 			lacking[id.place] = true
 		}
 	}
-	// A path that has gained or lost its Link leaves its connection to its successor.
-	// If that has neither taken it nor made another, it is not to be pruned.
+	// A path that has gained or lost its Link passes its connection to the path that
+	// replaces it. The connection must not be pruned while that path has neither adopted it
+	// nor made another.
 	for id, t := range c.targets {
 		switch unlinked := c.targets[PathID{place: id.place}]; {
 		case t.listed || t.conn == nil:
@@ -232,9 +232,9 @@ func (c *Connector) prunable(t *target) bool {
 	return c.cfg.Prune && t.conn != nil && t.conn.serial == t.made && !t.delisted.IsZero()
 }
 
-// next returns the target to act on now, or else the time until one is due.
-// Those that have failed least go first, since a dead address can hold the
-// kernel for seconds, and then those with a Link, whose connections the rest can adopt.
+// next returns the target to act on now, or else the time until one is due. Targets with
+// fewer failures go first, because a dead address can block the kernel for seconds. Among
+// those, targets with a Link go first, because the others can adopt their connections.
 func (c *Connector) next() (next *target, due time.Duration) {
 	due = forever
 	for id, t := range c.targets {

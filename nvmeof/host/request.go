@@ -47,10 +47,10 @@ func (c *Connector) serve() (done []chan struct{}) {
 	return done
 }
 
-// Refresh asks the policy, the options and their hooks again, tries the paths that
-// have failed without further delay, and calls [Rescan] for each connected subsystem.
-// When it returns, [Connector.Connections] has the new sizes; new connections follow.
-// It must not be called from the functions of the Connector's configuration.
+// Refresh asks the policy, the options and their hooks again, retries the failed paths at
+// once, and calls [Rescan] for each connected subsystem. When it returns,
+// [Connector.Connections] has the new sizes; new connections follow. It must not be called
+// from the functions of the Connector's configuration.
 func (c *Connector) Refresh(ctx context.Context) error {
 	err := c.ask(ctx, func() {
 		for _, t := range c.targets {

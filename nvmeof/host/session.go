@@ -38,8 +38,8 @@ type peer struct {
 	proof                  fabrics.Proof
 }
 
-// A session is one spell of contact with a controller. One source drives it,
-// and others that lead to the same address share it. Its log outlives it.
+// A session is one period of contact with a controller. One source runs it, and the other
+// sources that lead to the same address share it. Its log is kept after it ends.
 type session struct {
 	at    route
 	began time.Time
@@ -50,12 +50,12 @@ type session struct {
 	peer    peer
 	log     []fabrics.Entry
 	weight  int  // of the last log, against Config.MaxPaths
-	dropped bool // there was no room for that log, so it was let go
+	dropped bool // there was no room for that log, so it was dropped
 	ended   bool
 }
 
-// contact lasts for one session, its own or a shared one, and reports whether
-// it came to one. The function end cancels ctx.
+// contact runs for one session, either the source's own or a shared one, and reports
+// whether it got a session. The function end cancels ctx.
 func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (reached bool, err error) {
 	ctx = context.WithValue(ctx, bindingKey{}, l.root.binding())
 	if l, err = s.view.lookUp(ctx, l); err != nil {
@@ -113,8 +113,8 @@ func (s *source) dial(ctx context.Context, l lead) (controller, error) {
 	return s.dialTCP(ctx, l)
 }
 
-// join attaches s to a running session at one of its addresses, or else to
-// fresh, if there is one, which s must then drive.
+// join attaches s to a running session at one of its addresses. If there is none, it
+// attaches s to fresh, unless that is nil, and s must then run that session.
 func (s *source) join(l lead, fresh *session) *session {
 	v := s.view
 	v.mu.Lock()
@@ -144,8 +144,8 @@ func (s *source) read(ctx context.Context, c controller, into *session) error {
 	if err != nil {
 		return err
 	}
-	// The controller's entries for itself are no paths. The copy has no room for
-	// them, or for records that were skipped.
+	// The controller's entries for itself are not paths. The copy drops the memory of
+	// those, and of the records that were skipped.
 	log = slices.Clone(slices.DeleteFunc(log, func(e fabrics.Entry) bool { return e.Kind == fabrics.CurrentDiscovery }))
 	if p.lacks != s.lacks {
 		s.lacks = p.lacks

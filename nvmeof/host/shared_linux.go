@@ -63,8 +63,9 @@ func tableNames(table []byte, nqn fabrics.NQN) bool {
 // registry is where nvme-cli 3 records the owner of each controller.
 const registry = "run/nvme/registry"
 
-// register replaces the entry that an earlier controller of this name may have left.
-// An entry must appear whole. Its seqnum guards it from the udev rule of that earlier one.
+// register replaces the entry that an earlier controller of this name may have left. An
+// entry must appear whole. Its seqnum keeps the udev rule for the earlier controller from
+// removing it.
 func (k linux) register(name string) error {
 	if err := os.MkdirAll(k.path(registry), 0o755); err != nil {
 		return err

@@ -21,7 +21,7 @@ import (
 
 var errLeftOut = fmt.Errorf("%w: its log is left out", nvmetcp.ErrNoResources)
 
-// A sourceID is one way of knowing a discovery controller.
+// A sourceID identifies a discovery controller and the way in which the host learned of it.
 type sourceID struct {
 	origin  Origin
 	browser int       // if advertised
@@ -31,7 +31,7 @@ type sourceID struct {
 	binding binding   // if static
 }
 
-// A lead is what is known of a controller before connecting.
+// A lead holds a controller's connection parameters: what is known of it before connecting.
 type lead struct {
 	instance, link string
 	domain         dnssd.Name
@@ -72,7 +72,7 @@ type source struct {
 	id      sourceID
 	order   int
 	cancel  context.CancelFunc
-	changed wait.Signal  // the lead has news that is worth trying at once
+	changed wait.Signal  // the connection parameters have changed in a way that is worth trying at once
 	rank    atomic.Int64 // its place in the last merge, from 0
 	memory  nvmetcp.Memory
 	lacks   nvmetcp.Steps // as last logged; only run uses it
@@ -85,7 +85,7 @@ type source struct {
 	leave   context.CancelFunc // ends the present attempt
 }
 
-// update takes a new lead. The view is locked.
+// update takes new connection parameters. The view is locked.
 func (s *source) update(l lead) {
 	old := s.lead
 	s.lead = l
@@ -163,7 +163,8 @@ func (s *source) run(ctx context.Context) {
 		v.mu.Unlock()
 		if reached {
 			reported = false
-			// A controller that drops us at once earns no fresh start.
+			// The back-off is reset only after a connection that lasted, so a controller
+			// that drops us at once is not redialed quickly.
 			if time.Since(start) > maxRetry {
 				failures = 0
 			}

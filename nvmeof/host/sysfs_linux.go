@@ -182,7 +182,7 @@ func parseAddress(t fabrics.Transport, text string) kernelController {
 // The kernel reads 192.0.2.007 as decimal, where package netip refuses it.
 var leadingZeros = regexp.MustCompile(`(^|\.)0+(\d)`)
 
-// parseAddr undoes the ways in which whoever connected may have spelled an address.
+// parseAddr parses an address in any of the spellings that the kernel accepts.
 func parseAddr(s string) netip.Addr {
 	ip, err := netip.ParseAddr(s)
 	if err != nil {

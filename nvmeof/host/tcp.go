@@ -124,7 +124,7 @@ func (c *tcpController) read(ctx context.Context, p *peer) ([]fabrics.Entry, err
 			return c.read(ctx, p)
 		}
 	}
-	// A CDC's generation also counts changes that we are not shown.
+	// A CDC's generation also counts changes that this host cannot see.
 	content := digest(log.Entries)
 	c.missed = c.missed || c.polled && content != c.content
 	c.generation, c.content, c.lacks, c.notified, c.polled = log.Generation, content, lacks, false, false
@@ -152,7 +152,7 @@ func digest(log []fabrics.Entry) (sum uint64) {
 // lacking returns the steps that the client does without and a view has a use for.
 func (c *tcpController) lacking() nvmetcp.Steps { return c.client.Lacks() &^ nvmetcp.StepHostEvents }
 
-// register is a courtesy that a controller may decline (§8.3.2.1).
+// register registers the host. A controller may refuse, which does no harm (§8.3.2.1).
 func (c *tcpController) register(ctx context.Context) {
 	name := strings.Map(func(r rune) rune {
 		if r < ' ' || r > '~' {

@@ -17,27 +17,47 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
-// A View is the live set of paths that discovery controllers offer this host.
-// It is safe for concurrent use.
+// A View is the live set of paths that discovery controllers offer this host. It is safe
+// for concurrent use.
 //
-// It holds one connection to each controller, racing the addresses of one that
-// has several, and polls those that cannot report changes. After a failure it
-// keeps the last log and tries again, at jittered intervals that grow from
-// 100 ms to 30 s. A command may take 10 s. Controllers that speak RDMA are read
-// through the Linux kernel, which needs root.
+// # Connections
 //
-// It goes on without any optional step that a controller fails; see [Source.Lacks].
-// One that offers events is polled too, by the header of its log, until it has sent
-// one. One without the Supported Log Pages log gets a new connection for each event
-// and each poll, since it may serve the log that it had when a connection began.
+// The view holds one connection to each controller. If a controller has several addresses,
+// it starts on one every 250 ms, at most 16 at once, and keeps the first that works; only
+// that address's log counts. It reads the log at each change event, and polls a controller
+// that cannot report changes on a new connection each time.
 //
-// Anyone on a link can advertise, so what a view holds is bounded by
-// [Config.MaxSources] and [Config.MaxPaths]. A log may have 64 MiB, and the logs
-// that are being read share 128 MiB beyond the first 256 KiB of each. At every
-// limit, static controllers take precedence, in their order; then those that
-// they refer to; then all others, the longest known first. So a new advertisement
-// never displaces a path. A controller that is left out is taken up when there
-// is room; the error for it wraps [nvmetcp.ErrNoResources].
+// After a failure it keeps the last log, has the browser reconfirm the advertisement, and
+// tries again at jittered intervals that grow from 100 ms to 30 s. A command may take 10 s.
+//
+// It reads an RDMA controller through the Linux kernel, which needs root, and always under
+// the well-known NQN. It does not follow a referral that needs a secure channel, or one
+// from another machine to loopback.
+//
+// # Older and faulty controllers
+//
+// The view needs only Connect, enabling, Identify and the discovery log. If a controller
+// refuses or ignores any other step, or closes the connection at it, the view continues
+// without that step. It lists the step in [Source.Lacks], logs that, and retries it as
+// [nvmetcp.Memory] describes.
+//
+// A controller that offers events is polled too, by the header of its log, until it has
+// sent one. A controller without the Supported Log Pages log (00h), as before NVMe 2.0,
+// gets a new connection for each event and each poll, because Ceph's gateway keeps serving
+// a connection's first log. If [nvmetcp.Client.ReadLog] cannot get a whole log, the view
+// reports an error and keeps the last one.
+//
+// # Limits
+//
+// Anyone on a link can advertise, so [Config.MaxSources] and [Config.MaxPaths] bound what a
+// view holds. A log may have 64 MiB, which holds the 50,000 entries of a default CDC with
+// their labels. The logs that are being read share 128 MiB beyond the first 256 KiB of
+// each.
+//
+// At every limit, static controllers take precedence, in their order; then those that they
+// refer to; then all others, the longest known first. So a new advertisement never
+// displaces a path. For a controller that is left out, [View.Watch] reports an error that
+// wraps [nvmetcp.ErrNoResources], and the view follows the controller once there is room.
 type View struct {
 	cfg    Config
 	kernel kernel
@@ -59,7 +79,7 @@ type View struct {
 	stats    Stats
 }
 
-// An advert is the last that a browser said of a controller.
+// An advert is a browser's latest report of a controller.
 type advert struct {
 	lead
 	order   int
@@ -115,14 +135,13 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 // Host returns the identity that the view presents.
 func (v *View) Host() fabrics.Host { return v.cfg.Host }
 
-// Watch reports the paths, first those that are known and then each change,
-// until ctx is done. A slow reader holds up nobody: changes to one path
-// coalesce.
+// Watch reports the paths, first those that are known and then each change, until ctx is
+// done. A slow reader blocks nothing, because changes to one path are merged.
 //
-// An error comes with a zero Event. It is a browser's, or says that a browser
-// has stopped or why a controller is out of reach or left out. The latter come
-// once each time, also to a reader who starts later. The sequence goes on, except
-// after Close, when it ends with [net.ErrClosed].
+// An error comes with a zero Event. It may come from a browser. Otherwise it says that a
+// browser has stopped, or why a controller is unreachable or left out. Such an error is
+// reported once each time that it arises, and also to a reader who starts later. The
+// sequence goes on, except after Close, when it ends with [net.ErrClosed].
 func (v *View) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return events(ctx, v.paths, func(kind dnssd.EventKind, p Path) Event { return Event{kind, p.clone()} })
 }

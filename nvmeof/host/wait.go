@@ -10,7 +10,8 @@ import (
 
 const forever time.Duration = math.MaxInt64
 
-// await returns when d has passed, ctx is done or changed is ready. It reports the last.
+// await returns when d has passed, ctx is done or changed is ready. It reports whether
+// changed was ready.
 func await(ctx context.Context, changed <-chan struct{}, d time.Duration) bool {
 	if d <= 0 { // no timer that is due at once; see go.dev/issue/78156
 		return false
@@ -32,7 +33,7 @@ func backoff(failures int) time.Duration {
 	return wait.Jitter(wait.Backoff{First: 200 * time.Millisecond, Limit: maxRetry}.After(failures))
 }
 
-// polling paces the looks at sysfs while the kernel is at work.
+// polling paces the reads of sysfs while the kernel is working.
 var polling = wait.Backoff{First: 5 * time.Millisecond, Limit: 100 * time.Millisecond}
 
 // withDefaultTimeout gives ctx a deadline if it has none.

@@ -17,7 +17,7 @@ import (
 // Config names the files of one host or controller. One that is empty is not read.
 type Config struct {
 	// Secrets has a line for each host: its NQN, its secret and, for authentication
-	// both ways, the controller's secret, apart by spaces or tabs. A controller
+	// both ways, the controller's secret, separated by spaces or tabs. A controller
 	// requires proof of the hosts in the file, and refuses all others.
 	Secrets Path `json:",omitempty"`
 

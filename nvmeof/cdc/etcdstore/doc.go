@@ -2,8 +2,9 @@
 // number of standbys. They keep their state in etcd, and elect the leader there. It is a
 // module of its own, so that no other package needs etcd's client.
 //
-// Make a [Member] with [New] on each machine, and call [Member.Run]. To back up or restore
-// a cluster that is stopped, use [Member.Open].
+// A term is the time for which one member leads. On each machine, make a [Member] with
+// [New], and call [Member.Run]. To back up or restore a cluster that is stopped, use
+// [Member.Open].
 //
 // # Election
 //

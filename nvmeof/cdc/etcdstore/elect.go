@@ -20,8 +20,8 @@ const (
 	leaderKey   = metaPrefix + "leader"
 	identityKey = metaPrefix + "identity"
 
-	// A standby polls the leader key, because a watch stays silent on a server that hangs or
-	// is cut off from the others.
+	// A standby polls the leader key, because a watch reports nothing on a server that
+	// hangs or is cut off from the others.
 	pollsPerTimeout = 15
 	maxPollInterval = 700 * time.Millisecond
 
@@ -34,7 +34,7 @@ type claim struct {
 	Lease   clientv3.LeaseID `json:"lease,string,omitzero"`
 	Seconds int64            `json:"timeout,omitzero"`
 
-	// Settled says that all earlier terms are over, and so only this lease matters.
+	// Settled says that all earlier terms are over, so only this lease matters.
 	Settled bool `json:"settled,omitzero"`
 }
 
@@ -71,8 +71,9 @@ func (m *Member) incumbent(ctx context.Context) (found incumbent, err error) {
 	return found, nil
 }
 
-// remaining returns how long the holder of c may go on answering unless it renews its lease,
-// and the Raft term in which etcd said so. That is 0 if there is no lease to tell by.
+// remaining returns how long the holder of c may go on answering unless it renews its
+// lease, and the Raft term in which etcd said so. The Raft term is 0 if there is no lease
+// to read.
 func (m *Member) remaining(ctx context.Context, c claim) (d time.Duration, raftTerm uint64, err error) {
 	if c.Lease == clientv3.NoLease {
 		return c.timeout(), 0, nil
@@ -87,8 +88,8 @@ func (m *Member) remaining(ctx context.Context, c claim) (d time.Duration, raftT
 	return c.timeout() - time.Duration(age)*time.Second, lease.RaftTerm, nil
 }
 
-// awaitVacancy returns the claim of a leader that has stopped or fallen silent. It calls
-// occupied whenever it finds one that has not.
+// awaitVacancy returns the claim of a leader that has stopped or no longer renews its
+// lease. It calls occupied whenever it finds one that has not.
 func (m *Member) awaitVacancy(ctx context.Context, occupied func()) (incumbent, error) {
 	for {
 		old, err := m.incumbent(ctx)

@@ -23,7 +23,7 @@ const (
 	maxControllers = 1024
 )
 
-// An identity is what makes the members one CDC.
+// An identity holds the names and counters that make the members appear as one CDC.
 type identity struct {
 	NQN         fabrics.NQN `json:"nqn"`
 	Instance    string      `json:"instance"`

@@ -53,8 +53,8 @@ type Config struct {
 	// that was frozen calls it late, and one that is killed never does.
 	Release func()
 
-	// Goodbye withdraws the advertisement on a clean stop, before a successor can begin.
-	// It is for the last member of a cluster: DDCs then list themselves at once.
+	// Goodbye withdraws the advertisement on a clean stop, before a successor can begin. It
+	// is for the last member of a cluster: DDCs then advertise themselves at once.
 	Goodbye bool
 
 	// Logger is told of each term, and warned when etcd fails. Nil is silent.

@@ -17,7 +17,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
-// failurePause gives the other members their turn after this one could not start the CDC.
+// failurePause lets another member lead after this one could not start the CDC.
 var failurePause = wait.Backoff{First: 500 * time.Millisecond, Limit: 4 * time.Second}
 
 // Run runs a CDC whenever the member leads, and stands by otherwise, until ctx ends. It then

@@ -35,7 +35,7 @@ type term struct {
 	lease    clientv3.LeaseID
 	settled  bool                      // all earlier terms are over
 	orderly  bool                      // the last leader, if there was one, had released the key
-	deadline atomic.Pointer[time.Time] // only rises
+	deadline atomic.Pointer[time.Time] // only moves later
 
 	ctx context.Context // ends with the term
 	end context.CancelCauseFunc

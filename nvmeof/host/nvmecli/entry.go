@@ -107,7 +107,7 @@ func (s *site) add(e *entry, values map[string]string) {
 		s.problem(e.where, fmt.Errorf("its hostnqn or hostid is not used, since a view has one identity, here %q: %w", s.host.NQN, errors.ErrUnsupported))
 	}
 	for _, name := range []string{"persistent", "quiet", "verbose", "force"} {
-		delete(values, name) // A view always stays in touch, and prints nothing.
+		delete(values, name) // A view is always persistent, and prints nothing.
 	}
 	s.leftOver(e.where, values)
 	s.entries = append(s.entries, e)

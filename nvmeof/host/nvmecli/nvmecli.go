@@ -14,6 +14,25 @@
 // Each port in config.json is asked for a discovery log too, and its settings are those
 // of its subsystem at that port. A "tls_key" without an identity is a configured key,
 // from which the PSK is derived as nvme-cli does since 2.16.
+//
+// # Settings
+//
+//   - The first host of config.json takes precedence over hostnqn and hostid. A view has
+//     one identity, so other hosts, and a different --hostnqn on a line, are reported as
+//     problems.
+//   - Each discovery controller is a static one, and may have a host name.
+//   - host-iface and host-traddr work as in nvme-cli, with one path for each link.
+//   - So do the queues, timeouts and digests, except that ctrl-loss-tmo is unlimited by
+//     default, and 0 counts as 1.
+//   - So do dhchap-secret, dhchap_key and dhchap_ctrl_key. The host's secret is used for
+//     discovery too.
+//   - So do tls, tls-key, keyring, concat and the file tls-keys. A keyring is .nvme or a
+//     number. TLS for discovery needs the build tag openssl.
+//   - Discovery connections are always persistent.
+//   - tos, disable-sqflow, duplicate-connect, hostsymname and application are reported as
+//     problems, and not honored.
+//   - A line for Fibre Channel, or with an unknown option or a bad value, is reported and
+//     skipped.
 package nvmecli
 
 import (

@@ -1,4 +1,4 @@
-// Package hook calls a consumer's code so that its faults stay its own.
+// Package hook calls the caller's hooks so that a panic in one does not end the program.
 package hook
 
 import (

@@ -14,10 +14,10 @@ import (
 // maxGone bounds the links that have gone and whose shared subnets are remembered.
 const maxGone = 1024
 
-// Pin reports whether a peer at a, heard of on link, has to be reached through that
-// link by name, and if so gives our address there. That is when the narrowest of our
-// subnets that holds a is on both that link and another, where the routes would pick
-// either. Subnets that only overlap, as a /8 or a /32 does a /24, leave no doubt.
+// Pin reports whether a peer at a, discovered on link, has to be reached through that link
+// by name, and if so gives our address there. That is when the narrowest of our subnets
+// that holds a is on both that link and another, where the routes would pick either.
+// Subnets that only overlap, as a /8 or a /32 does a /24, do not count.
 //
 // The answer stays while either link is without an address, so that the loss of one
 // fabric does not change how the other is known.
@@ -102,8 +102,7 @@ func (t *Table) review(link string, all []netmon.Link) []netip.Prefix {
 	return now
 }
 
-// Dial connects over TCP to address, which was heard of on link, heeding
-// [Table.Pin].
+// Dial connects over TCP to address, which was discovered on link, as decided by [Table.Pin].
 func (t *Table) Dial(ctx context.Context, link, address string) (net.Conn, error) {
 	if t.System == nil {
 		t = &Table{System: system.From(ctx), Fixed: t.Fixed}

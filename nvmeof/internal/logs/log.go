@@ -141,9 +141,9 @@ func (l *Log[E, P]) Edit(remove, add []*Item[E]) {
 	}
 }
 
-// Refilter replaces the filter, or notes that its answers have changed. Of the
-// readers for which concerns is true, it tells those whose view is now another.
-// Concerns is called under the log's lock, and nil stands for all.
+// Refilter replaces the filter, or notes that its answers have changed. Of the readers for
+// which concerns is true, it tells those whose view has changed. Concerns is called under
+// the log's lock, and nil stands for all.
 func (l *Log[E, P]) Refilter(filter Filter[E, P], concerns func(P) bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -160,7 +160,8 @@ func (l *Log[E, P]) advance(outdated func(*Reader[E, P]) bool) {
 		l.kept, l.keptSize = append(l.kept, s), l.keptSize+s.size
 	}
 	l.current = nil
-	// Only the items that have left since the oldest was taken can be theirs alone.
+	// Only the items that have left the log since the oldest snapshot was taken are kept
+	// for snapshots alone.
 	for len(l.kept) > 0 && int64(l.keptSize)+l.dropped-l.kept[0].dropped > MaxKept {
 		l.discard(l.kept[0])
 	}
@@ -211,7 +212,7 @@ func (l *Log[E, P]) discard(s *snapshot[E, P]) {
 	}
 }
 
-// A change is what a filtered reader has to look at to know if its view is another.
+// A change is what a filtered reader has to examine to know whether its view has changed.
 type change[E Entry[E], P any] struct {
 	filter         Filter[E, P]
 	removed, added []*Item[E]

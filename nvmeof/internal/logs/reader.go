@@ -53,7 +53,7 @@ const (
 	unchecked              // the next read of the header begins another
 )
 
-// NewReader returns a reader that hears of the changes from now on.
+// NewReader returns a reader that is told of the changes from now on.
 func (l *Log[E, P]) NewReader(conn Conn, peer P) *Reader[E, P] {
 	r := &Reader[E, P]{log: l, conn: conn, peer: peer}
 	l.mu.Lock()
@@ -62,7 +62,7 @@ func (l *Log[E, P]) NewReader(conn Conn, peer P) *Reader[E, P] {
 	return r
 }
 
-// ShowNCC lets the reader see NCC, and hear when only that changes.
+// ShowNCC lets the reader see NCC, and be told when only that changes.
 func (r *Reader[E, P]) ShowNCC() { r.showNCC.Store(true) }
 
 // Outdated reports whether the reader's view has changed since it last began to read.

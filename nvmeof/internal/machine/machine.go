@@ -1,5 +1,5 @@
 // Package machine follows this machine's addresses, and says which of them a wildcard
-// stands for. Hosts drop a path that leaves a log, so an address counts for a while
+// stands for. Hosts drop a path that leaves a log, so an address still counts for a while
 // after it has gone.
 package machine
 
@@ -42,8 +42,8 @@ func (p Port) standsFor(q Port) bool {
 	return p.Link == q.Link && p.Addr.Is4() == q.Addr.Is4() && (!p.Addr.IsLinkLocalUnicast() || q.Addr.IsLinkLocalUnicast())
 }
 
-// A State is that of the links, with the addresses that they had until
-// lately. It never changes. The zero value has no links.
+// A State is the state of the links, including the addresses that were removed recently. It
+// never changes. The zero value has no links.
 type State struct {
 	links   []netmon.Link
 	present []Port
@@ -88,7 +88,7 @@ func (m *State) Next(links []netmon.Link, now time.Time) *State {
 	return n
 }
 
-// known returns the ports that are present or lately were.
+// known returns the ports that are present or were removed recently.
 func (m *State) known() []Port {
 	return slices.AppendSeq(slices.Clone(m.present), maps.Keys(m.absent))
 }
@@ -151,7 +151,7 @@ func (m *State) Lacks(wildcard netip.Addr, links []string) bool {
 // Holder returns the link that has the address a now, or "".
 func (m *State) Holder(a netip.Addr) string { return links.Holder(m.links, a) }
 
-// LinkOf is Holder, but knows the addresses that have lately gone too.
+// LinkOf is like Holder, but also knows the addresses that were removed recently.
 func (m *State) LinkOf(a netip.Addr) string {
 	for p := range m.absent {
 		if p.Addr == a.Unmap() {

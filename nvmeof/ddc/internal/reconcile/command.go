@@ -14,10 +14,11 @@ import (
 )
 
 const (
-	// maxBatch is the most entries in one command. It bounds what a refusal wastes.
+	// maxBatch is the most entries in one command. It bounds the work that a refusal wastes.
 	maxBatch = 512
 
-	// lateness is how long a command is taken to outlive its connection at a CDC.
+	// lateness is the grace period for an unanswered command: how long a CDC may still
+	// carry it out after its connection has ended.
 	lateness = 30 * time.Second
 
 	// earlierRun is how long the connection of an earlier run, and a command on it,
@@ -53,11 +54,11 @@ type sent struct {
 	record   *Record
 	before   []holding // what the record had for each entry
 	group    group     // of SetZones
-	outdated bool      // what is wanted has changed since
+	outdated bool      // the offers have changed since it was sent
 	until    time.Time // the CDC may act on it until then
 }
 
-// A try says when an operation may next be done, and how it has fared.
+// A try holds the failures of an operation, and when it may next be attempted.
 type try struct {
 	at       time.Time
 	failures int
@@ -67,17 +68,17 @@ type try struct {
 // IsRefusal reports whether err is an answer of the CDC, and not the lack of one.
 func IsRefusal(err error) bool { return errors.As(err, new(*nvmetcp.StatusError)) }
 
-// hurry ends the back-offs, because the next command will be another.
+// hurry ends the back-offs, because the next command differs from the one that failed.
 func (r *Record) hurry() {
 	r.tries[Register].at, r.tries[Deregister].at, r.tries[Kickstart].at = time.Time{}, time.Time{}, time.Time{}
 	r.tries[SetZones].at, r.sent.outdated = time.Time{}, true
 }
 
-// Next returns the command to carry out now. If there is none, it is to be called again
-// after the next event, or at wake unless that is zero.
+// Next returns the command to carry out now. If there is none, call it again after the next
+// event, or at wake unless that is zero.
 //
-// Zones go first, and then new entries, so that a subsystem that moves is never absent. A refusal of
-// those does not hold up the removals, which may make room.
+// Zones go first, and then new entries, so that a subsystem that moves is never absent. If
+// the CDC refuses those, the removals still go ahead, because they may make room.
 func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 	r.sort(now)
 	due := func(at time.Time) bool {
@@ -102,7 +103,7 @@ func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 	zoneOp := r.zoneOp()
 	zone := ready(SetZones, zoneOp != None)
 	switch {
-	case read && (r.tries[Read].failures == 0 || !zone && !add && !remove): // A log that fails holds up nothing.
+	case read && (r.tries[Read].failures == 0 || !zone && !add && !remove): // A failing read delays no other command.
 		if r.tries[Read].at = (time.Time{}); due(r.recheck) {
 			r.recheck = time.Time{}
 			r.doubtZones()
@@ -127,8 +128,9 @@ func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 	return Command{}, wake
 }
 
-// send takes a command's entries from a queue. The record assumes that it will succeed,
-// so that whatever casts doubt on it meanwhile is not overwritten by its answer.
+// send takes a command's entries from a queue. It updates the record as if the command had
+// succeeded, so that the answer does not overwrite an event that makes those entries
+// unknown meanwhile.
 func (r *Record) send(op Op, queue *[]endpoint.Key) Command {
 	r.sent = sent{Command: Command{Op: op}, record: r}
 	should, _ := r.Links()
@@ -159,9 +161,9 @@ func (r *Record) Done(now time.Time, err error) {
 		return
 	}
 	if c.Op == Deregister {
-		r.disturb(c, err == nil) // After an error too, since some may have gone.
+		r.disturb(c, err == nil) // After an error too, since the CDC may have removed some.
 		if c.before[0].guessed && !r.s.withdrawn && (errors.Is(err, nvmetcp.ErrDenied) || errors.Is(err, errors.ErrUnsupported)) {
-			err = nil // They are another DDC's.
+			err = nil // The entries belong to another DDC.
 		}
 	}
 	if err == nil {
@@ -182,7 +184,7 @@ func (r *Record) Done(now time.Time, err error) {
 	if c.Op == Register {
 		err = fmt.Errorf("%d entries are not registered: %w", len(c.Entries)+len(r.queues[toAdd]), err)
 	}
-	// In the end the retries cost at most an entry a second.
+	// At the limit, the retries cost the CDC at most one entry a second.
 	limit := max(5*time.Second, time.Duration(len(c.Entries))*time.Second)
 	t.failures, t.err = t.failures+1, err
 	if t.at = now; !c.outdated || c.Op == Read {
@@ -190,8 +192,8 @@ func (r *Record) Done(now time.Time, err error) {
 	}
 }
 
-// disturb tells the peers that c may have undone what they did. With acked, it may
-// also have made room.
+// disturb marks as unknown, in the peers of r, the entries that c may have changed. If c
+// was acknowledged it may also have made room, so the peers retry at once.
 func (r *Record) disturb(c sent, acked bool) {
 	for _, p := range r.peers() {
 		for _, e := range c.Entries {
@@ -200,7 +202,7 @@ func (r *Record) disturb(c sent, acked bool) {
 			}
 		}
 		if p.pull.generation = 0; p.sent.Op == Read {
-			p.sent.Entries = append(p.sent.Entries, c.Entries...) // The reading may be from before.
+			p.sent.Entries = append(p.sent.Entries, c.Entries...) // The reading in flight may predate c.
 		}
 		if acked {
 			p.hurry()
@@ -208,7 +210,8 @@ func (r *Record) disturb(c sent, acked bool) {
 	}
 }
 
-// expire takes each unanswered command to have been carried out at its last moment.
+// expire ends the grace periods that are over. It assumes that the CDC carried out each of
+// those commands at the last moment.
 func (s *State) expire(now time.Time) {
 	for ; len(s.late) > 0 && !s.late[0].until.After(now); s.late = slices.Delete(s.late, 0, 1) {
 		c := s.late[0]

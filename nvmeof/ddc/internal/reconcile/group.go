@@ -15,8 +15,8 @@ import (
 // subsystem. It does not change once it is made.
 type group map[zoning.Member][]fabrics.NQN
 
-// memberOf returns the zone member for e. It has the address, since each export has its own
-// hosts, and a partner's zones must not open our ports.
+// memberOf returns the zone member for e. The member includes the address, because each
+// export has its own hosts, and a partner's zones must not reveal our ports.
 func memberOf(e fabrics.Entry) zoning.Member {
 	return zoning.Member{NQN: e.NQN, Addr: e.Addr.Addr(), Port: e.Addr.Port(), UDP: e.Transport == fabrics.RoCE}
 }

@@ -12,7 +12,7 @@ import (
 
 // A Reading is what a CDC says that it holds.
 type Reading struct {
-	Exact  bool // it has Record, and otherwise Log, which does not say whose an entry is
+	Exact  bool // Record is set; otherwise Log is, which does not say who registered an entry
 	Record []logs.Contribution
 	Log    []fabrics.Entry
 
@@ -50,8 +50,9 @@ func (r *Record) Learn(now time.Time, got Reading) {
 	r.confirmPull(now)
 }
 
-// spareNeighbors leaves to the next pull the entries that a partner is pulled for at our
-// address, since the CDC might take our DIM command for the partner's.
+// spareNeighbors keeps a DIM command from removing the entries of a partner that is pulled
+// at our IP address, because the CDC might attribute that command to the partner. The next
+// pull removes ours.
 func (r *Record) spareNeighbors(got Reading) {
 	for _, c := range got.Record {
 		for _, e := range c.Entries {
@@ -62,9 +63,10 @@ func (r *Record) spareNeighbors(got Reading) {
 	}
 }
 
-// learnLog looks in the discovery log for stale entries, and for ours that have gone.
-// A partner under our NQN has the same subsystems, and NCC is the same for both. So if
-// there can be one, only an entry at one of our addresses is taken for ours.
+// learnLog looks in the discovery log for stale entries, and for entries of ours that are
+// missing. A partner with our NQN has the same subsystems, and NCC does not tell the two
+// apart. So if there can be a partner, only an entry at one of our addresses counts as
+// ours.
 func (r *Record) learnLog(got Reading) {
 	shown, subsystems, addrs := make(map[endpoint.Key]bool), make(map[fabrics.NQN]bool), make(map[netip.Addr]bool)
 	for k := range r.s.offers {
@@ -93,7 +95,8 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 	s, old := r.s, r.held
 	r.held, r.pull.links = make(map[endpoint.Key]holding, len(old)), nil
 	should, _ := r.Links()
-	// Until we push on a connection, the CDC takes it for that of all who pushed from its address.
+	// Until we push on a connection, the CDC attributes it to every contributor that pushed
+	// from its address.
 	anonymous := r.unread && slices.ContainsFunc(got.Record, func(c logs.Contribution) bool {
 		return c.Connected && !c.Pulled && c.Addr == got.Local && c.Name != s.Name
 	})
@@ -121,7 +124,7 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 			}
 		}
 	}
-	// A removal would take the entry from an absent partner too, so it has to wait.
+	// A removal would also take the entry from a partner that is disconnected, so it has to wait.
 	for _, e := range absent {
 		k := endpoint.KeyOf(e)
 		h, held := r.held[k]

@@ -8,20 +8,20 @@ import (
 )
 
 const (
-	pullDelay   = 5 * time.Second  // for a CDC to come, before it is asked again
-	pullTimeout = 15 * time.Second // for it to come or to store, before that is a failure
-	pullRenewal = time.Minute      // between kickstarts, for a CDC that does not stay
+	pullDelay   = 5 * time.Second  // for a CDC to pull, before it is asked again
+	pullTimeout = 15 * time.Second // for it to pull or to store, before that counts as a failure
+	pullRenewal = time.Minute      // between kickstarts, for a CDC without a persistent connection
 	maxPullWait = 10 * time.Minute // between tries at a CDC that does not store
 )
 
 // A pull is the state of a CDC's reading of our log.
 type pull struct {
-	awaited    bool      // it has been asked, and has not come since
-	at         time.Time // when it last came
-	generation uint64    // what it read then, until that is taken to be stored
-	storing    bool      // that may differ from what it holds, and has not been seen stored
-	stays      bool      // it is connected, and hears of changes by an event
-	links      []string  // where it reads, and so is shown the entries of
+	awaited    bool      // a kickstart has been sent, and the CDC has not pulled since
+	at         time.Time // when it last pulled
+	generation uint64    // the generation that it read then, until that counts as stored
+	storing    bool      // that generation may differ from what it holds, and is not known to be stored
+	stays      bool      // it has a persistent connection, and gets an event for each change
+	links      []string  // the links on which it reads, whose entries it is shown
 	misses     int       // the readings in a row that showed that it had not stored the log
 	verifying  bool      // a withdrawal is being read back
 }
@@ -39,7 +39,7 @@ func (r *Record) Pulled(now time.Time, generation uint64, stays bool) {
 // overtaken reports whether the CDC may yet store a log that has since changed.
 func (r *Record) overtaken() bool { return r.pull.storing && r.pull.generation < r.s.offered }
 
-// Puller reports whether the CDC has come to pull, and whether it meant to stay.
+// Puller reports whether the CDC has pulled, and whether it asked for a persistent connection.
 func (r *Record) Puller() (came, stays bool) { return !r.pull.at.IsZero(), r.pull.stays }
 
 // kickstartAt returns when to ask for a pull, or zero.
@@ -68,7 +68,7 @@ func (r *Record) ask(now time.Time) {
 	t.at = now.Add(wait.Backoff{First: pullDelay, Limit: pullTimeout}.After(t.failures))
 }
 
-// trustPull takes a CDC that does not say what it holds to have stored what it read.
+// trustPull assumes that a CDC which gives no exact reading has stored what it pulled.
 func (r *Record) trustPull(now time.Time) {
 	if r.pull.generation >= r.s.Generation {
 		r.sort(now)
@@ -86,7 +86,7 @@ func (r *Record) trustPull(now time.Time) {
 	r.pull.generation = 0
 }
 
-// confirmPull has the record read again while it differs from our log.
+// confirmPull schedules another reading while the CDC's record differs from our log.
 func (r *Record) confirmPull(now time.Time) {
 	if r.sort(now); !r.s.Pull || len(r.queues[toAdd]) == 0 {
 		r.pull.misses, r.pull.storing = 0, r.overtaken()
@@ -101,8 +101,8 @@ func (r *Record) confirmPull(now time.Time) {
 	}
 }
 
-// verify has a withdrawal read back, since DIM does not reach what a CDC is pulling
-// from another of our addresses.
+// verify schedules a reading after a withdrawal, because DIM does not remove the entries
+// that a CDC pulls from another of our addresses.
 func (r *Record) verify(now time.Time) {
 	if r.s.Pull && r.s.withdrawn && r.exact && !r.pull.verifying && len(r.queues[toRemove]) == 0 {
 		r.pull.verifying, r.unread, r.tries[Read].at = true, true, now

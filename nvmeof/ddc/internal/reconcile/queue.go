@@ -11,19 +11,19 @@ import (
 )
 
 const (
-	// settle is how long a CDC gets to be heard on a further link that works. It
-	// covers five queries of multicast DNS (RFC 6762 §5.2).
+	// settle is how long the DDC waits to discover a CDC on another working link. It covers
+	// five queries of multicast DNS (RFC 6762 §5.2).
 	settle = 20 * time.Second
 
-	// review is how often the entries that are in their grace are looked at.
+	// review is how often the entries in the queue inGrace are checked again.
 	review = 5 * time.Second
 )
 
 // The queues hold the keys for which the CDC does not have what it should.
 const (
-	toAdd    = iota // or, with Pull, for the CDC to put right by reading our log
+	toAdd    = iota // to be registered or, with Pull, corrected by the next pull
 	toZone          // to be added, once the CDC has their zones
-	toRemove        // ours
+	toRemove        // ours, and to be de-registered
 	toTry           // perhaps ours, so the CDC may refuse to remove them
 	inGrace         // stale, unless a link or an address turns up
 	numQueues
@@ -74,7 +74,8 @@ func (r *Record) sort(now time.Time) {
 	r.queues, r.changed, r.sorted = queues, make(map[endpoint.Key]bool), now
 }
 
-// relay has the peers that are up remove, once, what the others are cut off from removing.
+// relay has the connected peers remove the entries that a disconnected peer cannot. It asks
+// them once for each entry.
 func (r *Record) relay() {
 	peers := r.peers()
 	for _, down := range peers {
@@ -101,14 +102,15 @@ func (r *Record) relay() {
 	}
 }
 
-// mayBelong reports whether an entry that was found at the CDC is offered on a link where
-// that may yet be met, or is one that a wildcard may yet stand for.
+// mayBelong reports whether an entry that was found at the CDC may still turn out to be
+// wanted. That is so if it is offered on a link where the CDC may yet be discovered, or if
+// a wildcard may yet expand to it.
 func (r *Record) mayBelong(now time.Time, k endpoint.Key) bool {
 	s, age, wildcard := r.s, now.Sub(r.since), wildcardOf(k)
 	unsettled := func(link string) bool {
 		since, works := s.Machine.WorkingSince(link)
 		return !works || now.Sub(since) < settle || slices.ContainsFunc(s.records, func(p *Record) bool {
-			return p.links == nil && (p.heardOn == link || p.heardOn == "") // It has yet to say who it is.
+			return p.links == nil && (p.heardOn == link || p.heardOn == "") // That CDC has not given its NQN yet.
 		})
 	}
 	return age < machine.Outage && slices.ContainsFunc(slices.Concat(s.offers[k], s.offers[wildcard]), func(o Offer) bool {

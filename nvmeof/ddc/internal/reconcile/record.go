@@ -16,8 +16,8 @@ type Record struct {
 	s                     *State
 	id, instance, heardOn string
 	nqn                   fabrics.NQN // empty if it has no unique one
-	links                 []string    // where it has been met; a link that fails stays
-	since                 time.Time   // when the graces for stale entries began
+	links                 []string    // where the CDC has been discovered; a link that fails stays
+	since                 time.Time   // when the grace periods for stale entries began
 
 	held    map[endpoint.Key]holding // a key that is not here is absent at the CDC
 	changed map[endpoint.Key]bool    // the keys to sort into the queues
@@ -25,15 +25,15 @@ type Record struct {
 	sorted  time.Time // when that was last done, or zero if it is due
 	sent    sent      // the command in flight
 	tries   [numOps]try
-	recheck time.Time // when to look for what a command of an earlier run has done
+	recheck time.Time // when to check for the effects of an earlier run's commands
 
 	up, left bool
 	lost     error // why it is not up, until all is well again
 	failed   bool  // a try has failed since the last withdrawal
-	unread   bool  // held is yet to be compared with the CDC
-	exact    bool  // the CDC says what it holds for whom
+	unread   bool  // held has not been compared with the CDC yet
+	exact    bool  // the CDC gives exact readings
 	synced   bool  // it has been up to date on this connection
-	cleared  bool  // and the last time, that meant holding nothing
+	cleared  bool  // it held nothing when it was last up to date
 	pull     pull
 	zones    zones
 }
@@ -41,7 +41,7 @@ type Record struct {
 // A holding is an entry that a CDC has from us, or may have.
 type holding struct {
 	entry   fabrics.Entry
-	sure    bool // the CDC has it just so; otherwise the outcome is unknown
+	sure    bool // the CDC is known to have exactly this entry; otherwise the outcome is unknown
 	found   bool // this run did not send it
 	guessed bool // it may be another DDC's
 	shown   bool // the CDC's discovery log had it
@@ -55,7 +55,8 @@ func (r *Record) peers() []*Record {
 	})
 }
 
-// Links returns the links whose entries the CDC should hold, and those whose entries it may.
+// Links returns the links whose entries the CDC should hold, and the links whose entries it
+// may keep.
 func (r *Record) Links() (should, may []string) {
 	for _, p := range r.peers() {
 		if p == r || r.nqn != "" {
@@ -67,8 +68,8 @@ func (r *Record) Links() (should, may []string) {
 	return should, slices.Concat(should, may, r.pull.links)
 }
 
-// Meet notes who the CDC is and on which link it was reached, and reports whether
-// that is news. An empty NQN stands for one that is not unique.
+// Meet records the CDC's NQN and the link on which it was reached, and reports whether
+// either is new. An empty NQN stands for one that is not unique.
 func (r *Record) Meet(now time.Time, nqn fabrics.NQN, link string) bool {
 	if r.links != nil && r.nqn != nqn { // Another CDC has taken its place.
 		old := *r
@@ -100,7 +101,7 @@ func (r *Record) Connected(now time.Time) {
 	r.doubtAll()
 }
 
-// restart forgets the failures, and has held compared with the CDC.
+// restart forgets the failures, and schedules a comparison of held with the CDC.
 func (r *Record) restart(now time.Time) {
 	r.unread, r.pull = true, pull{}
 	if r.tries = [numOps]try{Read: {failures: r.tries[Read].failures}}; !r.s.Pull || r.s.withdrawn {
@@ -129,7 +130,7 @@ func (r *Record) Leave(now time.Time) {
 
 func (r *Record) hold(k endpoint.Key, h holding) { r.held[k], r.changed[k] = h, true }
 
-// doubt notes that the CDC may no longer have what it was given under a key.
+// doubt marks the entry with a key as unknown, because the CDC may no longer have it.
 func (r *Record) doubt(k endpoint.Key) {
 	if h, ok := r.held[k]; ok {
 		h.sure = false
@@ -180,9 +181,10 @@ func (r *Record) Status(now time.Time) Status {
 	return Status{r.synced && !r.cleared && err == nil, busy || err != nil || r.threatened(), err}
 }
 
-// Withdrawal reports whether every CDC has been cleared or has failed since the last
-// withdrawal. The error names each that is not clear, with cause if it is still at
-// work. One link to a CDC with a unique NQN is enough, unless we are pushing on another.
+// Withdrawal reports whether every CDC has either removed all the entries or failed, since
+// the last withdrawal began. The error names each CDC that may still have entries, with
+// cause if its attempt is still running. For a CDC with a unique NQN, success on one link
+// is enough, unless we are pushing on another.
 func (s *State) Withdrawal(now time.Time, cause error) (over bool, all error) {
 	over = true
 	for _, r := range s.records {

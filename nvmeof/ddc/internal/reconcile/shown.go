@@ -9,7 +9,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
-// Shown is the entries with a zone that one CDC may pull.
+// Shown is the set of zoned entries that one CDC may pull.
 type Shown map[zoning.Member]bool
 
 // Has reports whether e is among them.
@@ -27,8 +27,8 @@ func (s *State) Shown() map[fabrics.NQN]Shown {
 // Stale reports whether the log needs a new generation, as it may after [Record.Done].
 func (s *State) Stale() bool { return s.offered > s.Generation }
 
-// show decides what the CDC may pull, once it has answered. An entry that it has been shown
-// stays while it has any zone.
+// show decides which zoned entries the CDC may pull, once it has answered about the zones.
+// An entry that it has been shown stays for as long as the entry has any zone.
 func (r *Record) show() {
 	s, z := r.s, &r.zones
 	next := make(Shown)
@@ -45,8 +45,8 @@ func (r *Record) show() {
 	}
 }
 
-// reshow follows a change of the offers with one key. An entry that was open to all stays
-// in the log while its zone is being made, and one that comes anew waits for that.
+// reshow applies a change to the offers with one key. An entry that was open to all hosts
+// stays in the log while its zone is being made. A new entry waits for its zone.
 func (s *State) reshow(old, offers []Offer) {
 	zoned := slices.ContainsFunc(offers, func(o Offer) bool { return o.Hosts != nil })
 	for _, r := range s.records {
@@ -64,7 +64,7 @@ func (s *State) reshow(old, offers []Offer) {
 	}
 }
 
-// MetSince returns when the CDC with a unique NQN was first met, or zero.
+// MetSince returns when the CDC with a unique NQN was first discovered, or zero.
 func (s *State) MetSince(nqn fabrics.NQN) (first time.Time) {
 	for _, r := range s.records {
 		if r.nqn == nqn && (first.IsZero() || r.since.Before(first)) {
@@ -74,9 +74,9 @@ func (s *State) MetSince(nqn fabrics.NQN) (first time.Time) {
 	return first
 }
 
-// DoubtZones says that a CDC has connected to pull. It may have restarted, and so is to
-// be kept waiting until [State.ZonesSettled]: to show it the entries could open them to
-// all, and to hide them would remove them.
+// DoubtZones records that a CDC has connected to pull. It may have restarted and lost the
+// zones, so the caller keeps it waiting until [State.ZonesSettled]. Showing it the zoned
+// entries could reveal them to all hosts, and hiding them would remove them.
 func (s *State) DoubtZones(nqn fabrics.NQN) {
 	for _, r := range s.records {
 		if r.nqn == nqn && s.Zoning {

@@ -1,15 +1,33 @@
-// Package reconcile decides what a DDC sends to its CDCs. It has no goroutine, lock,
-// clock or I/O, and is not safe for concurrent use.
+// Package reconcile decides what a DDC sends to its CDCs. It has no goroutine, lock, clock
+// or I/O, and is not safe for concurrent use.
 //
-// A [State] has the entries that the DDC offers, and a [Record] for each CDC on each
-// link, which says what that CDC is known to hold. The caller passes on each event,
-// asks [Record.Next] for the command that narrows the difference, carries it out and
-// reports the result. The work grows with the keys that have changed.
+// # Terms
 //
-// Two records are peers if they may be of one CDC: they have the same NQN, or neither
-// has a unique one. Peers with an NQN want the entries of all their links. The others
-// each want only their own, but none removes what another wants, because hosts
-// disconnect a path that leaves the log.
+//   - An [Offer] is an entry that the CDCs on some links should hold.
+//   - A [Record] is the registration state of one CDC on one link: what that CDC is known
+//     to hold. A [State] has all the offers and records.
+//   - A stale entry is one that a CDC holds from an earlier run or a late command, and
+//     should not.
+//   - A withdrawal is the time between Deregister and Register of the DDC, in which the
+//     CDCs should hold nothing.
+//   - A reading is exact if the CDC says which controller registered each entry, as package
+//     cdc does.
+//   - Two records are peers if they may describe the same CDC: they have the same NQN, or
+//     neither has a unique one. Peers with an NQN should hold the offers of all their
+//     links. Peers without one should each hold only the offers of their own link. But none
+//     of them removes an entry that another should hold, because hosts disconnect a path
+//     that leaves the log.
+//
+// # Steps
+//
+//  1. Call [State.SetOffers] for each key that changes, and [State.Open] for each CDC.
+//  2. Pass each event of that CDC to its record, such as [Record.Connected] and
+//     [Record.Lost].
+//  3. Ask [Record.Next] for the command that reduces the difference, carry it out, and pass
+//     the result to [Record.Done].
+//
+// The work is proportional to the number of keys that have changed. The transcripts in
+// testdata show each rule.
 package reconcile
 
 import (
@@ -24,8 +42,8 @@ import (
 // maxRecords bounds the records that are kept of CDCs that have left.
 const maxRecords = 256
 
-// An Offer is an entry for the CDCs on some links, or without Links for all. One at
-// 0.0.0.0 or :: is never sent: it says that entries at other addresses may yet come.
+// An Offer is an entry for the CDCs on some links, or without Links for all. An offer at
+// 0.0.0.0 or :: is never sent. It says that entries at other addresses may still appear.
 type Offer struct {
 	Entry fabrics.Entry
 	Links []string
@@ -40,24 +58,24 @@ func (o Offer) IsOn(links []string) bool {
 // A State is the registration of one DDC. The caller keeps the exported fields current.
 type State struct {
 	Pull       bool   // the CDCs read our log, and get DIM commands only to remove entries
-	Name       string // in our DIM commands
+	Name       string // the name that our DIM commands carry
 	Sole       bool   // no other controller can have our NQN
 	Zoning     bool   // we keep a zone group at each CDC; an offer with Hosts sets it
 	Machine    *machine.State
 	Generation uint64 // of our log
 
 	offers    map[endpoint.Key][]Offer
-	order     map[endpoint.Key]int // in which the offers were made
+	order     map[endpoint.Key]int // the order in which the offers were made
 	count     int
-	offered   uint64 // the first generation that has the offers as they are
+	offered   uint64 // the first generation of our log that has the current offers
 	withdrawn bool
 	records   []*Record
 	shown     map[fabrics.NQN]Shown // by CDC, with Pull
 	late      []sent                // the commands that went unanswered
 }
 
-// SetOffers replaces the offers with a key, from the next generation on. Of several for
-// one CDC, the last counts.
+// SetOffers replaces the offers with a key, from the next generation on. If several apply
+// to one CDC, the last one wins.
 func (s *State) SetOffers(k endpoint.Key, offers []Offer) {
 	if s.offers == nil {
 		s.offers, s.order = make(map[endpoint.Key][]Offer), make(map[endpoint.Key]int)
@@ -80,8 +98,8 @@ func (s *State) SetOffers(k endpoint.Key, offers []Offer) {
 	}
 }
 
-// SetWithdrawn begins or ends a withdrawal, in which the CDCs are to hold nothing. To
-// begin it again is a new try.
+// SetWithdrawn begins or ends a withdrawal, in which the CDCs are to hold nothing.
+// Beginning it again starts a new attempt.
 func (s *State) SetWithdrawn(now time.Time, withdrawn bool) {
 	if s.withdrawn = withdrawn; withdrawn {
 		clear(s.shown)
@@ -107,8 +125,8 @@ func (r *Record) wanted(k endpoint.Key, links []string) (Offer, bool) {
 	return Offer{}, false
 }
 
-// Open returns the record of a CDC that is advertised on a link, or on none. The id
-// is that of the advertisement, by which a CDC that returns is known.
+// Open returns the record of a CDC that is advertised on a link, or on none. The id is that
+// of the advertisement, which identifies a CDC that returns.
 func (s *State) Open(id, instance, link string) *Record {
 	if i := slices.IndexFunc(s.records, func(r *Record) bool { return r.id == id && r.left }); i >= 0 {
 		s.records[i].left, s.records[i].lost = false, nil
@@ -126,7 +144,7 @@ func (s *State) add(r *Record) {
 	s.records = append(s.records, r)
 }
 
-// CDCs returns the links on which each CDC with a unique NQN has been met.
+// CDCs returns the links on which each CDC with a unique NQN has been discovered.
 func (s *State) CDCs() map[fabrics.NQN][]string {
 	all := make(map[fabrics.NQN][]string)
 	for _, r := range s.records {

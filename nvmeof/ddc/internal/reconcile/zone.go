@@ -29,18 +29,18 @@ var rezone = wait.Backoff{First: 200 * time.Millisecond, Limit: 30 * time.Second
 type zones struct {
 	offered group // the zones of the offers
 	wanted  group // and those of the entries that the CDC may still hold
-	unshown bool  // with Pull, not all that is offered is in our log
-	planned bool  // these are up to date
+	unshown bool  // with Pull, some offered entries are not in our log yet
+	planned bool  // the fields above are up to date
 
 	held    group // as it was last read or written
-	known   bool  // it is that still
-	written bool  // on this connection, so that the CDC closes it at a change
+	known   bool  // the CDC is known to have held still
+	written bool  // the group was written on this connection, so the CDC closes it at a change
 	off     bool  // the CDC takes no zones from us
-	doubted bool  // since the command in flight was sent
+	doubted bool  // held became unknown after the command in flight was sent
 	settled bool  // the CDC has answered since [State.DoubtZones]
 }
 
-// doubtZones has the group read again.
+// doubtZones schedules another reading of the group.
 func (r *Record) doubtZones() { r.zones.known, r.zones.doubted, r.sorted = false, true, time.Time{} }
 
 // planZones works out the group that the CDC should have. It is the same for all peers.
@@ -69,7 +69,7 @@ func (r *Record) planZones() {
 		if z.wanted[m] != nil || z.held[m] == nil || slices.ContainsFunc(s.offers[k], func(o Offer) bool { return o.Hosts == nil && !s.withdrawn && o.IsOn(links) }) {
 			return
 		}
-		// An entry in its grace follows the hosts of the offer to which it may belong.
+		// An entry in its grace period gets the hosts of the offer to which it may belong.
 		for _, of := range []endpoint.Key{k, wildcardOf(k)} {
 			s.zone(z.wanted, k, of, func(Offer) bool { return true })
 		}
@@ -89,7 +89,7 @@ func (r *Record) planZones() {
 			}
 		}
 	}
-	if r.unread && !slices.ContainsFunc(peers, func(p *Record) bool { return p.up && !p.unread }) { // Any may be there.
+	if r.unread && !slices.ContainsFunc(peers, func(p *Record) bool { return p.up && !p.unread }) { // The CDC may hold any entry.
 		for m, hosts := range z.held {
 			if z.wanted[m] == nil {
 				z.wanted[m] = hosts
@@ -107,7 +107,7 @@ func (s *State) zone(g group, k, of endpoint.Key, test func(Offer) bool) {
 	}
 }
 
-// covers reports whether the CDC is known to show m to none but its hosts.
+// covers reports whether the CDC is known to show m only to the hosts of its offer.
 func (z *zones) covers(m zoning.Member) bool {
 	return z.known && !z.off && z.held[m] != nil && !slices.ContainsFunc(z.held[m], func(host fabrics.NQN) bool {
 		_, permitted := slices.BinarySearch(z.offered[m], host)
@@ -127,7 +127,7 @@ func (r *Record) mayGive(o Offer) bool {
 func (r *Record) zoneOp() Op {
 	op := r.groupOp()
 	if op == None && r.zones.unshown && !r.zones.off {
-		return ReadZones // An entry has come back to a zone that it had not yet left.
+		return ReadZones // An entry is offered again before its old zone was removed.
 	}
 	return op
 }
@@ -146,8 +146,8 @@ func (r *Record) groupOp() Op {
 	return None
 }
 
-// Zoned reports whether the connection is to stay open, since its end tells of a change
-// to the group.
+// Zoned reports whether the connection must stay open, because the CDC signals a change to
+// the group by closing it.
 func (r *Record) Zoned() bool { return len(r.zones.wanted) > 0 }
 
 func (r *Record) sendZones(op Op) Command {
@@ -170,7 +170,7 @@ func (r *Record) zonesDone(now time.Time, c sent, err error) {
 		err = fmt.Errorf("%w: a CDC without a unique NQN cannot be told from a host when it pulls", errors.ErrUnsupported)
 	}
 	absent := errors.Is(err, zoning.ErrDisabled) || errors.Is(err, errors.ErrUnsupported)
-	final := true // Nothing but a pause would change the answer.
+	final := true // An immediate retry would get the same answer.
 	switch {
 	case err == nil && c.Op == ReadZones:
 		z.known, final = !z.doubted, false
