@@ -85,7 +85,7 @@ func (s *sightings) all() map[fabrics.NQN]Endpoint {
 
 // Inventory returns every host and DDC that has a record, and the latest 65,536 that have
 // been connected, in the order of their NQNs. What no record holds, such as the times,
-// starts anew when the CDC does.
+// starts again when the CDC does.
 func (c *CDC) Inventory() []Endpoint {
 	r := c.registry
 	known := r.seen.all()

@@ -39,7 +39,7 @@ type registry struct {
 	unknown     map[fabrics.NQN]bool
 	writeFailed wait.Signal
 
-	zones       *zoneIndex                // in force; nil if zoning is off
+	zones       *zoneIndex                // active; nil if zoning is off
 	originators map[fabrics.NQN]time.Time // the DDCs with zone groups, and when each last disconnected
 }
 

@@ -27,7 +27,7 @@ type Namespace struct {
 	// UUID identifies the data to hosts, which take namespaces with the same UUID for one
 	// volume. The default is derived from the machine's id (else its name), the subsystem's
 	// name, ID and Device: it survives a reboot, and two machines with one configuration do
-	// not pass for one volume. Set it, and [Subsystem.Serial], if several machines do serve
+	// not look like one volume. Set it, and [Subsystem.Serial], if several machines do serve
 	// the same data. Set it too if different data can appear under one device path.
 	UUID fabrics.UUID
 

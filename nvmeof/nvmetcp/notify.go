@@ -58,7 +58,7 @@ func (s *session) openLogs() {
 }
 
 // updateEvents applies change and sends the events that are then due, each from
-// a goroutine of its own so that a stalled peer holds up no other.
+// a goroutine of its own so that a stalled peer delays no other.
 func (s *session) updateEvents(change func(*eventState)) {
 	e := &s.events
 	e.mu.Lock()

@@ -133,7 +133,7 @@ func (s *session) entryQuery(lsp uint8) logs.Query[fabrics.Entry] {
 	if opts.PortLocal {
 		also(cfg.PortFilter(s.peer))
 	}
-	// DUPRETINFO is clear, or nvme-cli would pass over the port in use.
+	// DUPRETINFO is clear, or nvme-cli would skip the port in use.
 	own := fabrics.Entry{Kind: fabrics.CurrentDiscovery, NQN: s.name, Transport: fabrics.TCP, Addr: s.peer.Local, Persistent: true}
 	if cfg.OwnEntry && own.Validate() == nil {
 		q.First = logs.NewItem(s.secured(own))

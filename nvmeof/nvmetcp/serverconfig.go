@@ -158,7 +158,7 @@ type ServerConfig struct {
 	Timeout time.Duration
 
 	// IdleTimeout is how long a peer without a keep alive timeout of its own
-	// may be silent. The default is 2 minutes.
+	// may be idle. The default is 2 minutes.
 	IdleTimeout time.Duration
 
 	// Logger is told of refusals and of connections that end badly. Nil is silent.

@@ -29,7 +29,7 @@ type ZoningHooks struct {
 	Get func(context.Context, Peer, zoning.GroupID) (zoning.Group, error)
 
 	// Put adds or replaces a valid group, which it may keep, and gives it a new
-	// generation. The peer takes nil to mean that the group is in force.
+	// generation. The peer takes nil to mean that the group is active.
 	Put func(context.Context, Peer, zoning.Group) error
 
 	// Remove removes a group, or returns [zoning.ErrNotFound].

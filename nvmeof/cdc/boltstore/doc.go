@@ -29,7 +29,7 @@
 //
 // Version 2 adds the bucket "values", which maps names to what is kept beside the records.
 // Each counts in the digest as a record whose key is a zero byte and the name. A file has
-// version 2 only while it holds a value, so that a release which would pass over the
+// version 2 only while it holds a value, so that a release which would ignore the
 // value refuses the file. An unknown name is an [ErrNewer] too, as is an unknown member
 // in the value "zones", which is a [zoning.DB] as a JSON object.
 //

@@ -18,7 +18,7 @@ const (
 	generationsPerTerm = 1 << 40
 
 	// These bound the IDs that a term reserves at a time. There are only 65,519, and those
-	// that a term has reserved but not used are passed over.
+	// that a term has reserved but not used are skipped.
 	minControllers = 32
 	maxControllers = 1024
 )

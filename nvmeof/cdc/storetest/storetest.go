@@ -76,7 +76,7 @@ func (s *subject) close() {
 	}
 }
 
-// reopen opens the store anew, and returns what it holds.
+// reopen opens the store again, and returns what it holds.
 func (s *subject) reopen() cdc.State {
 	s.Helper()
 	s.close()
@@ -88,7 +88,7 @@ func (s *subject) reopen() cdc.State {
 	return got
 }
 
-// restart opens the store anew, and checks that it holds what it should.
+// restart opens the store again, and checks that it holds what it should.
 func (s *subject) restart() {
 	s.Helper()
 	got := s.reopen()

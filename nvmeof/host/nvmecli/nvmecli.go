@@ -73,7 +73,7 @@ type site struct {
 //     secrets and keys that are set already stay.
 //
 // Each problem names a line or setting that is not honored, and holds no secret. The
-// rest is in force. An error means that a file could not be read, and changes nothing.
+// rest applies. An error means that a file could not be read, and changes nothing.
 func Configure(dir string, view *host.Config, connect *host.ConnectConfig) (problems []error, err error) {
 	s := &site{host: view.Host}
 	if err := s.read(dir); err != nil {

@@ -82,7 +82,7 @@ func (s *site) credentials(_ context.Context, a fabrics.Association) (c fabrics.
 }
 
 // discoveryKeys has keys only for a controller that the files reach with TLS, and then
-// does not let it be reached in the clear.
+// does not let it be reached without TLS.
 func (s *site) discoveryKeys(ctx context.Context, a fabrics.Association) (keys []fabrics.PSK, err error) {
 	for _, e := range s.at(a.Remote) {
 		if !e.discovery || !e.options.TLS {

@@ -17,7 +17,7 @@ type Conn interface {
 	Outdated()
 
 	// Go calls f, which calls the log's filter, in another goroutine. If the peer does
-	// not want to hear of changes, it reports false instead.
+	// not want events, it reports false instead.
 	Go(f func()) bool
 }
 

@@ -25,7 +25,9 @@ type RecordSlot struct {
 }
 
 // NewRecordSlot returns a slot through which [ReadRecord] calls read.
-func NewRecordSlot(read func(context.Context) ([]Contribution, error)) RecordSlot { return RecordSlot{read} }
+func NewRecordSlot(read func(context.Context) ([]Contribution, error)) RecordSlot {
+	return RecordSlot{read}
+}
 
 func (s *RecordSlot) record() *RecordSlot { return s }
 

@@ -18,7 +18,7 @@ type Set[P any] struct {
 	// log. If it is nil they do not.
 	Ready <-chan struct{}
 
-	// Refused and Ended, if they are not nil, hear why the server refused a peer
+	// Refused and Ended, if they are not nil, are told why the server refused a peer
 	// something, and why the connection of an admitted one has ended.
 	Refused, Ended func(P, error)
 

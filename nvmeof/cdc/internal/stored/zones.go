@@ -56,7 +56,7 @@ func EncodeZones(db zoning.DB) ([]byte, error) {
 }
 
 // DecodeZones returns the zones. An error means that they have something of a later
-// release. That is never passed over, since it might narrow a zone.
+// release. That is never ignored, since it might narrow a zone.
 func DecodeZones(data []byte) (zoning.DB, error) {
 	var db zoneDB
 	decoder := json.NewDecoder(bytes.NewReader(data))

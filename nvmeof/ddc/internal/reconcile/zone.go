@@ -20,7 +20,7 @@ import (
 //   - It stays in the group until it has been removed, since a CDC may show to all what
 //     is in no zone.
 //   - If the CDC has no zoning or denies us, the entries go. After any other failure they
-//     stay, because the group in force still hides them and hosts would drop the paths.
+//     stay, because the active group still hides them and hosts would drop the paths.
 
 // rezone is the pause after a failure to read or change the group.
 var rezone = wait.Backoff{First: 200 * time.Millisecond, Limit: 30 * time.Second}
