@@ -10,6 +10,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 )
 
 // A RegistrationMode is the way in which a DDC's subsystems get into a CDC.
@@ -44,11 +45,6 @@ func (r *RegistrationMode) UnmarshalText(text []byte) error {
 	*r = RegistrationMode(i)
 	return nil
 }
-
-// defaultLook is long enough for the second multicast DNS query to be answered. The first
-// query may be lost, or arrive in the second during which a CDC must not repeat an answer
-// (RFC 6762 §5.2, §6).
-const defaultLook = 1250 * time.Millisecond
 
 // AdvertiseConfig says where and how [Advertise] publishes a controller.
 type AdvertiseConfig struct {
@@ -113,7 +109,7 @@ func (cfg *AdvertiseConfig) unlistsForCDCs() bool {
 }
 
 // look returns how long a DDC looks for a CDC.
-func (cfg *AdvertiseConfig) look() time.Duration { return cmp.Or(cfg.LookTime, defaultLook) }
+func (cfg *AdvertiseConfig) look() time.Duration { return cmp.Or(cfg.LookTime, dial.DefaultLook) }
 
 // peers returns the names for which a controller queries: A.3.3 for a DDC, A.4.3 for a CDC.
 func (cfg *AdvertiseConfig) peers(role fabrics.Role) Selection {

@@ -14,6 +14,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
@@ -219,7 +220,7 @@ func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
 	cfg.Retention = cmp.Or(cfg.Retention, defaultRetention)
 	cfg.Pulls = slices.Clone(cfg.Pulls)
-	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, 50_000), cmp.Or(cfg.MaxRecordEntries, 16_384)
+	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, logs.DefaultMaxEntries), cmp.Or(cfg.MaxRecordEntries, 16_384)
 	cfg.MaxPulls = cmp.Or(cfg.MaxPulls, 1024)
 	cfg.Zoning = cfg.Zoning || cfg.Zones != nil
 	if err := cmp.Or(cfg.check(), cfg.checkZoning()); err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
@@ -145,7 +146,7 @@ type Config struct {
 
 // complete fills in the defaults and returns the DDC's unique NQN.
 func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
-	cfg.Logger, cfg.MaxEntries = endpoint.Logger(cfg.Logger), cmp.Or(cfg.MaxEntries, 50_000)
+	cfg.Logger, cfg.MaxEntries = endpoint.Logger(cfg.Logger), cmp.Or(cfg.MaxEntries, logs.DefaultMaxEntries)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
 	if cfg.watchLinks == nil {
 		cfg.watchLinks = sys.WatchLinks

@@ -10,13 +10,11 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/machine"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
-
-// firstLook is how long the DDC takes to discover the CDCs on every link after a start.
-const firstLook = 1250 * time.Millisecond
 
 // firstAddress is how long the DDC waits for the wildcards' addresses after a start. It
 // covers duplicate address detection (RFC 4862 §5.4), and is less than a peer waits for an
@@ -103,7 +101,7 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	})
 	// A pull replaces all the entries at the CDC. So a CDC that reconnects just as we start
 	// must wait until we have discovered it on every link, or it would lose entries.
-	look := time.Until(d.started.Add(cmp.Or(d.cfg.Advertise.LookTime, firstLook)))
+	look := time.Until(d.started.Add(cmp.Or(d.cfg.Advertise.LookTime, dial.DefaultLook)))
 	depends := func(x *export) bool {
 		return len(x.Links) > 0 || x.isWildcard() || !x.AnyHost && d.cfg.policy(x) != Withheld
 	}

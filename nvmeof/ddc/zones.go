@@ -9,6 +9,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc/internal/reconcile"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/dial"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
@@ -98,7 +99,7 @@ func (d *DDC) awaitZones(ctx context.Context, p nvmetcp.Peer) bool {
 	if !d.await(meeting, func() bool { since = d.state.MetSince(nqn); return !since.IsZero() }) {
 		return true
 	}
-	if look := time.Until(since.Add(firstLook)); look > 0 {
+	if look := time.Until(since.Add(dial.DefaultLook)); look > 0 {
 		_ = wait.Sleep(ctx, look) // The wait below looks at the context.
 	}
 	d.update(func() {

@@ -11,6 +11,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/logs"
 )
 
 // A Peer is the other end of one of a server's connections. It is comparable,
@@ -196,7 +197,7 @@ func (c ServerConfig) complete() (ServerConfig, error) {
 	c.Serial = cmp.Or(c.Serial, fmt.Sprintf("%x", serial[:10]))
 	c.Firmware = cmp.Or(c.Firmware, "1")
 	c.MaxConns = cmp.Or(c.MaxConns, 4096)
-	c.MaxEntries = cmp.Or(c.MaxEntries, 50_000)
+	c.MaxEntries = cmp.Or(c.MaxEntries, logs.DefaultMaxEntries)
 	c.Timeout = cmp.Or(c.Timeout, defaultTimeout)
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, 2*time.Minute)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))

@@ -12,6 +12,12 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
+// DefaultLook is how long a DDC looks for CDCs after its start, by default.
+// It is long enough for the second multicast DNS query to be answered. The first
+// query may be lost, or arrive in the second during which a CDC must not repeat an answer
+// (RFC 6762 §5.2, §6).
+const DefaultLook = 1250 * time.Millisecond
+
 // stagger is the head start of each address over the next (RFC 8305 §5).
 const stagger = 250 * time.Millisecond
 

@@ -4,6 +4,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
+// DefaultMaxEntries is the default limit on the entries of a log, for the server and the roles.
+const DefaultMaxEntries = 50_000
+
 // A Set is the logs of one server, and what else only packages cdc and ddc need of it.
 // Its fields must not change once that serves.
 type Set[P any] struct {
