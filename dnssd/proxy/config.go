@@ -60,7 +60,9 @@ type Config struct {
 	AllowLocal bool
 
 	// QueryRate limits the multicast queries that clients can cause, in a second
-	// and in a burst. A question over the limit gets SERVFAIL. The default is 20.
+	// and in a burst. The default is 20. A question that needs one more gets
+	// SERVFAIL, while the cache still answers others.
+	//
 	// A query is one packet for each IP version, and §9.3 advises 20 packets for
 	// Wi-Fi, so give 10 there if the link has both. Ethernet bears more.
 	QueryRate int

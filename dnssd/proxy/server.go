@@ -17,7 +17,7 @@ import (
 // It holds up to 256 TCP connections and 1,024 questions that wait for the link,
 // and browses for up to 64 service types and subtypes. It works on up to 32
 // questions of one connection at a time, and 2,048 over UDP, and answers each when
-// it is ready. A request of over 4,096 bytes gets FORMERR.
+// it is ready. A request that is malformed or over 4,096 bytes gets FORMERR.
 type Server struct {
 	cfg  Config
 	link *link

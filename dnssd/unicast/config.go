@@ -21,24 +21,30 @@ import (
 // Config configures a [Client]. The zero value uses the system's servers and
 // search domain, and does not sign updates.
 type Config struct {
-	// Servers are asked in turn, beginning with the last that answered. Each is
-	// "host:port", or a host alone for port 53. Empty means those of
-	// /etc/resolv.conf, followed as it changes.
+	// Servers are asked in turn, beginning with the last that answered. After
+	// 300 ms of silence the next is asked too. Each is "host:port", or a host
+	// alone for port 53. Empty means those of /etc/resolv.conf, followed as it
+	// changes.
 	Servers []string
 
 	// Domain is where services are browsed for and published. It is required with
 	// Servers, and otherwise defaults to the system's first search domain.
 	Domain dnssd.Name
 
-	// Key signs updates, whose replies must then be signed with it too, and the
-	// queries with which a publisher checks them. Browses are not signed. KeyFile
+	// Key signs updates, whose replies must then be signed with it too. KeyFile
 	// names a file to read it from instead, with [ReadKey].
+	//
+	// A publisher also signs the queries that check its records, so BIND may choose
+	// a view by the key. A server that does not take the key for queries is asked
+	// without it. Browses are not signed, so the view that hosts get must hold the
+	// records.
 	Key     *Key
 	KeyFile string
 
 	// Zone is the zone that holds Domain, and Primary is the server that takes
 	// its updates, in the form of Servers. By default the zone's SOA record tells
-	// both, though one of Servers that holds the zone is tried first.
+	// both. One of Servers that holds the zone is then tried first, and is passed
+	// over after a refusal, SERVFAIL or silence.
 	Zone    dnssd.Name
 	Primary string
 
@@ -52,13 +58,14 @@ type Config struct {
 	// default is made from Host and the machine's id, or else its name.
 	//
 	// A second program with the same owner looks like a restart. If it publishes
-	// the same instance name there is no conflict: the two overwrite each other,
-	// with a warning in the log, so give each its own Owner or Host.
+	// the same instance name there is no conflict: the two overwrite each other
+	// once a TTL and log a warning. When one exits, the name is gone until the
+	// other's next check. So give each its own Owner or Host.
 	Owner string
 
 	// Links names the links whose addresses are published for a service that has
 	// no Addrs. Empty means the service's own Links, or without those every link.
-	// Only a link that is up counts.
+	// Only a link that is up counts. A change is published within 2 seconds.
 	Links []string
 
 	// AllowLocal publishes loopback and link-local addresses too.
@@ -71,7 +78,8 @@ type Config struct {
 	// Lease, if not zero, asks the server to drop the records unless they are
 	// refreshed within that time (RFC 9664). It is at least 30 seconds, and the
 	// RFC advises 30 minutes or more. The client's first update then waits for a
-	// random time of up to 3 seconds (§4.2).
+	// random time of up to 3 seconds (§4.2), and it refreshes the lease at 80 to
+	// 85 % of the time granted. BIND and Knot accept a lease but do not enforce it.
 	Lease time.Duration
 
 	// MinPoll and MaxPoll bound the time after which a browse asks again for a

@@ -13,7 +13,9 @@
 // that a name be unused or bear that mark. So a client takes back its own records
 // after a crash, whatever its addresses are now, and never writes over those of
 // another device or of an administrator. It does not rename: a name that is taken
-// is an [ErrConflict].
+// is an [ErrConflict], and nothing changes. The exception is a host name that has
+// none but the service's addresses, which the client uses and never changes or
+// removes.
 //
 // Two kinds of PTR record keep track of the rest. Those at a host name list the
 // instances that use it, and its addresses go with the last of them. Those at an
@@ -26,7 +28,7 @@
 //
 // All the instances of one type must fit in one DNS message of 65,535 bytes. Each
 // takes 15 bytes and the length of its instance name; in BIND's storage, 3 bytes
-// and the length of its whole name. One more is an [ErrRecordLimit]. Answers to
-// queries are not authenticated. DNS Push (RFC 8765) and GSS-TSIG are not
-// implemented.
+// and the length of its whole name, domain and last dot included. One more is an
+// [ErrRecordLimit]. Answers to queries are not authenticated. DNS Push (RFC 8765)
+// and GSS-TSIG are not implemented.
 package unicast

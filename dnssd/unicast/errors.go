@@ -11,16 +11,39 @@ import (
 
 // The causes of an [Error], for use with [errors.Is].
 var (
-	ErrUnreachable      = errors.New("no answer")
-	ErrBadReply         = errors.New("unusable reply")
-	ErrBadSignature     = errors.New("reply is not signed with the key")
-	ErrBadKey           = errors.New("key not accepted")
-	ErrClockSkew        = errors.New("clocks disagree")
-	ErrRefused          = errors.New("refused")
+	// ErrUnreachable means that the server did not answer.
+	ErrUnreachable = errors.New("no answer")
+
+	// ErrBadReply means that the reply made no sense. See the server's log.
+	ErrBadReply = errors.New("unusable reply")
+
+	// ErrBadSignature means that the reply to a signed update is unsigned or
+	// wrongly signed.
+	ErrBadSignature = errors.New("reply is not signed with the key")
+
+	// ErrBadKey means that the server does not know the key, or has another secret
+	// for it. Knot also says this when its ACL denies an update.
+	ErrBadKey = errors.New("key not accepted")
+
+	// ErrClockSkew means that the two clocks differ by over 5 minutes.
+	ErrClockSkew = errors.New("clocks disagree")
+
+	// ErrRefused means that the server's policy denies the update or the query.
+	ErrRefused = errors.New("refused")
+
+	// ErrNotAuthoritative means that the server does not hold the zone.
 	ErrNotAuthoritative = errors.New("not authoritative")
-	ErrServerFailure    = errors.New("server failure")
-	ErrConflict         = errors.New("name is taken")
-	ErrRecordLimit      = errors.New("too many records at one name")
+
+	// ErrServerFailure means SERVFAIL, or an RCODE with no cause of its own. See
+	// the server's log.
+	ErrServerFailure = errors.New("server failure")
+
+	// ErrConflict means that the instance name or host name belongs to another owner.
+	ErrConflict = errors.New("name is taken")
+
+	// ErrRecordLimit means that a list of instances is at BIND's
+	// max-records-per-type, which is 100 by default, or at the size limit of DNS.
+	ErrRecordLimit = errors.New("too many records at one name")
 )
 
 // ErrNoAddress is wrapped by the error for a service that is to be published with

@@ -21,11 +21,13 @@ import (
 // If the server refuses, Publish and [dnssd.Publication.Update] return an
 // [*Error]. After a failure that may pass by itself, as at boot, they succeed and
 // the client keeps trying; [dnssd.Wait] returns the error. Those are
-// [ErrUnreachable], [ErrServerFailure], [ErrClockSkew] and [ErrNoAddress]. An
-// update that changes no record sends nothing. One that fails in flight, as when
-// its ctx ends, may have reached the server, and is undone. Records that cannot be
-// removed while the server is out of reach or failing are removed later, until the
-// client is closed; it remembers up to 4,096 such names.
+// [ErrUnreachable], [ErrServerFailure], [ErrClockSkew] and [ErrNoAddress]. The wait
+// between tries doubles from 1 to 30 seconds.
+//
+// An update that changes no record sends nothing. One that fails in flight, as when
+// its ctx ends, may have reached the server, so the client undoes it. If records
+// cannot be removed because the server is out of reach or failing, the client tries
+// again every [Config.TTL] and at Close. It remembers up to 4,096 such names.
 //
 // The labels of the host name must be letters, digits and hyphens. No addresses
 // are published for a host outside [Config.Domain], nor for one that somebody else

@@ -31,7 +31,12 @@ var (
 
 // TestChaos has many nodes want one instance name and one host name on a LAN that
 // loses, copies and reorders packets and splits into parts, while they restart,
-// flap and change their records. Two hours after the faults end, all must agree.
+// flap and change their records. The LAN loses 20 % of packets and delays 10 % by up
+// to a second; half of the delayed ones also arrive on time.
+//
+// Two hours after the faults end, the names must be unique and every browser must
+// agree with the truth. In the last half hour there may be no traffic but cache
+// refreshes, backed-off queries and their answers.
 func TestChaos(t *testing.T) {
 	for i := range uint64(*chaosSeeds) {
 		seed := *chaosFirst + i
