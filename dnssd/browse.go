@@ -114,11 +114,11 @@ func (k *EventKind) UnmarshalText(text []byte) error {
 	return fmt.Errorf("%w event %q: use added, updated or removed", ErrInvalid, text)
 }
 
-// An Event reports a change to one service on one link. A service that is heard
+// An Event reports a change to one service on one link. A service that is discovered
 // on two links has events on each, with that link's addresses.
 type Event struct {
 	Kind    EventKind
-	Link    string  // where it was heard; empty for a DNS server
+	Link    string  // where it was discovered; empty for a DNS server
 	Service Service // for Removed, the state that was last reported
 }
 

@@ -12,7 +12,7 @@
 //
 // A link is a network interface, known by its name, such as "eth1". Storage
 // fabrics come in pairs that must stay apart, so an [Event] says on which link
-// it was heard, and a [Service] can be published, or listed, on some links
+// it was discovered, and a [Service] can be published, or listed, on some links
 // only. A DNS server is on no link: its events have an empty Link, and what is
 // published there is seen from all links. [Service.Links] then only chooses which
 // of the machine's addresses are published.

@@ -56,7 +56,7 @@ type Config struct {
 	// that its time as the leader is up. It must be quick, and not call the node.
 	AllowSend func() bool
 
-	// Logger hears of links, name conflicts and failures. Nil means silence.
+	// Logger gets link changes, name conflicts and failures. Nil means silence.
 	Logger *slog.Logger
 }
 

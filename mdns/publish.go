@@ -33,7 +33,7 @@ const recheckLinks = 250 * time.Millisecond
 //
 // A name in Links or UnlistedOn that is not an interface's is [ErrUnknownLink].
 // An update may keep one whose interface has gone. UnlistedOn, which often
-// follows what was heard, may also name one that has just gone or that only
+// follows what was discovered, may also name one that has just gone or that only
 // another node uses.
 //
 // The publication is a [dnssd.HealthReporter] and a [dnssd.Abandoner]. Others forget

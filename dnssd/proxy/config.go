@@ -15,7 +15,7 @@ import (
 
 // A Source has the multicast DNS records of a link, as an mdns.Node does. Its
 // methods are called concurrently. If it is also a [dnssd.Browser], the proxy
-// uses that to keep lists of instances whole.
+// uses that to keep lists of instances complete.
 type Source interface {
 	// Cached returns the records that are known, with the TTLs that they have
 	// left. It sends nothing.

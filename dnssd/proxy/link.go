@@ -157,10 +157,10 @@ func (l *link) lookup(q question, wait time.Duration) ([]dnssd.Record, error) {
 	return records, err
 }
 
-// keepWhole makes sure that the source browses for list, which has instances. While
+// keepBrowsing makes sure that the source browses for list, which has instances. While
 // the cache has one of them no lookup is made, so one whose answer was lost or has
 // expired would otherwise stay missing.
-func (l *link) keepWhole(list dnssd.Name) {
+func (l *link) keepBrowsing(list dnssd.Name) {
 	browser, isBrowser := l.Source.(dnssd.Browser)
 	q, isList := queryFor(list)
 	if !isBrowser || !isList {

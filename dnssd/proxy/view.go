@@ -73,7 +73,7 @@ func (v view) find(name dnssd.Name, t dnssd.RecordType) ([]dnssd.Record, error) 
 	}
 	records, err := v.link.find(name, t, fullWait)
 	if t == dnssd.TypePTR && len(records) > 0 {
-		v.link.keepWhole(name)
+		v.link.keepBrowsing(name)
 	}
 	if t == dnssd.TypeSRV && len(records) > 0 && len(v.usable(records)) == 0 {
 		// A host with link-local addresses of one family may have better in the other.

@@ -9,16 +9,18 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 )
 
-// A survey is one look at this machine's addresses, taken when it is first needed.
-type survey struct {
+// An addrSnapshot holds this machine's addresses, which it reads when first needed.
+type addrSnapshot struct {
 	*Client
 	links func() ([]netmon.Link, error)
 }
 
-func (c *Client) survey() survey { return survey{c, sync.OnceValues(c.system.links)} }
+func (c *Client) snapshotAddrs() addrSnapshot {
+	return addrSnapshot{c, sync.OnceValues(c.system.links)}
+}
 
 // prefixes returns the addresses of the named links, or of all, that are up.
-func (s survey) prefixes(names []string) ([]netip.Prefix, error) {
+func (s addrSnapshot) prefixes(names []string) ([]netip.Prefix, error) {
 	links, err := s.links()
 	var prefixes []netip.Prefix
 	for _, link := range links {
@@ -30,7 +32,7 @@ func (s survey) prefixes(names []string) ([]netip.Prefix, error) {
 }
 
 // hostAddrs returns the addresses of the host of p, which others share.
-func (s survey) hostAddrs(p *plan, others []*plan) ([]netip.Addr, error) {
+func (s addrSnapshot) hostAddrs(p *plan, others []*plan) ([]netip.Addr, error) {
 	all, err := s.planAddrs(p)
 	if err != nil {
 		return nil, err
@@ -43,7 +45,7 @@ func (s survey) hostAddrs(p *plan, others []*plan) ([]netip.Addr, error) {
 }
 
 // planAddrs returns the addresses that p alone gives its host.
-func (s survey) planAddrs(p *plan) ([]netip.Addr, error) {
+func (s addrSnapshot) planAddrs(p *plan) ([]netip.Addr, error) {
 	if !p.follows() {
 		return slices.Clone(p.service.Addrs), nil
 	}

@@ -15,10 +15,10 @@ const (
 	// maxInFlight bounds the questions that one browse has open.
 	maxInFlight = 64
 
-	// patience is how long a browse bears silence before it reports what it has.
+	// stallTimeout is how long a browse waits for answers before it reports what it has.
 	// A discovery proxy takes 6 seconds to say that a subtype has no instances or
 	// a host no IPv6 address. It leaves time for one retransmission or failover.
-	patience = 500 * time.Millisecond
+	stallTimeout = 500 * time.Millisecond
 )
 
 // Browse implements [dnssd.Browser]. It asks for the instances in [Config.Domain]
@@ -67,7 +67,7 @@ func (c *Client) Reconfirm(ev dnssd.Event) {
 	defer c.mu.Unlock()
 	for b := range c.browses {
 		b.mu.Lock()
-		b.view.doubt(name.Canonical(), time.Now())
+		b.view.expire(name.Canonical(), time.Now())
 		b.mu.Unlock()
 		signal(b.wake)
 	}
@@ -106,14 +106,14 @@ func (b *browse) run(ctx context.Context) {
 	}()
 
 	results := make(chan result, maxInFlight)
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(stallTimeout)
 	defer timer.Stop()
 	signal(b.wake) // not a timer that is due at once; see go.dev/issue/78156
 	var (
-		queue []question
-		open  = make(map[question]bool) // true until a question has proved slow
-		heard bool                      // an answer has come since the last update
-		next  time.Time
+		queue    []question
+		open     = make(map[question]bool) // true until a question has proved slow
+		answered bool                      // an answer has come since the last update
+		next     time.Time
 	)
 	for {
 		stalled := false
@@ -124,7 +124,7 @@ func (b *browse) run(ctx context.Context) {
 			stalled = true
 		case r := <-results:
 			delete(open, r.question)
-			heard = true
+			answered = true
 			b.mu.Lock()
 			b.view.store(r, time.Now(), min(max(r.ttl, c.cfg.MinPoll), c.cfg.MaxPoll))
 			b.mu.Unlock()
@@ -135,14 +135,14 @@ func (b *browse) run(ctx context.Context) {
 		b.mu.Lock()
 		awaited := len(queue) > 0
 		for q, prompt := range open {
-			if stalled && heard { // if none is answered, it is the server that is slow
+			if stalled && answered { // if none is answered, it is the server that is slow
 				open[q], b.view.entries[q].slow = false, true
 			}
 			awaited = awaited || prompt
 		}
 		if stalled || !awaited {
 			queue, next = b.view.update(queue, time.Now())
-			heard = false
+			answered = false
 		}
 		b.mu.Unlock()
 		for ; len(open) < maxInFlight && len(queue) > 0; queue = queue[1:] {
@@ -154,7 +154,7 @@ func (b *browse) run(ctx context.Context) {
 			})
 		}
 		if len(open) > 0 {
-			timer.Reset(patience)
+			timer.Reset(stallTimeout)
 		} else {
 			timer.Reset(time.Until(next))
 		}

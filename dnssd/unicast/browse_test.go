@@ -240,7 +240,7 @@ func TestBrowseTransport(t *testing.T) {
 			}
 		})
 		l := startBrowse(t, f.client())
-		l.expect(t, 2*patience, found)
+		l.expect(t, 2*stallTimeout, found)
 		l.expect(t, time.Minute)
 	})
 }

@@ -19,7 +19,7 @@ type catalog struct {
 	followers int // plans that have this machine's addresses
 
 	due      dueQueue
-	suspects []*publication // whose hosts may need other addresses
+	rechecks []*publication // whose hosts may need other addresses
 }
 
 // A host is what the publications with one host name share.
@@ -93,7 +93,7 @@ func (c *catalog) count(h *host, of *plan, delta int) {
 	}
 	if before == 0 || before+delta == 0 {
 		for p := range h.users {
-			c.suspect(p)
+			c.recheck(p)
 		}
 	}
 }
@@ -115,7 +115,7 @@ func (c *catalog) setState(p *publication, state *written) {
 				other.state.addrs, other.addrs = h.addrs, h.addrs
 			}
 		}
-		if !state.borrowed {
+		if !state.foreignHost {
 			h.holders[p] = struct{}{}
 		}
 	})
@@ -143,10 +143,10 @@ func (c *catalog) sharing(p *publication, next *plan) (plans []*plan) {
 	return plans
 }
 
-// suspect queues p for a look at the addresses of its host.
-func (c *catalog) suspect(p *publication) {
-	if !p.suspected {
-		p.suspected, c.suspects = true, append(c.suspects, p)
+// recheck queues p for a look at the addresses of its host.
+func (c *catalog) recheck(p *publication) {
+	if !p.rechecking {
+		p.rechecking, c.rechecks = true, append(c.rechecks, p)
 	}
 }
 

@@ -36,7 +36,7 @@ func (c *Client) Domains(ctx context.Context, kind DomainKind) ([]dnssd.Name, er
 	ctx, cancel := c.bind(ctx)
 	defer cancel()
 	bases := []dnssd.Name{c.cfg.Domain}
-	prefixes, err := c.survey().prefixes(c.cfg.Links)
+	prefixes, err := c.snapshotAddrs().prefixes(c.cfg.Links)
 	if err != nil {
 		return nil, fmt.Errorf("list this machine's subnets: %w", err)
 	}

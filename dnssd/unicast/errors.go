@@ -109,10 +109,10 @@ func codeName(code int) string {
 	return fmt.Sprintf("RCODE %d", code)
 }
 
-// passing reports whether err may go away without anyone's help, as after a power
+// temporary reports whether err may go away without anyone's help, as after a power
 // failure, when the server, its zone, the network or the clock is ready later than
 // this program.
-func passing(err error) bool {
+func temporary(err error) bool {
 	return errors.Is(err, ErrUnreachable) || errors.Is(err, ErrNoAddress) ||
 		errors.Is(err, ErrServerFailure) || errors.Is(err, ErrClockSkew)
 }

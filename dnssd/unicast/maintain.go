@@ -24,7 +24,7 @@ func (r *publisher) maintain() {
 		if !time.Now().Before(audit) {
 			r.audit(ctx)
 			if r.busy.Lock(ctx) == nil {
-				_ = r.sweep(ctx) // it logs, and the next round tries again
+				_ = r.removeStale(ctx) // it logs, and the next round tries again
 				r.busy.Unlock()
 			}
 			audit = nextAudit()
@@ -49,15 +49,15 @@ func (r *publisher) repair(ctx context.Context, next time.Time) time.Time {
 		return next
 	}
 	defer r.busy.Unlock()
-	if r.untidy {
-		_ = r.sweep(ctx) // it logs, and the next audit tries again
-		r.untidy = false
+	if r.staleLeft {
+		_ = r.removeStale(ctx) // it logs, and the next audit tries again
+		r.staleLeft = false
 	}
 	now := time.Now()
 	if r.followers > 0 && !now.Before(r.nextPoll) {
 		r.nextPoll = now.Add(addrPoll)
 		for _, p := range r.planned {
-			r.suspect(p)
+			r.recheck(p)
 		}
 	}
 	if p := cmp.Or(r.renumbered(), r.overdue(now)); p != nil {
@@ -73,26 +73,26 @@ func (r *publisher) repair(ctx context.Context, next time.Time) time.Time {
 	return next
 }
 
-// renumbered returns the first suspect whose host needs other addresses than at its
-// last try, or nil. It clears those before it.
+// renumbered returns the first of the rechecks whose host needs other addresses than
+// at its last try, or nil. It clears those before it.
 func (r *publisher) renumbered() *publication {
 	type use struct {
 		host   dnssd.Name
 		source string
 	}
-	survey, wanted := r.survey(), make(map[use][]netip.Addr)
-	for ; len(r.suspects) > 0; r.suspects = r.suspects[1:] {
-		p := r.suspects[0]
+	snapshot, wanted := r.snapshotAddrs(), make(map[use][]netip.Addr)
+	for ; len(r.rechecks) > 0; r.rechecks = r.rechecks[1:] {
+		p := r.rechecks[0]
 		if plan := p.plan.Load(); plan != nil {
 			u := use{plan.service.Host.Canonical(), plan.source}
 			if _, ok := wanted[u]; !ok {
-				wanted[u], _ = survey.hostAddrs(plan, r.sharing(p, plan)) // the write reports the error
+				wanted[u], _ = snapshot.hostAddrs(plan, r.sharing(p, plan)) // the write reports the error
 			}
 			if !slices.Equal(wanted[u], p.addrs) {
 				return p
 			}
 		}
-		p.suspected, r.suspects[0] = false, nil
+		p.rechecking, r.rechecks[0] = false, nil
 	}
 	return nil
 }
@@ -106,7 +106,7 @@ func (r *publisher) rewrite(ctx context.Context, p *publication) {
 	now := time.Now()
 	r.settle(p, err)
 	if err == nil {
-		_ = r.sweep(ctx) // the service itself is in place
+		_ = r.removeStale(ctx) // the service itself is in place
 	} else if errors.Is(err, ErrUnreachable) {
 		for other := r.overdue(now); other != nil; other = r.overdue(now) {
 			r.settle(other, err)
@@ -168,7 +168,7 @@ type auditor struct {
 func (a *auditor) intact(ctx context.Context, w *written, addrs []netip.Addr) bool {
 	p := w.plan
 	want := p.records
-	if p.hasHost() && !w.borrowed {
+	if p.hasHost() && !w.foreignHost {
 		want = slices.Concat(want, a.hostRecords(p, addrs))
 	}
 	sets := map[question][]dnssd.Record{newQuestion(p.name, dnssd.TypePTR): nil}
@@ -190,5 +190,5 @@ func (a *auditor) intact(ctx context.Context, w *written, addrs []netip.Addr) bo
 			return false
 		}
 	}
-	return !w.borrowed || writer{Client: a.Client, zone: &zone{servers: []string{a.server}}}.leadsTo(ctx, p.service.Host, addrs)
+	return !w.foreignHost || writer{Client: a.Client, zone: &zone{servers: []string{a.server}}}.resolvesTo(ctx, p.service.Host, addrs)
 }

@@ -52,12 +52,12 @@ type publication struct {
 	plan   atomic.Pointer[plan] // what is wanted; nil before the first update and after Close
 
 	// These belong to whoever has the publisher's lock.
-	state     *written     // nil until an update has succeeded
-	addrs     []netip.Addr // of the host at the last try
-	due       time.Time    // of a retry or of the refresh of a lease; zero for neither
-	index     int          // in the catalog's queue, while it has a due time
-	suspected bool         // it is among the catalog's suspects
-	failures  int          // in a row
+	state      *written     // nil until an update has succeeded
+	addrs      []netip.Addr // of the host at the last try
+	due        time.Time    // of a retry or of the refresh of a lease; zero for neither
+	index      int          // in the catalog's queue, while it has a due time
+	rechecking bool         // it is among the catalog's rechecks
+	failures   int          // in a row
 
 	mu       sync.Mutex
 	held     *dnssd.Service // as it stands on the server

@@ -25,17 +25,17 @@ type publisher struct {
 	busy      wait.Mutex                         // is held across updates, and guards the rest
 
 	catalog
-	ledger    ledger
+	stale     staleNames
 	sizes     listSizes
 	zone      *zone     // nil until it is found, and after a failure
 	notBefore time.Time // of the first update
 	nextPoll  time.Time // of this machine's addresses
-	untidy    bool      // a sweep was cut short, and is left to maintain
+	staleLeft bool      // removeStale was cut short, and maintain must finish it
 	running   bool      // maintain has been started
 }
 
 func (r *publisher) init(c *Client) {
-	r.Client, r.catalog, r.ledger, r.sizes = c, newCatalog(), newLedger(), make(listSizes)
+	r.Client, r.catalog, r.stale, r.sizes = c, newCatalog(), newStaleNames(), make(listSizes)
 	r.wake = make(chan struct{}, 1)
 	if c.cfg.Lease > 0 {
 		r.notBefore = time.Now().Add(jitter(3 * time.Second)) // RFC 9664 §4.2
@@ -66,39 +66,39 @@ func (r *publisher) set(ctx context.Context, p *publication, next *plan) error {
 
 	defer signal(r.wake)
 	err := r.write(ctx, p, next)
-	if err != nil && !passing(err) {
+	if err != nil && !temporary(err) {
 		if p.plan.Load() == nil {
 			// The update may have gone through, and nobody is left to withdraw it.
-			r.tidy(ctx)
-		} else if r.ledger.has(next.name) {
+			r.cleanUp(ctx)
+		} else if r.stale.has(next.name) {
 			r.setDue(p, time.Now()) // to put the old service back
 		}
 		return err
 	}
 	r.setPlan(p, next)
 	if err == nil {
-		r.tidy(ctx)
+		r.cleanUp(ctx)
 	}
 	r.settle(p, err)
 	return nil
 }
 
-// tidy sweeps even if ctx was canceled, but not past its deadline. It leaves the rest to
-// maintain.
-func (r *publisher) tidy(ctx context.Context) {
+// cleanUp removes stale records even if ctx was canceled, but not past its deadline.
+// It leaves the rest to maintain.
+func (r *publisher) cleanUp(ctx context.Context) {
 	limited := context.Background()
 	if deadline, ok := ctx.Deadline(); ok {
 		var cancel context.CancelFunc
 		limited, cancel = context.WithDeadline(limited, deadline)
 		defer cancel()
 	}
-	_ = r.sweep(limited) // it logs, and the next audit tries again
-	r.untidy = limited.Err() != nil
+	_ = r.removeStale(limited) // it logs, and the next audit tries again
+	r.staleLeft = limited.Err() != nil
 }
 
 // write puts a plan of p on the server.
 func (r *publisher) write(ctx context.Context, p *publication, next *plan) error {
-	addrs, err := r.survey().hostAddrs(next, r.sharing(p, next))
+	addrs, err := r.snapshotAddrs().hostAddrs(next, r.sharing(p, next))
 	if err != nil {
 		return err
 	}
@@ -106,19 +106,19 @@ func (r *publisher) write(ctx context.Context, p *publication, next *plan) error
 	if err != nil {
 		return err
 	}
-	leaver := r.written[next.name.Canonical()] // another that is moving away from this name
-	if leaver == p {
-		leaver = nil
-	} else if leaver != nil {
-		r.ledger.enter(leaver.state)
+	previous := r.written[next.name.Canonical()] // another that is moving away from this name
+	if previous == p {
+		previous = nil
+	} else if previous != nil {
+		r.stale.enter(previous.state)
 	}
 	state, err := w.write(ctx, next, addrs, p.state, r.holdsHost(next))
 	if err != nil {
 		r.zone = nil // the primary may have moved
 		return err
 	}
-	if leaver != nil {
-		r.setState(leaver, nil) // it must not remove the name now
+	if previous != nil {
+		r.setState(previous, nil) // it must not remove the name now
 	}
 	r.setState(p, state)
 	r.cfg.Logger.Info("published in DNS", "name", next.name, "host", next.service.Host, "addrs", addrs, "server", w.zone.servers[0])
@@ -129,14 +129,14 @@ func (r *publisher) writer(ctx context.Context) (_ writer, err error) {
 	if r.zone == nil {
 		r.zone, err = r.findZone(ctx)
 	}
-	return writer{r.Client, r.zone, &r.ledger, r.sizes}, err
+	return writer{r.Client, r.zone, &r.stale, r.sizes}, err
 }
 
 // settle reports the outcome of a write and sets the time for the next.
 func (r *publisher) settle(p *publication, err error) {
 	if err != nil {
 		plan := p.plan.Load()
-		p.addrs, _ = r.survey().hostAddrs(plan, r.sharing(p, plan))
+		p.addrs, _ = r.snapshotAddrs().hostAddrs(plan, r.sharing(p, plan))
 		p.failures++
 		pause := backoff.After(p.failures)
 		if p.state != nil && p.state.lease > 0 {
@@ -160,7 +160,7 @@ func (r *publisher) settle(p *publication, err error) {
 
 // remove closes p.
 func (r *publisher) remove(p *publication) error {
-	r.seize()
+	r.lockUrgently()
 	defer r.busy.Unlock()
 	defer signal(r.wake) // also, the host may have fewer addresses now
 	if p.plan.Load() == nil {
@@ -168,34 +168,34 @@ func (r *publisher) remove(p *publication) error {
 	}
 	r.drop(p)
 	defer p.report(nil, net.ErrClosed)
-	return r.sweep(context.Background())
+	return r.removeStale(context.Background())
 }
 
-// abandon closes p, and forgets its records so that no sweep removes them.
+// abandon closes p, and forgets its records so that they are not removed as stale.
 func (r *publisher) abandon(p *publication) {
-	r.seize()
+	r.lockUrgently()
 	defer r.busy.Unlock()
 	defer signal(r.wake)
 	if plan := p.plan.Load(); plan != nil {
 		r.drop(p)
-		delete(r.ledger.instances, plan.name.Canonical())
+		delete(r.stale.instances, plan.name.Canonical())
 		p.report(nil, net.ErrClosed)
 	}
 }
 
 // close closes every publication.
 func (r *publisher) close() error {
-	r.seize()
+	r.lockUrgently()
 	defer r.busy.Unlock()
 	for _, p := range r.planned {
 		r.drop(p)
 		defer p.report(nil, net.ErrClosed)
 	}
-	return r.sweep(context.Background())
+	return r.removeStale(context.Background())
 }
 
-// seize takes the lock. Upkeep that is stuck on a dead server gives way.
-func (r *publisher) seize() {
+// lockUrgently takes the lock, and interrupts maintain if that is stuck on a dead server.
+func (r *publisher) lockUrgently() {
 	for {
 		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout/10)
 		err := r.busy.Lock(ctx)
@@ -208,9 +208,9 @@ func (r *publisher) seize() {
 	}
 }
 
-// drop moves p from the catalog to the ledger.
+// drop takes p out of the catalog and notes its records as stale.
 func (r *publisher) drop(p *publication) {
-	r.ledger.enter(p.state)
+	r.stale.enter(p.state)
 	r.setPlan(p, nil)
 	r.setState(p, nil)
 	r.setDue(p, time.Time{})

@@ -23,7 +23,7 @@ type update struct {
 	changes       []dns.RR
 	lease         time.Duration
 
-	unsure bool // set by send: a server may have applied it without saying so
+	outcomeUnknown bool // set by send: a server may have applied it without saying so
 }
 
 func newRR(r dnssd.Record, class uint16, ttl time.Duration) dns.RR {
@@ -121,7 +121,7 @@ func (c *Client) send(ctx context.Context, z *zone, u *update) (time.Duration, e
 	var failure error
 	for i, server := range z.servers {
 		lease, err := c.sendTo(ctx, server, z.name, u)
-		u.unsure = u.unsure || leavesDoubt(err)
+		u.outcomeUnknown = u.outcomeUnknown || mayHaveApplied(err)
 		if weight(err) == 0 {
 			z.servers[0], z.servers[i] = server, z.servers[0]
 			return lease, err
@@ -133,9 +133,9 @@ func (c *Client) send(ctx context.Context, z *zone, u *update) (time.Duration, e
 	return 0, failure
 }
 
-// leavesDoubt reports whether an update may have been applied despite err. A server
+// mayHaveApplied reports whether an update may have been applied despite err. A server
 // that forwards it says SERVFAIL when the primary's reply is lost.
-func leavesDoubt(err error) bool {
+func mayHaveApplied(err error) bool {
 	if op, ok := errors.AsType[*net.OpError](err); err == nil || ok && op.Op == "dial" {
 		return false
 	}

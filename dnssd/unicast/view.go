@@ -72,8 +72,8 @@ func (v *view) store(r result, now time.Time, interval time.Duration) {
 	e.records, e.known = r.records, true
 }
 
-// doubt makes the answers about an instance expire, unless they are new.
-func (v *view) doubt(name dnssd.Name, now time.Time) {
+// expire makes the answers about an instance expire, unless they are new.
+func (v *view) expire(name dnssd.Name, now time.Time) {
 	in := v.instances[name]
 	if in == nil {
 		return

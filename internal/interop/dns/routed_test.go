@@ -50,7 +50,7 @@ func TestAcrossARouterByUpdates(t *testing.T) {
 	found.Expect(cdcFound)
 	assert.NotContains(t, s.host.Run(lab.Build(t, "examples/discover"), "-json"), "cdc1", "multicast must not cross")
 
-	t.Log("a DDC registers with the CDC that it finds in DNS, and does not yield")
+	t.Log("a DDC registers with the CDC that it finds in DNS, and keeps advertising")
 	ddc := runExample(t, s.host, "ddc", "-name ddc1 -register push -subsystem "+volume+"@198.51.100.7:4420"+inDNS+" -key "+srv.keyFile)
 	lab.Eventually(t, "the CDC has the volume", func() bool {
 		out, _ := s.host.Try(lab.Build(t, "examples/discover"), strings.Fields("-json -log -timeout 500ms"+inDNS)...)

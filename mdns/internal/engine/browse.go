@@ -120,7 +120,7 @@ func (b *Browse) notice(ptr *entry) {
 		b.e.cache.size += instanceCost
 	}
 	in.ptrs = slices.DeleteFunc(in.ptrs, func(en *entry) bool { return en == ptr })
-	if ptr.fate != gone && (len(in.ptrs) < maxListings || ptr.key == id.Name.Wire()) {
+	if ptr.status != gone && (len(in.ptrs) < maxListings || ptr.key == id.Name.Wire()) {
 		in.ptrs = append(in.ptrs, ptr)
 	}
 	b.e.touch(in)
@@ -163,7 +163,7 @@ func (in *instance) update() {
 		b.sink.Set(in.id, service)
 	}
 	if in.reported {
-		in.delist()
+		in.exempt()
 	} else if in.unresolved == nil {
 		in.unresolved = e.cache.unresolved.PushBack(in)
 	}
@@ -179,7 +179,7 @@ func (in *instance) shareAddrs(host dnssd.Name, addrs []netip.Addr) []netip.Addr
 	return t.addrs
 }
 
-// Zoned returns an address that was heard on a link in a form that can be dialed.
+// Zoned returns an address that was received on a link in a form that can be dialed.
 func Zoned(a netip.Addr, link string) netip.Addr {
 	if a.IsLinkLocalUnicast() {
 		return a.WithZone(link) // which leaves IPv4 as it is
@@ -209,7 +209,7 @@ func (in *instance) resolve() (dnssd.Service, error) {
 // leaving reports whether the service has said goodbye, and its records are
 // about to expire one after another.
 func (in *instance) leaving() bool {
-	stays := func(en *entry) bool { return en.fate < leaving }
+	stays := func(en *entry) bool { return en.status < leaving }
 	return !slices.ContainsFunc(in.ptrs, stays) || !slices.ContainsFunc(in.topics, func(t *topic) bool {
 		return t.typ == dnssd.TypeSRV && slices.ContainsFunc(t.entries.items, stays)
 	})
@@ -221,7 +221,7 @@ func (in *instance) steadyAt() Time {
 	for _, t := range in.topics {
 		hasTXT = hasTXT || t.typ == dnssd.TypeTXT && (t.answered() || t.denied())
 		for _, en := range t.entries.items {
-			if en.fate == flushed && (t.typ == dnssd.TypeA || t.typ == dnssd.TypeAAAA) {
+			if en.status == flushed && (t.typ == dnssd.TypeA || t.typ == dnssd.TypeAAAA) {
 				at = max(at, en.expires-time.Second+rescueWait)
 			}
 		}
@@ -243,7 +243,8 @@ func (in *instance) retract() {
 	in.browse.e.waits.cancel(in)
 }
 
-func (in *instance) delist() {
+// exempt takes the instance off the list of those that may be evicted.
+func (in *instance) exempt() {
 	if in.unresolved != nil {
 		in.browse.e.cache.unresolved.Remove(in.unresolved)
 		in.unresolved = nil
@@ -254,7 +255,7 @@ func (in *instance) delist() {
 func (in *instance) end() {
 	if b := in.browse; b.instances[in.id] == in {
 		in.retract()
-		in.delist()
+		in.exempt()
 		watchOnly(in, nil)
 		delete(b.instances, in.id)
 		b.e.cache.size -= instanceCost
@@ -272,8 +273,8 @@ func (e *Engine) Reconfirm(now Time, id ID) {
 		}
 		for _, t := range b.instances[id].topics {
 			for _, en := range t.entries.items {
-				if en.fate < doubted {
-					en.doom(doubted, graceTime)
+				if en.status < reconfirming {
+					en.expireSoon(reconfirming, graceTime)
 					t.askOnce()
 				}
 			}

@@ -16,10 +16,10 @@ import (
 type cache struct {
 	timers schedule[*entry] // every entry
 
-	size, spareSize int         // in bytes: of everything, and of the spare topics
-	spare           linked.List // of *topic, those without watchers
-	unresolved      linked.List // of *instance
-	full            bool        // too large, with nothing left to evict
+	size, unwatchedSize int         // in bytes: of everything, and of the unwatched topics
+	unwatched           linked.List // of *topic, those without watchers
+	unresolved          linked.List // of *instance
+	full                bool        // too large, with nothing left to evict
 }
 
 // What things are charged to the cache besides their names and data. The
@@ -45,11 +45,11 @@ type topic struct {
 	wire, key string
 	typ       dnssd.RecordType
 
-	entries  bag[*entry]
-	watchers bag[observer]
-	size     int
-	spare    *linked.Element
-	addrs    []netip.Addr // in the A topic of a host: see shareAddrs
+	entries   bag[*entry]
+	watchers  bag[observer]
+	size      int
+	unwatched *linked.Element
+	addrs     []netip.Addr // in the A topic of a host: see shareAddrs
 
 	mark     uint64 // the packet that last flushed it
 	observed Time   // when another's query for it was last counted
@@ -88,7 +88,7 @@ func (l *link) topicFor(wire string, typ dnssd.RecordType) *topic {
 	t := &topic{link: l, wire: wire, key: key, typ: typ, observed: longAgo}
 	t.name, _ = dnssd.NameFromWire(wire)
 	t.seriesAt, t.askedAt = Never, longAgo
-	t.spare = l.e.cache.spare.PushBack(t)
+	t.unwatched = l.e.cache.unwatched.PushBack(t)
 	t.charge(topicCost + 2*len(wire))
 	l.topics[key] = append(siblings, t)
 	return t
@@ -98,17 +98,17 @@ func (t *topic) charge(bytes int) {
 	c := &t.link.e.cache
 	t.size += bytes
 	c.size += bytes
-	if t.spare != nil {
-		c.spareSize += bytes
+	if t.unwatched != nil {
+		c.unwatchedSize += bytes
 	}
 }
 
 // watch makes o hear of changes to t, and has t asked for and kept fresh.
 func (t *topic) watch(o observer) {
 	t.watchers.add(o)
-	if c := &t.link.e.cache; t.spare != nil {
-		c.spare.Remove(t.spare)
-		c.spareSize, t.spare = c.spareSize-t.size, nil
+	if c := &t.link.e.cache; t.unwatched != nil {
+		c.unwatched.Remove(t.unwatched)
+		c.unwatchedSize, t.unwatched = c.unwatchedSize-t.size, nil
 		for _, en := range t.entries.items {
 			if en.plan(); en.overdue() {
 				t.askOnce()
@@ -120,32 +120,32 @@ func (t *topic) watch(o observer) {
 
 // unwatch undoes watch.
 func (t *topic) unwatch(o observer) {
-	if t.watchers.remove(o); t.watchers.len() > 0 || t.spare != nil {
+	if t.watchers.remove(o); t.watchers.len() > 0 || t.unwatched != nil {
 		return
 	}
 	c := &t.link.e.cache
-	c.spareSize, t.spare = c.spareSize+t.size, c.spare.PushBack(t)
+	c.unwatchedSize, t.unwatched = c.unwatchedSize+t.size, c.unwatched.PushBack(t)
 	t.review()
 	t.dropIfUnused()
 }
 
 func (t *topic) dropIfUnused() {
-	if t.spare == nil || t.entries.len() > 0 {
+	if t.unwatched == nil || t.entries.len() > 0 {
 		return
 	}
 	l := t.link
 	t.charge(-t.size)
-	l.e.cache.spare.Remove(t.spare)
+	l.e.cache.unwatched.Remove(t.unwatched)
 	if l.topics[t.key] = slices.DeleteFunc(l.topics[t.key], func(o *topic) bool { return o == t }); len(l.topics[t.key]) == 0 {
 		delete(l.topics, t.key)
 	}
 }
 
-// changed tells those whom it concerns that en came, went or changed its fate.
+// changed tells the watchers that en was added or removed, or has a new status.
 func (t *topic) changed(en *entry) {
 	for _, other := range t.link.topics[t.key] {
 		other.addrs = nil
-		if other.spare == nil && (other == t || other.typ == dnssd.TypeANY || t.typ == dnssd.TypeNSEC) {
+		if other.unwatched == nil && (other == t || other.typ == dnssd.TypeANY || t.typ == dnssd.TypeNSEC) {
 			other.review()
 			for _, o := range other.watchers.items {
 				o.notice(en)
@@ -158,7 +158,7 @@ func (t *topic) changed(en *entry) {
 func (t *topic) denied() bool {
 	nsec := withType(t.link.topics[t.key], dnssd.TypeNSEC)
 	return nsec != nil && t.entries.len() == 0 &&
-		slices.ContainsFunc(nsec.entries.items, func(en *entry) bool { return en.fate == alive && dnswire.Denies(en.key, t.typ) })
+		slices.ContainsFunc(nsec.entries.items, func(en *entry) bool { return en.status == alive && dnswire.Denies(en.key, t.typ) })
 }
 
 // answered reports whether t has its whole answer, so that more queries would
@@ -186,7 +186,7 @@ func (t *topic) appendCurrent(records []dnssd.Record) []dnssd.Record {
 		}
 	}
 	for _, en := range t.entries.items {
-		if en.fate != flushed && en.packet >= latest {
+		if en.status != flushed && en.packet >= latest {
 			records = append(records, en.record())
 		}
 	}
@@ -211,7 +211,7 @@ func (ln *lane) cacheResponse(m *dnswire.Message) {
 		switch {
 		case r.TTL == 0:
 			if en != nil {
-				en.doom(leaving, time.Second) // §10.1
+				en.expireSoon(leaving, time.Second) // §10.1
 			}
 			continue
 		case en == nil && !ln.admits(t, r):
@@ -228,7 +228,7 @@ func (ln *lane) cacheResponse(m *dnswire.Message) {
 	for _, t := range flushes { // §10.2
 		for _, en := range t.entries.items {
 			if en.received+time.Second <= e.now {
-				en.doom(flushed, time.Second)
+				en.expireSoon(flushed, time.Second)
 			}
 		}
 	}
@@ -246,7 +246,7 @@ func (l *link) admits(t *topic, r *dnswire.Record) bool {
 		return !c.full
 	}
 	// The last eighth is kept for changes to what is being watched.
-	return t.entries.len() < maxRRSet && (!c.full || t.spare == nil && c.size < l.e.cfg.CacheSize)
+	return t.entries.len() < maxRRSet && (!c.full || t.unwatched == nil && c.size < l.e.cfg.CacheSize)
 }
 
 // evict removes one thing if the cache is too large, and reports whether it did.
@@ -254,9 +254,9 @@ func (e *Engine) evict() bool {
 	c, eighth := &e.cache, e.cfg.CacheSize/8
 	over := c.size > e.cfg.CacheSize-eighth
 	switch {
-	case c.spare.Len() > 0 && (over || c.spareSize > eighth):
-		t := c.spare.Front().Value.(*topic)
-		t.surveyed = false
+	case c.unwatched.Len() > 0 && (over || c.unwatchedSize > eighth):
+		t := c.unwatched.Front().Value.(*topic)
+		t.complete = false
 		t.entries.items[0].remove()
 		e.stats.Evicted++
 	case c.unresolved.Len() > 0 && (over || c.unresolved.Len() > maxUnresolved):

@@ -38,12 +38,12 @@ func (cl *conflictLimiter) wait(now Time) time.Duration {
 	return 0
 }
 
-// checkResponse holds the records of a response against ours.
+// checkResponse compares the records of a response with ours.
 func (ln *lane) checkResponse(m *dnswire.Message, multicast bool) {
 	if len(ln.claims) == 0 {
 		return
 	}
-	var heard knownAnswers
+	var seen knownAnswers
 	for i := range m.Records {
 		r := &m.Records[i]
 		set, member := ln.lookUp(r)
@@ -56,7 +56,7 @@ func (ln *lane) checkResponse(m *dnswire.Message, multicast bool) {
 		case !halfLeft(r, set) && set.typ != dnssd.TypeNSEC: // §6.6, and the rescue of §10.1
 			ln.queue(set, ln.batchTime())
 		case r.TTL >= set.ttl && set.slots[ln.family].asked: // §7.4
-			if heard.add(set, member); heard.covers(set) {
+			if seen.add(set, member); seen.covers(set) {
 				ln.markSent(set)
 			}
 		}

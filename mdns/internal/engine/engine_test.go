@@ -224,7 +224,7 @@ func TestRandomUseLeavesNothing(t *testing.T) {
 		w.run(2 * time.Hour)
 		for _, n := range w.nodes {
 			require.Equal(t, Never, n.Deadline())
-			require.Zero(t, n.cache.size+n.cache.spareSize+n.backlog+len(n.links[0].claims)+len(n.links[0].lists)+len(n.links[0].topics))
+			require.Zero(t, n.cache.size+n.cache.unwatchedSize+n.backlog+len(n.links[0].claims)+len(n.links[0].lists)+len(n.links[0].topics))
 		}
 	}
 }

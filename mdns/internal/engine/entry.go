@@ -8,17 +8,17 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/medium"
 )
 
-// A fate is what is known of a cached record, in rising order of gravity. Hearing
-// the record again revives it from any but the last.
-type fate uint8
+// A status is what is known of a cached record, from best to worst. Receiving the
+// record again makes it alive, unless it is gone.
+type status uint8
 
 const (
-	alive      fate = iota
-	unanswered      // others asked for it in vain (§10.5)
-	doubted         // the caller found it dead (§10.4)
-	leaving         // it said goodbye (§10.1)
-	flushed         // a newer record replaced it (§10.2)
-	gone            // it is not in the cache
+	alive        status = iota
+	unanswered          // others asked for it and got no answer (§10.5)
+	reconfirming        // the caller found it dead (§10.4)
+	leaving             // it said goodbye (§10.1)
+	flushed             // a newer record replaced it (§10.2)
+	gone                // it is not in the cache
 )
 
 // graceTime is how long a record that seems dead has to show otherwise (§10.4, §10.5).
@@ -33,9 +33,9 @@ type entry struct {
 	received, expires Time
 	ttl               time.Duration
 	packet            uint64 // the packet that it last came in
-	fate              fate
+	status            status
 	unique            bool
-	heard             [medium.Families]bool
+	receivedIn        [medium.Families]bool
 
 	missed Time   // when a query first went without it for an answer
 	listed uint64 // the query that last had it as a known answer
@@ -45,7 +45,7 @@ func (l *link) newEntry(t *topic, r *dnswire.Record) *entry {
 	if t == nil {
 		t = l.topicFor(string(r.Name), r.Type)
 	}
-	en := &entry{topic: t, data: string(r.Data), fate: gone}
+	en := &entry{topic: t, data: string(r.Data), status: gone}
 	if en.key = en.data; en.data != string(r.DataKey) {
 		en.key = string(r.DataKey)
 	}
@@ -69,33 +69,33 @@ func (en *entry) record() dnssd.Record {
 	return dnssd.Record{Name: t.name, Type: t.typ, TTL: left, Data: en.data}
 }
 
-// renew notes that the record was heard.
+// renew notes that the record was received.
 func (en *entry) renew(r *dnswire.Record, f medium.Family, packet uint64) {
 	t := en.topic
 	e := t.link.e
 	// With several SRV or TXT records, which is the latest matters.
-	news := en.fate >= leaving || t.entries.len() > 1 && (t.typ == dnssd.TypeSRV || t.typ == dnssd.TypeTXT)
+	changed := en.status >= leaving || t.entries.len() > 1 && (t.typ == dnssd.TypeSRV || t.typ == dnssd.TypeTXT)
 	en.ttl = min(time.Duration(r.TTL)*time.Second, maxTTL)
 	en.received, en.expires, en.packet = e.now, e.now+en.ttl, packet
-	en.fate, en.heard[f], en.missed = alive, true, longAgo
+	en.status, en.receivedIn[f], en.missed = alive, true, longAgo
 	// One device that wrongly sets the flush bit on a list of services (§10.2)
 	// must not remove all the others.
 	en.unique = r.Flush && (t.typ != dnssd.TypePTR || !t.name.Within(local))
 	en.plan()
-	if t.spare != nil {
-		e.cache.spare.MoveToBack(t.spare)
+	if t.unwatched != nil {
+		e.cache.unwatched.MoveToBack(t.unwatched)
 	}
-	if news {
+	if changed {
 		t.changed(en)
 	}
 }
 
-// doom makes the record expire within the given time, unless it is heard again.
-func (en *entry) doom(f fate, within time.Duration) {
-	if f <= en.fate {
+// expireSoon makes the record expire within the given time, unless it is received again.
+func (en *entry) expireSoon(f status, within time.Duration) {
+	if f <= en.status {
 		return
 	}
-	en.fate, en.expires = f, min(en.expires, en.topic.link.e.now+within)
+	en.status, en.expires = f, min(en.expires, en.topic.link.e.now+within)
 	en.plan()
 	if f >= leaving {
 		en.topic.changed(en)
@@ -107,14 +107,14 @@ func (en *entry) plan() {
 	e := en.topic.link.e
 	next := en.expires
 	switch {
-	case en.topic.spare != nil: // nobody cares (§5.2)
-	case en.fate == doubted:
+	case en.topic.unwatched != nil: // only watched records are refreshed (§5.2)
+	case en.status == reconfirming:
 		for _, left := range [...]time.Duration{3, 7, 9} { // after 1, 3 and 7 s
 			if at := en.expires - left*time.Second; at > e.now {
 				next = at
 			}
 		}
-	case en.fate < doubted:
+	case en.status < reconfirming:
 		for percent := time.Duration(80); percent < 100; percent += 5 { // §5.2
 			if at := e.refreshTime(en.received+en.ttl/100*percent, en.ttl/50); at > e.now {
 				next = min(next, at)
@@ -127,12 +127,12 @@ func (en *entry) plan() {
 
 // overdue reports whether the record is past the time of its first refresh.
 func (en *entry) overdue() bool {
-	return en.fate < leaving && en.topic.link.e.now > en.received+en.ttl/100*80
+	return en.status < leaving && en.topic.link.e.now > en.received+en.ttl/100*80
 }
 
 // refreshTime returns a time less than spread after earliest. It differs at
 // random between nodes (§5.2), but within one it lies on a grid, so that records
-// heard at about the same time are asked for in the same packet.
+// received at about the same time are asked for in the same packet.
 func (e *Engine) refreshTime(earliest Time, spread time.Duration) Time {
 	return earliest + ((e.phase-earliest)%spread+spread)%spread
 }
@@ -150,7 +150,7 @@ func (en *entry) tick() {
 // remove takes the record out of the cache.
 func (en *entry) remove() {
 	t := en.topic
-	en.fate = gone
+	en.status = gone
 	t.link.e.cache.timers.cancel(en)
 	delete(t.link.entries, entryKey{t, en.key})
 	t.entries.remove(en)
@@ -161,5 +161,5 @@ func (en *entry) remove() {
 
 // known reports whether the record belongs in a known-answer list (§7.1).
 func (en *entry) known(now Time) bool {
-	return en.fate == alive && 2*(en.expires-now) >= en.ttl
+	return en.status == alive && 2*(en.expires-now) >= en.ttl
 }

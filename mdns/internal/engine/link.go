@@ -141,8 +141,8 @@ func (e *Engine) removeLink(l *link) {
 // change follows a change of addresses, families or MTU.
 func (l *link) change(state Link) {
 	l.e.cfg.Logger.Info("link changed", "link", state.Name, "addrs", state.Addrs)
-	// A family that is new, or has kept none of its addresses, may be among
-	// strangers (§8). Any other change of addresses is an update (§8.4).
+	// A family that is new, or has kept none of its addresses, may be on another
+	// network (§8). Any other change of addresses is an update (§8.4).
 	moved := false
 	for f, works := range state.Families {
 		kept := func(p netip.Prefix) bool {

@@ -12,7 +12,7 @@ import (
 // query and of its answers, and some to spare.
 const gatherTime = 2*maxDelay + 60*time.Millisecond
 
-// An Answer is a record and the link that it was heard on.
+// An Answer is a record and the link that it was received on.
 type Answer struct {
 	Link   string
 	Record dnssd.Record
@@ -76,8 +76,8 @@ func (lu *Lookup) update() {
 	}
 	var answers []Answer
 	for _, t := range lu.topics {
-		t.surveyed = t.surveyed || lu.e.now >= lu.gatherBy
-		answers = t.link.appendAnswers(answers, t.key, t.typ, t.surveyed)
+		t.complete = t.complete || lu.e.now >= lu.gatherBy
+		answers = t.link.appendAnswers(answers, t.key, t.typ, t.complete)
 	}
 	denied := func(typ dnssd.RecordType) bool {
 		return slices.ContainsFunc(lu.topics, func(t *topic) bool { return t.typ == typ && t.denied() })
@@ -100,9 +100,9 @@ func (e *Engine) Cached(now Time, name dnssd.Name, typ dnssd.RecordType) []Answe
 
 // appendAnswers appends the cached records of a key and type. It leaves out
 // shared ones that were merely overheard, since they may be a part of the truth.
-func (l *link) appendAnswers(answers []Answer, key string, typ dnssd.RecordType, surveyed bool) []Answer {
+func (l *link) appendAnswers(answers []Answer, key string, typ dnssd.RecordType, complete bool) []Answer {
 	for _, t := range l.topics[key] {
-		if (t.typ == typ || typ == dnssd.TypeANY && t.typ != dnssd.TypeNSEC) && (surveyed || t.surveyed || t.answered()) {
+		if (t.typ == typ || typ == dnssd.TypeANY && t.typ != dnssd.TypeNSEC) && (complete || t.complete || t.answered()) {
 			for _, r := range t.appendCurrent(nil) {
 				answers = append(answers, Answer{l.Name, r})
 			}

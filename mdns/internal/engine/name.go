@@ -35,7 +35,7 @@ type name struct {
 	past []pastSet
 }
 
-// A pastSet is an rrset that we no longer have, but may yet hear an echo of.
+// A pastSet is an rrset that we no longer have, but may yet receive a late copy of.
 type pastSet struct {
 	set   *rrset
 	until Time

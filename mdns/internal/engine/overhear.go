@@ -51,9 +51,9 @@ func (ln *lane) overhear(q *inquiry, m *dnswire.Message) {
 	for _, t := range observed {
 		for _, en := range t.entries.items {
 			switch {
-			case en.listed == query || !en.heard[ln.family]:
+			case en.listed == query || !en.receivedIn[ln.family]:
 			case en.missed+missWindow >= e.now:
-				en.doom(unanswered, graceTime)
+				en.expireSoon(unanswered, graceTime)
 			default:
 				en.missed = e.now
 			}

@@ -42,7 +42,7 @@ func (p *packer) add(set *rrset) bool {
 		p.spill(set)
 		return true
 	}
-	if p.offerFor(set); !empty && p.w.Len()+p.reserved > p.room {
+	if p.planExtrasFor(set); !empty && p.w.Len()+p.reserved > p.room {
 		p.w.Rewind(mark)
 		p.extras, p.reserved = p.extras[:extras], reserved
 		return false
@@ -57,9 +57,9 @@ func (p *packer) addLegacy(set *rrset) bool {
 	switch {
 	case set.answered == p.serial:
 	case set.typ == dnssd.TypeNSEC:
-		p.offer(set)
+		p.planExtra(set)
 	case p.try(dnswire.Answer, set):
-		p.offerFor(set)
+		p.planExtrasFor(set)
 	default:
 		return false
 	}
@@ -80,53 +80,53 @@ func (p *packer) spill(set *rrset) {
 	p.flush()
 }
 
-// offerFor plans the additional records for an answer (§6.2, RFC 6763 §12).
-func (p *packer) offerFor(set *rrset) {
+// planExtrasFor plans the additional records for an answer (§6.2, RFC 6763 §12).
+func (p *packer) planExtrasFor(set *rrset) {
 	c := set.owner
 	switch {
 	case c == nil:
 	case !set.unique():
-		p.offer(c.set(dnssd.TypeSRV))
-		p.offer(c.set(dnssd.TypeTXT))
+		p.planExtra(c.set(dnssd.TypeSRV))
+		p.planExtra(c.set(dnssd.TypeTXT))
 		// With all its PTR records at hand, no browser takes the service for a
 		// plainer one, or for an unlisted one.
 		for _, ptr := range c.ptrs {
 			if ptr != set && ptr.owner != nil {
-				p.offer(ptr)
+				p.planExtra(ptr)
 			}
 		}
-		p.offerAddrs(c.host)
+		p.planAddrs(c.host)
 	case set.typ == dnssd.TypeSRV:
-		p.offerAddrs(c.host)
+		p.planAddrs(c.host)
 	case set.typ == dnssd.TypeA || set.typ == dnssd.TypeAAAA:
-		p.offerAddrs(c)
+		p.planAddrs(c)
 	}
 }
 
-// offerAddrs plans a host's addresses, and its NSEC if it lacks a family (§6.2).
-func (p *packer) offerAddrs(host *claim) {
+// planAddrs plans a host's addresses, and its NSEC if it lacks a family (§6.2).
+func (p *packer) planAddrs(host *claim) {
 	for i, set := range host.sets {
 		if i < 2 {
-			p.offer(set)
+			p.planExtra(set)
 		}
 	}
 }
 
-func (p *packer) offer(set *rrset) {
-	if set.offered == p.serial || set.answered == p.serial || !set.live() {
+func (p *packer) planExtra(set *rrset) {
+	if set.planned == p.serial || set.answered == p.serial || !set.live() {
 		return
 	}
 	if s, now := &set.slots[p.lane.family], p.lane.e.now; p.to.IsMulticast() &&
 		(s.sent+multicastInterval > now || s.scheduled() && s.due <= now && s.announcements > 0) {
 		return // it is too soon (§6), or it is about to be an answer itself (§8.3)
 	}
-	set.offered = p.serial
+	set.planned = p.serial
 	p.extras = append(p.extras, set)
 	size := set.size()
 	if set.typ == dnssd.TypeSRV {
 		size -= compression(set.owner.host, &p.lastHost)
 	}
-	if size < p.room/2 { // a larger one takes its chance
+	if size < p.room/2 { // a larger one goes only if room is left
 		p.reserved += size
 	}
 }

@@ -29,7 +29,7 @@ type question struct {
 	askedAt  Time
 	once     bool // a single query is wanted, to refresh a record
 	unicast  bool // the next query asks for a unicast response (§5.4)
-	surveyed bool // everyone has had time to answer
+	complete bool // every responder has had time to answer
 	covered  [medium.Families]bool
 }
 
@@ -44,11 +44,11 @@ func (l *link) askTime() Time {
 
 // review starts or ends the series, after a change to watchers or entries.
 func (t *topic) review() {
-	switch wanted := t.spare == nil && !t.answered() && !t.denied() && inScope(t.name); {
+	switch wanted := t.unwatched == nil && !t.answered() && !t.denied() && inScope(t.name); {
 	case wanted && t.seriesAt == Never:
 		t.startSeries()
 	case !wanted:
-		t.seriesAt, t.once = Never, t.once && t.spare == nil
+		t.seriesAt, t.once = Never, t.once && t.unwatched == nil
 		if !t.once {
 			t.link.questions.cancel(t)
 		}
@@ -63,7 +63,7 @@ func (t *topic) startSeries() {
 
 // askOnce sends one query as soon as it may.
 func (t *topic) askOnce() {
-	if t.spare == nil && inScope(t.name) {
+	if t.unwatched == nil && inScope(t.name) {
 		t.once = true
 		t.link.questions.setBy(t, max(t.link.e.now, t.askedAt+firstInterval))
 	}
@@ -91,7 +91,7 @@ func (t *topic) asked(series bool, extra time.Duration) {
 		t.link.questions.cancel(t)
 		return
 	case series:
-		t.surveyed = t.surveyed || t.interval > 0
+		t.complete = t.complete || t.interval > 0
 		waited := t.interval + max(0, now-t.seriesAt)
 		if t.interval == 0 {
 			waited = firstInterval / 2
@@ -118,7 +118,7 @@ func (t *topic) askedByAnother(f medium.Family) {
 			return
 		}
 	}
-	// The extra time keeps all who heard the query from sending the next at once.
+	// The extra time keeps all who received the query from sending the next at once.
 	t.asked(!t.once, t.link.askTime()-t.link.e.now)
 }
 

@@ -26,7 +26,7 @@ type rrset struct {
 	retired bool
 	users   int32 // of a shared record
 
-	answered, offered uint64 // the packets that it was last put in, or meant for
+	answered, planned uint64 // the packets that it was last put in, or meant for
 	slots             [medium.Families]slot
 }
 

@@ -2,7 +2,7 @@ package engine
 
 import "slices"
 
-// An observer hears of changes to the topics that it watches.
+// An observer is told of changes to the topics that it watches.
 type observer interface {
 	// notice is told of an entry of the topic, or of an NSEC record for it. It
 	// must not change the cache.

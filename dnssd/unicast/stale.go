@@ -11,17 +11,17 @@ import (
 )
 
 const (
-	// maxLedger bounds the names that wait for a server to come back.
-	maxLedger = 4096
+	// maxStaleNames bounds the names that wait for a server to come back.
+	maxStaleNames = 4096
 
-	// maxTraces bounds the earlier traces of each kind, so that their removal fits in an update.
-	maxTraces = 100
+	// maxRefs bounds the earlier refs of each kind, so that their removal fits in an update.
+	maxRefs = 100
 )
 
-// traces are the places outside an instance name that may point to it.
-type traces struct {
+// refs are the places outside an instance name that may point to it.
+type refs struct {
 	lists, hosts []dnssd.Name
-	borrowed     dnssd.Name // a host of the instance that is another's, and left alone
+	foreignHost  dnssd.Name // a host of the instance that is another's, and left alone
 }
 
 // including returns names with name among them.
@@ -32,14 +32,14 @@ func including(names []dnssd.Name, name dnssd.Name) []dnssd.Name {
 	return append(slices.Clip(names), name)
 }
 
-// with returns t and the traces of w.
-func (t traces) with(w *written) traces {
-	t.lists, t.hosts = t.lists[max(0, len(t.lists)-maxTraces):], t.hosts[max(0, len(t.hosts)-maxTraces):]
+// with returns t and the refs of w.
+func (t refs) with(w *written) refs {
+	t.lists, t.hosts = t.lists[max(0, len(t.lists)-maxRefs):], t.hosts[max(0, len(t.hosts)-maxRefs):]
 	for _, list := range w.plan.lists() {
 		t.lists = including(t.lists, list)
 	}
-	if w.borrowed {
-		t.borrowed = w.plan.service.Host
+	if w.foreignHost {
+		t.foreignHost = w.plan.service.Host
 	} else if w.plan.hasHost() {
 		t.hosts = including(t.hosts, w.plan.service.Host)
 	}
@@ -48,7 +48,7 @@ func (t traces) with(w *written) traces {
 
 // unlink adds to u the removal of the pointers to name, but for those that keep,
 // which may be nil, has too.
-func (t traces) unlink(u *update, name dnssd.Name, keep *plan) {
+func (t refs) unlink(u *update, name dnssd.Name, keep *plan) {
 	var kept []dnssd.Name
 	if keep != nil {
 		kept = append(keep.lists(), keep.service.Host)
@@ -60,25 +60,25 @@ func (t traces) unlink(u *update, name dnssd.Name, keep *plan) {
 	}
 }
 
-// A ledger holds what may be on the server beyond the states of the publications:
-// what an update of unknown outcome wrote or let go of, and what is yet to be
-// withdrawn. Only a reply takes something off it. Its keys are canonical.
-type ledger struct {
-	instances map[dnssd.Name]traces
+// staleNames are the names that may have records on the server which no publication
+// accounts for. Either an update with an unknown outcome touched them, or they are yet
+// to be withdrawn. A name stays until the server has replied. The keys are canonical.
+type staleNames struct {
+	instances map[dnssd.Name]refs
 	hosts     map[dnssd.Name]struct{} // that an instance has left
 }
 
-func newLedger() ledger {
-	return ledger{make(map[dnssd.Name]traces), make(map[dnssd.Name]struct{})}
+func newStaleNames() staleNames {
+	return staleNames{make(map[dnssd.Name]refs), make(map[dnssd.Name]struct{})}
 }
 
-func (l *ledger) has(name dnssd.Name) bool {
+func (l *staleNames) has(name dnssd.Name) bool {
 	_, ok := l.instances[name.Canonical()]
 	return ok
 }
 
-// known returns the traces of an instance, with those of w if it is of that name.
-func (l *ledger) known(name dnssd.Name, w *written) traces {
+// known returns the refs of an instance, with those of w if it is of that name.
+func (l *staleNames) known(name dnssd.Name, w *written) refs {
 	t := l.instances[name.Canonical()]
 	if w.is(name) {
 		t = t.with(w)
@@ -86,11 +86,11 @@ func (l *ledger) known(name dnssd.Name, w *written) traces {
 	return t
 }
 
-// note replaces the traces of an instance.
-func (l *ledger) note(name dnssd.Name, t traces) { l.instances[name.Canonical()] = t }
+// note replaces the refs of an instance.
+func (l *staleNames) note(name dnssd.Name, t refs) { l.instances[name.Canonical()] = t }
 
 // enter notes w, which may be nil.
-func (l *ledger) enter(w *written) {
+func (l *staleNames) enter(w *written) {
 	if w != nil {
 		l.note(w.plan.name, l.known(w.plan.name, w))
 	}
@@ -98,7 +98,7 @@ func (l *ledger) enter(w *written) {
 
 // settle takes off an instance that an update has dealt with, and enters the
 // hosts that it had, but for the one that is in use.
-func (l *ledger) settle(name dnssd.Name, t traces, inUse dnssd.Name) {
+func (l *staleNames) settle(name dnssd.Name, t refs, inUse dnssd.Name) {
 	delete(l.instances, name.Canonical())
 	for _, host := range t.hosts {
 		if !host.Equal(inUse) {
@@ -107,12 +107,12 @@ func (l *ledger) settle(name dnssd.Name, t traces, inUse dnssd.Name) {
 	}
 }
 
-// sweep removes from the server what is in the ledger and that no publication
+// removeStale removes from the server the stale names that no publication
 // has or wants. It stops when the server is silent, and gives up what is refused.
 // It keeps what gets SERVFAIL, as from a server that is still loading the zone or
 // cannot reach the primary.
-func (r *publisher) sweep(ctx context.Context) (failure error) {
-	l := &r.ledger
+func (r *publisher) removeStale(ctx context.Context) (failure error) {
+	l := &r.stale
 	silent := false
 	attempt := func(name dnssd.Name, remove func(context.Context, writer) error) (final bool) {
 		limited, cancel := context.WithTimeoutCause(ctx, closeTimeout, fmt.Errorf("%w within %v", ErrUnreachable, closeTimeout))
@@ -136,7 +136,7 @@ func (r *publisher) sweep(ctx context.Context) (failure error) {
 			continue
 		}
 		if attempt(name, func(ctx context.Context, w writer) error {
-			l.note(name, w.traces(ctx, name, l.instances[name]))
+			l.note(name, w.readRefs(ctx, name, l.instances[name]))
 			err := w.withdraw(ctx, name, l.instances[name])
 			if err == nil {
 				r.cfg.Logger.Info("withdrawn from DNS", "name", name)
@@ -159,10 +159,10 @@ func (r *publisher) sweep(ctx context.Context) (failure error) {
 	return failure
 }
 
-// forgetExcess keeps one part of a ledger within its bound.
+// forgetExcess keeps one map of stale names within its bound.
 func forgetExcess[V any](m map[dnssd.Name]V) {
 	for name := range m {
-		if len(m) <= maxLedger {
+		if len(m) <= maxStaleNames {
 			return
 		}
 		delete(m, name)

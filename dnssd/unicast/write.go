@@ -12,30 +12,30 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 )
 
-// A claim is our standing at a name.
-type claim uint8
+// An ownership says who has a name.
+type ownership uint8
 
 const (
-	unused  claim = iota // it has no records
-	ours                 // it bears our mark
-	foreign              // it has records, and is left alone
+	unused  ownership = iota // it has no records
+	ours                     // it bears our mark
+	foreign                  // it has records, and is left alone
 )
 
 // A writer makes the updates of one operation. All that it does to a name rests
 // on a prerequisite, never on the answer to a query.
 type writer struct {
 	*Client
-	zone   *zone
-	ledger *ledger
-	sizes  listSizes
+	zone  *zone
+	stale *staleNames
+	sizes listSizes
 }
 
 // written is what an update left on the server.
 type written struct {
-	plan     *plan
-	addrs    []netip.Addr
-	borrowed bool          // the host name is another's, and has our addresses
-	lease    time.Duration // zero for none
+	plan        *plan
+	addrs       []netip.Addr
+	foreignHost bool          // the host name is another's, and has our addresses
+	lease       time.Duration // zero for none
 }
 
 // is reports whether w, which may be nil, is of the instance with that name.
@@ -43,9 +43,9 @@ func (w *written) is(name dnssd.Name) bool { return w != nil && w.plan.name.Equa
 
 // write puts p in place of old, which may be nil, in one update. It guesses whose
 // the names are, and asks the server only if it was wrong. What is left to remove,
-// or may be, goes into the ledger.
+// or may be, is noted as stale.
 func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *written, hostIsOurs bool) (*written, error) {
-	var name, host, former claim // former is for the instance name that old had, if it differs
+	var name, host, former ownership // former is for the instance name that old had, if it differs
 	renamed := old != nil && !old.plan.name.Equal(p.name)
 	if renamed {
 		former = ours
@@ -64,14 +64,14 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 
 	for tries := 1; ; tries++ {
 		u := &update{subject: p.name, lease: w.cfg.Lease}
-		var left traces // of the former name
+		var left refs // of the former name
 		if former == ours {
-			left = w.traces(ctx, old.plan.name, w.ledger.known(old.plan.name, old))
+			left = w.readRefs(ctx, old.plan.name, w.stale.known(old.plan.name, old))
 			w.erase(u, old.plan.name, left, nil)
 		}
-		t := w.ledger.known(p.name, old)
+		t := w.stale.known(p.name, old)
 		if name == ours {
-			t = w.traces(ctx, p.name, t)
+			t = w.readRefs(ctx, p.name, t)
 			w.erase(u, p.name, t, p)
 		} else {
 			u.requireNone(p.name, dnssd.TypeANY)
@@ -92,17 +92,17 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 		lease, err := w.send(ctx, w.zone, u)
 		state := &written{p, addrs, host == foreign && p.hasHost(), lease}
 		if err == nil {
-			w.ledger.settle(p.name, t, p.service.Host)
+			w.stale.settle(p.name, t, p.service.Host)
 			if former == ours {
-				w.ledger.settle(old.plan.name, left, p.service.Host)
+				w.stale.settle(old.plan.name, left, p.service.Host)
 			} else if renamed {
-				w.ledger.enter(old) // it was gone already, but what points to it may not be
+				w.stale.enter(old) // it was gone already, but what points to it may not be
 			}
 			return state, nil
-		} else if u.unsure {
-			w.ledger.note(p.name, t.with(state))
+		} else if u.outcomeUnknown {
+			w.stale.note(p.name, t.with(state))
 			if former == ours {
-				w.ledger.note(old.plan.name, left)
+				w.stale.note(old.plan.name, left)
 			}
 		}
 		if !errors.Is(err, errPrerequisite) || tries == 3 {
@@ -122,7 +122,7 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 		if p.hasHost() {
 			if host, err = w.probe(ctx, p.service.Host); err != nil {
 				return nil, err
-			} else if host == foreign && !w.leadsTo(ctx, p.service.Host, addrs) {
+			} else if host == foreign && !w.resolvesTo(ctx, p.service.Host, addrs) {
 				return nil, w.conflict(p.service.Host, "host name")
 			}
 		}
@@ -130,7 +130,7 @@ func (w writer) write(ctx context.Context, p *plan, addrs []netip.Addr, old *wri
 }
 
 // withdraw removes an instance, if it is ours, and what points to it.
-func (w writer) withdraw(ctx context.Context, name dnssd.Name, t traces) error {
+func (w writer) withdraw(ctx context.Context, name dnssd.Name, t refs) error {
 	u := &update{subject: name}
 	w.erase(u, name, t, nil)
 	_, err := w.send(ctx, w.zone, u)
@@ -162,7 +162,7 @@ func (w writer) try(ctx context.Context, u *update) error {
 
 // erase adds to u the removal of an instance of ours, but for the pointers to it
 // that keep, which may be nil, has too.
-func (w writer) erase(u *update, name dnssd.Name, t traces, keep *plan) {
+func (w writer) erase(u *update, name dnssd.Name, t refs, keep *plan) {
 	u.requireOnly(w.mark(name))
 	u.clear(name, dnssd.TypeSRV, dnssd.TypeTXT, dnssd.TypePTR)
 	if keep == nil {
@@ -171,16 +171,16 @@ func (w writer) erase(u *update, name dnssd.Name, t traces, keep *plan) {
 	t.unlink(u, name, keep)
 }
 
-// traces adds to t what the server says points to an instance name, which covers
+// readRefs adds to t what the server says points to an instance name, which covers
 // an earlier run. If the server does not say, the update goes ahead without.
-func (w writer) traces(ctx context.Context, name dnssd.Name, t traces) traces {
+func (w writer) readRefs(ctx context.Context, name dnssd.Name, t refs) refs {
 	_, list := name.Cut()
 	t.lists = including(t.lists, list)
 	for _, r := range w.read(ctx, name, dnssd.TypeSRV, dnssd.TypePTR) {
 		if sub, ok := r.PTR(); ok && sub.Within(list) {
 			t.lists = including(t.lists, sub)
 		}
-		if srv, ok := r.SRV(); ok && srv.Target.Within(w.cfg.Domain) && !srv.Target.Equal(t.borrowed) {
+		if srv, ok := r.SRV(); ok && srv.Target.Within(w.cfg.Domain) && !srv.Target.Equal(t.foreignHost) {
 			t.hosts = including(t.hosts, srv.Target)
 		}
 	}
@@ -199,11 +199,11 @@ func (w writer) release(ctx context.Context, host dnssd.Name) error {
 
 // probe finds out whose a name is, with updates that change nothing. Unlike the
 // answer to a query, their replies are signed and never come from a cache.
-func (w writer) probe(ctx context.Context, name dnssd.Name) (claim, error) {
+func (w writer) probe(ctx context.Context, name dnssd.Name) (ownership, error) {
 	tests := [...]update{unused: {subject: name}, ours: {subject: name}}
 	tests[unused].requireNone(name, dnssd.TypeANY)
 	tests[ours].requireOnly(w.mark(name))
-	for _, c := range []claim{ours, unused} {
+	for _, c := range []ownership{ours, unused} {
 		if _, err := w.send(ctx, w.zone, &tests[c]); !errors.Is(err, errPrerequisite) {
 			return c, err
 		}
@@ -211,9 +211,9 @@ func (w writer) probe(ctx context.Context, name dnssd.Name) (claim, error) {
 	return foreign, nil
 }
 
-// leadsTo reports whether host has addresses, all of them among addrs, as when an
+// resolvesTo reports whether host has addresses, all of them among addrs, as when an
 // administrator or a DHCP server has entered this very machine.
-func (w writer) leadsTo(ctx context.Context, host dnssd.Name, addrs []netip.Addr) bool {
+func (w writer) resolvesTo(ctx context.Context, host dnssd.Name, addrs []netip.Addr) bool {
 	found := false
 	for _, t := range []dnssd.RecordType{dnssd.TypeA, dnssd.TypeAAAA} {
 		a, err := w.signed().lookup(ctx, w.zone.servers[:1], newQuestion(host, t))
