@@ -41,7 +41,8 @@ type fakeLink struct {
 func records(t testing.TB, zone string) (all []dnssd.Record) {
 	p := dns.NewZoneParser(strings.NewReader("$TTL 120\n"+zone+"\n"), "local.", "")
 	for rr, ok := p.Next(); ok; rr, ok = p.Next() {
-		r, _ := dnswire.FromRR(rr)
+		r, ok := dnswire.FromRR(rr)
+		require.True(t, ok, rr)
 		all = append(all, r)
 	}
 	require.NoError(t, p.Err())
@@ -307,10 +308,12 @@ func TestBrowsesWhileClientsAsk(t *testing.T) {
 			return slices.Clone(l.browsing)
 		}
 		for _, list := range []string{"_x._tcp", "_X._tcp", "_cdc._sub._x._tcp", "_none._tcp"} {
-			ask(t, s, list+".Rack 1.test", dns.TypePTR)
+			reply, _ := ask(t, s, list+".Rack 1.test", dns.TypePTR)
+			assert.Equal(t, list == "_none._tcp", len(reply.Answer) == 0, list)
 		}
 		assert.ElementsMatch(t, []string{"[_x._tcp.local.]", "[_cdc._sub._x._tcp.local.]"}, browsing(browseIdle/2))
-		ask(t, s, "_x._tcp.Rack 1.test", dns.TypePTR)
+		reply, _ := ask(t, s, "_x._tcp.Rack 1.test", dns.TypePTR)
+		assert.NotEmpty(t, reply.Answer)
 		assert.Equal(t, []string{"[_x._tcp.local.]"}, browsing(browseIdle/2))
 		assert.Empty(t, browsing(browseIdle))
 	})
@@ -338,7 +341,7 @@ func TestListen(t *testing.T) {
 	one := newQuery("_one._tcp.example.org", dns.TypePTR)
 	reply := exchange("udp", one)
 	assert.Equal(t, "1 0 false", fmt.Sprint(len(reply.Answer), len(reply.Extra), reply.Truncated), "additional records are dropped without TC")
-	assert.Len(t, exchange("udp", one.SetEdns0(udpSize, false)).Extra, 2)
+	assert.Len(t, exchange("udp", one.SetEdns0(dnswire.UDPSize, false)).Extra, 2)
 
 	require.NoError(t, s.Close())
 	require.NoError(t, s.Close())
@@ -372,7 +375,7 @@ func TestBadConfig(t *testing.T) {
 
 func FuzzRespond(f *testing.F) {
 	for _, typ := range []uint16{dns.TypePTR, dns.TypeNSEC, dns.TypeANY} {
-		packed, err := newQuery("_x._tcp.Rack 1.test", typ).SetEdns0(udpSize, false).Pack()
+		packed, err := newQuery("_x._tcp.Rack 1.test", typ).SetEdns0(dnswire.UDPSize, false).Pack()
 		require.NoError(f, err)
 		f.Add(packed)
 	}
@@ -380,13 +383,13 @@ func FuzzRespond(f *testing.F) {
 	f.Fuzz(func(t *testing.T, packed []byte) {
 		synctest.Test(t, func(t *testing.T) {
 			out := newServer(t, &fakeLink{cached: cached}, Config{}).handle(packed, remote, true)
-			if len(packed) < headerSize || packed[2]&0x80 != 0 {
+			if len(packed) < dnswire.HeaderLen || packed[2]&0x80 != 0 {
 				require.Nil(t, out)
 				return
 			}
 			reply := new(dns.Msg)
 			require.NoError(t, reply.Unpack(out))
-			require.LessOrEqual(t, len(out), udpSize)
+			require.LessOrEqual(t, len(out), dnswire.UDPSize)
 			require.True(t, len(out) <= dns.MinMsgSize || reply.IsEdns0() != nil)
 		})
 	})

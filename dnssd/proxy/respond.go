@@ -16,23 +16,22 @@ const (
 	// maxTTL caps every answer, negative ones too (RFC 8766 §5.5.1).
 	maxTTL = 10 * time.Second
 
-	headerSize = 12
 	maxRequest = 4096
 )
 
 // handle returns the reply to a message, or nil if it gets none.
 func (s *Server) handle(packed []byte, client netip.Addr, overUDP bool) []byte {
 	if len(packed) > maxRequest {
-		packed = packed[:headerSize] // which is enough to refuse it
+		packed = packed[:dnswire.HeaderLen] // which is enough to refuse it
 	}
 	req := new(dns.Msg)
 	err := req.Unpack(packed)
-	if len(packed) < headerSize || req.Response {
+	if len(packed) < dnswire.HeaderLen || req.Response {
 		return nil
 	}
 	size := dns.MaxMsgSize
 	if opt := req.IsEdns0(); overUDP && opt != nil {
-		size = min(max(int(opt.UDPSize()), dns.MinMsgSize), udpSize)
+		size = min(max(int(opt.UDPSize()), dns.MinMsgSize), dnswire.UDPSize)
 	} else if overUDP {
 		size = dns.MinMsgSize
 	}
@@ -84,7 +83,7 @@ func (s *Server) respond(req *dns.Msg, client netip.Addr) *dns.Msg {
 		reply.Rcode = s.answer(reply, req.Question[0], client)
 	}
 	if opt != nil {
-		reply.SetEdns0(udpSize, false)
+		reply.SetEdns0(dnswire.UDPSize, false)
 	}
 	return reply
 }

@@ -12,12 +12,8 @@ import (
 	"golang.org/x/net/ipv6"
 )
 
-const (
-	udpSize = 1232 // fits any IPv6 path without fragments
-
-	// maxDatagrams are worked on at once. It leaves room beside those that wait.
-	maxDatagrams = 2 * maxWaiting
-)
+// maxDatagrams are worked on at once. It leaves room beside those that wait.
+const maxDatagrams = 2 * maxWaiting
 
 // serveUDP answers until the server is closed, and closes conn after the last reply.
 // A [dns.Server] would start goroutines without limit, and stop for good at a failed

@@ -27,7 +27,7 @@ func TestBothProtocolsAnswerAlike(t *testing.T) {
 	}
 	soa := pack(newQuery("example.org", dns.TypeSOA))
 	padded := func(n int) []byte {
-		m := newQuery("example.org", dns.TypeSOA).SetEdns0(udpSize, false)
+		m := newQuery("example.org", dns.TypeSOA).SetEdns0(dnswire.UDPSize, false)
 		m.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_PADDING{Padding: make([]byte, n)}}
 		return pack(m)
 	}
@@ -43,11 +43,11 @@ func TestBothProtocolsAnswerAlike(t *testing.T) {
 			packed []byte
 			want   int
 		}{
-			{padded(2 * udpSize), dns.RcodeSuccess},
+			{padded(2 * dnswire.UDPSize), dns.RcodeSuccess},
 			{padded(maxRequest), dns.RcodeFormatError},
 			{pack(new(dns.Msg).SetUpdate("example.org.")), dns.RcodeNotImplemented},
-			{soa[:headerSize], dns.RcodeFormatError},
-			{soa[:headerSize+3], dns.RcodeFormatError},
+			{soa[:dnswire.HeaderLen], dns.RcodeFormatError},
+			{soa[:dnswire.HeaderLen+3], dns.RcodeFormatError},
 			{soa[:len(soa)-2], dns.RcodeFormatError},
 			{soa, dns.RcodeSuccess},
 		} {

@@ -15,8 +15,6 @@ import (
 // maxFollowed bounds the answers that get additional records.
 const maxFollowed = 64
 
-const typeCNAME = dnssd.RecordType(dns.TypeCNAME)
-
 // A view is the link as one client sees it through one zone.
 type view struct {
 	*Server
@@ -37,14 +35,14 @@ func (v view) answer(name dnssd.Name, t dnssd.RecordType) (answers, extra []dns.
 		answers, err = v.nsec(name, onLink)
 		return answers, nil, err
 	}
-	records := v.link.Cached(onLink, typeCNAME) // it answers for every type (RFC 1034 §3.6.2)
+	records := v.link.Cached(onLink, dnswire.TypeCNAME) // it answers for every type (RFC 1034 §3.6.2)
 	if len(records) == 0 {
 		if records, err = v.find(onLink, t); err != nil {
 			return nil, nil, err
 		}
 	}
 	if len(records) == 0 { // the link may have answered with one
-		records = v.link.Cached(onLink, typeCNAME)
+		records = v.link.Cached(onLink, dnswire.TypeCNAME)
 	}
 	records = v.usable(records)
 	for _, r := range v.translate(records, v.zone) {

@@ -16,9 +16,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 )
 
-// udpSize fits any IPv6 path without fragments.
-const udpSize = 1232
-
 // retransmit is the wait before a datagram is sent again. [Config.Timeout] ends the tries.
 var retransmit = wait.Backoff{First: 300 * time.Millisecond, Limit: time.Minute}
 

@@ -18,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
+	"github.com/nvmfkit/nvmfkit/internal/dnswire"
 	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/txtrecord"
@@ -98,7 +99,9 @@ func TestPublishKeepsEveryByte(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newFake(t, "").client()
 		s := service(`svm1 port.a (2) \é`)
-		s.TXT, _ = txtrecord.New(txtrecord.Pair("k", `a\b"é`), txtrecord.Pair("long", strings.Repeat("x", 250)))
+		txt, err := txtrecord.New(txtrecord.Pair("k", `a\b"é`), txtrecord.Pair("long", strings.Repeat("x", 250)))
+		require.NoError(t, err)
+		s.TXT = txt
 		publish(t, c, s)
 		l := startBrowse(t, c)
 		l.expect(t, time.Minute, "added "+s.Instance+" [] [192.0.2.7]")
@@ -298,7 +301,7 @@ func TestLease(t *testing.T) {
 			f := newFake(t, "")
 			f.setHook(func(r *request) {
 				if r.isUpdate() && granted > 0 {
-					r.reply.SetEdns0(udpSize, false).IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_UL{Lease: granted}}
+					r.reply.SetEdns0(dnswire.UDPSize, false).IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_UL{Lease: granted}}
 				}
 			})
 			start := time.Now()

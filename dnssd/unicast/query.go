@@ -16,7 +16,6 @@ import (
 )
 
 const (
-	typeCNAME = dnssd.RecordType(dns.TypeCNAME)
 	typeSOA   = dnssd.RecordType(dns.TypeSOA)
 	typeDHCID = dnssd.RecordType(dns.TypeDHCID)
 
@@ -78,7 +77,7 @@ func (c asker) lookup(ctx context.Context, servers []string, q question) (answer
 			}
 		}
 		asked := name
-		for aliases := sets[question{name, typeCNAME}]; aliases != nil; aliases = sets[question{name, typeCNAME}] {
+		for aliases := sets[question{name, dnswire.TypeCNAME}]; aliases != nil; aliases = sets[question{name, dnswire.TypeCNAME}] {
 			target, err := dnssd.NameFromWire(aliases[0].Data)
 			if hops++; err != nil || hops > maxCNAMEs {
 				return answer{}, &Error{Server: server, Name: q.name, Err: fmt.Errorf("%w: its CNAME records loop, or are more than %d", ErrBadReply, maxCNAMEs)}
@@ -164,7 +163,7 @@ func (c asker) ask(ctx context.Context, server string, q question) (*dns.Msg, er
 	for network, edns := "udp", true; ; {
 		m := new(dns.Msg).SetQuestion(dnswire.ToName(q.name), uint16(q.typ))
 		if edns {
-			m.SetEdns0(udpSize, false)
+			m.SetEdns0(dnswire.UDPSize, false)
 		}
 		packed, mac, err := key.sign(m)
 		if err != nil {

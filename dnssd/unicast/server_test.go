@@ -212,7 +212,7 @@ func (f *fake) handle(network, server string, packed []byte) ([]byte, time.Durat
 		return nil, 0
 	}
 	if network == "udp" {
-		r.reply.Truncate(udpSize)
+		r.reply.Truncate(dnswire.UDPSize)
 	}
 	out, err := r.reply.Pack()
 	if r.secret != "" {

@@ -163,7 +163,7 @@ func (c *Client) sendTo(ctx context.Context, server string, zone dnssd.Name, u *
 	m := new(dns.Msg).SetUpdate(dnswire.ToName(zone))
 	m.Answer, m.Ns, m.Compress = u.prerequisites, u.changes, true
 	if u.lease > 0 {
-		opt := m.SetEdns0(udpSize, false).IsEdns0()
+		opt := m.SetEdns0(dnswire.UDPSize, false).IsEdns0()
 		opt.Option = append(opt.Option, &dns.EDNS0_UL{Code: dns.EDNS0UL, Lease: uint32(u.lease / time.Second)})
 	}
 	key := c.cfg.Key

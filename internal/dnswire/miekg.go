@@ -13,6 +13,13 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 )
 
+// UDPSize is the size of message to offer with EDNS in unicast DNS. It fits any IPv6
+// path without fragments.
+const UDPSize = 1232
+
+// TypeCNAME is the type of an alias, which unicast DNS follows.
+const TypeCNAME = dnssd.RecordType(dns.TypeCNAME)
+
 // Package miekg/dns holds names and TXT strings as escaped text. The functions
 // here go through wire form, so that no byte is lost and no dot splits a label.
 

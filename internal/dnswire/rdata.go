@@ -98,14 +98,8 @@ func MapNames(t dnssd.RecordType, data string, f func(dnssd.Name) (dnssd.Name, b
 	}
 	out, rest := data[:prefix], data[prefix:]
 	for range names {
-		end := 0
-		for end < len(rest) && rest[end] != 0 {
-			end += 1 + int(rest[end])
-		}
-		if end >= len(rest) {
-			return "", false
-		}
-		name, err := dnssd.NameFromWire(rest[:end+1])
+		end := nameLen(rest)
+		name, err := dnssd.NameFromWire(rest[:end])
 		if err != nil {
 			return "", false
 		}
@@ -113,9 +107,19 @@ func MapNames(t dnssd.RecordType, data string, f func(dnssd.Name) (dnssd.Name, b
 		if !ok {
 			return "", false
 		}
-		out, rest = out+name.Wire(), rest[end+1:]
+		out, rest = out+name.Wire(), rest[end:]
 	}
 	return out + rest, true
+}
+
+// nameLen returns the length of the uncompressed name that data begins with, or
+// len(data) if the name is cut short.
+func nameLen(data string) int {
+	i := 0
+	for i < len(data) && data[i] != 0 {
+		i += 1 + int(data[i])
+	}
+	return min(i+1, len(data))
 }
 
 // NSEC returns the data of an NSEC record which says that name, in wire form,

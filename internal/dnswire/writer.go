@@ -96,12 +96,9 @@ func (w *Writer) Record(s Section, name string, t dnssd.RecordType, class Class,
 	if prefix, names, _ := layout(t); !w.Conventional || t == dnssd.TypePTR {
 		w.buf, data = append(w.buf, data[:prefix]...), data[prefix:]
 		for range names {
-			end := 0
-			for data[end] != 0 {
-				end += 1 + int(data[end])
-			}
-			w.name(data[:end+1])
-			data = data[end+1:]
+			end := nameLen(data)
+			w.name(data[:end])
+			data = data[end:]
 		}
 	}
 	w.buf = append(w.buf, data...)
