@@ -87,7 +87,9 @@ func TestRecordsRoundTripProperty(t *testing.T) {
 		s.Unlisted = s.Subtypes != nil && rng.IntN(2) == 0
 		s.Port, s.Priority, s.Weight = uint16(1+rng.IntN(65535)), uint16(rng.Uint32()), uint16(rng.Uint32())
 		s.Addrs = append(s.Addrs, netip.MustParseAddr(fmt.Sprintf("2001:db8::%x", i+1)))[rng.IntN(2):]
-		s.TXT, _ = txtrecord.New([]txtrecord.Attr{txtrecord.Pair("k", "a\\b\x00"), txtrecord.Flag("f")}[rng.IntN(3):]...)
+		txt, err := txtrecord.New([]txtrecord.Attr{txtrecord.Pair("k", "a\\b\x00"), txtrecord.Flag("f")}[rng.IntN(3):]...)
+		require.NoError(t, err)
+		s.TXT = txt
 		records, err := s.Records()
 		require.NoError(t, err)
 		rng.Shuffle(len(records), func(i, j int) { records[i], records[j] = records[j], records[i] })

@@ -2,6 +2,7 @@ package unicast
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -185,12 +186,17 @@ func TestRandomLosses(t *testing.T) {
 				case live[i] == nil:
 					live[i], err = c.Publish(ctx, s)
 				case steps.IntN(5) == 0:
-					_, live[i] = live[i].Close(), nil
+					if err := live[i].Close(); err != nil {
+						require.ErrorIs(t, err, ErrUnreachable)
+					}
+					live[i] = nil
 				default:
 					err = live[i].Update(ctx, s)
 				}
 				if cancel(); err == nil {
 					wanted[i] = s
+				} else if live[1-i] == nil || wanted[1-i].Instance != s.Instance || !errors.Is(err, ErrConflict) {
+					require.ErrorIs(t, err, context.DeadlineExceeded, "only a name in use or the deadline may fail a call")
 				}
 			}
 			f.setHook(nil)

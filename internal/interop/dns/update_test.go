@@ -177,7 +177,9 @@ func TestSharedAndForeignNames(t *testing.T) {
 		one, two, other := srv.client(), srv.client(), srv.client(owner("another device"))
 
 		odd := service(`svm1 port.a (2) \ é;"@$`, "box", "192.0.2.7")
-		odd.TXT, _ = txtrecord.New(txtrecord.Pair("k", `a\b"é`+"\x00\xff"))
+		txt, err := txtrecord.New(txtrecord.Pair("k", `a\b"é`+"\x00\xff"))
+		require.NoError(t, err)
+		odd.TXT = txt
 		first := publish(t, one, odd)
 		found := watch(t, other)(func(ev dnssd.Event) bool { return ev.Service.Instance != "static" }).Service
 		assert.Equal(t, odd.Instance, found.Instance)

@@ -21,6 +21,9 @@ func BenchmarkPublish1000(b *testing.B) {
 			a.publish(numbered(i))
 		}
 		w.run(5 * time.Second)
+		if slices.ContainsFunc(a.services.items, func(s *Service) bool { return !s.Won() }) {
+			b.Fatal("a service has not won its names")
+		}
 	}
 }
 

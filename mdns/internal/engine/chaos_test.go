@@ -42,7 +42,7 @@ func TestChaos(t *testing.T) {
 		seed := *chaosFirst + i
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			c := newChaos(seed)
-			c.runFaults(*chaosTime - 2*time.Hour)
+			c.runFaults(t, *chaosTime-2*time.Hour)
 			c.faulty, c.parts = false, make([]int, len(c.nodes))
 			c.audit = newAudit(t)
 			c.run(90 * time.Minute)
@@ -88,7 +88,7 @@ func newChaos(seed uint64) *chaos {
 }
 
 func (c *chaos) service(n *node) dnssd.Service {
-	txt, _ := txtrecord.New(txtrecord.Pair("node", strconv.Itoa(n.id)), txtrecord.Pair("at", c.now.String()))
+	txt := must(txtrecord.New(txtrecord.Pair("node", strconv.Itoa(n.id)), txtrecord.Pair("at", c.now.String())))
 	return dnssd.Service{Instance: "array", Type: testType, Port: 8009, TXT: txt}
 }
 
@@ -99,7 +99,7 @@ func (c *chaos) split() {
 	}
 }
 
-func (c *chaos) runFaults(d time.Duration) {
+func (c *chaos) runFaults(t *testing.T, d time.Duration) {
 	for c.now < d {
 		c.run(min(d-c.now, time.Duration(c.rand.ExpFloat64()*float64(5*time.Minute))))
 		n := c.nodes[c.rand.IntN(len(c.nodes))]
@@ -116,7 +116,7 @@ func (c *chaos) runFaults(d time.Duration) {
 			c.services[n.id].Withdraw(c.now)
 			c.services[n.id] = n.publish(c.service(n))
 		default:
-			_ = c.services[n.id].Update(c.now, c.service(n))
+			require.NoError(t, c.services[n.id].Update(c.now, c.service(n)))
 		}
 	}
 }
@@ -216,7 +216,7 @@ func (c *chaos) checkAgreement(t *testing.T) {
 	for i, service := range c.services {
 		s := service.Current()
 		s.Addrs = []netip.Addr{netip.MustParseAddr(chaosAddr(c.nodes[i]))}
-		name, _ := s.Name()
+		name := must(s.Name())
 		require.True(t, service.Won(), "%v is not won", name)
 		truth[ID{"eth0", name}], hosts[s.Host] = s, true
 	}

@@ -32,7 +32,7 @@ func pair(configure func(*Config)) (w *world, a, b *node) {
 }
 
 func numbered(i int) dnssd.Service {
-	txt, _ := txtrecord.New(txtrecord.Pair("p", "tcp"), txtrecord.Pair("nqn", fmt.Sprint("nqn.2026-01.org.example:", i)))
+	txt := must(txtrecord.New(txtrecord.Pair("p", "tcp"), txtrecord.Pair("nqn", fmt.Sprint("nqn.2026-01.org.example:", i))))
 	return dnssd.Service{Instance: fmt.Sprint("service-", i), Type: testType, Port: 8009, TXT: txt}
 }
 
@@ -214,7 +214,7 @@ func TestRandomUseLeavesNothing(t *testing.T) {
 		for _, service := range services {
 			want := service.Current()
 			want.Links, want.Addrs = nil, []netip.Addr{netip.MustParseAddr("192.0.2.1")}
-			name, _ := want.Name()
+			name := must(want.Name())
 			require.Equal(t, want, found[ID{"eth0", name}], "seed %d", seed)
 		}
 
@@ -262,7 +262,7 @@ func TestHotPathsDoNotAllocate(t *testing.T) {
 	direct.Dst = netip.MustParseAddrPort("192.0.2.1:5353")
 	var records []dnssd.Record
 	for _, s := range found {
-		records, _ = s.Records()
+		records = must(s.Records())
 	}
 	for name, tc := range map[string]struct {
 		to      *node
@@ -275,11 +275,14 @@ func TestHotPathsDoNotAllocate(t *testing.T) {
 		"refreshed record": {b, responseOf(records...), 0},
 	} {
 		var m dnswire.Message
+		var err error
 		sent = 0
 		assert.Zero(t, testing.AllocsPerRun(99, func() {
-			_ = m.Unpack(tc.packet.Data)
+			err = m.Unpack(tc.packet.Data)
 			tc.to.Receive(w.now, &tc.packet, &m)
 		}), name)
+		require.NoError(t, err, name)
+		assert.Positive(t, len(m.Questions)+len(m.Records), name)
 		assert.Equal(t, 100*tc.replies, sent, name)
 	}
 }
@@ -289,7 +292,7 @@ func TestHotPathsDoNotAllocate(t *testing.T) {
 func FuzzReceive(f *testing.F) {
 	s := numbered(1)
 	s.Domain, s.Host, s.Addrs = local, dnssd.MustParseName("a"), []netip.Addr{netip.MustParseAddr("192.0.2.9")}
-	records, _ := s.Records()
+	records := must(s.Records())
 	f.Add(responseOf(records...).Data, queryFor("_demo._tcp.local", dnssd.TypePTR).Data, uint8(0))
 	f.Add(queryFor("service-2._demo._tcp.local", dnssd.TypeANY).Data, queryFor("a.local", dnssd.TypeAAAA).Data, uint8(3))
 	f.Fuzz(func(t *testing.T, first, second []byte, how uint8) {
@@ -306,7 +309,7 @@ func FuzzReceive(f *testing.F) {
 		a.publish(numbered(1))
 		w.run(time.Second)
 		a.publish(numbered(2))
-		browse, _ := a.Browse(w.now, testQuery, make(view))
+		browse := must(a.Browse(w.now, testQuery, make(view)))
 		for _, data := range [][]byte{first, second} {
 			w.run(time.Duration(how>>4) * 100 * time.Millisecond)
 			p := queryFor(".", 0)

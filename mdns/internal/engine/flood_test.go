@@ -41,7 +41,7 @@ func TestFlood(t *testing.T) {
 		"instances that resolve": {func(i int) []dnssd.Record {
 			s := numbered(1000 + i)
 			s.Domain, s.Host, s.Addrs = local, name("junk-%d", i), []netip.Addr{addr(i)}
-			records, _ := s.Records()
+			records := must(s.Records())
 			return records
 		}, false},
 		"instances of one host with many addresses": {func(i int) []dnssd.Record {
@@ -50,7 +50,7 @@ func TestFlood(t *testing.T) {
 			for a := addr(1); i == 0 && len(s.Addrs) < maxRRSet; a = a.Next() {
 				s.Addrs = append(s.Addrs, a)
 			}
-			records, _ := s.Records()
+			records := must(s.Records())
 			return records
 		}, false},
 	} {

@@ -24,7 +24,7 @@ func TestUpdateWithTheNamesThatWereWon(t *testing.T) {
 	w.run(10 * time.Second)
 	won := service.Current()
 	require.Equal(t, "service-1 (2) box-2.local.", won.Instance+" "+won.Host.String())
-	name, _ := won.Name()
+	name := must(won.Name())
 
 	for _, want := range []dnssd.Service{won, s} {
 		want.Port = found[ID{"eth0", name}].Port + 1
@@ -69,7 +69,7 @@ func TestProbeAlwaysHoldsTheSRV(t *testing.T) {
 			attrs = append(attrs, txtrecord.Pair(string(key), strings.Repeat("x", size/10-3)))
 		}
 		s := numbered(1)
-		s.TXT, _ = txtrecord.New(attrs...)
+		s.TXT = must(txtrecord.New(attrs...))
 		holder := a.publish(s)
 		w.run(10 * time.Second)
 		b.publish(s)

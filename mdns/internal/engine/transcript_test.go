@@ -103,7 +103,7 @@ func (o options) all(key string) (values []string) {
 func (o options) get(key, otherwise string) string { return append(o.all(key), otherwise)[0] }
 
 func (o options) number(key string, otherwise int) int {
-	n, _ := strconv.Atoi(o.get(key, strconv.Itoa(otherwise)))
+	n := must(strconv.Atoi(o.get(key, strconv.Itoa(otherwise))))
 	return n
 }
 
@@ -186,7 +186,7 @@ func (p *player) publish(n *node, instance string, args options) {
 	for i := range args.number("padding", 0) / 250 {
 		attrs = append(attrs, txtrecord.Pair(strconv.Itoa(i), strings.Repeat("x", 247)))
 	}
-	s.TXT, _ = txtrecord.New(attrs...)
+	s.TXT = must(txtrecord.New(attrs...))
 
 	key := n.name + instance
 	if service := p.services[key]; service != nil {

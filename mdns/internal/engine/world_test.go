@@ -172,16 +172,18 @@ var (
 )
 
 func (n *node) publish(s dnssd.Service) *Service {
-	service, err := n.Publish(n.w.now, s, func() {})
-	if err != nil {
-		panic(err)
-	}
-	return service
+	return must(n.Publish(n.w.now, s, func() {}))
 }
 
 func (n *node) browse(q dnssd.Query) view {
 	v := make(view)
-	if _, err := n.Browse(n.w.now, q, v); err != nil {
+	must(n.Browse(n.w.now, q, v))
+	return v
+}
+
+// must returns v, or ends the test if a call that sets it up has failed.
+func must[T any](v T, err error) T {
+	if err != nil {
 		panic(err)
 	}
 	return v
