@@ -134,7 +134,7 @@ func (s *SRQ) receive(qp *QP, capsule []byte) {
 	qp.live++
 	sqe := (*nvme.SQE)(capsule)
 	data := capsule[min(nvme.SQESize+s.cfg.DataOffset, len(capsule)):]
-	if qp.enabled && s.cfg.Ops.offloads(sqe) {
+	if qp.enabled && s.cfg.Ops.offloads(sqe) && !s.diverted[sqe.NSID()] {
 		s.offload(qp, sqe, data)
 		return
 	}

@@ -33,8 +33,9 @@ type Volume struct {
 
 type mapping struct {
 	Namespace
-	backend *Backend
-	gone    bool
+	backend  *Backend
+	gone     bool
+	diverted nvme.Status // for the waiting commands, if Divert unmapped it
 }
 
 // Map starts serving ns from the back end. The error is [syscall.EEXIST] if
@@ -63,6 +64,7 @@ func (b *Backend) Map(ns Namespace) error {
 		}
 	}
 	s.namespaces[ns.ID] = &mapping{Namespace: ns, backend: b}
+	delete(s.diverted, ns.ID)
 	b.maps++
 	return nil
 }

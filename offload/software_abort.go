@@ -29,6 +29,10 @@ func (d *driveQueue) failUnmapped() {
 // failUnknown answers a task whose namespace has gone since it arrived. The host
 // may retry: the owner unmaps also when it is the first to see the drive fail.
 func (d *driveQueue) failUnknown(t *task) {
+	if t.ns.diverted != 0 {
+		d.srq.respond(t, t.ns.diverted)
+		return
+	}
 	t.qp.stats.UnknownNamespace++
 	d.srq.respond(t, nvme.StatusInvalidNamespace)
 }

@@ -37,7 +37,8 @@ type SRQ struct {
 	qps        map[uint32]*QP
 	backends   []*Backend
 	namespaces map[uint32]*mapping
-	retired    Stats // of closed queue pairs
+	diverted   map[uint32]bool // see Divert
+	retired    Stats           // of closed queue pairs
 	engine
 }
 
