@@ -11,6 +11,7 @@ const (
 	LogFirmware          LogID = 0x03
 	LogChangedNamespaces LogID = 0x04
 	LogEffects           LogID = 0x05
+	LogANA               LogID = 0x0c
 	LogFeatures          LogID = 0x12
 	LogDiscovery         LogID = 0x70
 	LogHostDiscovery     LogID = 0x71
@@ -103,6 +104,7 @@ type EventMask uint32
 // The notices.
 const (
 	MaskNamespaces    EventMask = 1 << 8
+	MaskANA           EventMask = 1 << 11
 	MaskHostDiscovery EventMask = 1 << 30
 	MaskDiscovery     EventMask = 1 << 31
 )
@@ -114,6 +116,7 @@ type Event uint32
 // The notices that a log page changed.
 const (
 	EventNamespaces    Event = 0x04_00_02
+	EventANA           Event = 0x0c_03_02
 	EventDiscovery     Event = 0x70_f0_02
 	EventHostDiscovery Event = 0x71_f1_02
 )

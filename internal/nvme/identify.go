@@ -47,6 +47,13 @@ const (
 	SGLSTransport = 1 << 21
 )
 
+// The temperature thresholds that every I/O controller must report, in kelvins
+// (WCTEMP and CCTEMP). The first is the value that Figure 312 recommends.
+const (
+	WarningTemperature  = 0x157
+	CriticalTemperature = 0x175
+)
+
 // Controller is the Identify Controller data structure (Figure 312), with the
 // specification's names for the fields that this module uses.
 type Controller struct {
@@ -63,9 +70,11 @@ type Controller struct {
 	ACL, AERL               uint8 // zero-based
 	FRMW, LPA               uint8
 	KAS                     uint16 // step of the keep alive timer, in 100 ms
+	ANATT, ANACAP           uint8  // ANATT is in seconds
+	ANAGRPMAX, NANAGRPID    uint32
 	SQES, CQES              uint8
 	MAXCMD                  uint16
-	NN                      uint32
+	NN, MNAN                uint32
 	ONCS                    uint16
 	VWC                     uint8
 	SGLS                    uint32
@@ -92,13 +101,21 @@ func (c *Controller) Marshal() []byte {
 	b[111] = byte(c.Type)
 	le.PutUint16(b[256:], c.OACS)
 	b[258], b[259], b[260], b[261] = c.ACL, c.AERL, c.FRMW, c.LPA
+	if c.Type == ControllerIO {
+		le.PutUint16(b[266:], WarningTemperature)
+		le.PutUint16(b[268:], CriticalTemperature)
+	}
 	le.PutUint16(b[320:], c.KAS)
+	b[342], b[343] = c.ANATT, c.ANACAP
+	le.PutUint32(b[344:], c.ANAGRPMAX)
+	le.PutUint32(b[348:], c.NANAGRPID)
 	b[512], b[513] = c.SQES, c.CQES
 	le.PutUint16(b[514:], c.MAXCMD)
 	le.PutUint32(b[516:], c.NN)
 	le.PutUint16(b[520:], c.ONCS)
 	b[525] = c.VWC
 	le.PutUint32(b[536:], c.SGLS)
+	le.PutUint32(b[540:], c.MNAN)
 	copy(b[768:1023], c.NQN)
 	le.PutUint32(b[1792:], c.IOCCSZ)
 	le.PutUint32(b[1796:], c.IORCSZ)
@@ -120,13 +137,16 @@ func ParseController(b *[IdentifySize]byte) Controller {
 		Type:    ControllerType(b[111]),
 		OACS:    le.Uint16(b[256:]),
 		ACL:     b[258], AERL: b[259], FRMW: b[260], LPA: b[261],
-		KAS:  le.Uint16(b[320:]),
+		KAS:   le.Uint16(b[320:]),
+		ANATT: b[342], ANACAP: b[343],
+		ANAGRPMAX: le.Uint32(b[344:]), NANAGRPID: le.Uint32(b[348:]),
 		SQES: b[512], CQES: b[513],
 		MAXCMD: le.Uint16(b[514:]),
 		NN:     le.Uint32(b[516:]),
 		ONCS:   le.Uint16(b[520:]),
 		VWC:    b[525],
 		SGLS:   le.Uint32(b[536:]),
+		MNAN:   le.Uint32(b[540:]),
 		NQN:    fabrics.NQN(Text(b[768:1024])),
 		IOCCSZ: le.Uint32(b[1792:]), IORCSZ: le.Uint32(b[1796:]),
 		ICDOFF: le.Uint16(b[1800:]),

@@ -66,12 +66,13 @@ func TestPropertyLayout(t *testing.T) {
 
 func TestControllerLayout(t *testing.T) {
 	c := Controller{
-		1, 2, "serial", "model", "fw", 3, 4, 5, 6, 7, 8, ControllerDiscovery, 9, 10, 11, 12, 13, 14, 15, 16,
-		17, 18, 19, 20, 21, "nqn", 22, 23, 24, 25, fabrics.CDC,
+		1, 2, "serial", "model", "fw", 3, 4, 5, 6, 7, 8, ControllerDiscovery, 9, 10, 11, 12, 13, 14, 26, 27, 28, 29, 15, 16,
+		17, 18, 30, 19, 20, 21, "nqn", 22, 23, 24, 25, fabrics.CDC,
 	}
 	b := c.Marshal()
 	for offset, want := range map[int]byte{
 		4: 's', 23: ' ', 24: 'm', 64: 'f', 77: 4, 78: 5, 80: 6, 92: 7, 111: 2, 259: 11, 261: 13, 320: 14,
+		342: 26, 343: 27, 344: 28, 348: 29, 540: 30,
 		514: 17, 536: 21, 768: 'n', 771: 0, 1792: 22, 1796: 23, 1800: 24, 1803: 25, 1806: 2,
 	} {
 		assert.Equal(t, want, b[offset], "byte %d", offset)

@@ -12,6 +12,8 @@ type Namespace struct {
 	BlockSize    int    // 0 if the format is unusable
 	MetadataSize int    // bytes for each block
 	Shared       bool   // NMIC: several controllers may reach it
+	ANAGroup     uint32 // 0 without ANA
+	NoUsage      bool   // NUSE is 0, as on an inaccessible path; not parsed
 	NGUID        [16]byte
 	EUI64        [8]byte
 }
@@ -19,10 +21,13 @@ type Namespace struct {
 // Marshal returns the wire form of a fully provisioned namespace with one format.
 func (n *Namespace) Marshal() []byte {
 	b := make([]byte, IdentifySize)
-	for _, offset := range []int{0, 8, 16} { // size, capacity and use
-		le.PutUint64(b[offset:], n.Blocks)
+	le.PutUint64(b[0:], n.Blocks) // size
+	le.PutUint64(b[8:], n.Blocks) // capacity
+	if !n.NoUsage {
+		le.PutUint64(b[16:], n.Blocks)
 	}
 	b[30] = bit[uint8](n.Shared, 0)
+	le.PutUint32(b[92:], n.ANAGroup)
 	copy(b[104:], n.NGUID[:])
 	copy(b[120:], n.EUI64[:])
 	le.PutUint16(b[128:], uint16(n.MetadataSize))
@@ -41,6 +46,7 @@ func ParseNamespace(b *[IdentifySize]byte) Namespace {
 		Blocks:       le.Uint64(b[0:]),
 		MetadataSize: int(le.Uint16(format)),
 		Shared:       b[30]&1 != 0,
+		ANAGroup:     le.Uint32(b[92:]),
 		NGUID:        [16]byte(b[104:]),
 		EUI64:        [8]byte(b[120:]),
 	}

@@ -52,7 +52,10 @@ const (
 	StatusWriteFault Status = 0x280
 	StatusReadError  Status = 0x281
 
-	StatusPathError Status = 0x300
+	StatusPathError         Status = 0x300
+	StatusANAPersistentLoss Status = 0x301
+	StatusANAInaccessible   Status = 0x302
+	StatusANATransition     Status = 0x303
 )
 
 // Code returns the code and its type without the flags, for comparison with
@@ -117,4 +120,7 @@ var statusNames = map[Status]string{
 	StatusWriteFault:         "write fault",
 	StatusReadError:          "unrecovered read error",
 	StatusPathError:          "internal path error",
+	StatusANAPersistentLoss:  "asymmetric access persistent loss",
+	StatusANAInaccessible:    "asymmetric access inaccessible",
+	StatusANATransition:      "asymmetric access transition",
 }

@@ -55,12 +55,16 @@ func (r *runner) command(sqe *nvme.SQE, from io.ReaderAt) nvme.Status {
 	d, op := r.drive, sqe.Opcode()
 	ns, ok := d.namespaces[sqe.NSID()]
 	switch {
-	case op > nvme.OpRead:
+	case op > nvme.OpRead && op != nvme.OpWriteZeroes && op != nvme.OpDatasetManagement:
 		return nvme.StatusInvalidOpcode | nvme.DNR
 	case sqe.Flags() != 0: // fused, or with an SGL
 		return nvme.StatusInvalidField | nvme.DNR
 	case !ok:
 		return nvme.StatusInvalidNamespace | nvme.DNR
+	case op == nvme.OpDatasetManagement:
+		return r.discard(sqe, &ns)
+	case op == nvme.OpWriteZeroes:
+		return ns.writeZeroes(sqe)
 	case op == nvme.OpFlush:
 		if !ns.sync() {
 			return nvme.StatusWriteFault

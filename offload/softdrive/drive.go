@@ -3,7 +3,8 @@
 //
 // It is driven like a PCIe drive: through submission and completion rings,
 // doorbells, phase tags and PRP lists, at bus addresses of its own. It runs
-// Read, Write (with Force Unit Access) and Flush, and refuses other opcodes. It
+// Read, Write (with Force Unit Access) and Flush, and where the medium allows it
+// Dataset Management and Write Zeroes. It refuses other opcodes, and
 // has no admin queue. Small reads from a [Memory], or from the cached part of an
 // [os.File], complete while the doorbell is rung; all else runs on goroutines.
 //
@@ -43,6 +44,7 @@ type Namespace struct {
 type namespace struct {
 	Namespace
 	*syncer
+	eraser
 }
 
 // Config configures a [Drive].
@@ -100,7 +102,7 @@ func New(cfg Config) (*Drive, error) {
 			return nil, invalid("namespace %d has %d bytes, less than one block", ns.ID, ns.Size)
 		}
 		ns.Size -= ns.Size % int64(ns.BlockSize)
-		d.namespaces[ns.ID] = namespace{ns, newSyncer(ns.Medium)}
+		d.namespaces[ns.ID] = namespace{ns, newSyncer(ns.Medium), newEraser(ns.Medium)}
 	}
 	return d, nil
 }

@@ -77,6 +77,7 @@ func (d *Drive) start(ctx context.Context) error {
 	}
 	id := nvme.ParseController(data)
 	d.info.Serial, d.info.Model, d.info.Firmware = id.Serial, id.Model, id.Firmware
+	d.oncs = id.ONCS
 	d.info.MaxQueueDepth = d.cap.MaxQueueEntries()
 	if id.MDTS != 0 {
 		d.info.MaxIOSize = pageSize << min(id.MDTS, 18)

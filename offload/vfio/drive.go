@@ -21,7 +21,8 @@ type Config struct {
 	_ [0]func() // not comparable, so that it can gain any field
 
 	// MaxQueues is the number of I/O queue pairs to ask the drive for, at most
-	// 1024. The default is 16. A target uses two.
+	// 1024. The default is 16. A target uses two for each subsystem
+	// that serves the drive.
 	MaxQueues int
 
 	// Poll creates queues that raise no interrupts, as suits a native provider,
@@ -53,6 +54,7 @@ type Drive struct {
 	log  *slog.Logger
 	cap  nvme.CAP
 	info Info
+	oncs uint16 // the optional commands that it has
 	irq  interrupts
 
 	mu         sync.Mutex // held for the length of an admin command

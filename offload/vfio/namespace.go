@@ -57,6 +57,14 @@ func (d *Drive) Volume(nsid uint32) (offload.Volume, error) {
 	}, nil
 }
 
+// CanDiscard reports whether the drive has the Dataset Management command. The
+// answer is the same for all its namespaces.
+func (d *Drive) CanDiscard(uint32) bool { return d.oncs&nvme.ONCSDatasetManagement != 0 }
+
+// CanWriteZeroes reports whether the drive has the Write Zeroes command. The
+// answer is the same for all its namespaces.
+func (d *Drive) CanWriteZeroes(uint32) bool { return d.oncs&nvme.ONCSWriteZeroes != 0 }
+
 // identify returns a data structure, which is valid until the next command.
 func (d *Drive) identify(ctx context.Context, cns nvme.CNS, nsid uint32) (*[nvme.IdentifySize]byte, error) {
 	if err := d.usable(); err != nil {

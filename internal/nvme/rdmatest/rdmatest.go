@@ -34,6 +34,9 @@ type Host struct {
 	Identity  fabrics.Host
 	Subsystem fabrics.NQN
 	KeepAlive time.Duration // the default is [KeepAlive], or none for discovery
+	// NamesController makes IO put the controller in its connection request, as
+	// newer hosts do.
+	NamesController bool
 }
 
 // A Queue is a connection, which ends with the test.
@@ -45,7 +48,14 @@ type Queue struct {
 // Dial returns a queue that has yet to send Connect.
 func (h Host) Dial(qid uint16) Queue {
 	h.T.Helper()
-	q, err := h.Fabric.Dial(h.T.Context(), h.Addr, Request(qid, Depth))
+	return h.DialFor(0, qid)
+}
+
+// DialFor is like Dial, with a request that names a controller.
+func (h Host) DialFor(controller, qid uint16) Queue {
+	h.T.Helper()
+	req := nvme.RDMARequest{QID: qid, Receives: Depth, SQSize: Depth - 1, ControllerID: controller}
+	q, err := h.Fabric.Dial(h.T.Context(), h.Addr, req.Marshal())
 	require.NoError(h.T, err)
 	h.T.Cleanup(func() { q.Close() })
 	return Queue{q, h.T}
@@ -73,7 +83,11 @@ func (h Host) Admin() (q Queue, controller uint16) {
 // IO connects an I/O queue.
 func (h Host) IO(controller, qid uint16) Queue {
 	h.T.Helper()
-	q := h.Dial(qid)
+	var named uint16
+	if h.NamesController {
+		named = controller
+	}
+	q := h.DialFor(named, qid)
 	fields, data := h.Fields(qid, controller)
 	q.Must(fields.SQE(), data.Marshal())
 	return q

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package softdrive
+
+import "os"
+
+func fileEraser(*os.File) eraser { return eraser{} }
