@@ -22,45 +22,49 @@ var errKeepAlive = fmt.Errorf("the keep-alive timer expired: %w", os.ErrDeadline
 // serveAdmin answers the admin queue until it ends, and returns why it did.
 func (c *controller) serveAdmin() error {
 	q := c.admin
-	c.t.serving.Go(c.deliverEvents)
-	timer := time.AfterFunc(c.patience(), func() { q.cancel(errKeepAlive) })
+	c.srv.serving.Go(c.deliverEvents)
+	timer := time.AfterFunc(c.silenceLimit(), func() { q.cancel(errKeepAlive) })
 	defer timer.Stop()
 	for {
 		cmd, err := q.receive()
 		if err != nil {
 			return err
 		}
-		c.t.adminCommands.Add(1)
-		patience := c.patience() // any command shows that the host lives
+		c.srv.adminCommands.Add(1)
+		limit := c.silenceLimit() // any command shows that the host lives
 		if cmd.IsFabrics(nvme.FabricsPropertySet) {
 			// In a reset or a shutdown the host waits for the drives, first to
 			// finish its commands and then to flush, and sends no Keep Alive (§3.9).
-			patience += 2 * c.t.cfg.Timeout
+			limit += 2 * c.srv.cfg.Timeout
 		}
 		if cmd.IsAuth() {
-			patience += connectTimeout // for the hook, and for a turn to compute
+			limit += connectTimeout // for the hook, and the wait for a processor
 		}
-		timer.Reset(patience)
+		timer.Reset(limit)
 		r, held := c.execute(cmd)
 		if held {
+			timer.Reset(c.silenceLimit())
 			continue
 		}
 		if q.ctx.Err() != nil {
 			return context.Cause(q.ctx) // the command may have been cut short
 		}
-		timer.Reset(c.patience()) // the command may have set it
+		timer.Reset(c.silenceLimit()) // the command may have set it
 		if err := cmd.respond(r); err != nil {
 			return err
 		}
 	}
 }
 
-// patience returns how long the host may be silent (§3.9).
-func (c *controller) patience() time.Duration {
-	c.t.mu.Lock()
-	defer c.t.mu.Unlock()
+// silenceLimit returns the Keep Alive Timeout plus a grace period (§3.9).
+func (c *controller) silenceLimit() time.Duration {
+	c.srv.mu.Lock()
+	defer c.srv.mu.Unlock()
 	if c.keepAlive == 0 {
 		return discoveryIdle
+	}
+	if c.heldBack > 0 { // a host may send no Keep Alive before it has its queues
+		return c.keepAlive + keepAliveStep + maxConnectWait
 	}
 	return c.keepAlive + keepAliveStep
 }
@@ -68,7 +72,7 @@ func (c *controller) patience() time.Duration {
 // acceptsKeepAlive reports whether the host may have that timeout. RDMA does not
 // notice an idle host that has vanished, so an I/O controller needs the timer (§3.9).
 func (c *controller) acceptsKeepAlive(timeout time.Duration) bool {
-	return timeout <= c.t.cfg.MaxKeepAlive && (timeout > 0 || c.discovery)
+	return timeout <= c.srv.cfg.MaxKeepAlive && (timeout > 0 || c.isDiscovery())
 }
 
 // execute runs an admin command, or holds it to be answered later.
@@ -76,9 +80,9 @@ func (c *controller) execute(cmd command) (r reply, held bool) {
 	if r, answered := c.admin.screen(c, cmd); answered {
 		return r, false
 	}
-	c.t.mu.Lock()
+	c.srv.mu.Lock()
 	ready := c.ready()
-	c.t.mu.Unlock()
+	c.srv.mu.Unlock()
 	switch op := cmd.Opcode(); {
 	case cmd.fused():
 		r = failure(nvme.StatusInvalidField)
@@ -94,7 +98,7 @@ func (c *controller) execute(cmd command) (r reply, held bool) {
 	case op == nvme.OpGetFeatures:
 		r = c.getFeature(cmd)
 	case op == nvme.OpSetFeatures:
-		r = c.setFeature(cmd)
+		r, held = c.setFeature(cmd)
 	case op == nvme.OpAbort:
 		r.result = 1 // not aborted: an offloaded command is out of reach
 	case op == nvme.OpAsyncEvent:

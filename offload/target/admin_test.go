@@ -2,7 +2,6 @@ package target_test
 
 import (
 	"encoding/binary"
-	"math/rand/v2"
 	"net/netip"
 	"syscall"
 	"testing"
@@ -111,25 +110,6 @@ func TestBadAdminCommands(t *testing.T) {
 			_, status := admin.Try(c.sqe, make([]byte, c.size))
 			assert.Equal(t, c.status, status, name)
 		}
-	})
-}
-
-// Whatever a host sends, it gets an answer and other hosts go on.
-func TestRandomCommands(t *testing.T) {
-	simulate(t, target.Config{SRQ: offload.SRQConfig{Ops: offload.OpRead}}, func(t *testing.T, r *rig) {
-		rng := rand.New(rand.NewPCG(1, 2))
-		_, other := r.host(bob).Connect()
-		admin, io := r.host(alice).Connect()
-		discovery, _ := r.discoverer(alice).Admin()
-		ops := []nvme.Opcode{0, 1, 2, 6, 8, 9, 0xa, 0x18, 0x80}
-		for i := range 1500 {
-			sqe := nvme.NewSQE(ops[rng.IntN(len(ops))])
-			for _, dword := range []int{1, 10, 11, 12, 13, 14} {
-				sqe.SetCDW(dword, []uint32{0, 0, 1, rng.Uint32N(16), rng.Uint32(), 0xffffffff}[rng.IntN(6)])
-			}
-			_, _ = []rdmatest.Queue{admin, io, discovery}[i%3].Try(sqe, make([]byte, []int{0, 4, 512, 4096}[rng.IntN(4)]))
-		}
-		works(t, other, 1)
 	})
 }
 

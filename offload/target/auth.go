@@ -1,8 +1,8 @@
 package target
 
 import (
+	"context"
 	"errors"
-	"slices"
 
 	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -16,7 +16,7 @@ func (q *queue) authenticate(c *controller) error {
 		if err != nil {
 			return err
 		}
-		q.t.adminCommands.Add(1)
+		q.srv.adminCommands.Add(1)
 		r, _ := q.screen(c, cmd)
 		if q.auth.Gate().OK() {
 			if refusal := q.open(c); refusal != nil {
@@ -33,7 +33,7 @@ func (q *queue) authenticate(c *controller) error {
 // screen answers cmd if it is a command of authentication, or may not run for want
 // of that (§8.3.4.1).
 func (q *queue) screen(c *controller, cmd command) (r reply, answered bool) {
-	if !cmd.IsAuth() || q.t.cfg.Credentials == nil {
+	if !cmd.IsAuth() || c.credentials() == nil {
 		status := q.auth.Gate()
 		return reply{status: status}, !status.OK()
 	}
@@ -51,17 +51,16 @@ func (q *queue) screen(c *controller, cmd command) (r reply, answered bool) {
 	}
 	status, err := q.auth.Execute(q.ctx, cmd.SQE, data)
 	if err != nil && q.ctx.Err() == nil {
-		q.t.log.Warn("host not authenticated", "remote", q.qp.RemoteAddr(), "queue", q.id, "error", err)
+		q.srv.log.Warn("host not authenticated", "remote", q.qp.RemoteAddr(), "queue", q.id, "error", err)
 	}
+	q.srv.mu.Lock()
 	if q.id == 0 {
-		q.t.mu.Lock()
 		c.proof = q.auth.Proof()
-		q.t.mu.Unlock()
-	} else if !q.auth.Gate().OK() {
-		if err := q.qp.DisableOffload(); err != nil {
-			q.cancel(err)
-		}
+	} else if q.mayOffload && !q.auth.Gate().OK() {
+		q.mayOffload = false
+		q.sub.updateOffload()
 	}
+	q.srv.mu.Unlock()
 	if !status.OK() || cmd.ToController() {
 		return reply{status: status}, true
 	}
@@ -73,56 +72,69 @@ func (q *queue) screen(c *controller, cmd command) (r reply, answered bool) {
 // hold that place. The host may send I/O as soon as it has the response to its last
 // command, so this comes first.
 func (q *queue) open(c *controller) *refusal {
-	if refusal := q.join(c); refusal != nil || q.id == 0 {
-		return refusal
+	srv, s := q.srv, q.sub
+	var err error
+	if s != nil {
+		err = s.use(q)
 	}
-	if err := q.qp.EnableOffload(); err != nil {
-		return refusef(failure(nvme.StatusInternal), "%v", err)
-	}
-	return nil
-}
-
-func (q *queue) join(c *controller) *refusal {
-	t := q.t
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if q.ctx.Err() != nil { // it may have been evicted
+	srv.mu.Lock()
+	defer srv.mu.Unlock()
+	switch {
+	case q.ctx.Err() != nil: // it may have been evicted
 		return refusef(reply{status: nvme.StatusConnectBusy}, "the queue is closed")
-	}
-	if q.id != 0 {
-		if refusal := c.checkQueue(q.id); refusal != nil {
+	case err != nil:
+		return c.refuseBusy(errorf(err, "prepare the subsystem for its first host"))
+	case s == nil:
+		c.open = true
+	case q.id == 0:
+		if refusal := c.checkRoom(); refusal != nil {
 			return refusal
 		}
-		c.queues[q.id] = q
-	} else if c.open = true; !c.discovery {
-		t.log.Info("host connected", "host", c.host.NQN, "remote", q.qp.RemoteAddr(), "controller", c.id, "authenticated", c.proof.Authenticated())
-		t.changed.Notify()
+		c.open = true
+		c.expectQueues()
+		s.log.Info("host connected", "host", c.host.NQN, "remote", q.qp.RemoteAddr(), "controller", c.id, "authenticated", c.proof.Authenticated())
+		srv.changed.Notify()
+	default:
+		if refusal := q.openIO(c); refusal != nil {
+			return refusal
+		}
 	}
-	t.settle(q)
+	srv.unfinished = without(srv.unfinished, q)
 	return nil
 }
 
-// settle takes q off the list of unfinished queues. It needs t.mu.
-func (t *Target) settle(q *queue) {
-	t.unfinished = slices.DeleteFunc(t.unfinished, func(other *queue) bool { return other == q })
+// openIO needs srv.mu.
+func (q *queue) openIO(c *controller) *refusal {
+	if refusal := c.checkQueue(q.id); refusal != nil {
+		return refusal
+	}
+	c.queues[q.id], q.mayOffload = q, true
+	if q.sub.updateOffload(); q.ctx.Err() != nil {
+		return refusef(failure(nvme.StatusInternal), "%v", context.Cause(q.ctx))
+	}
+	if q.srq != q.sub.srq {
+		q.sub.log.Warn("queue not offloaded: its request did not name its controller, and the server inferred another",
+			"host", c.host.NQN, "controller", c.id, "queue", q.id)
+	}
+	return nil
 }
 
 // evict closes one of the unfinished queues that hold what newcomer needs, so that
 // such queues cannot keep a host out. It returns that queue, or nil if none has a
-// weaker claim than newcomer. It needs t.mu.
-func (t *Target) evict(newcomer *queue, holds func(*queue) bool) *queue {
+// weaker claim than newcomer. It needs srv.mu.
+func (srv *Server) evict(newcomer *queue, holds func(*queue) bool) *queue {
 	var rivals []*queue
 	var claims []*inband.Queue
-	for _, q := range t.unfinished {
+	for _, q := range srv.unfinished {
 		if q != newcomer && holds(q) {
 			rivals, claims = append(rivals, q), append(claims, q.auth)
 		}
 	}
-	i := t.guard.Weakest(append(claims, newcomer.auth))
+	i := srv.guard.Weakest(append(claims, newcomer.auth))
 	if i == len(rivals) {
 		return nil
 	}
-	t.settle(rivals[i])
+	srv.unfinished = without(srv.unfinished, rivals[i])
 	rivals[i].cancel(inband.ErrEvicted)
 	return rivals[i]
 }

@@ -3,6 +3,7 @@ package target
 import (
 	"context"
 	"errors"
+	"fmt"
 	"syscall"
 	"time"
 
@@ -10,9 +11,11 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload"
 )
 
-// A backend is a drive in service: the provider's queue pair and the target's.
+// A backend is a drive in the service of one subsystem: the provider's queue pair
+// and the server's.
 type backend struct {
-	t     *Target
+	sub   *Subsystem
+	srq   *srq
 	drive Drive
 	hw    *offload.Backend
 	stop  func() error // the fence of hw's queue pair
@@ -21,63 +24,85 @@ type backend struct {
 	ctx    context.Context // ends when b is retired
 	cancel context.CancelFunc
 
-	removals int // namespaces that are withdrawn but still being flushed; guarded by t.mu
+	// Guarded by srv.mu.
+	flushes int  // that keep b in service without a namespace
+	frozen  bool // the provider has reported its failure
 
-	done     chan struct{} // closed once b is fenced, or Close has given up on that
-	fenceErr error         // the last attempt's; guarded by t.mu until done
+	done     chan struct{} // closed once b is fenced, or closing has given up on that
+	fenceErr error         // the last attempt's; guarded by srv.mu until done
 }
 
-func (t *Target) newBackend(d Drive) (*backend, error) {
-	soft, err := newSoftQueue(d, t.cfg.SRQ)
+// errDriveBusy marks the error of a drive that has no queue left.
+var errDriveBusy = errors.New("the drive has no queue to spare")
+
+func (s *Subsystem) newBackend(d Drive, r *srq) (_ *backend, err error) {
+	defer func() {
+		if errors.Is(err, syscall.EBUSY) {
+			err = fmt.Errorf("%w: %w", errDriveBusy, err)
+		}
+	}()
+	srv := s.srv
+	soft, err := newSoftQueue(d, srv.cfg.SRQ)
 	if err != nil {
 		return nil, err
 	}
-	cfg, err := d.CreateQueue(t.cfg.SRQ.QueueDepth)
+	cfg, err := d.CreateQueue(srv.cfg.SRQ.QueueDepth)
 	if err != nil {
 		return nil, errors.Join(err, soft.close())
 	}
-	b := &backend{t: t, drive: d, soft: soft, stop: untilDone(cfg.Stop), done: make(chan struct{})}
-	cfg.Stop, cfg.Timeout = b.stop, t.cfg.Timeout
-	if b.hw, err = t.srq.AddBackend(cfg); err != nil {
+	b := &backend{sub: s, srq: r, drive: d, soft: soft, stop: untilDone(cfg.Stop), done: make(chan struct{})}
+	cfg.Stop, cfg.Timeout = b.stop, srv.cfg.Timeout
+	if b.hw, err = r.AddBackend(cfg); err != nil {
 		return nil, errors.Join(err, b.stop(), soft.close())
 	}
+	r.hold()
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	return b, nil
 }
 
-// run waits until b fails or is retired, and then fences it.
-func (b *backend) run() {
+// start puts b in service. It needs srv.mu.
+func (b *backend) start() {
+	srv := b.sub.srv
+	b.sub.backends[b.drive], srv.backends[b.hw] = b, b
+	srv.rewatch()
+	context.AfterFunc(b.ctx, b.finish)
+}
+
+// finish fences b, which has been retired.
+func (b *backend) finish() {
+	s, srv := b.sub, b.sub.srv
 	defer close(b.done)
-	t := b.t
-	frozen := false
-	for event, err := range t.dev.Watch(b.ctx) {
-		if frozen = event.Backend == b.hw; frozen || err != nil {
-			b.fail(errors.Join(event.Err, err))
-			break
-		}
-	}
 	for failures := 1; ; failures++ {
-		last := t.ctx.Err() != nil
-		err := b.fence(frozen)
-		t.mu.Lock()
-		if b.fenceErr = err; err == nil {
-			delete(t.backends, b.drive)
+		last := s.ctx.Err() != nil
+		err := b.fence()
+		if err == nil || last {
+			srv.release(b.srq)
 		}
-		t.changed.Notify()
-		t.mu.Unlock()
+		srv.mu.Lock()
+		if b.fenceErr = err; err == nil {
+			delete(s.backends, b.drive)
+			delete(srv.backends, b.hw)
+		} else {
+			srv.changed.Notify()
+		}
+		srv.mu.Unlock()
 		if err == nil || last {
 			return
 		}
 		pause := wait.Backoff{First: time.Second, Limit: time.Minute}.After(failures)
-		t.log.Error("drive not fenced; its commands stay held", "error", err, "retry", pause)
-		_ = wait.Sleep(t.ctx, pause) // Close gets one last try
+		s.log.Error("drive not fenced; its commands stay held", "error", err, "retry", pause)
+		_ = wait.Sleep(s.ctx, pause) // closing gets one last try
 	}
 }
 
 // fence deletes both queue pairs, and only then lets the provider fail the
 // commands that the drive had.
-func (b *backend) fence(frozen bool) error {
+func (b *backend) fence() error {
+	mu := &b.sub.srv.mu
 	err := b.soft.close()
+	mu.Lock()
+	frozen := b.frozen
+	mu.Unlock()
 	if frozen {
 		// The provider has let go of the queue. Waiting for a sick drive here,
 		// not in RemoveBackend, leaves the SRQ free to deal with other drives.
@@ -86,11 +111,11 @@ func (b *backend) fence(frozen bool) error {
 	if err != nil {
 		return errorf(err, "fence a drive")
 	}
-	b.t.mu.Lock()
+	mu.Lock()
 	err = b.withdrawAll(nil)
-	b.t.mu.Unlock()
+	mu.Unlock()
 	if err == nil {
-		err = b.t.srq.RemoveBackend(b.hw)
+		err = b.srq.RemoveBackend(b.hw)
 	}
 	if errors.Is(err, syscall.ENOENT) { // the device was closed, and has tried to fence it
 		err = b.stop()
@@ -101,7 +126,7 @@ func (b *backend) fence(frozen bool) error {
 	return nil
 }
 
-// await waits until b, which is retired, is fenced.
+// await waits until b, which is retired or soon will be, is fenced.
 func (b *backend) await(ctx context.Context) error {
 	select {
 	case <-b.done:
@@ -113,45 +138,49 @@ func (b *backend) await(ctx context.Context) error {
 
 // fail retires b because of its drive.
 func (b *backend) fail(cause error) {
-	b.t.mu.Lock()
-	defer b.t.mu.Unlock()
+	b.sub.srv.mu.Lock()
+	defer b.sub.srv.mu.Unlock()
 	b.retire(cause)
 }
 
-// retire takes b out of service, with its namespaces. It needs t.mu.
+// retire takes b out of service, with its namespaces. It needs srv.mu.
 func (b *backend) retire(cause error) {
 	if b.ctx.Err() == nil {
 		_ = b.withdrawAll(cause) // fence tries again, and reports it
 		b.cancel()
-		b.t.changed.Notify()
 	}
 }
 
-// retireIfIdle retires b if it serves no namespace, and reports whether it is
-// retired. It needs t.mu.
-func (b *backend) retireIfIdle() bool {
-	busy := b.removals > 0
-	for _, ns := range b.t.namespaces {
-		busy = busy || ns.backend == b && !ns.down
-	}
-	if !busy {
+// retireIfUnused retires b if no namespace or flush needs it, and reports whether it
+// is retired. It needs srv.mu.
+func (b *backend) retireIfUnused() bool {
+	if b.flushes == 0 && !b.hasNamespaces() {
 		b.retire(nil)
 	}
 	return b.ctx.Err() != nil
 }
 
-// withdrawAll needs t.mu.
+// hasNamespaces reports whether b serves any. It needs srv.mu.
+func (b *backend) hasNamespaces() bool {
+	for _, ns := range b.sub.namespaces {
+		if ns.backend == b && !ns.down {
+			return true
+		}
+	}
+	return false
+}
+
+// withdrawAll needs srv.mu.
 func (b *backend) withdrawAll(cause error) error {
 	var errs []error
-	for _, ns := range b.t.namespaces {
-		if ns.backend != b || ns.down {
-			continue
+	for _, ns := range b.sub.active() {
+		switch {
+		case ns.backend != b:
+		case cause != nil:
+			errs = append(errs, ns.fail(cause))
+		default:
+			errs = append(errs, ns.withdraw())
 		}
-		if cause != nil {
-			ns.err = cause
-			b.t.log.Error("namespace failed", "nsid", ns.ID, "error", cause)
-		}
-		errs = append(errs, b.t.withdraw(ns))
 	}
 	return errors.Join(errs...)
 }

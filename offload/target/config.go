@@ -8,17 +8,62 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/offload"
 )
 
-// Config holds the options of [New]. The zero value works, and admits no host
-// until [Target.SetHosts] names one.
-type Config struct {
-	// NQN names the subsystem. The default is derived from the identity of the
-	// machine and the name of the device.
+// ServerConfig holds the options of [NewServer]. The zero value works.
+type ServerConfig struct {
+	// Credentials makes hosts prove their names with DH-HMAC-CHAP before they read
+	// the discovery log. Nil asks nobody for proof. It does not cover the
+	// subsystems, which have hooks of their own.
+	Credentials fabrics.CredentialsFunc
+
+	// SRQ configures the offloaded path, of which each subsystem has its own while
+	// hosts are connected to it. Here MaxIOSize is at least 8 KiB, and defaults to
+	// 128 KiB, which most drives accept. MaxQPs limits the I/O queues of one
+	// subsystem's hosts together. Staging must be nil, because SRQs cannot share
+	// it. Linux hosts need a DataOffset of 0.
+	SRQ offload.SRQConfig
+	// StagingSize is the size in bytes of each SRQ's staging memory, which bounds
+	// the data that a subsystem has in flight. The default is 8 times
+	// SRQ.MaxIOSize, or the least that the device takes.
+	StagingSize int
+	// Timeout is how long a drive may take over a command before it counts as
+	// failed, from 1 ms to a minute. The default of 15 seconds lets the server
+	// act before a Linux host gives up, at 30.
+	Timeout time.Duration
+	// MaxKeepAlive is the longest keep-alive timeout that a host may ask for, and
+	// so bounds how long one that has vanished keeps its controller. A longer one
+	// gets Keep Alive Timeout Invalid (§3.9), and so does 0 unless the controller
+	// is for discovery. The default is 10 minutes.
+	MaxKeepAlive time.Duration
+
+	// MaxControllers limits the I/O controllers of all subsystems together, and
+	// separately the discovery controllers. A host has one for each subsystem and
+	// path. The default is 1,000. A device has room for 1,024 admin queues in all.
+	MaxControllers int
+	// MaxQueues limits the I/O queues of one controller, at most 65,535. The
+	// default is 8. A controller is granted fewer when SRQ.MaxQPs runs short.
+	MaxQueues int
+	// QueueDepth is the most entries that a host's I/O queue may have, from 2 to
+	// 1024. The default is 128.
+	QueueDepth int
+	// MinControllerID and MaxControllerID bound the identifiers of I/O
+	// controllers, by default to 1 and 0xffef. Servers that are paths to one
+	// subsystem need ranges that do not overlap. The identifiers of ports start at
+	// MinControllerID too, so that they differ between such servers.
+	MinControllerID, MaxControllerID uint16
+
+	// Logger receives connections, refusals and failures. Nil is silent.
+	Logger *slog.Logger
+}
+
+// SubsystemConfig describes a [Subsystem]. Only NQN is required, but no host is
+// admitted until [Subsystem.SetHosts] names one.
+type SubsystemConfig struct {
+	// NQN names the subsystem.
 	NQN fabrics.NQN
 	// Serial and Model are shown to hosts: printable ASCII of at most 20 and 40
 	// bytes. The default serial number is derived from NQN, and the default
@@ -30,45 +75,25 @@ type Config struct {
 	// AnyHost admits every host instead.
 	AnyHost bool
 	// Credentials makes hosts prove their names with DH-HMAC-CHAP, on every queue
-	// of the subsystem and of the discovery subsystem. It adds to Hosts and AnyHost:
-	// a host must pass both. Nil asks nobody for proof.
+	// of the subsystem. It adds to Hosts and AnyHost: a host must pass both. Nil
+	// asks nobody for proof.
+	//
+	// It is called for each queue and each re-authentication. A host for which it
+	// returns the zero value is refused, but one that is connected stays until it
+	// next authenticates. If it returns an error, a new queue gets Controller Busy,
+	// which hosts retry, and connected hosts go on.
 	Credentials fabrics.CredentialsFunc
 
 	// Drives are served from the start: all their namespaces, numbered from 1 in
 	// order. No drive may be listed twice. To choose the namespaces, or their IDs,
-	// use [Target.AddNamespace] instead.
+	// use [Subsystem.AddNamespace] instead.
 	Drives []Drive
 
-	// SRQ configures the offloaded path. Here MaxIOSize is at least 8 KiB. It
-	// defaults to the most that Drives accept, up to 1 MiB, and PageSize to theirs.
-	// Without Drives it defaults to 128 KiB, which most drives accept. MaxQPs limits
-	// the I/O queues of all hosts together. Linux hosts need a DataOffset of 0.
-	SRQ offload.SRQConfig
-	// Timeout is how long a drive may take over a command before it counts as
-	// failed, from 1 ms to a minute. The default of 15 seconds lets the target
-	// act before a Linux host gives up, at 30.
-	Timeout time.Duration
-	// MaxKeepAlive is the longest keep-alive timeout that a host may ask for, and
-	// so bounds how long one that has vanished keeps its controller. A longer one
-	// gets Keep Alive Timeout Invalid (§3.9). The default is 10 minutes.
-	MaxKeepAlive time.Duration
-
-	// MaxControllers limits the connected I/O controllers, and separately the
-	// discovery controllers. A host has one for each path. The default is 256.
-	MaxControllers int
-	// MaxQueues limits the I/O queues of one controller, at most 65,535. The
-	// default is 8. A controller is granted fewer when SRQ.MaxQPs runs short.
-	MaxQueues int
-	// QueueDepth is the most entries that a host's I/O queue may have, from 2 to
-	// 1024. The default is 128.
-	QueueDepth int
-	// MinControllerID and MaxControllerID bound the identifiers of I/O
-	// controllers, by default to 1 and 0xffef. Targets that are paths to one
-	// subsystem need ranges that do not overlap.
-	MinControllerID, MaxControllerID uint16
-
-	// Logger receives connections, refusals and failures. Nil is silent.
-	Logger *slog.Logger
+	// ANA, unless it is empty, turns on Asymmetric Namespace Access reporting. It
+	// gives each group, from 1 to [MaxANAGroup], its first state on this path. The
+	// namespaces of Drives are in group 1. Every path of a subsystem needs the same
+	// groups.
+	ANA map[uint32]ANAState
 }
 
 const (
@@ -77,39 +102,25 @@ const (
 	minPage        = 4096             // CAP.MPSMIN, the unit of MDTS
 )
 
-// resolve fills in the defaults and checks the result.
-func (c Config) resolve(dev *offload.Device) (Config, error) {
-	if c.NQN == "" {
-		c.NQN = fabrics.DeriveUUID(identity.Machine(), "target", dev.Name()).NQN()
-	}
-	serial := fabrics.DeriveUUID("serial", string(c.NQN))
-	c.Serial = cmp.Or(c.Serial, fmt.Sprintf("%x", serial[:10]))
-	c.Model = cmp.Or(c.Model, "nvmfkit")
-	c.SRQ.MaxIOSize = cmp.Or(c.SRQ.MaxIOSize, min(max(128<<10, c.SRQ.PageSize), dev.Caps().MaxIOSize))
+// resolve fills in the defaults and checks the result, but leaves most of c.SRQ to
+// the device.
+func (c ServerConfig) resolve(caps offload.Caps) (ServerConfig, error) {
+	c.SRQ.MaxIOSize = cmp.Or(c.SRQ.MaxIOSize, min(max(128<<10, c.SRQ.PageSize), caps.MaxIOSize))
 	c.Timeout = cmp.Or(c.Timeout, 15*time.Second)
 	c.MaxKeepAlive = cmp.Or(c.MaxKeepAlive, 10*time.Minute)
-	c.MaxControllers = cmp.Or(c.MaxControllers, 256)
+	c.MaxControllers = cmp.Or(c.MaxControllers, 1000)
 	c.MaxQueues = cmp.Or(c.MaxQueues, 8)
 	c.QueueDepth = cmp.Or(c.QueueDepth, 128)
 	c.MinControllerID = cmp.Or(c.MinControllerID, 1)
 	c.MaxControllerID = cmp.Or(c.MaxControllerID, nvme.MaxControllerID)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 
-	if err := c.NQN.Validate(); err != nil {
-		return c, errorf(err, "NQN")
-	}
 	var fault string
 	switch {
-	case c.NQN == fabrics.DiscoveryNQN:
-		fault = "NQN is the name of the discovery subsystem"
-	case !isASCII(c.Serial, 20):
-		fault = fmt.Sprintf("Serial %q is not at most 20 bytes of printable ASCII", c.Serial)
-	case !isASCII(c.Model, 40):
-		fault = fmt.Sprintf("Model %q is not at most 40 bytes of printable ASCII", c.Model)
-	case c.AnyHost && len(c.Hosts) > 0:
-		fault = "both AnyHost and Hosts are set"
 	case c.SRQ.MaxIOSize < 2*minPage: // an MDTS of 0 means no limit
 		fault = fmt.Sprintf("SRQ.MaxIOSize is %d, below %d", c.SRQ.MaxIOSize, 2*minPage)
+	case c.StagingSize != 0 && c.StagingSize < c.SRQ.MaxIOSize:
+		fault = fmt.Sprintf("StagingSize is %d, below SRQ.MaxIOSize, %d", c.StagingSize, c.SRQ.MaxIOSize)
 	case c.Timeout < time.Millisecond || c.Timeout > time.Minute:
 		fault = fmt.Sprintf("Timeout is %v, outside 1ms to 1m", c.Timeout)
 	case c.MaxKeepAlive < time.Millisecond:
@@ -126,6 +137,42 @@ func (c Config) resolve(dev *offload.Device) (Config, error) {
 		return c, nil
 	}
 	return c, errorf(syscall.EINVAL, "%s", fault)
+}
+
+// resolve fills in the defaults and checks the result.
+func (c SubsystemConfig) resolve() (SubsystemConfig, error) {
+	c.Serial = cmp.Or(c.Serial, defaultSerial(c.NQN))
+	c.Model = cmp.Or(c.Model, defaultModel)
+
+	if err := c.NQN.Validate(); err != nil {
+		return c, errorf(err, "NQN")
+	}
+	for group, state := range c.ANA {
+		if group < 1 || group > MaxANAGroup || !state.valid() {
+			return c, errorf(syscall.EINVAL, "ANA group %d is outside 1 to %d, or has no such state as %v", group, MaxANAGroup, state)
+		}
+	}
+	var fault string
+	switch {
+	case c.NQN == fabrics.DiscoveryNQN:
+		fault = "NQN is the name of the discovery subsystem"
+	case !isASCII(c.Serial, 20):
+		fault = fmt.Sprintf("Serial %q is not at most 20 bytes of printable ASCII", c.Serial)
+	case !isASCII(c.Model, 40):
+		fault = fmt.Sprintf("Model %q is not at most 40 bytes of printable ASCII", c.Model)
+	case c.AnyHost && len(c.Hosts) > 0:
+		fault = "both AnyHost and Hosts are set"
+	default:
+		return c, nil
+	}
+	return c, errorf(syscall.EINVAL, "%s", fault)
+}
+
+const defaultModel = "nvmfkit"
+
+func defaultSerial(nqn fabrics.NQN) string {
+	id := fabrics.DeriveUUID("serial", string(nqn))
+	return fmt.Sprintf("%x", id[:10])
 }
 
 func isASCII(s string, limit int) bool {

@@ -2,6 +2,7 @@ package target
 
 import (
 	"fmt"
+	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -32,17 +33,24 @@ func (q *queue) connect(cmd command) (c *controller, demands uint64, _ *refusal)
 	if refusal != nil {
 		return nil, 0, refusal
 	}
-	request := inband.Request{Host: data.Host.NQN, Subsystem: data.Subsystem, Credentials: q.t.cfg.Credentials}
-	q.t.mu.Lock()
-	if q.id == 0 {
-		c, refusal = q.connectAdmin(cmd.Connect(), data)
-	} else {
-		c, refusal = q.connectIO(data)
+	request := inband.Request{Host: data.Host.NQN, Subsystem: data.Subsystem}
+	q.srv.mu.Lock()
+	switch s := q.srv.lookup(data.Subsystem); {
+	case s == nil && (data.Subsystem != fabrics.DiscoveryNQN || q.id != 0):
+		refusal = refusef(badField(nvme.ConnectFieldSubsystem), "no subsystem %q for queue %d", data.Subsystem, q.id)
+	case q.id == 0:
+		c, refusal = q.connectAdmin(s, cmd.Connect(), data)
+	default:
+		c, refusal = q.connectIO(s, data)
 	}
 	if refusal == nil {
-		request.KeepAlive, request.Insist = c.keepAlive, c.proof.Authenticated()
+		request.KeepAlive, request.Insist, request.Credentials = c.keepAlive, c.proof.Authenticated(), c.credentials()
+		if q.controller, q.sub = c, c.sub; q.sub != nil {
+			q.sub.queues[q] = true
+			q.sub.serving.Add(1)
+		}
 	}
-	q.t.mu.Unlock()
+	q.srv.mu.Unlock()
 	if refusal != nil {
 		return nil, 0, refusal
 	}
@@ -74,42 +82,67 @@ func (q *queue) parseConnect(cmd command) (data nvme.ConnectData, _ *refusal) {
 		return data, refusef(badField(nvme.ConnectFieldQID), "Connect for queue %d came on queue %d", fields.QID, q.id)
 	case fields.SQSize == 0 || int(fields.SQSize) >= q.depth:
 		return data, refusef(badField(nvme.ConnectFieldSQSize), "Connect for %d entries came on a queue of %d", int(fields.SQSize)+1, q.depth)
-	case data.Subsystem != q.t.cfg.NQN && (data.Subsystem != fabrics.DiscoveryNQN || q.id != 0):
-		return data, refusef(badField(nvme.ConnectFieldSubsystem), "no subsystem %q for queue %d", data.Subsystem, q.id)
 	}
 	return data, nil
 }
 
-// connectAdmin makes a controller. It needs t.mu.
-func (q *queue) connectAdmin(fields nvme.Connect, data nvme.ConnectData) (*controller, *refusal) {
-	t := q.t
-	c := newController(q, data, fields.KeepAlive)
+// connectAdmin makes a controller of s, or for discovery if that is nil. It needs srv.mu.
+func (q *queue) connectAdmin(s *Subsystem, fields nvme.Connect, data nvme.ConnectData) (*controller, *refusal) {
+	srv := q.srv
+	c := newController(q, s, data.Host, fields.KeepAlive)
 	switch {
 	case data.ControllerID != nvme.DynamicController:
 		return nil, refusef(badField(nvme.ConnectFieldControllerID), "controller %#x was asked for, but all are dynamic", data.ControllerID)
-	case !c.discovery && !t.allowed(c.host.NQN):
+	case s != nil && !s.allows(c.host.NQN):
 		return nil, refusef(failure(nvme.StatusConnectHost), "host %q is not allowed", c.host.NQN)
 	case !c.acceptsKeepAlive(fields.KeepAlive):
 		return nil, refusef(failure(nvme.StatusKeepAliveInvalid),
-			"host %q asks for a keep-alive timeout of %v, outside 1ms to %v (MaxKeepAlive)", c.host.NQN, fields.KeepAlive, t.cfg.MaxKeepAlive)
+			"host %q asks for a keep-alive timeout of %v, outside 1ms to %v (MaxKeepAlive)", c.host.NQN, fields.KeepAlive, srv.cfg.MaxKeepAlive)
 	}
-	for s := c.subsystem(); !s.add(c, t.cfg.MaxControllers); {
-		victim := t.evict(q, func(other *queue) bool { return other.controller != nil && other.controller.subsystem() == s })
+	if refusal := c.checkRoom(); refusal != nil {
+		return nil, refusal
+	}
+	for table := c.table(); !table.add(c, srv.cfg.MaxControllers); {
+		victim := srv.evict(q, func(other *queue) bool {
+			return other.id == 0 && other.controller != nil && other.controller.table() == table
+		})
 		if victim == nil {
-			return nil, refusef(reply{status: nvme.StatusConnectBusy}, "no room for another controller")
+			return nil, c.refuseBusy(errorf(syscall.ENOMEM, "there are %d controllers, and no room for another (MaxControllers)", len(table.controllers)))
 		}
-		s.remove(victim.controller)
+		table.remove(victim.controller)
 	}
-	q.controller = c
+	if s != nil {
+		s.controllers[c] = true
+	}
 	return c, nil
 }
 
-// connectIO finds the controller of an I/O queue. It needs t.mu.
-func (q *queue) connectIO(data nvme.ConnectData) (*controller, *refusal) {
-	c := q.t.io.controllers[data.ControllerID]
+// checkRoom refuses a controller that could not have a single I/O queue. Now the host
+// can be given a status, whereas the queue itself could only be rejected. It needs srv.mu.
+func (c *controller) checkRoom() *refusal {
+	if c.sub != nil && c.sub.freeQueues(c) < 1 {
+		return c.refuseBusy(errorf(syscall.ENOMEM, "the subsystem's %d I/O queues are taken (SRQ.MaxQPs)", c.srv.cfg.SRQ.MaxQPs))
+	}
+	return nil
+}
+
+// refuseBusy tells the owner that there is no room for c, and returns Controller
+// Busy, which lets the host try again. It needs srv.mu.
+func (c *controller) refuseBusy(why error) *refusal {
+	event := c.event(HostRefused)
+	event.ControllerID, event.Err = 0, why
+	c.srv.reportRefusal(event)
+	return refusef(reply{status: nvme.StatusConnectBusy}, "%v", why)
+}
+
+// connectIO finds the controller of an I/O queue. It needs srv.mu.
+func (q *queue) connectIO(s *Subsystem, data nvme.ConnectData) (*controller, *refusal) {
+	c := q.srv.io.controllers[data.ControllerID]
 	switch {
-	case c == nil:
+	case c == nil || c.sub != s:
 		return nil, refusef(badField(nvme.ConnectFieldControllerID), "no controller %#x", data.ControllerID)
+	case q.named && q.srq != s.srq:
+		return nil, refusef(badField(nvme.ConnectFieldControllerID), "the request for the queue named a controller other than %#x", c.id)
 	case data.Host.NQN != c.host.NQN:
 		return nil, refusef(badField(nvme.ConnectFieldHostNQN), "controller %#x is not that of host %q", c.id, data.Host.NQN)
 	case data.Host.ID != c.host.ID && !data.Host.ID.IsZero():
@@ -118,13 +151,13 @@ func (q *queue) connectIO(data nvme.ConnectData) (*controller, *refusal) {
 	return c, c.checkQueue(q.id)
 }
 
-// checkQueue refuses an I/O queue that c cannot take now. It needs t.mu.
+// checkQueue refuses an I/O queue that c cannot take now (§3.3.2.2). It needs srv.mu.
 func (c *controller) checkQueue(id uint16) *refusal {
 	switch {
 	case c.admin.ctx.Err() != nil:
 		return refusef(badField(nvme.ConnectFieldControllerID), "no controller %#x", c.id)
 	case !c.ready():
-		return refusef(failure(nvme.StatusSequence), "controller %#x is not enabled", c.id)
+		return refusef(badField(nvme.ConnectFieldControllerID), "controller %#x is not enabled", c.id)
 	case int(id) > c.queueLimit():
 		return refusef(badField(nvme.ConnectFieldQID), "controller %#x was not granted queue %d", c.id, id)
 	case c.queues[id] != nil:

@@ -85,7 +85,7 @@ func TestBadConnect(t *testing.T) {
 			"no controller":     {2, func(_ *F, d *D) { d.ControllerID = 99 }, bad, nvme.ConnectFieldControllerID},
 			"another's":         {2, func(_ *F, d *D) { d.Host.NQN = bob }, bad, nvme.ConnectFieldHostNQN},
 			"host's identifier": {2, func(_ *F, d *D) { d.Host.ID[0]++ }, bad, nvme.ConnectFieldHostID},
-			"disabled":          {2, func(_ *F, d *D) { d.ControllerID = disabled }, nvme.StatusSequence, 0},
+			"disabled":          {2, func(_ *F, d *D) { d.ControllerID = disabled }, bad, nvme.ConnectFieldControllerID},
 			"not granted":       {3, func(*F, *D) {}, bad, nvme.ConnectFieldQID},
 			"duplicate":         {1, func(*F, *D) {}, nvme.StatusSequence, 0},
 		} {

@@ -11,19 +11,19 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// A subsystem is a set of controllers with distinct identifiers.
-type subsystem struct {
+// A controllerTable is a set of controllers with distinct identifiers.
+type controllerTable struct {
 	controllers       map[uint16]*controller
 	first, last, next uint16
 }
 
-func newSubsystem(first, last uint16) subsystem {
-	return subsystem{make(map[uint16]*controller), first, last, first}
+func newControllerTable(first, last uint16) controllerTable {
+	return controllerTable{make(map[uint16]*controller), first, last, first}
 }
 
 // add gives c an identifier, if there is room. Identifiers go round, so that a
 // late Connect for a controller that has gone does not find a new one.
-func (s *subsystem) add(c *controller, limit int) bool {
+func (s *controllerTable) add(c *controller, limit int) bool {
 	if len(s.controllers) >= min(limit, int(s.last-s.first)+1) {
 		return false
 	}
@@ -38,7 +38,7 @@ func (s *subsystem) add(c *controller, limit int) bool {
 }
 
 // remove frees the identifier of c, unless another has it by now.
-func (s *subsystem) remove(c *controller) {
+func (s *controllerTable) remove(c *controller) {
 	if s.controllers[c.id] == c {
 		delete(s.controllers, c.id)
 	}
@@ -47,83 +47,100 @@ func (s *subsystem) remove(c *controller) {
 // A controller is the association of a host with a subsystem. It lasts as long
 // as its admin queue.
 type controller struct {
-	t         *Target
-	admin     *queue
-	id        uint16
-	host      fabrics.Host
-	discovery bool
-	wake      chan struct{} // for deliverEvents
+	srv   *Server
+	admin *queue
+	id    uint16
+	host  fabrics.Host
+	sub   *Subsystem    // nil for a discovery controller
+	wake  chan struct{} // for deliverEvents
 
-	// Guarded by t.mu.
+	// Guarded by srv.mu.
 	open      bool // its host has given the proof that is asked of it
 	proof     fabrics.Proof
 	cc        nvme.CC
 	unflushed bool // the flush of the shutdown failed
 	keepAlive time.Duration
 	queues    map[uint16]*queue
-	granted   int // I/O queues; 0 until the host asks
+	granted   int     // I/O queues; 0 until the host asks
+	heldBack  int     // answers that wait in answerInOrder
+	announced uint16  // the optional commands that the host has been told of
+	listing   listing // of a discovery controller
 	events    events
 	cause     error // why it ended
 }
 
-func newController(admin *queue, data nvme.ConnectData, keepAlive time.Duration) *controller {
+func newController(admin *queue, s *Subsystem, host fabrics.Host, keepAlive time.Duration) *controller {
 	return &controller{
-		t:         admin.t,
+		srv:       admin.srv,
 		admin:     admin,
-		host:      data.Host,
-		discovery: data.Subsystem == fabrics.DiscoveryNQN,
+		host:      host,
+		sub:       s,
 		wake:      make(chan struct{}, 1),
 		keepAlive: keepAlive,
 		queues:    make(map[uint16]*queue),
 	}
 }
 
-func (c *controller) subsystem() *subsystem {
-	if c.discovery {
-		return &c.t.discovery
+func (c *controller) isDiscovery() bool { return c.sub == nil }
+
+func (c *controller) credentials() fabrics.CredentialsFunc {
+	if c.isDiscovery() {
+		return c.srv.cfg.Credentials
 	}
-	return &c.t.io
+	return c.sub.cfg.Credentials
 }
 
-// ready reports whether c takes commands other than Fabrics ones. It needs t.mu.
+func (c *controller) table() *controllerTable {
+	if c.isDiscovery() {
+		return &c.srv.discovery
+	}
+	return &c.srv.io
+}
+
+// ready reports whether c takes commands other than Fabrics ones. It needs srv.mu.
 func (c *controller) ready() bool { return c.cc.Enabled() && !c.cc.Shutdown() }
 
-// queueLimit returns the highest I/O queue that c may have. It needs t.mu.
-func (c *controller) queueLimit() int { return cmp.Or(c.granted, c.t.cfg.MaxQueues) }
+// queueLimit returns the highest I/O queue that c may have. It needs srv.mu.
+func (c *controller) queueLimit() int { return cmp.Or(c.granted, c.srv.cfg.MaxQueues) }
 
 // detach removes a queue that has closed. The admin queue takes c with it.
 func (c *controller) detach(q *queue) {
-	t := c.t
-	t.mu.Lock()
+	srv := c.srv
+	srv.mu.Lock()
 	if c.queues[q.id] == q {
 		delete(c.queues, q.id)
 	}
 	queues := slices.Collect(maps.Values(c.queues))
-	t.mu.Unlock()
+	srv.mu.Unlock()
 	if q != c.admin {
 		return
 	}
 
 	cause := context.Cause(q.ctx)
 	disconnect(queues, cause)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	c.subsystem().remove(c)
+	srv.mu.Lock()
+	defer srv.mu.Unlock()
+	c.table().remove(c)
 	if !c.cc.Shutdown() {
 		c.cause = cause
 	}
-	if c.open && !c.discovery {
-		t.log.Info("host disconnected", "host", c.host.NQN, "controller", c.id, "error", c.cause)
-		t.changed.Notify()
+	if c.isDiscovery() {
+		return
+	}
+	delete(c.sub.controllers, c)
+	c.leaveOrigin()
+	if c.open {
+		c.sub.log.Info("host disconnected", "host", c.host.NQN, "controller", c.id, "error", c.cause)
+		srv.changed.Notify()
 	}
 }
 
 // quiesce closes the I/O queues, of which c can gain no more, and waits until
 // the drives are done with their commands.
 func (c *controller) quiesce() {
-	c.t.mu.Lock()
+	c.srv.mu.Lock()
 	queues := slices.Collect(maps.Values(c.queues))
-	c.t.mu.Unlock()
+	c.srv.mu.Unlock()
 	disconnect(queues, errReset)
 	for _, q := range queues {
 		select {

@@ -1,6 +1,7 @@
 package target
 
 import (
+	"math"
 	"math/bits"
 	"time"
 
@@ -18,65 +19,92 @@ const (
 )
 
 func (c *controller) identify(cmd command) reply {
+	data, status := c.dataStructure(cmd)
+	if !status.OK() {
+		return failure(status)
+	}
+	return cmd.send(data)
+}
+
+// dataStructure returns what an Identify command asks for.
+func (c *controller) dataStructure(cmd command) ([]byte, nvme.Status) {
+	c.srv.mu.Lock()
+	defer c.srv.mu.Unlock()
 	cns, nsid := cmd.CNS(), cmd.NSID()
 	if cns == nvme.CNSController {
-		return cmd.send(c.describe().Marshal())
+		return c.describe().Marshal(), nvme.StatusSuccess
 	}
-	if c.discovery {
-		return failure(nvme.StatusInvalidField)
+	if c.isDiscovery() {
+		return nil, nvme.StatusInvalidField
 	}
-	switch ns := c.t.lookup(nsid); cns {
+	switch ns := c.sub.lookup(nsid); cns {
 	case nvme.CNSNamespace:
 		switch {
 		case ns != nil:
-			id := nvme.Namespace{Blocks: ns.blocks, BlockSize: ns.blockSize, Shared: true, NGUID: ns.UUID}
-			return cmd.send(id.Marshal())
+			return ns.describe().Marshal(), nvme.StatusSuccess
 		case nsid >= 1 && nsid <= MaxNamespaceID: // inactive
-			return cmd.send(make([]byte, nvme.IdentifySize))
+			return make([]byte, nvme.IdentifySize), nvme.StatusSuccess
 		}
-		return failure(nvme.StatusInvalidNamespace)
+		return nil, nvme.StatusInvalidNamespace
 	case nvme.CNSNamespaceDescriptors:
 		if ns == nil {
-			return failure(nvme.StatusInvalidNamespace)
+			return nil, nvme.StatusInvalidNamespace
 		}
-		return cmd.send(nvme.MarshalNamespaceDescriptors(ns.UUID))
+		return nvme.MarshalNamespaceDescriptors(ns.UUID), nvme.StatusSuccess
 	case nvme.CNSActiveNamespaces:
 		if nsid >= nvme.AllNamespaces-1 {
-			return failure(nvme.StatusInvalidNamespace)
+			return nil, nvme.StatusInvalidNamespace
 		}
-		return cmd.send(nvme.MarshalNamespaceList(c.t.activeAfter(nsid)))
+		var ids []uint32
+		for _, ns := range c.sub.active() {
+			if ns.ID > nsid {
+				ids = append(ids, ns.ID)
+			}
+		}
+		return nvme.MarshalNamespaceList(ids), nvme.StatusSuccess
 	case cnsSetNamespace, cnsSetController:
-		if commandSet := cmd.CDW(11) >> 24; commandSet == 0 {
-			return cmd.send(make([]byte, nvme.IdentifySize))
+		if commandSet := cmd.CDW(11) >> 24; commandSet != 0 {
+			break
 		}
+		data := make([]byte, nvme.IdentifySize)
+		if cns == cnsSetController && c.announce()&nvme.ONCSDatasetManagement != 0 {
+			// The three limits of Dataset Management go together: DMRL, DMRSL and DMSL.
+			data[3] = math.MaxUint8
+			le.PutUint32(data[4:], maxDiscardBlocks)
+			le.PutUint64(data[8:], math.MaxUint64)
+		}
+		return data, nvme.StatusSuccess
 	}
-	return failure(nvme.StatusInvalidField)
+	return nil, nvme.StatusInvalidField
 }
 
-func (t *Target) activeAfter(nsid uint32) []uint32 {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	var ids []uint32
-	for _, ns := range t.active() {
-		if ns.ID > nsid {
-			ids = append(ids, ns.ID)
-		}
+// describe returns the Identify Namespace data structure. It needs srv.mu.
+func (ns *namespace) describe() *nvme.Namespace {
+	return &nvme.Namespace{
+		Blocks:    ns.blocks,
+		BlockSize: ns.blockSize,
+		Shared:    true,
+		NGUID:     ns.UUID,
+		ANAGroup:  ns.ANAGroup,
+		NoUsage:   ns.state() == ANAInaccessible || ns.state() == ANAPersistentLoss, // §8.1.1.6 and §8.1.1.7
 	}
-	return ids
 }
 
-// describe returns the Identify Controller data structure (Figure 312).
+// announce returns the optional commands to tell the host of, as bits of ONCS. Once it
+// has been told of one, it may go on using that. It needs srv.mu.
+func (c *controller) announce() uint16 {
+	c.announced |= c.sub.optionalCommands()
+	return c.announced
+}
+
+// describe returns the Identify Controller data structure (Figure 312). It needs srv.mu.
 func (c *controller) describe() *nvme.Controller {
-	cfg := &c.t.cfg
-	_, events := c.notice()
+	cfg := &c.srv.cfg
 	id := &nvme.Controller{
-		Serial:   cfg.Serial,
-		Model:    cfg.Model,
 		Firmware: firmware,
 		MDTS:     uint8(bits.Len(uint(cfg.SRQ.MaxIOSize/minPage)) - 1),
 		CNTLID:   c.id,
 		Version:  version,
-		OAES:     events,
 		AERL:     maxEventRequests - 1,
 		LPA:      nvme.LPAExtendedData,
 		KAS:      uint16(keepAliveStep / (100 * time.Millisecond)),
@@ -84,8 +112,9 @@ func (c *controller) describe() *nvme.Controller {
 		SGLS:     nvme.SGLSSupported | nvme.SGLSKeyed | nvme.SGLSOffset,
 		MSDBD:    1,
 	}
-	if c.discovery {
+	if c.isDiscovery() {
 		id.Type, id.NQN = nvme.ControllerDiscovery, fabrics.DiscoveryNQN
+		id.Serial, id.Model, id.OAES = c.srv.serial, c.srv.model, nvme.MaskDiscovery
 		return id
 	}
 	const (
@@ -96,13 +125,22 @@ func (c *controller) describe() *nvme.Controller {
 		cacheWithFlushAll       = 3<<1 | 1<<0
 		capsuleUnit             = 16
 	)
-	id.Type, id.NQN = nvme.ControllerIO, cfg.NQN
+	id.Type, id.NQN = nvme.ControllerIO, c.sub.cfg.NQN
+	id.Serial, id.Model, id.OAES = c.sub.cfg.Serial, c.sub.cfg.Model, nvme.MaskNamespaces
 	id.CMIC, id.CTRATT, id.FRMW, id.VWC = manyPortsAndControllers, longHostID, oneReadOnlySlot, cacheWithFlushAll
 	id.LPA |= effectsLog
 	id.ACL = 3
 	id.SQES, id.CQES = 0x66, 0x44 // least and greatest, as powers of two
-	id.NN = MaxNamespaceID
+	id.NN, id.ONCS = MaxNamespaceID, c.announce()
 	id.IOCCSZ, id.IORCSZ = uint32(cfg.SRQ.CapsuleSize/capsuleUnit), nvme.CQESize/capsuleUnit
 	id.ICDOFF = uint16(cfg.SRQ.DataOffset / capsuleUnit)
+	if c.sub.hasANA {
+		const reportsANA, everyState, fixedGroups = 1 << 3, 0x1f, 1 << 6
+		id.CMIC |= reportsANA
+		id.OAES |= nvme.MaskANA
+		id.ANATT, id.ANACAP = anaTransitionTime, everyState|fixedGroups
+		// Hosts size the log from these. It fits the smallest MaxIOSize.
+		id.ANAGRPMAX, id.NANAGRPID, id.MNAN = MaxANAGroup, MaxANAGroup, MaxNamespaceID
+	}
 	return id
 }

@@ -4,14 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 )
 
 // serveIO answers the commands that the provider passes on: those outside the
-// SRQ's set of operations, a Flush of all namespaces, and those in error.
+// SRQ's set of operations, a Flush of all namespaces, those of an inaccessible
+// namespace, those in error, and all while the queue is not offloaded.
 func (q *queue) serveIO(c *controller) error {
 	for {
 		cmd, err := q.receive()
@@ -20,8 +20,8 @@ func (q *queue) serveIO(c *controller) error {
 		}
 		r, answered := q.screen(c, cmd)
 		if !answered {
-			q.t.softwareCommands.Add(1)
-			r, err = q.executeIO(cmd)
+			q.srv.softwareCommands.Add(1)
+			r, err = q.executeIO(c, cmd)
 		}
 		if err == nil {
 			err = cmd.respond(r)
@@ -34,25 +34,42 @@ func (q *queue) serveIO(c *controller) error {
 
 // executeIO returns an error if it is not safe to answer, because a drive may
 // still be working on the command.
-func (q *queue) executeIO(cmd command) (reply, error) {
-	var err error
-	switch op, ns := cmd.Opcode(), q.t.lookup(cmd.NSID()); {
+func (q *queue) executeIO(c *controller, cmd command) (reply, error) {
+	q.srv.mu.Lock()
+	ns, oncs, status := q.sub.namespaces[cmd.NSID()], c.announced, nvme.StatusInvalidNamespace
+	if ns != nil {
+		oncs, status = oncs|ns.oncs, ns.status()
+	} else {
+		oncs |= q.sub.optionalCommands()
+	}
+	q.srv.mu.Unlock()
+
+	var run func(command, *namespace) (reply, error)
+	switch op := cmd.Opcode(); {
 	case cmd.IsFabrics(nvme.FabricsConnect):
 		return failure(nvme.StatusSequence), nil
-	case op != nvme.OpFlush && op != nvme.OpWrite && op != nvme.OpRead:
+	case op == nvme.OpRead, op == nvme.OpWrite:
+		run = q.readOrWrite
+	case op == nvme.OpFlush:
+		run = q.flush
+	case op == nvme.OpDatasetManagement && oncs&nvme.ONCSDatasetManagement != 0:
+		run = q.discard
+	case op == nvme.OpWriteZeroes && oncs&nvme.ONCSWriteZeroes != 0:
+		run = q.writeZeroes
+	default:
 		return failure(nvme.StatusInvalidOpcode), nil
+	}
+	switch {
 	case cmd.fused():
 		return failure(nvme.StatusInvalidField), nil
-	case op == nvme.OpFlush && cmd.NSID() == nvme.AllNamespaces:
-		err = q.t.flushAll(q.ctx)
-	case ns == nil:
-		return failure(nvme.StatusInvalidNamespace), nil
-	case op == nvme.OpFlush:
-		err = ns.flush(q.ctx)
-	default:
-		return q.readOrWrite(cmd, ns)
+	case cmd.Opcode() == nvme.OpFlush && cmd.NSID() == nvme.AllNamespaces:
+		return q.outcome(q.sub.flushAll(q.ctx))
+	case status == nvme.StatusInvalidNamespace:
+		return failure(status), nil
+	case !status.OK():
+		return reply{status: status}, nil
 	}
-	return q.outcome(err)
+	return run(cmd, ns)
 }
 
 // outcome turns the result of [backend.use] into a reply.
@@ -66,50 +83,60 @@ func (q *queue) outcome(err error) (reply, error) {
 	return reply{}, err
 }
 
+func (q *queue) flush(_ command, ns *namespace) (reply, error) {
+	return q.outcome(q.run(ns, func(b *backend) error { return b.do(ns.command(nvme.OpFlush), 0) }))
+}
+
 func (q *queue) readOrWrite(cmd command, ns *namespace) (reply, error) {
 	lba, blocks := cmd.Blocks()
 	switch {
-	case blocks > q.t.cfg.SRQ.MaxIOSize/ns.blockSize:
+	case blocks > q.srv.cfg.SRQ.MaxIOSize/ns.blockSize:
 		return failure(nvme.StatusInvalidField), nil
-	case lba > ns.blocks || uint64(blocks) > ns.blocks-lba:
+	case !(nvme.Range{LBA: lba, Blocks: uint32(blocks)}).Within(ns.blocks):
 		return failure(nvme.StatusLBARange), nil
 	}
-	data, write := make([]byte, blocks*ns.blockSize), cmd.Opcode() == nvme.OpWrite
-	if write {
-		if r := cmd.fetch(data); !r.status.OK() {
-			return r, nil
-		}
-	}
-	b := ns.backend
-	err := b.use(q.ctx, func() error {
-		// The host may have taken long over the data, and the namespace's last
-		// flush may be over.
-		if q.t.lookup(ns.ID) != ns {
-			return nvme.StatusInvalidNamespace
-		}
+	data := make([]byte, blocks*ns.blockSize)
+	transfer := func(b *backend) error {
 		buffer := b.soft.buffer[:len(b.soft.buffer)/ns.blockSize*ns.blockSize]
 		for done := 0; done < len(data); done += len(buffer) {
 			piece := data[done:min(done+len(buffer), len(data))]
-			sqe := ns.command(cmd.Opcode())
-			sqe.SetBlocks(lba+uint64(done/ns.blockSize), len(piece)/ns.blockSize)
-			if cmd.FUA() {
-				sqe.SetFUA()
-			}
+			r := nvme.Range{LBA: lba + uint64(done/ns.blockSize), Blocks: uint32(len(piece) / ns.blockSize)}
 			copy(buffer, piece) // for a read, zeros over another host's data
-			if err := b.do(sqe, len(piece)); err != nil {
+			if err := b.do(ns.blockCommand(cmd.Opcode(), r, cmd.FUA()), len(piece)); err != nil {
 				return err
 			}
 			copy(piece, buffer)
 		}
 		return nil
-	})
-	switch {
-	case err == nil && !write:
-		return cmd.send(data), nil
-	case errors.Is(err, errLost) && write:
-		_ = b.await(q.t.ctx) // it may land until the fence, even if its host has left
 	}
-	return q.outcome(err)
+	if cmd.Opcode() == nvme.OpWrite {
+		if r := cmd.fetch(data); !r.status.OK() {
+			return r, nil
+		}
+		return q.outcome(q.modify(ns, transfer))
+	}
+	if err := q.run(ns, transfer); err != nil {
+		return q.outcome(err)
+	}
+	return cmd.send(data), nil
+}
+
+// run calls f with the soft queue of ns locked, if ns is then still in service and
+// accessible. The host may have taken long over its data, and the flush that follows
+// either change may be over.
+func (q *queue) run(ns *namespace, f func(*backend) error) error {
+	q.srv.mu.Lock()
+	b := ns.backend // q keeps the subsystem from going idle
+	q.srv.mu.Unlock()
+	return b.use(q.ctx, func() error {
+		q.srv.mu.Lock()
+		status := ns.status()
+		q.srv.mu.Unlock()
+		if !status.OK() {
+			return status
+		}
+		return f(b)
+	})
 }
 
 // command returns a command for the namespace as its drive knows it.
@@ -119,26 +146,13 @@ func (ns *namespace) command(op nvme.Opcode) nvme.SQE {
 	return sqe
 }
 
-func (ns *namespace) flush(ctx context.Context) error {
-	b := ns.backend
-	if err := b.use(ctx, func() error { return b.do(ns.command(nvme.OpFlush), 0) }); err != nil {
-		return errorf(err, "flush namespace %d", ns.ID)
+func (ns *namespace) blockCommand(op nvme.Opcode, r nvme.Range, forceUnitAccess bool) nvme.SQE {
+	sqe := ns.command(op)
+	sqe.SetBlocks(r.LBA, int(r.Blocks))
+	if forceUnitAccess {
+		sqe.SetFUA()
 	}
-	return nil
-}
-
-// flushAll flushes the drives side by side, so that a slow one holds up no other.
-func (t *Target) flushAll(ctx context.Context) error {
-	t.mu.Lock()
-	list := t.active()
-	t.mu.Unlock()
-	errs := make([]error, len(list))
-	var wg sync.WaitGroup
-	for i, ns := range list {
-		wg.Go(func() { errs[i] = ns.flush(ctx) })
-	}
-	wg.Wait()
-	return errors.Join(errs...)
+	return sqe
 }
 
 // errLost is the error of a command whose back end was retired before it ended.
@@ -171,7 +185,7 @@ func (b *backend) use(ctx context.Context, f func() error) error {
 // do runs one command on the soft queue, and retires b if the drive does not
 // complete it.
 func (b *backend) do(sqe nvme.SQE, n int) error {
-	limit := b.t.cfg.Timeout
+	limit := b.sub.srv.cfg.Timeout
 	ctx, cancel := context.WithTimeoutCause(b.ctx, limit, errorf(syscall.ETIMEDOUT, "the drive has had a command for %v", limit))
 	defer cancel()
 	switch status, err := b.soft.do(ctx, sqe, n); {

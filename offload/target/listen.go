@@ -12,63 +12,62 @@ import (
 
 var le = binary.LittleEndian
 
-// Listen serves the subsystem and the discovery log at addr until the target is
-// closed, and returns the entry that it adds to the log. It may be called for
-// several addresses of the device. The usual port is [fabrics.IOPort], and 0
+// Listen serves all subsystems and the discovery log at addr until the server is
+// closed, and returns an entry for the discovery subsystem there. It may be called
+// for several addresses of the device. The usual port is [fabrics.IOPort], and 0
 // picks a free one. A wildcard address is refused, because the log must tell
 // hosts where to connect.
-func (t *Target) Listen(addr netip.AddrPort) (fabrics.Entry, error) {
-	t.adding.Lock()
-	defer t.adding.Unlock()
-	if t.ctx.Err() != nil {
+func (srv *Server) Listen(addr netip.AddrPort) (fabrics.Entry, error) {
+	srv.listening.Lock()
+	defer srv.listening.Unlock()
+	if srv.ctx.Err() != nil {
 		return fabrics.Entry{}, errClosed
 	}
 	if ip := addr.Addr().Unmap(); !ip.IsValid() || ip.IsUnspecified() || ip.IsMulticast() {
 		return fabrics.Entry{}, errorf(syscall.EINVAL, "cannot listen at %v: give one address of the RDMA device", addr)
 	}
-	l, err := t.dev.Listen(addr)
+	l, err := srv.dev.Listen(addr)
 	if err != nil {
 		return fabrics.Entry{}, err
 	}
-	entry := fabrics.Entry{NQN: t.cfg.NQN, Transport: fabrics.RoCE, Addr: l.Addr(), AdminQueueSize: adminDepth}
-	if t.dev.Info().IWARP {
-		entry.Transport = fabrics.IWARP
+	port := fabrics.Entry{
+		Kind: fabrics.CurrentDiscovery, NQN: fabrics.DiscoveryNQN, Transport: fabrics.RoCE, Addr: l.Addr(), AdminQueueSize: adminDepth,
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.lastPort++
-	entry.PortID = t.lastPort
-	t.setEntries(append(t.entries, entry))
-	t.serving.Go(func() { t.accept(l, entry) })
-	return entry, nil
+	if srv.dev.Info().IWARP {
+		port.Transport = fabrics.IWARP
+	}
+	srv.mu.Lock()
+	defer srv.mu.Unlock()
+	port.PortID = srv.nextPort
+	srv.nextPort++
+	srv.setPorts(append(srv.ports, port))
+	srv.serving.Go(func() { srv.accept(l, port) })
+	return port, nil
 }
 
-// setEntries changes the discovery log. It needs t.mu.
-func (t *Target) setEntries(entries []fabrics.Entry) {
-	t.entries = entries
-	t.generation++
-	for _, c := range t.discovery.controllers {
-		if t.allowed(c.host.NQN) {
-			c.raise()
-		}
-	}
+// setPorts needs srv.mu.
+func (srv *Server) setPorts(ports []fabrics.Entry) {
+	srv.ports = ports
+	srv.logChanged(func(host fabrics.NQN) bool {
+		return slices.ContainsFunc(srv.listed, func(s *Subsystem) bool { return s.allows(host) })
+	})
 }
 
-func (t *Target) accept(l *offload.Listener, entry fabrics.Entry) {
+func (srv *Server) accept(l *offload.Listener, port fabrics.Entry) {
 	defer l.Close()
 	for {
-		req, err := l.Next(t.ctx)
+		req, err := l.Next(srv.ctx)
 		if err == nil {
-			t.admit(req)
+			srv.admit(req)
 			continue
 		}
-		if t.ctx.Err() == nil {
-			t.log.Error("listener failed", "addr", entry.Addr, "error", err)
-			t.mu.Lock()
-			defer t.mu.Unlock()
-			t.setEntries(slices.DeleteFunc(t.entries, entry.Equal))
-			t.listenErrs = append(t.listenErrs, errorf(err, "no longer listening"))
-			t.changed.Notify()
+		if srv.ctx.Err() == nil {
+			srv.log.Error("listener failed", "addr", port.Addr, "error", err)
+			srv.mu.Lock()
+			defer srv.mu.Unlock()
+			srv.setPorts(slices.DeleteFunc(srv.ports, port.Equal))
+			srv.listenErrs = append(srv.listenErrs, errorf(err, "no longer listening"))
+			srv.changed.Notify()
 		}
 		return
 	}

@@ -4,54 +4,71 @@ import "github.com/nvmfkit/nvmfkit/internal/nvme"
 
 const maxEventRequests = 4
 
-// events is the state of a controller's one kind of asynchronous event: that
-// the namespaces changed, or for a discovery controller that the log did.
-type events struct {
-	enabled  nvme.EventMask
-	requests []command
-	pending  bool            // a change has not been reported
-	masked   bool            // one has, and the host has yet to read the log
-	changed  map[uint32]bool // the Changed Namespace List
+// notices lists the asynchronous events, in the order in which they are reported.
+var notices = []struct {
+	event nvme.Event
+	mask  nvme.EventMask
+}{
+	{nvme.EventNamespaces, nvme.MaskNamespaces},
+	{nvme.EventANA, nvme.MaskANA},
+	{nvme.EventDiscovery, nvme.MaskDiscovery},
 }
 
-// notice returns the controller's kind of event.
-func (c *controller) notice() (nvme.Event, nvme.EventMask) {
-	if c.discovery {
-		return nvme.EventDiscovery, nvme.MaskDiscovery
-	}
-	return nvme.EventNamespaces, nvme.MaskNamespaces
+// events is the state of a controller's asynchronous events. A reset clears it.
+type events struct {
+	requests   []command
+	enabled    nvme.EventMask
+	pending    nvme.EventMask  // a change has not been reported
+	masked     nvme.EventMask  // one has, and the host has yet to read the log
+	changed    map[uint32]bool // the Changed Namespace List
+	anaChanges uint64          // the change count of the ANA log
 }
 
 // hold keeps an Asynchronous Event Request, if there is room.
 func (c *controller) hold(cmd command) bool {
-	c.t.mu.Lock()
-	defer c.t.mu.Unlock()
+	c.srv.mu.Lock()
+	defer c.srv.mu.Unlock()
 	if len(c.events.requests) == maxEventRequests {
 		return false
 	}
 	c.events.requests = append(c.events.requests, cmd)
-	c.nudge()
+	c.wakeDelivery()
 	return true
 }
 
-// raise notes a change. It needs t.mu.
-func (c *controller) raise() {
-	c.events.pending = true
-	c.nudge()
+// raise notes a change. It needs srv.mu.
+func (c *controller) raise(mask nvme.EventMask) {
+	c.events.pending |= mask
+	c.wakeDelivery()
 }
 
-// namespaceChanged tells every host about a namespace. It needs t.mu.
-func (t *Target) namespaceChanged(id uint32) {
-	for _, c := range t.io.controllers {
+// clearEvent unmasks the event of a log that the host has read. It needs srv.mu.
+func (c *controller) clearEvent(log nvme.LogID) {
+	if log == nvme.LogChangedNamespaces {
+		c.events.changed = nil
+	}
+	for _, n := range notices {
+		if n.event.Log() == log {
+			c.events.masked &^= n.mask
+			c.wakeDelivery()
+		}
+	}
+}
+
+// namespaceChanged tells every host about a namespace. The ANA log changes too, but
+// must not have an event of its own for that (§8.1.1.9). It needs srv.mu.
+func (s *Subsystem) namespaceChanged(id uint32) {
+	for c := range s.controllers {
 		if c.events.changed == nil {
 			c.events.changed = make(map[uint32]bool)
 		}
 		c.events.changed[id] = true
-		c.raise()
+		c.events.anaChanges++
+		c.raise(nvme.MaskNamespaces)
 	}
 }
 
-func (c *controller) nudge() {
+func (c *controller) wakeDelivery() {
 	select {
 	case c.wake <- struct{}{}:
 	default:
@@ -61,28 +78,30 @@ func (c *controller) nudge() {
 // deliverEvents answers event requests, so that whoever makes a change never
 // waits for a host.
 func (c *controller) deliverEvents() {
-	event, mask := c.notice()
 	for {
+		if cmd, event := c.takeRequest(); event != 0 {
+			_ = cmd.respond(reply{result: uint64(event)}) // serveAdmin sees a dead queue too
+			continue
+		}
 		select {
 		case <-c.wake:
 		case <-c.admin.ctx.Done():
 			return
 		}
-		if cmd, ok := c.takeRequest(mask); ok {
-			_ = cmd.respond(reply{result: uint64(event)}) // serveAdmin sees a dead queue too
-		}
 	}
 }
 
-// takeRequest returns a request to answer, if an event is due.
-func (c *controller) takeRequest(mask nvme.EventMask) (command, bool) {
-	c.t.mu.Lock()
-	defer c.t.mu.Unlock()
+// takeRequest returns an event that is due and the request to answer with it, or 0.
+func (c *controller) takeRequest() (command, nvme.Event) {
+	c.srv.mu.Lock()
+	defer c.srv.mu.Unlock()
 	e := &c.events
-	if !e.pending || e.masked || e.enabled&mask == 0 || len(e.requests) == 0 {
-		return command{}, false
+	for _, n := range notices {
+		if len(e.requests) > 0 && e.pending&e.enabled&^e.masked&n.mask != 0 {
+			cmd := e.requests[0]
+			e.requests, e.pending, e.masked = e.requests[1:], e.pending&^n.mask, e.masked|n.mask
+			return cmd, n.event
+		}
 	}
-	cmd := e.requests[0]
-	e.requests, e.pending, e.masked = e.requests[1:], false, true
-	return cmd, true
+	return command{}, 0
 }

@@ -14,8 +14,8 @@ func (c *controller) property(cmd command) reply {
 	} else if set {
 		return c.configure(nvme.CC(value))
 	}
-	c.t.mu.Lock()
-	defer c.t.mu.Unlock()
+	c.srv.mu.Lock()
+	defer c.srv.mu.Unlock()
 	switch p {
 	case nvme.PropCAP:
 		return reply{result: uint64(nvme.NewCAP(c.maxDepth(), 15*time.Second))}
@@ -30,7 +30,7 @@ func (c *controller) property(cmd command) reply {
 }
 
 // status returns CSTS. A host that sees a complete shutdown takes its data for
-// safe, so a failed flush shows as a fatal status instead. It needs t.mu.
+// safe, so a failed flush shows as a fatal status instead. It needs srv.mu.
 func (c *controller) status() nvme.CSTS {
 	if c.unflushed {
 		return c.cc.Status()&^nvme.CSTSShutdownDone | nvme.CSTSFatal
@@ -39,10 +39,10 @@ func (c *controller) status() nvme.CSTS {
 }
 
 func (c *controller) maxDepth() int {
-	if c.discovery {
+	if c.isDiscovery() {
 		return adminDepth
 	}
-	return c.t.cfg.QueueDepth
+	return c.srv.cfg.QueueDepth
 }
 
 var errReset = errors.New("the host reset its controller or shut it down")
@@ -54,8 +54,8 @@ func (c *controller) configure(cc nvme.CC) reply {
 	if cc.Enabled() && cc&commandSetAndPage != 0 {
 		return failure(nvme.StatusInvalidField)
 	}
-	t := c.t
-	t.mu.Lock()
+	srv := c.srv
+	srv.mu.Lock()
 	old := c.cc
 	c.cc, c.unflushed = cc, c.unflushed && cc.Shutdown()
 	reset := old.Enabled() && !cc.Enabled()
@@ -64,7 +64,10 @@ func (c *controller) configure(cc nvme.CC) reply {
 		requests = c.events.requests
 		c.events, c.granted = events{}, 0
 	}
-	t.mu.Unlock()
+	if cc.Enabled() && !old.Enabled() && !c.isDiscovery() {
+		c.expectQueues()
+	}
+	srv.mu.Unlock()
 
 	shutdown := cc.Shutdown() && !old.Shutdown()
 	if reset || shutdown {
@@ -73,11 +76,11 @@ func (c *controller) configure(cc nvme.CC) reply {
 	for _, cmd := range requests {
 		_ = cmd.respond(reply{status: nvme.StatusAbortQueueDeleted}) // a dead queue shows in the next response
 	}
-	if shutdown && !c.discovery {
-		if err := t.flushAll(c.admin.ctx); err != nil && c.admin.ctx.Err() == nil {
-			t.log.Error("flush at shutdown failed", "controller", c.id, "error", err)
-			t.mu.Lock()
-			defer t.mu.Unlock()
+	if shutdown && !c.isDiscovery() {
+		if err := c.sub.flushAll(c.admin.ctx); err != nil && c.admin.ctx.Err() == nil {
+			c.sub.log.Error("flush at shutdown failed", "controller", c.id, "error", err)
+			srv.mu.Lock()
+			defer srv.mu.Unlock()
 			c.unflushed = true
 		}
 	}

@@ -3,6 +3,7 @@ package target
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/inband"
@@ -12,7 +13,7 @@ import (
 
 // A queue is a host's connection: one NVMe queue pair. Canceling it closes it.
 type queue struct {
-	t      *Target
+	srv    *Server
 	qp     *offload.QP
 	auth   *inband.Queue
 	id     uint16
@@ -21,7 +22,17 @@ type queue struct {
 	cancel context.CancelCauseFunc
 	ended  chan struct{} // closed once no drive has a command of the queue
 
-	controller *controller // that an admin queue has made; guarded by t.mu
+	srq   *srq // that an I/O queue was placed on, which may be another subsystem's
+	named bool // its request named a controller
+
+	// Guarded by srv.mu. The goroutine that serves the queue may read the first two freely.
+	controller *controller // once Connect has passed
+	sub        *Subsystem  // of the controller; nil for discovery
+	isUser     bool        // it counts in sub.users
+	mayOffload bool        // it is an open I/O queue whose host is authenticated
+	offloaded  bool
+	writing    bool      // the server has its write at a drive
+	drainBy    time.Time // see awaitClosedQueues
 }
 
 // A reply is the outcome of a command. The zero value is success.
@@ -76,10 +87,15 @@ func (q *queue) receive() (command, error) {
 
 // serve runs q from its Connect to its end.
 func (q *queue) serve() {
-	defer close(q.ended)
-	t := q.t
-	// Closing the queue pair also ends a transfer that a silent host holds up.
-	context.AfterFunc(q.ctx, func() { q.qp.Close() })
+	srv := q.srv
+	context.AfterFunc(q.ctx, func() {
+		srv.mu.Lock()
+		if q.writing {
+			q.sub.updateOffload()
+		}
+		srv.mu.Unlock()
+		q.qp.Close() // which also ends a transfer that a silent host holds up
+	})
 
 	c, err := q.start()
 	switch {
@@ -92,16 +108,23 @@ func (q *queue) serve() {
 	q.cancel(err)
 	q.auth.Close()
 	if err := q.qp.Close(); err != nil {
-		t.log.Error("queue not destroyed", "remote", q.qp.RemoteAddr(), "error", err)
+		srv.log.Error("queue not destroyed", "remote", q.qp.RemoteAddr(), "error", err)
+	}
+	if q.sub != nil {
+		_ = q.qp.Drain(q.sub.ctx) // its identifier stays taken while a drive has its commands
 	}
 	if c != nil {
-		_ = q.qp.Drain(t.ctx) // its identifier stays taken while a drive has its commands
 		c.detach(q)
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.settle(q)
-	t.queues--
+	srv.release(q.srq)
+	srv.mu.Lock()
+	srv.unfinished = without(srv.unfinished, q)
+	delete(srv.queues, q.qp)
+	srv.mu.Unlock()
+	close(q.ended)
+	if q.sub != nil {
+		q.sub.leave(q)
+	}
 }
 
 var errNoConnect = errors.New("no Connect came in time")
@@ -114,7 +137,7 @@ func (q *queue) start() (*controller, error) {
 		return c, err
 	}
 	if err = q.authenticate(c); err != nil {
-		q.t.refuse(q.qp.RemoteAddr(), err)
+		q.srv.refuse(q.qp.RemoteAddr(), err)
 	}
 	return c, err
 }
@@ -126,17 +149,17 @@ func (q *queue) awaitConnect() (*controller, error) {
 	cmd, err := q.receive()
 	if err != nil {
 		if errors.Is(err, errNoConnect) || errors.Is(err, inband.ErrEvicted) {
-			q.t.refuse(q.qp.RemoteAddr(), err)
+			q.srv.refuse(q.qp.RemoteAddr(), err)
 		}
 		return nil, err
 	}
-	q.t.adminCommands.Add(1)
+	q.srv.adminCommands.Add(1)
 	c, demands, refusal := q.connect(cmd)
 	if refusal == nil && q.auth.Gate().OK() {
 		refusal = q.open(c)
 	}
 	if refusal != nil {
-		q.t.refuse(q.qp.RemoteAddr(), refusal)
+		q.srv.refuse(q.qp.RemoteAddr(), refusal)
 		return c, errors.Join(refusal, cmd.respond(refusal.reply))
 	}
 	return c, cmd.respond(reply{result: demands | uint64(c.id)})
@@ -150,4 +173,9 @@ func disconnect(queues []*queue, cause error) {
 	for _, q := range queues {
 		q.qp.Close() // serve reports the error
 	}
+}
+
+// without removes v from list.
+func without[T comparable](list []T, v T) []T {
+	return slices.DeleteFunc(list, func(other T) bool { return other == v })
 }

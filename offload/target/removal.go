@@ -9,91 +9,79 @@ import (
 
 // RemoveNamespace stops serving a namespace, tells the connected hosts, and
 // flushes it after the commands that the drive already has (see
-// [offload.Backend.Drain]). If it is the drive's last namespace, or the drive has
-// failed, RemoveNamespace waits until the drive's queues are deleted; the drive
-// may then be closed or added again.
+// [offload.Backend.Drain]). If it is the subsystem's last namespace on the drive, or
+// the drive has failed, RemoveNamespace waits until the subsystem's queues there are
+// deleted; the drive may then be closed or added again.
 //
 // If ctx ends first, the removal goes on, but the namespace keeps its ID until a
 // later call has seen the outcome. If the flush fails, the namespace is removed
 // all the same. The error is [syscall.ENOENT] if there is no such namespace.
-func (t *Target) RemoveNamespace(ctx context.Context, id uint32) error {
-	ns, err := t.beginRemoval(id)
+func (s *Subsystem) RemoveNamespace(ctx context.Context, id uint32) error {
+	ns, err := s.beginRemoval(id)
 	if err == nil {
 		err = ns.awaitRemoval(ctx)
 	}
 	if err != nil {
 		return errorf(err, "remove namespace %d", id)
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.namespaces[id] == ns {
-		delete(t.namespaces, id)
-		t.log.Info("namespace removed", "nsid", id)
+	s.srv.mu.Lock()
+	defer s.srv.mu.Unlock()
+	if s.namespaces[id] == ns {
+		delete(s.namespaces, id)
+		s.srv.failed = without(s.srv.failed, ns)
+		s.log.Info("namespace removed", "nsid", id)
 	}
-	return ns.flushErr
+	return ns.lastFlushErr()
 }
 
 // beginRemoval withdraws a namespace and starts its last flush, unless that has
 // been done. No caller can cut the flush short: hosts can no longer ask for one.
-func (t *Target) beginRemoval(id uint32) (*namespace, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	ns := t.namespaces[id]
+func (s *Subsystem) beginRemoval(id uint32) (*namespace, error) {
+	s.srv.mu.Lock()
+	defer s.srv.mu.Unlock()
+	ns := s.namespaces[id]
 	switch {
-	case t.ctx.Err() != nil:
+	case s.ctx.Err() != nil:
 		return nil, net.ErrClosed
 	case ns == nil:
 		return nil, syscall.ENOENT
-	case ns.flushed != nil:
+	case ns.removing:
 		return ns, nil
 	}
-	if err := t.withdraw(ns); err != nil {
+	if err := ns.withdraw(); err != nil {
 		return nil, err
 	}
-	b := ns.backend
-	b.removals++
-	ns.flushed = make(chan struct{})
-	go func() {
-		defer close(ns.flushed)
-		if b.ctx.Err() == nil {
-			_ = b.hw.Drain(b.ctx) // if the drive fails, the flush says so
-			ns.flushErr = ns.flush(context.Background())
-		}
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		b.removals--
-		b.retireIfIdle()
-	}()
+	if ns.removing = true; ns.err == nil {
+		ns.lastFlush = s.startFlushes(context.Background(), []*namespace{ns})[0]
+	}
 	return ns, nil
 }
 
 // awaitRemoval waits for the last flush, and for the fence if one has begun.
 func (ns *namespace) awaitRemoval(ctx context.Context) error {
-	select {
-	case <-ns.flushed:
-	case <-ctx.Done():
-		return context.Cause(ctx)
+	s := ns.sub
+	if ns.lastFlush != nil {
+		select {
+		case <-ns.lastFlush.done:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
 	}
-	if b := ns.backend; b.ctx.Err() != nil {
+	s.srv.mu.Lock()
+	b := s.backends[ns.Drive]
+	leaving := b != nil && !b.hasNamespaces()
+	s.srv.mu.Unlock()
+	if leaving {
 		return b.await(ctx)
 	}
 	return nil
 }
 
-// finishRemovals waits for the last flushes whose outcome no caller has taken.
-func (t *Target) finishRemovals() error {
-	t.mu.Lock()
-	var removed []*namespace
-	for _, ns := range t.namespaces {
-		if ns.flushed != nil {
-			removed = append(removed, ns)
-		}
+// lastFlushErr reports the writes to ns that may be lost without anyone having been
+// told. It needs srv.mu, and the last flush to be over if it has begun.
+func (ns *namespace) lastFlushErr() error {
+	if ns.lastFlush == nil {
+		return ns.idleFlushErr
 	}
-	t.mu.Unlock()
-	var errs []error
-	for _, ns := range removed {
-		<-ns.flushed
-		errs = append(errs, ns.flushErr)
-	}
-	return errors.Join(errs...)
+	return errors.Join(ns.idleFlushErr, ns.lastFlush.err)
 }

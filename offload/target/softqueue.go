@@ -13,7 +13,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/offload/internal/ring"
 )
 
-// A softQueue is the target's own queue pair on a drive.
+// A softQueue is the server's own queue pair on a drive.
 type softQueue struct {
 	// busy is held for the length of a host's command. It serves waiters in order,
 	// so a retry cannot overtake its original.
@@ -27,6 +27,9 @@ type softQueue struct {
 	page   int
 }
 
+// softBufferSize returns a size whose PRP list fits in a page.
+func softBufferSize(srq offload.SRQConfig) int { return max(srq.PageSize, min(128<<10, srq.MaxIOSize)) }
+
 func newSoftQueue(d Drive, srq offload.SRQConfig) (*softQueue, error) {
 	cfg, err := d.CreateQueue(2)
 	if err != nil {
@@ -39,7 +42,7 @@ func newSoftQueue(d Drive, srq offload.SRQConfig) (*softQueue, error) {
 		return nil, errors.Join(fmt.Errorf("the drive's queue has no MapDMA: %w", syscall.EINVAL), cfg.Stop())
 	}
 	page := srq.PageSize
-	size := max(page, min(128<<10, srq.MaxIOSize)) // its list fits in a page
+	size := softBufferSize(srq)
 	memory, err := offload.Alloc(page + size)
 	if err != nil {
 		return nil, errors.Join(err, cfg.Stop())

@@ -1,216 +1,167 @@
 package target
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"log/slog"
-	"maps"
-	"net"
-	"slices"
-	"sync"
-	"sync/atomic"
-	"syscall"
+	"net/netip"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/internal/inband"
-	"github.com/nvmfkit/nvmfkit/internal/nvme"
-	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/offload"
 )
 
-// A Target serves one NVM subsystem, and a discovery subsystem that lists it.
-// It is safe for concurrent use.
+// Config holds the options of [New]. The zero value works, and admits no host
+// until [Target.SetHosts] names one. The fields are those of [SubsystemConfig] and
+// [ServerConfig], with the differences given here.
+type Config struct {
+	// NQN names the subsystem. The default is derived from the identity of the
+	// machine and the name of the device.
+	NQN fabrics.NQN
+	// Serial and Model are shown to hosts.
+	Serial, Model string
+
+	// Hosts lists the hosts that may discover the subsystem and connect to it.
+	Hosts []fabrics.NQN
+	// AnyHost admits every host instead.
+	AnyHost bool
+	// Credentials makes hosts prove their names, on every queue of the subsystem
+	// and of the discovery subsystem.
+	Credentials fabrics.CredentialsFunc
+
+	// Drives are served from the start.
+	Drives []Drive
+	// ANA gives each ANA group its first state on this path.
+	ANA map[uint32]ANAState
+
+	// SRQ configures the offloaded path. MaxIOSize defaults to the most that Drives
+	// accept, up to 1 MiB, and PageSize to theirs. Without Drives it defaults to
+	// 128 KiB. Staging may be set, and has the default of [offload.SRQConfig].
+	SRQ offload.SRQConfig
+	// Timeout is how long a drive may take over a command.
+	Timeout time.Duration
+	// MaxKeepAlive is the longest keep-alive timeout that a host may ask for.
+	MaxKeepAlive time.Duration
+
+	// MaxControllers limits the connected I/O controllers, and separately the
+	// discovery controllers. The default is 256.
+	MaxControllers int
+	// MaxQueues limits the I/O queues of one controller.
+	MaxQueues int
+	// QueueDepth is the most entries that a host's I/O queue may have.
+	QueueDepth int
+	// MinControllerID and MaxControllerID bound the identifiers of I/O controllers.
+	// Targets that are paths to one subsystem need ranges that do not overlap.
+	MinControllerID, MaxControllerID uint16
+
+	// Logger receives connections, refusals and failures. Nil is silent.
+	Logger *slog.Logger
+}
+
+// A Target is a [Server] with one [Subsystem], which keeps its SRQ and its queues on
+// the drives even while no host is connected. So a drive that is unfit or fails is
+// reported at once. A Target is safe for concurrent use.
 type Target struct {
-	cfg     Config // with the SRQ's defaults too
-	dev     *offload.Device
-	srq     *offload.SRQ
-	log     *slog.Logger
-	guard   *inband.Guard
-	started time.Time
-
-	ctx     context.Context // of listeners and queues
-	cancel  context.CancelCauseFunc
-	serving sync.WaitGroup // their goroutines
-	close   func() error
-
-	adminCommands, softwareCommands, refused atomic.Uint64
-
-	// adding is held while a listener or a namespace is added, which may be
-	// slow, and keeps Close from missing it.
-	adding sync.Mutex
-
-	mu            sync.Mutex // guards the rest, and the state of controllers and namespaces
-	hosts         map[fabrics.NQN]bool
-	entries       []fabrics.Entry // one for each listener
-	lastPort      uint16
-	generation    uint64 // of the discovery log
-	io, discovery subsystem
-	queues        int
-	unfinished    []*queue // accepted but not yet connected and authenticated, oldest first
-	listenErrs    []error  // at most one for each listener
-	namespaces    map[uint32]*namespace
-	backends      map[Drive]*backend
-	changed       wait.Signal // wakes the watchers
-	closed        bool
+	_   [0]func() // not comparable
+	srv *Server
+	sub *Subsystem
 }
 
 // New returns a target on dev, which no host can reach until [Target.Listen]. The
 // caller keeps dev and the drives, and closes them after the target. The error is
 // [syscall.EINVAL] for a bad setting, or [fabrics.ErrInvalid] for a bad NQN.
 func New(dev *offload.Device, cfg Config) (*Target, error) {
-	namespaces, err := cfg.survey(dev.Caps())
+	namespaces, volumes, err := listNamespaces(cfg.Drives)
 	if err != nil {
 		return nil, err
 	}
-	if cfg, err = cfg.resolve(dev); err != nil {
-		return nil, err
+	maxIOSize := min(1<<20, dev.Caps().MaxIOSize)
+	for _, v := range volumes {
+		cfg.SRQ.PageSize = cmp.Or(cfg.SRQ.PageSize, v.PageSize)
+		maxIOSize = min(maxIOSize, cmp.Or(v.MaxIOSize, maxIOSize))
 	}
-	hosts, err := hostSet(cfg.Hosts)
+	if len(volumes) > 0 {
+		cfg.SRQ.MaxIOSize = cmp.Or(cfg.SRQ.MaxIOSize, maxIOSize)
+	}
+	srv, first, err := newServer(dev, ServerConfig{
+		Credentials:     cfg.Credentials,
+		SRQ:             cfg.SRQ,
+		Timeout:         cfg.Timeout,
+		MaxKeepAlive:    cfg.MaxKeepAlive,
+		MaxControllers:  cmp.Or(cfg.MaxControllers, 256),
+		MaxQueues:       cfg.MaxQueues,
+		QueueDepth:      cfg.QueueDepth,
+		MinControllerID: cfg.MinControllerID,
+		MaxControllerID: cfg.MaxControllerID,
+		Logger:          cfg.Logger,
+	})
 	if err != nil {
 		return nil, err
 	}
-	srq, err := dev.CreateSRQ(cfg.SRQ)
+	sub, err := srv.newSubsystem(SubsystemConfig{
+		NQN:         cmp.Or(cfg.NQN, defaultNQN(dev)),
+		Serial:      cfg.Serial,
+		Model:       cfg.Model,
+		Hosts:       cfg.Hosts,
+		AnyHost:     cfg.AnyHost,
+		Credentials: cfg.Credentials,
+		ANA:         cfg.ANA,
+	})
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, first.release(), srv.Close())
 	}
-	cfg.SRQ = srq.Config()
-	t := &Target{
-		cfg:        cfg,
-		dev:        dev,
-		srq:        srq,
-		log:        cfg.Logger,
-		started:    time.Now(),
-		hosts:      hosts,
-		io:         newSubsystem(cfg.MinControllerID, cfg.MaxControllerID),
-		discovery:  newSubsystem(1, nvme.MaxControllerID),
-		namespaces: make(map[uint32]*namespace),
-		backends:   make(map[Drive]*backend),
-		guard:      inband.NewGuard(),
+	sub.srq, sub.users = first, 1 // the target itself, so that it never goes idle
+	srv.sole, srv.serial, srv.model = sub, sub.cfg.Serial, sub.cfg.Model
+	if err := srv.publish(sub, namespaces); err != nil {
+		return nil, errors.Join(err, srv.Close())
 	}
-	t.ctx, t.cancel = context.WithCancelCause(context.Background())
-	t.close = sync.OnceValue(t.shutDown)
-	for _, ns := range namespaces {
-		if err := t.AddNamespace(ns); err != nil {
-			return nil, errors.Join(err, t.Close())
-		}
-	}
-	return t, nil
+	return &Target{srv: srv, sub: sub}, nil
 }
 
 // NQN returns the name of the subsystem.
-func (t *Target) NQN() fabrics.NQN { return t.cfg.NQN }
+func (t *Target) NQN() fabrics.NQN { return t.sub.NQN() }
 
-var errRevoked = errors.New("the host is no longer allowed")
-
-// SetHosts replaces the list of allowed hosts. When it returns, the hosts that
-// are not on it have been disconnected. The error is [syscall.EINVAL] if
-// [Config.AnyHost] is set.
-func (t *Target) SetHosts(hosts []fabrics.NQN) error {
-	if t.cfg.AnyHost {
-		return errorf(syscall.EINVAL, "a target with AnyHost has no list of hosts")
-	}
-	if t.ctx.Err() != nil {
-		return errClosed
-	}
-	set, err := hostSet(hosts)
+// Listen is like [Server.Listen], but returns the entry that it adds to the
+// discovery log.
+func (t *Target) Listen(addr netip.AddrPort) (fabrics.Entry, error) {
+	port, err := t.srv.Listen(addr)
 	if err != nil {
-		return err
+		return fabrics.Entry{}, err
 	}
-	t.mu.Lock()
-	old := t.hosts
-	t.hosts = set
-	if !maps.Equal(old, set) {
-		t.generation++
-	}
-	for _, c := range t.discovery.controllers {
-		if old[c.host.NQN] != set[c.host.NQN] {
-			c.raise()
-		}
-	}
-	var revoked []*queue
-	for _, c := range t.io.controllers {
-		if !set[c.host.NQN] {
-			c.admin.cancel(errRevoked)
-			revoked = append(slices.AppendSeq(revoked, maps.Values(c.queues)), c.admin)
-		}
-	}
-	t.mu.Unlock()
-	disconnect(revoked, errRevoked)
-	return nil
+	return t.sub.entry(port), nil
 }
 
-func hostSet(hosts []fabrics.NQN) (map[fabrics.NQN]bool, error) {
-	set := make(map[fabrics.NQN]bool, len(hosts))
-	for _, h := range hosts {
-		if _, err := fabrics.ParseNQN(string(h)); err != nil {
-			return nil, errorf(err, "allowed host")
-		}
-		set[h] = true
-	}
-	return set, nil
+// SetHosts replaces the list of allowed hosts; see [Subsystem.SetHosts].
+func (t *Target) SetHosts(hosts []fabrics.NQN) error { return t.sub.SetHosts(hosts) }
+
+// AddNamespace starts serving ns; see [Subsystem.AddNamespace].
+func (t *Target) AddNamespace(ns Namespace) error { return t.sub.AddNamespace(ns) }
+
+// RemoveNamespace stops serving a namespace; see [Subsystem.RemoveNamespace].
+func (t *Target) RemoveNamespace(ctx context.Context, id uint32) error {
+	return t.sub.RemoveNamespace(ctx, id)
 }
 
-// allowed needs t.mu.
-func (t *Target) allowed(host fabrics.NQN) bool { return t.cfg.AnyHost || t.hosts[host] }
+// SetANAState changes the state of a group on this path; see [Subsystem.SetANAState].
+func (t *Target) SetANAState(ctx context.Context, group uint32, state ANAState) error {
+	return t.sub.SetANAState(ctx, group, state)
+}
 
-// Stats describes a target's load.
-type Stats struct {
-	// Controllers, Queues and Namespaces are those in service now. The first
-	// two include discovery controllers and admin queues.
-	Controllers, Queues, Namespaces int
-
-	AdminCommands    uint64 // those of admin queues, and all before an I/O queue is open
-	SoftwareCommands uint64 // I/O commands that were not offloaded
-	Refused          uint64 // queues rejected, or closed for want of a good Connect or of proof
-
-	Offload offload.Stats // the provider's counters
+// Watch is like [Server.Watch]. Its events leave Subsystem empty.
+func (t *Target) Watch(ctx context.Context) iter.Seq2[Event, error] {
+	return func(yield func(Event, error) bool) {
+		for event, err := range t.srv.Watch(ctx) {
+			if event.Subsystem = ""; !yield(event, err) {
+				return
+			}
+		}
+	}
 }
 
 // Stats returns the target's counters.
-func (t *Target) Stats() Stats {
-	s := Stats{
-		AdminCommands:    t.adminCommands.Load(),
-		SoftwareCommands: t.softwareCommands.Load(),
-		Refused:          t.refused.Load(),
-		Offload:          t.srq.Stats(),
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	s.Controllers = len(t.io.controllers) + len(t.discovery.controllers)
-	s.Queues, s.Namespaces = t.queues, len(t.active())
-	return s
-}
+func (t *Target) Stats() Stats { return t.srv.Stats() }
 
-var errClosed = errorf(net.ErrClosed, "closed")
-
-// Close stops listening, disconnects every host, flushes every namespace and
-// deletes the queues of every drive, for which it waits. The drives and the
-// device stay open. Close may be called more than once.
-func (t *Target) Close() error { return t.close() }
-
-func (t *Target) shutDown() error {
-	t.cancel(errClosed)
-	t.adding.Lock()
-	defer t.adding.Unlock()
-	t.serving.Wait()
-	errs := []error{t.flushAll(context.Background()), t.finishRemovals()}
-
-	t.mu.Lock()
-	backends := slices.Collect(maps.Values(t.backends))
-	for _, b := range backends {
-		b.retire(nil)
-	}
-	t.mu.Unlock()
-	for _, b := range backends {
-		<-b.done
-		errs = append(errs, b.fenceErr)
-	}
-	errs = append(errs, t.srq.Close())
-
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.closed = true
-	t.changed.Notify()
-	return errors.Join(errs...)
-}
+// Close closes the target; see [Server.Close].
+func (t *Target) Close() error { return t.srv.Close() }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"iter"
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -25,23 +24,30 @@ const (
 	HostDisconnected
 	// NamespaceFailed reports that a drive's timeout or PCI error, given in Err,
 	// took a namespace out of service. To serve it again, call
-	// [Target.RemoveNamespace] and then [Target.AddNamespace].
+	// [Subsystem.RemoveNamespace] and then [Subsystem.AddNamespace].
 	NamespaceFailed
+	// HostRefused reports that there was no room for a host. Err names the limit,
+	// and wraps [syscall.ENOMEM], or [syscall.EBUSY] if a drive has no queue left.
+	// The host got Controller Busy, or its queue was rejected for want of resources
+	// before Connect, in which case Host is empty. Either way it may try again.
+	HostRefused
 )
 
 // String describes the kind in two words.
 func (k EventKind) String() string {
-	if k < HostConnected || k > NamespaceFailed {
+	if k < HostConnected || k > HostRefused {
 		return fmt.Sprintf("EventKind(%d)", int(k))
 	}
-	return [...]string{"host connected", "host disconnected", "namespace failed"}[k-HostConnected]
+	return [...]string{"host connected", "host disconnected", "namespace failed", "host refused"}[k-HostConnected]
 }
 
-// An Event is a change in a target that its owner did not make.
+// An Event is a change in a server that its owner did not make.
 type Event struct {
 	Kind EventKind
+	// Subsystem is the one concerned. It is empty for discovery, and from a [Target].
+	Subsystem fabrics.NQN
 
-	// For HostConnected and HostDisconnected.
+	// For HostConnected, HostDisconnected and HostRefused.
 	Host         fabrics.Host
 	RemoteAddr   netip.AddrPort
 	ControllerID uint16
@@ -56,19 +62,19 @@ type Event struct {
 // Watch yields the hosts that are connected and the namespaces that have failed,
 // and then each change. Any number of watchers may run. One that reads slowly
 // holds nothing up and ends on the right state, but does not hear of a host that
-// came and went meanwhile.
+// came and went meanwhile. Of the refusals, the last 64 are kept for it.
 //
 // An error says that a listener has stopped, or that a drive could not be fenced,
-// in which case its commands stay held and the target keeps trying. The sequence
+// in which case its commands stay held and the server keeps trying. The sequence
 // goes on. It ends silently when ctx is done, and with [net.ErrClosed] after Close.
-func (t *Target) Watch(ctx context.Context) iter.Seq2[Event, error] {
+func (srv *Server) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		var seen view
 		for {
-			t.mu.Lock()
-			now, changed, closed := t.view(), t.changed.Changed(), t.closed
+			srv.mu.Lock()
+			now, changed, closed := srv.view(), srv.changed.Changed(), srv.closed
 			events, errs := now.since(seen)
-			t.mu.Unlock()
+			srv.mu.Unlock()
 			seen = now
 			for _, e := range events {
 				if ctx.Err() != nil || !yield(e, nil) {
@@ -95,28 +101,42 @@ func (t *Target) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	}
 }
 
+const maxRefusals = 64
+
+// reportRefusal needs srv.mu.
+func (srv *Server) reportRefusal(e Event) {
+	e.Kind = HostRefused
+	srv.refusals = append(srv.refusals[max(0, len(srv.refusals)+1-maxRefusals):], &e)
+	srv.changed.Notify()
+}
+
 // A view is what a watcher knows.
 type view struct {
-	controllers map[uint16]*controller
-	failed      map[uint32]*namespace
-	unfenced    map[*backend]bool
+	controllers []*controller
+	failed      []*namespace
+	refusals    []*Event
+	unfenced    []*backend
 	listenErrs  []error
 }
 
-// view needs t.mu.
-func (t *Target) view() view {
-	v := view{maps.Clone(t.io.controllers), maps.Clone(t.namespaces), make(map[*backend]bool), t.listenErrs}
-	maps.DeleteFunc(v.controllers, func(_ uint16, c *controller) bool { return !c.open })
-	maps.DeleteFunc(v.failed, func(_ uint32, ns *namespace) bool { return ns.err == nil })
-	for _, b := range t.backends {
+// view needs srv.mu.
+func (srv *Server) view() view {
+	v := view{failed: slices.Clone(srv.failed), refusals: srv.refusals, listenErrs: srv.listenErrs}
+	for _, c := range srv.io.controllers {
+		if c.open {
+			v.controllers = append(v.controllers, c)
+		}
+	}
+	slices.SortFunc(v.controllers, func(a, b *controller) int { return cmp.Compare(a.id, b.id) })
+	for _, b := range srv.backends {
 		if b.fenceErr != nil {
-			v.unfenced[b] = true
+			v.unfenced = append(v.unfenced, b)
 		}
 	}
 	return v
 }
 
-// since returns what has changed from old to v. It needs t.mu.
+// since returns what has changed from old to v. It needs srv.mu.
 func (v view) since(old view) (events []Event, errs []error) {
 	for _, c := range missing(old.controllers, v.controllers) {
 		events = append(events, c.event(HostDisconnected))
@@ -125,27 +145,30 @@ func (v view) since(old view) (events []Event, errs []error) {
 		events = append(events, c.event(HostConnected))
 	}
 	for _, ns := range missing(v.failed, old.failed) {
-		events = append(events, Event{Kind: NamespaceFailed, Namespace: ns.Namespace, Err: ns.err})
+		events = append(events, Event{Kind: NamespaceFailed, Subsystem: ns.sub.cfg.NQN, Namespace: ns.Namespace, Err: ns.err})
 	}
-	for b := range v.unfenced {
-		if !old.unfenced[b] {
-			errs = append(errs, b.fenceErr)
-		}
+	for _, e := range missing(v.refusals, old.refusals) {
+		events = append(events, *e)
+	}
+	for _, b := range missing(v.unfenced, old.unfenced) {
+		errs = append(errs, b.fenceErr)
 	}
 	return events, append(errs, v.listenErrs[len(old.listenErrs):]...)
 }
 
-// missing returns the values of a that b lacks, in the order of their keys.
-func missing[K cmp.Ordered, V comparable](a, b map[K]V) []V {
-	var values []V
-	for _, k := range slices.Sorted(maps.Keys(a)) {
-		if a[k] != b[k] {
-			values = append(values, a[k])
-		}
+// missing returns the values of a that b lacks, in order.
+func missing[T comparable](a, b []T) []T {
+	has := make(map[T]bool, len(b))
+	for _, v := range b {
+		has[v] = true
 	}
-	return values
+	return slices.DeleteFunc(slices.Clone(a), func(v T) bool { return has[v] })
 }
 
 func (c *controller) event(kind EventKind) Event {
-	return Event{Kind: kind, Host: c.host, RemoteAddr: c.admin.qp.RemoteAddr(), ControllerID: c.id, Proof: c.proof, Err: c.cause}
+	e := Event{Kind: kind, Host: c.host, RemoteAddr: c.admin.qp.RemoteAddr(), ControllerID: c.id, Proof: c.proof, Err: c.cause}
+	if !c.isDiscovery() {
+		e.Subsystem = c.sub.cfg.NQN
+	}
+	return e
 }
