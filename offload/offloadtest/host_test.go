@@ -37,7 +37,7 @@ func TestConnect(t *testing.T) {
 		_, err = fabric.Connect(t.Context(), entry, fabrics.NewHost())
 		assert.ErrorIs(t, err, offload.Status(nvme.StatusConnectHost|nvme.DNR))
 		_, err = fabric.Connect(t.Context(), entry, known)
-		assert.ErrorAs(t, err, new(*offloadtest.RejectError), "no room for its I/O queue")
+		assert.ErrorIs(t, err, offload.Status(nvme.StatusConnectBusy), "no room for its I/O queue")
 
 		entry.NQN = fabrics.DiscoveryNQN
 		discoverer, err := fabric.Connect(t.Context(), entry, known)
