@@ -83,7 +83,8 @@ func TestImportRules(t *testing.T) {
 				"it knows nothing of DNS":            under(name, "offload") && (under(dep, "mdns", "dnssd", "github.com/miekg/dns") || under(dep, "nvmeof") && dep != "nvmeof/fabrics"),
 				"only offload links it":              under(dep, "github.com/Mellanox/rdmamap") && !under(name, "offload") && !isInternal(name),
 				"only boltstore links it":            under(dep, "go.etcd.io/bbolt") && name != "nvmeof/cdc/boltstore",
-				"it is for tests":                    under(dep, "github.com/stretchr/testify", "go.uber.org/goleak", "internal/simnet") && !isInternal(name),
+				"it is for tests":                    under(dep, "github.com/stretchr/testify", "go.uber.org/goleak", "internal/simnet", "nvmeof/nvmeoftest") && !isInternal(name),
+				"the roles' own tests import it":     name == "nvmeof/nvmeoftest" && under(dep, "nvmeof/host", "nvmeof/ddc", "nvmeof/cdc", "nvmeof/nvmetcp"),
 			} {
 				assert.False(t, broken, "%s depends on %s: %s", name, dep, rule)
 			}

@@ -17,7 +17,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
 )
 
 var (
@@ -28,6 +28,14 @@ var (
 type node interface {
 	dnssd.Browser
 	dnssd.Publisher
+}
+
+// on returns the node at an address on a link, or for "" its client of DNS.
+func on(n *testnet.Network, link, addr string) node {
+	if link == "" {
+		return n.At(addr).DNS()
+	}
+	return n.At(link + "=" + addr)
 }
 
 // advertise advertises c on the nodes, as well as on what cfg names.
@@ -74,13 +82,13 @@ func record(t *testing.T, a *nvmeof.Advertisement) (take func() []string) {
 
 func TestDDCWithoutRegistrationIgnoresCDCs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := fakesd.New()
+		n := testnet.New()
 		c := theDDC
 		c.Pull = true // only a Registration asks for a pull
-		d := advertise(t, c, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.1"))
+		d := advertise(t, c, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.1"))
 		assert.Equal(t, []string{"ddc"}, n.Listed("a"))
 
-		advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
+		advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.2"))
 		assert.Empty(t, record(t, d)())
 		assert.Equal(t, []string{"cdc", "ddc"}, n.Listed("a"))
 		assert.Equal(t, []string{"cdc"}, n.Under("_cdc", "a"))
@@ -90,8 +98,8 @@ func TestDDCWithoutRegistrationIgnoresCDCs(t *testing.T) {
 
 func TestDDCLooksBeforeItLists(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := fakesd.New()
-		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"))
+		n := testnet.New()
+		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.At("a=192.0.2.1"))
 		start := time.Now()
 		pass(1249 * time.Millisecond)
 		assert.Empty(t, n.Listed("a"))
@@ -105,8 +113,8 @@ func TestDDCLooksBeforeItLists(t *testing.T) {
 func TestDDCYieldsOnEachLink(t *testing.T) {
 	for reg, pulls := range map[nvmeof.RegistrationMode][]string{nvmeof.Push: nil, nvmeof.Pull: {"ddc"}} {
 		synctest.Test(t, func(t *testing.T) {
-			n := fakesd.New()
-			d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: reg}, n.Node("a=192.0.2.1", "b=198.51.100.1"))
+			n := testnet.New()
+			d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: reg}, n.At("a=192.0.2.1", "b=198.51.100.1"))
 			take := record(t, d)
 			check := func(onA ...string) {
 				t.Helper()
@@ -119,12 +127,12 @@ func TestDDCYieldsOnEachLink(t *testing.T) {
 			pass(2 * time.Second)
 			check("ddc")
 
-			first := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
+			first := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.2"))
 			assert.Equal(t, []string{"added cdc cdc@a"}, take())
 			assert.Equal(t, []string{"a"}, d.Yielded())
 			check("cdc")
 
-			second := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.3"))
+			second := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.3"))
 			assert.Equal(t, []string{"added cdc cdc (2)@a"}, take())
 			require.NoError(t, first.Close())
 			assert.Equal(t, []string{"removed cdc cdc@a"}, take())
@@ -152,10 +160,10 @@ func TestDDCStaysListed(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				n := fakesd.New()
-				advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node(tt.link+"=192.0.2.2"))
+				n := testnet.New()
+				advertise(t, theCDC, nvmeof.AdvertiseConfig{}, on(n, tt.link, "192.0.2.2"))
 				tt.cfg.Registration = nvmeof.Push
-				d := advertise(t, theDDC, tt.cfg, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
+				d := advertise(t, theDDC, tt.cfg, n.At("a=192.0.2.1", "b=198.51.100.1"), n.At("192.0.2.1").DNS())
 				pass(2 * time.Second)
 				assert.Equal(t, tt.peers, record(t, d)())
 				assert.Empty(t, d.Yielded())
@@ -168,9 +176,9 @@ func TestDDCStaysListed(t *testing.T) {
 
 func TestDDCYieldsInMulticastOnly(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := fakesd.New()
-		advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
-		advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.Node("a=192.0.2.1"), n.Node("=192.0.2.1"))
+		n := testnet.New()
+		advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.2"))
+		advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.At("a=192.0.2.1"), n.At("192.0.2.1").DNS())
 		pass(2 * time.Second)
 		assert.Equal(t, []string{"cdc"}, n.Listed("a"))
 		assert.Equal(t, []string{"ddc"}, n.Listed(""))
@@ -183,10 +191,10 @@ func TestCDCReportsPulls(t *testing.T) {
 		want           []string
 	}{{want: []string{"added ddc ddc@a"}}, {ddcOff: true}, {cdcOff: true}} {
 		synctest.Test(t, func(t *testing.T) {
-			n := fakesd.New()
-			c := advertise(t, theCDC, nvmeof.AdvertiseConfig{NoPullSubtype: tt.cdcOff}, n.Node("a=192.0.2.2"))
-			advertise(t, nvmeof.Controller{Instance: "pusher", Port: 1}, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.Node("a=192.0.2.3"))
-			advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Pull, NoPullSubtype: tt.ddcOff}, n.Node("a=192.0.2.1"))
+			n := testnet.New()
+			c := advertise(t, theCDC, nvmeof.AdvertiseConfig{NoPullSubtype: tt.cdcOff}, n.At("a=192.0.2.2"))
+			advertise(t, nvmeof.Controller{Instance: "pusher", Port: 1}, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.At("a=192.0.2.3"))
+			advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Pull, NoPullSubtype: tt.ddcOff}, n.At("a=192.0.2.1"))
 			pass(time.Minute)
 			assert.Equal(t, tt.want, record(t, c)())
 		})
@@ -195,8 +203,8 @@ func TestCDCReportsPulls(t *testing.T) {
 
 func TestCDCReportsOtherCDCsButNotItself(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := fakesd.New()
-		c := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
+		n := testnet.New()
+		c := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.1", "b=198.51.100.1"), n.At("192.0.2.1").DNS())
 		take := record(t, c)
 		pass(time.Minute)
 		assert.Empty(t, take())
@@ -209,11 +217,11 @@ func TestCDCReportsOtherCDCsButNotItself(t *testing.T) {
 
 		other := theCDC
 		other.NQN = ""
-		advertise(t, other, nvmeof.AdvertiseConfig{}, n.Node("b=198.51.100.2"))
+		advertise(t, other, nvmeof.AdvertiseConfig{}, n.At("b=198.51.100.2"))
 		assert.Equal(t, []string{"added cdc cdc@b"}, take())
 
 		// A clone of the machine has the same name, NQN and port.
-		clone := advertise(t, renamed, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.3"))
+		clone := advertise(t, renamed, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.3"))
 		pass(3 * time.Second)
 		assert.Equal(t, []string{"added cdc new name (2)@a"}, take())
 		assert.Equal(t, []string{"added cdc new name@a"}, record(t, clone)())
@@ -249,9 +257,9 @@ func (f *flaky) Update(ctx context.Context, s dnssd.Service) error {
 
 func TestFailingPublisherHoldsUpNoOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := fakesd.New()
-		server := &flaky{Publisher: n.Node("=192.0.2.1")}
-		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push, Publishers: []dnssd.Publisher{server}}, n.Node("a=192.0.2.1"))
+		n := testnet.New()
+		server := &flaky{Publisher: n.At("192.0.2.1").DNS()}
+		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push, Publishers: []dnssd.Publisher{server}}, n.At("a=192.0.2.1"))
 		take := record(t, d)
 		server.down.Store(true)
 		ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
@@ -271,10 +279,10 @@ func TestFailingPublisherHoldsUpNoOther(t *testing.T) {
 }
 
 func TestAdvertiseRefuses(t *testing.T) {
-	n := fakesd.New()
+	n := testnet.New()
 	down := &flaky{}
 	down.down.Store(true)
-	cfg := nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{n.Node("a=192.0.2.1"), down}}
+	cfg := nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{n.At("a=192.0.2.1"), down}}
 	_, err := nvmeof.Advertise(t.Context(), theDDC, cfg)
 	assert.ErrorIs(t, err, errDown)
 	assert.Empty(t, n.Listed("a"), "what was published is withdrawn")
@@ -291,8 +299,8 @@ func TestAdvertiseRefuses(t *testing.T) {
 
 func TestUpdateAndClose(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := fakesd.New()
-		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.1"))
+		n := testnet.New()
+		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.1"))
 		take := record(t, d)
 		assert.ErrorIs(t, d.Update(t.Context(), theCDC), fabrics.ErrInvalid)
 		assert.ErrorIs(t, d.Update(t.Context(), nvmeof.Controller{Instance: "b"}), fabrics.ErrInvalid)

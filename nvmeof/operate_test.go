@@ -15,7 +15,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/mdns"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
 )
 
 func TestSuccessorTakesAnAbandonedName(t *testing.T) {
@@ -60,12 +60,12 @@ func TestSuccessorTakesAnAbandonedName(t *testing.T) {
 
 func TestHoldDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := fakesd.New()
-		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push, HoldDown: time.Minute}, n.Node("a=192.0.2.1", "b=198.51.100.1"))
+		n := testnet.New()
+		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push, HoldDown: time.Minute}, n.At("a=192.0.2.1", "b=198.51.100.1"))
 		pass(time.Minute - 1)
 		assert.Empty(t, n.Listed("b"))
 		assert.ErrorContains(t, d.Health(), "waiting for a CDC")
-		c := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
+		c := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.2"))
 		pass(0)
 		assert.NoError(t, d.Health())
 		pass(1)
@@ -77,7 +77,7 @@ func TestHoldDown(t *testing.T) {
 			assert.Empty(t, n.Listed("a"))
 			assert.Equal(t, []string{"ddc"}, n.Listed("b"))
 			assert.EqualError(t, d.Health(), `not advertised on "a": waiting for a CDC`)
-			c = advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node("a=192.0.2.2"))
+			c = advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.2"))
 			pass(0)
 			assert.NoError(t, d.Health())
 		}
@@ -91,12 +91,12 @@ func TestHoldDown(t *testing.T) {
 func TestYieldInDNS(t *testing.T) {
 	for link, onA := range map[string]string{"": "ddc", "a": "cdc"} { // where the CDC is
 		synctest.Test(t, func(t *testing.T) {
-			n := fakesd.New()
+			n := testnet.New()
 			cfg := nvmeof.AdvertiseConfig{Registration: nvmeof.Push, YieldInDNS: true, HoldDown: time.Minute}
-			d := advertise(t, theDDC, cfg, n.Node("a=192.0.2.1", "b=198.51.100.1"), n.Node("=192.0.2.1"))
+			d := advertise(t, theDDC, cfg, n.At("a=192.0.2.1", "b=198.51.100.1"), n.At("192.0.2.1").DNS())
 			pass(time.Minute)
 			assert.Equal(t, []string{"ddc"}, n.Listed(""))
-			c := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.Node(link+"=192.0.2.2"))
+			c := advertise(t, theCDC, nvmeof.AdvertiseConfig{}, on(n, link, "192.0.2.2"))
 			pass(0)
 			assert.NotContains(t, n.Listed(""), "ddc")
 			assert.Equal(t, []string{onA}, n.Listed("a"))
@@ -147,8 +147,8 @@ func TestNotAdvertisedOnADeadLink(t *testing.T) {
 
 func TestHealthTellsOfFailures(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n, sim := fakesd.New(), simnet.New()
-		server := &flaky{Publisher: n.Node("=192.0.2.1")}
+		n, sim := testnet.New(), simnet.New()
+		server := &flaky{Publisher: n.At("192.0.2.1").DNS()}
 		browser, _ := plug(t, sim, 1, sim.NewLAN())
 		a := advertise(t, theCDC, nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{server}, Browsers: []dnssd.Browser{browser}})
 		pass(0)

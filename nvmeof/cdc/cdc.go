@@ -61,10 +61,8 @@ type CDC struct {
 // load the store is not such an error, nor is one that depends on the machine's state: a
 // port that is taken, or an address or link that does not exist.
 func Start(ctx context.Context, cfg Config) (*CDC, error) {
-	c := &CDC{cfg: cfg, links: links.Table{System: system.From(ctx), Fixed: cfg.links}, pulls: make(map[*pull]struct{}), untried: make(map[*pull]struct{})}
-	if cfg.dialLink == nil {
-		c.cfg.dialLink = c.links.Dial
-	}
+	c := &CDC{cfg: cfg, links: links.Table{System: system.From(ctx)}, pulls: make(map[*pull]struct{}), untried: make(map[*pull]struct{})}
+	c.cfg.dialLink = c.links.Dial
 	c.registry = &registry{
 		cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal),
 		members: make(map[fabrics.NQN]*member), peers: make(map[nvmetcp.Peer][]*member), unknown: make(map[fabrics.NQN]bool),

@@ -24,7 +24,7 @@ import (
 func TestRegisterUpdateDeregister(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		c := f.start(cdc.Config{})
-		assert.Equal(f, []string{"cdc"}, f.sd.Under("_cdc", "a"))
+		assert.Equal(f, []string{"cdc"}, f.net.Under("_cdc", "a"))
 		host := f.connect("host")
 		assert.Equal(f, fabrics.CDC, host.Controller().Role)
 		next, stop := iter.Pull2(host.Watch(f.Context()))
@@ -128,7 +128,7 @@ func TestRestartServesTheStoredLog(t *testing.T) {
 		f.register("a", "a1")
 		require.NoError(f, f.registerHost(f.connect("h1"), "h1"))
 		require.NoError(f, c.Close())
-		assert.Empty(f, f.sd.Listed("a"))
+		assert.Empty(f, f.net.Listed("a"))
 
 		pass(100 * time.Hour) // the CDC's own absence does not count
 		f.start(cdc.Config{Store: store})
@@ -262,7 +262,7 @@ func TestAlertsOfAnotherCDC(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		c := f.start(cdc.Config{})
 		other, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "other", Role: fabrics.CDC, Port: 8009},
-			nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("a=192.0.2.2")}})
+			nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.net.At("a=192.0.2.2")}})
 		require.NoError(f, err)
 		defer other.Close()
 		ctx, cancel := context.WithTimeout(f.Context(), time.Minute)
@@ -273,7 +273,7 @@ func TestAlertsOfAnotherCDC(t *testing.T) {
 			peers = append(peers, ev.Controller.Instance)
 		}
 		assert.Equal(f, []string{"other"}, peers)
-		assert.Empty(f, f.tcp.Dialed())
+		assert.Empty(f, f.net.Dials())
 	})
 }
 
@@ -295,7 +295,7 @@ func TestStartNamesABadSetting(t *testing.T) {
 		"Firmware":         func(c *cdc.Config) { c.Firmware = "10.4.2-rc1" },
 	} {
 		simulate(t, func(f *fabric) {
-			cfg := f.config(cdc.Config{})
+			cfg := f.config(cdc.Config{Listeners: f.net.Listen(cdcAddr.String())})
 			spoil(&cfg)
 			_, err := cdc.Start(f.Context(), cfg)
 			assert.ErrorIs(f, err, fabrics.ErrInvalid, field)

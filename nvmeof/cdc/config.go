@@ -10,7 +10,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
@@ -209,8 +208,7 @@ type Config struct {
 	// Logger is told of changes and failures. Nil is silent.
 	Logger *slog.Logger
 
-	// These stand for the machine's interfaces in tests.
-	links    []netmon.Link
+	// dialLink opens the connection for a pull, and is told the link. Start sets it.
 	dialLink func(ctx context.Context, link, address string) (net.Conn, error)
 }
 

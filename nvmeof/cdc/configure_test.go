@@ -66,7 +66,7 @@ func TestPullThatWasNotAskedForKeepsWhatWasPushed(t *testing.T) {
 
 			f.serve(arrayA, volumes("open"), arrayAddr.String())
 			ad, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "a", Port: arrayAddr.Port()},
-				nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("a=192.0.2.7")}})
+				nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.net.At("a=192.0.2.7")}})
 			require.NoError(f, err)
 			defer ad.Close()
 			f.start(cfg)

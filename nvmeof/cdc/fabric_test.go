@@ -18,11 +18,10 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/faketcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmeoftest"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -35,12 +34,30 @@ var cdcAddr = netip.MustParseAddrPort("192.0.2.1:8009")
 // A fabric is a CDC's surroundings, in simulated time. The CDC is on link "a".
 type fabric struct {
 	*testing.T
-	tcp faketcp.Network
-	sd  *fakesd.Network
+	net     *testnet.Network
+	machine *nvmeoftest.Machine // the CDC's
+	array   *nvmeoftest.Machine // where the DDCs are, if their address does not tell
 }
 
 func simulate(t *testing.T, test func(f *fabric)) {
-	synctest.Test(t, func(t *testing.T) { test(&fabric{T: t, sd: fakesd.New()}) })
+	synctest.Test(t, func(t *testing.T) {
+		n := testnet.New()
+		test(&fabric{T: t, net: n, machine: n.At("192.0.2.1")})
+	})
+}
+
+// Context puts what is started with it on the CDC's machine.
+func (f *fabric) Context() context.Context { return f.machine.Context(f.T.Context()) }
+
+// at returns the machine of a DDC at a place, as for [testnet.Network.At].
+func (f *fabric) at(place string) *nvmeoftest.Machine {
+	switch {
+	case f.array != nil:
+		return f.array
+	case place == "127.0.0.1":
+		return f.machine
+	}
+	return f.net.At(place)
 }
 
 func pass(d time.Duration) {
@@ -49,12 +66,8 @@ func pass(d time.Duration) {
 }
 
 func (f *fabric) config(cfg cdc.Config) cdc.Config {
-	node := f.sd.Node("a=192.0.2.1")
 	cfg.Controller.Instance, cfg.Controller.NQN = cmp.Or(cfg.Controller.Instance, "cdc"), prefix+"cdc"
-	cfg.Advertise.Publishers, cfg.Advertise.Browsers = []dnssd.Publisher{node}, []dnssd.Browser{node, f.sd.Node("=192.0.2.1")}
-	cfg.Listeners, cfg.DialContext = f.tcp.Listen(cdcAddr.String()), f.tcp.Dialer("192.0.2.1")
-	cfg.SetLinks(netmon.Link{Name: "a", Addrs: []netip.Prefix{netip.MustParsePrefix("192.0.2.1/24")}},
-		netmon.Link{Name: "lo", Loopback: true, Addrs: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/8")}})
+	cfg.Advertise.Publishers, cfg.Advertise.Browsers = []dnssd.Publisher{f.machine}, []dnssd.Browser{f.machine, f.machine.DNS()}
 	return cfg
 }
 
@@ -67,7 +80,7 @@ func (f *fabric) start(cfg cdc.Config) *cdc.CDC {
 }
 
 func (f *fabric) dial(nqn fabrics.NQN) (*nvmetcp.Client, error) {
-	cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn), DialContext: f.tcp.Dialer("192.0.2.9")}
+	cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(nqn), DialContext: f.net.Dialer("192.0.2.9")}
 	c, err := nvmetcp.Dial(f.Context(), cdcAddr, cfg)
 	if err == nil {
 		f.Cleanup(func() { c.Close() })

@@ -179,7 +179,7 @@ func TestStartHold(t *testing.T) {
 		cfg := cdc.Config{StartHold: 8 * time.Second, Store: newStore()}
 		c, start := f.start(cfg), time.Now()
 		dial := func(keepAlive time.Duration, role fabrics.Role) *nvmetcp.Client {
-			c, err := nvmetcp.Dial(f.Context(), cdcAddr, nvmetcp.ClientConfig{KeepAlive: keepAlive, Role: role, Timeout: time.Second, DialContext: f.tcp.Dialer("192.0.2.9")})
+			c, err := nvmetcp.Dial(f.Context(), cdcAddr, nvmetcp.ClientConfig{KeepAlive: keepAlive, Role: role, Timeout: time.Second, DialContext: f.net.Dialer("192.0.2.9")})
 			require.NoError(f, err)
 			f.Cleanup(func() { c.Close() })
 			return c
@@ -210,7 +210,7 @@ func TestPullFollowsADDCThatSendsNoEvents(t *testing.T) {
 	for _, reaction := range []fakedc.Reaction{fakedc.Ignore, fakedc.HangUp, 0x01} {
 		simulate(t, func(f *fabric) {
 			c := f.start(cdc.Config{})
-			array, l := &fakedc.Controller{Fails: func(c fakedc.Command) bool { return c[0] == fakedc.AsyncEvent }, Reaction: reaction}, f.tcp.Listen(arrayAddr.String())[0]
+			array, l := &fakedc.Controller{Fails: func(c fakedc.Command) bool { return c[0] == fakedc.AsyncEvent }, Reaction: reaction}, f.net.Listen(arrayAddr.String())[0]
 			defer l.Close()
 			go array.Serve(l)
 			f.askForPull("a=192.0.2.7")

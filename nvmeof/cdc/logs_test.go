@@ -116,7 +116,7 @@ func TestHostFilterByOwner(t *testing.T) {
 			return func(l cdc.HostListing) bool { return l.Owner+"-admin" == p.Host.NQN }
 		}})
 		a, err := nvmetcp.Dial(f.Context(), cdcAddr, nvmetcp.ClientConfig{
-			Host: fabrics.HostFor(prefix + "a"), Role: fabrics.DDC, DialContext: f.tcp.Dialer("192.0.2.7"),
+			Host: fabrics.HostFor(prefix + "a"), Role: fabrics.DDC, DialContext: f.net.Dialer("192.0.2.7"),
 		})
 		require.NoError(f, err)
 		defer a.Close()

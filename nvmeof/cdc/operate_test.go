@@ -36,6 +36,7 @@ func (s *pullStore) PutPulls(_ context.Context, addrs []netip.AddrPort) error {
 func TestPullByAddress(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		far := netip.MustParseAddrPort("203.0.113.7:4420")
+		f.at("203.0.113.7") // where nothing listens yet
 		cfg := cdc.Config{Store: &pullStore{memStore: newStore()}, Retention: time.Hour}
 		c := f.start(cfg)
 		assert.ErrorIs(f, c.AddPull(f.Context(), netip.MustParseAddrPort("0.0.0.0:8009")), fabrics.ErrInvalid)
@@ -104,7 +105,7 @@ func TestPullAdvertised(t *testing.T) {
 		for name, addr := range map[string]string{"spdk": "192.0.2.7", "stranger": "192.0.2.8", "far": "203.0.113.7"} {
 			f.serve(ddcWithoutNQN, volumes(name), addr+":8009")
 			ad, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: name, Port: 8009},
-				nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("a=" + addr)}})
+				nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.net.At("a=" + addr)}})
 			require.NoError(f, err)
 			defer ad.Close()
 		}
@@ -207,7 +208,7 @@ func TestAudit(t *testing.T) {
 			return map[bool]error{true: fmt.Errorf("not\non the \x1b[2Jlist")}[p.Host.NQN == prefix+"stranger"]
 		}})
 		_, err := nvmetcp.Dial(f.Context(), cdcAddr, nvmetcp.ClientConfig{
-			Host: fabrics.HostFor(prefix + "stranger"), KeepAlive: -1, DialContext: f.tcp.Dialer("192.0.2.9"),
+			Host: fabrics.HostFor(prefix + "stranger"), KeepAlive: -1, DialContext: f.net.Dialer("192.0.2.9"),
 		})
 		require.Error(f, err)
 		a := f.register("a", "a1")

@@ -22,7 +22,7 @@ import (
 // connectFrom connects from an address.
 func (f *fabric) connectFrom(name fabrics.NQN, addr string) *nvmetcp.Client {
 	f.Helper()
-	c, err := nvmetcp.Dial(f.Context(), cdcAddr, nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + name), DialContext: f.tcp.Dialer(addr)})
+	c, err := nvmetcp.Dial(f.Context(), cdcAddr, nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + name), DialContext: f.net.Dialer(addr)})
 	require.NoError(f, err)
 	f.Cleanup(func() { c.Close() })
 	return c
@@ -75,7 +75,7 @@ func TestPortsThatListOnlyThemselves(t *testing.T) {
 		assert.Equal(f, 3, c.Stats().Pulls)
 
 		require.NoError(f, c.Close())
-		f.tcp.SetDown("192.0.2.8", true)
+		f.net.SetBlocked("192.0.2.8", true)
 		f.start(cfg)
 		pass(59 * time.Minute)
 		assert.Equal(f, "p0 p1(NCC) p2", f.log("host"))
@@ -167,7 +167,7 @@ func TestAddressMovesToAPartner(t *testing.T) {
 
 			a.Close()
 			require.NoError(f, b.SetEntries(append(at("192.0.2.8", "b1"), at("192.0.2.7", "a1")...)))
-			floating := f.tcp.Listen("192.0.2.7:8009")[0]
+			floating := f.net.Listen("192.0.2.7:8009")[0]
 			go func() { assert.Error(f, b.Serve(floating)) }()
 			pass(time.Minute)
 			assert.Equal(f, "a1 a2(NCC) b1", f.log("host"))
@@ -178,8 +178,8 @@ func TestAddressMovesToAPartner(t *testing.T) {
 			}
 
 			floating.Close()
-			f.tcp.SetDown("192.0.2.7", true)
-			f.tcp.SetDown("192.0.2.7", false)
+			f.net.SetBlocked("192.0.2.7", true)
+			f.net.SetBlocked("192.0.2.7", false)
 			require.NoError(f, b.SetEntries(at("192.0.2.8", "b1")))
 			f.serve(arrayA, at("192.0.2.7", "a1", "a2"), "192.0.2.7:8009")
 			pass(time.Minute)

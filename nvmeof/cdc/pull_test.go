@@ -24,7 +24,9 @@ func (f *fabric) serve(cfg nvmetcp.ServerConfig, entries []fabrics.Entry, addrs 
 	s, err := nvmetcp.NewServer(cfg)
 	require.NoError(f, err)
 	require.NoError(f, s.SetEntries(entries))
-	for _, l := range f.tcp.Listen(addrs...) {
+	for _, addr := range addrs {
+		l, err := f.at(netip.MustParseAddrPort(addr).Addr().WithZone("").String()).Listen(addr)
+		require.NoError(f, err)
 		go func() { assert.ErrorIs(f, s.Serve(l), net.ErrClosed) }()
 	}
 	f.Cleanup(func() { s.Close() })
@@ -39,14 +41,19 @@ func (f *fabric) kickstart(from, addrs string, entries int) error {
 	for addr := range strings.FieldsSeq(addrs) {
 		req.Addrs = append(req.Addrs, netip.MustParseAddrPort(addr))
 	}
-	_, err := nvmetcp.Kickstart(f.Context(), cdcAddr, nvmetcp.ClientConfig{DialContext: f.tcp.Dialer(from)}, req)
+	_, err := nvmetcp.Kickstart(f.Context(), cdcAddr, nvmetcp.ClientConfig{DialContext: f.at(from).DialContext}, req)
 	return err
 }
 
-// askForPull advertises _ddcpull from a node, given as "link=address".
+// askForPull advertises _ddcpull at "link=address", or in DNS if the link is "".
 func (f *fabric) askForPull(node string) *nvmeof.Advertisement {
-	a, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "a", Port: 8009},
-		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node(node)}, Registration: nvmeof.Pull})
+	link, addr, _ := strings.Cut(node, "=")
+	var p dnssd.Publisher = f.at("192.0.2.7")
+	if link == "" {
+		p = f.at(addr).DNS()
+	}
+	a, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "a", Port: 8009, Addrs: []netip.Addr{netip.MustParseAddr(addr)}},
+		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{p}, Registration: nvmeof.Pull})
 	require.NoError(f, err)
 	f.Cleanup(func() { a.Close() })
 	return a
@@ -88,7 +95,7 @@ func TestPullOfAnAdvertisedDDC(t *testing.T) {
 		pass(30 * time.Second)
 		assert.Equal(f, "a1", f.log("host"))
 		assert.EqualValues(f, "nqn.2014-08.org.nvmexpress:uuid:14a6ed9b-0f0e-86ac-9d67-03e1133ce988", c.Records()[0].NQN, "state files have it")
-		for _, addr := range f.tcp.Dialed() {
+		for _, addr := range f.net.Dials() {
 			assert.Contains(f, []string{"192.0.2.7:8009", cdcAddr.String()}, addr.String())
 		}
 
@@ -110,7 +117,7 @@ func TestManyRequestsEndInOnePull(t *testing.T) {
 		assert.Equal(f, 1, c.Stats().Pulls)
 		assert.Equal(f, 1, a.Stats().Conns)
 
-		f.tcp.SetDown("192.0.2.8", true)
+		f.net.SetBlocked("192.0.2.8", true)
 		pass(time.Second)
 		assert.Equal(f, "a1", f.log("host"), "it falls back on the other address")
 	})
@@ -212,7 +219,9 @@ func TestWhichAddressesAreDialed(t *testing.T) {
 		for _, hook := range []func(cdc.PullRequest) bool{nil, func(cdc.PullRequest) bool { return true }} {
 			simulate(t, func(f *fabric) {
 				allowed := tt.nearby || hook != nil
-				f.start(cdc.Config{AllowPull: hook})
+				f.net.At("192.0.2.1", "a=fe80::1")
+				f.net.At("192.0.2.7", "a=fe80::7")
+				f.start(cdc.Config{AllowPull: hook, Listeners: f.net.Listen(cdcAddr.String())})
 				a := f.serve(arrayA, volumes("a1"), tt.addr)
 				if tt.node != "" {
 					f.askForPull(tt.node)
@@ -281,7 +290,7 @@ func TestFullCDCKnowsADDCAtAnotherAddress(t *testing.T) {
 		}
 		assert.ErrorIs(f, f.kickstart("192.0.2.7", "192.0.2.7:8009", 3), nvmetcp.ErrNoResources, "it has grown")
 		assert.ErrorIs(f, f.kickstart("192.0.2.9", "192.0.2.9:8009", 2), nvmetcp.ErrNoResources, "another DDC")
-		f.tcp.SetDown("192.0.2.10", true)
+		f.net.SetBlocked("192.0.2.10", true)
 		assert.ErrorIs(f, f.kickstart("192.0.2.9", "192.0.2.10:8009", 2), nvmetcp.ErrNoResources, "no answer")
 		assert.Equal(f, "a1 a2 c1", f.log("host"))
 		assert.Equal(f, 1, c.Stats().Pulls)
@@ -297,7 +306,7 @@ func TestFullCDCKnowsADDCAtAnotherAddress(t *testing.T) {
 func TestStalledDDCDelaysNobody(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		f.start(cdc.Config{})
-		f.tcp.SetDown("192.0.2.8", true)
+		f.net.SetBlocked("192.0.2.8", true)
 		require.NoError(f, f.kickstart("192.0.2.7", "192.0.2.8:8009", 1))
 		start := time.Now()
 		f.serve(arrayA, volumes("a1"), "192.0.2.7:8009")

@@ -40,7 +40,7 @@ func TestRequireProof(t *testing.T) {
 		assert.ErrorIs(f, unknown.AddZoneGroup(f.Context(), group("g")), nvmetcp.ErrDenied)
 
 		known, err := nvmetcp.Dial(f.Context(), cdcAddr, nvmetcp.ClientConfig{
-			Host: fabrics.HostFor(prefix + "known"), Credentials: secrets, DialContext: f.tcp.Dialer("192.0.2.9"),
+			Host: fabrics.HostFor(prefix + "known"), Credentials: secrets, DialContext: f.net.Dialer("192.0.2.9"),
 		})
 		require.NoError(f, err)
 		defer known.Close()

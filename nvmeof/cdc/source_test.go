@@ -1,9 +1,7 @@
 package cdc_test
 
 import (
-	"context"
 	"io"
-	"net"
 	"net/netip"
 	"strings"
 	"testing"
@@ -12,7 +10,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
@@ -22,31 +19,22 @@ var (
 	ddcWithoutNQN = nvmetcp.ServerConfig{}
 )
 
-// twins is a CDC's two links in one subnet, each a network of its own. Hosts come
+// twins is a CDC's two links in one subnet, each with an array at 192.0.2.7. Hosts come
 // through a.
 type twins struct{ a, b *fabric }
 
 func simulateTwins(t *testing.T, test func(twins)) {
-	simulate(t, func(f *fabric) { test(twins{f, &fabric{T: f.T, sd: f.sd}}) })
+	simulate(t, func(a *fabric) {
+		b := *a
+		a.array, b.array = a.net.AddMachine("a", "a=192.0.2.7"), a.net.AddMachine("b", "b=192.0.2.7")
+		test(twins{a, &b})
+	})
 }
 
 // start starts a CDC that is 192.0.2.1 on link a, and addrB, if any, on link b.
 func (w twins) start(cfg cdc.Config, addrB string) *cdc.CDC {
-	cfg = w.a.config(cfg)
-	links := []netmon.Link{{Name: "a", Addrs: []netip.Prefix{netip.MustParsePrefix("192.0.2.1/24")}}, {Name: "b"}}
-	if addrB != "" {
-		links[1].Addrs = []netip.Prefix{netip.MustParsePrefix(addrB + "/24")}
-		cfg.Listeners = append(cfg.Listeners, w.b.tcp.Listen(addrB+":8009")...)
-		cfg.Advertise.Browsers = append(cfg.Advertise.Browsers, w.b.sd.Node("b="+addrB))
-	}
-	cfg.SetLinks(links...)
-	cfg.SetDialLink(func(ctx context.Context, link, address string) (net.Conn, error) {
-		return map[string]*fabric{"a": w.a, "b": w.b}[link].tcp.Dialer("192.0.2.1")(ctx, "tcp", address)
-	})
-	c, err := cdc.Start(w.a.Context(), cfg)
-	require.NoError(w.a, err)
-	w.a.Cleanup(func() { assert.NoError(w.a, c.Close()) })
-	return c
+	w.a.machine.SetAddrs("a=192.0.2.1", strings.TrimSuffix("b="+addrB, "="))
+	return w.a.start(cfg)
 }
 
 // pulled returns the first entry of each pulled record, by its link.
@@ -88,10 +76,10 @@ func TestOneDDCOnTwoLinksIsReachedThroughEither(t *testing.T) {
 		}
 		assert.Len(t, pulled(c), 1)
 		assert.Equal(t, 1, c.Stats().Pulls)
-		w.a.tcp.SetDown("192.0.2.7", true)
+		w.a.array.SetCarrier("a", false)
 		assert.Equal(t, map[string]string{"b": "a1"}, pulled(c))
-		w.a.tcp.SetDown("192.0.2.7", false)
-		w.b.tcp.SetDown("192.0.2.7", true)
+		w.a.array.SetCarrier("a", true)
+		w.b.array.SetCarrier("b", false)
 		assert.Equal(t, map[string]string{"a": "a1"}, pulled(c))
 	})
 }
@@ -142,7 +130,7 @@ func TestDDCWithoutNQNKeepsItsRecordAtAnotherAddress(t *testing.T) {
 		require.NoError(f, f.kickstart("192.0.2.7", "192.0.2.7:8009 192.0.2.8:8009", 2))
 		assert.Equal(f, "a1 a2", f.log("host"))
 
-		f.tcp.SetDown("192.0.2.7", true)
+		f.net.SetBlocked("192.0.2.7", true)
 		pass(time.Minute)
 		require.NoError(f, a.SetEntries(volumes("a1")))
 		assert.Equal(f, "a1", f.log("host"))
@@ -171,7 +159,7 @@ func TestDDCsWithoutNQNsStayApart(t *testing.T) {
 				require.NoError(f, f.kickstart(k.from, k.addrs, 1))
 				pass(time.Second)
 			}
-			f.tcp.SetDown("192.0.2.7", true)
+			f.net.SetBlocked("192.0.2.7", true)
 			pass(time.Minute)
 			assert.ElementsMatch(f, []string{"a1(NCC)", "b1"}, strings.Fields(f.log("host")), name)
 		})

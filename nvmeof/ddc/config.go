@@ -10,7 +10,6 @@ import (
 	"net/url"
 	"slices"
 
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/endpoint"
@@ -140,17 +139,12 @@ type Config struct {
 
 	// Logger is told of registrations and failures. Nil is silent.
 	Logger *slog.Logger
-
-	watchLinks func(func([]netmon.Link)) (stop func(), err error) // replaced in tests
 }
 
 // complete fills in the defaults and returns the DDC's unique NQN.
 func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	cfg.Logger, cfg.MaxEntries = endpoint.Logger(cfg.Logger), cmp.Or(cfg.MaxEntries, logs.DefaultMaxEntries)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
-	if cfg.watchLinks == nil {
-		cfg.watchLinks = sys.WatchLinks
-	}
 	if err := endpoint.Check(cfg.Advertise, cfg.Listeners); err != nil {
 		return "", err
 	}

@@ -97,9 +97,8 @@ func (c meteredConn) Write(b []byte) (int, error) {
 // startMetered starts a DDC, and counts the bytes on the connections that it makes.
 func (f *fabric) startMetered(exports []ddc.Export, bytes *atomic.Int64) *ddc.DDC {
 	cfg := f.config(ddc.Config{Exports: exports})
-	dial := cfg.DialContext
 	cfg.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
-		conn, err := dial(ctx, network, address)
+		conn, err := f.machine.DialContext(ctx, network, address)
 		return meteredConn{conn, bytes}, err
 	}
 	d, err := ddc.Start(f.Context(), cfg)
@@ -112,7 +111,7 @@ func TestLateCommandOfAnEarlierRunIsUndone(t *testing.T) {
 	test := func(f *fabric) {
 		d := f.start(ddc.Config{Exports: volumes("v", "w")})
 		pass(time.Minute)
-		f.tcp.Delay(ddcA, 20*time.Second)
+		f.net.Stall(ddcA, 20*time.Second)
 		require.NoError(f, d.SetExports(volumes("w")))
 		pass(time.Second)
 		require.NoError(f, d.Close())
@@ -246,7 +245,7 @@ func TestCDCWithoutANameThatHasLeftBlocksNothing(t *testing.T) {
 		d := f.start(ddc.Config{Exports: on("a", "b")})
 		pass(time.Minute)
 		require.NoError(f, ad.Close())
-		f.tcp.SetDown(cdcB, true)
+		f.net.SetBlocked(cdcB, true)
 		pass(time.Minute)
 		require.NoError(f, d.SetExports(on("b")))
 		assert.Empty(f, f.log(cdcA))

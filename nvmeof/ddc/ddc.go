@@ -118,7 +118,7 @@ func (d *DDC) start(ctx context.Context) error {
 	}
 	logs.Of(d.server).Read = d.logRead
 	d.update(d.publish)
-	d.unwatch, d.blind = cfg.watchLinks(func(links []netmon.Link) { d.followLinks(&links) })
+	d.unwatch, d.blind = sys.WatchLinks(func(links []netmon.Link) { d.followLinks(&links) })
 	if err := d.SetExports(cfg.Exports); errors.Is(err, nvmetcp.ErrNoResources) {
 		return fmt.Errorf("%w configuration: %w", fabrics.ErrInvalid, err)
 	} else if err != nil {

@@ -15,11 +15,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -93,7 +93,7 @@ func TestDefaultIdentity(t *testing.T) {
 // Two DDCs that shared an NQN would each take the other's entries for leftovers.
 func TestNeighborsKeepTheirEntries(t *testing.T) {
 	for name, edit := range map[string]func(*fabric, *ddc.Config){
-		"listener":  func(f *fabric, cfg *ddc.Config) { cfg.Listeners = f.tcp.Listen(ddcA + ":8010") },
+		"listener":  func(f *fabric, cfg *ddc.Config) { cfg.Listeners = f.net.Listen(ddcA + ":8010") },
 		"transport": func(_ *fabric, cfg *ddc.Config) { cfg.Listeners, cfg.Controller.Transport = nil, fabrics.RoCE },
 	} {
 		simulate(t, nvmeof.Push, func(f *fabric) {
@@ -204,7 +204,7 @@ func TestBadExportsLoseNothing(t *testing.T) {
 		assert.Equal(f, "v1", f.log(ddcA))
 
 		require.NoError(f, d.Close())
-		assert.Empty(f, f.sd.Listed("a"))
+		assert.Empty(f, f.net.Listed("a"))
 		assert.ErrorIs(f, d.SetExports(nil), net.ErrClosed)
 		assert.ErrorIs(f, d.Deregister(f.Context()), net.ErrClosed)
 		assert.ErrorIs(f, d.Register(), net.ErrClosed)
@@ -241,7 +241,7 @@ func TestStartRefuses(t *testing.T) {
 		`Exports\[1\].Hosts: .*empty`:       func(c config) { c.Exports[1].AnyHost, c.Exports[1].Hosts = false, []fabrics.NQN{""} },
 	} {
 		simulate(t, nvmeof.Push, func(f *fabric) {
-			cfg := f.config(ddc.Config{Exports: volumes("v1", "v2")})
+			cfg := f.config(ddc.Config{Exports: volumes("v1", "v2"), Listeners: f.net.Listen(ddcA + ":8009")})
 			spoil(&cfg)
 			_, err := ddc.Start(f.Context(), cfg)
 			require.ErrorIs(f, err, fabrics.ErrInvalid, want)
@@ -262,9 +262,9 @@ func TestStartRefusesAnotherMachinesAddress(t *testing.T) {
 	require.Error(t, err)
 	assert.NotErrorIs(t, err, fabrics.ErrInvalid, "a port in use is no bad setting")
 
-	cfg.SetWatchLinks(func(func([]netmon.Link)) (func(), error) { return func() {}, nil }) // no links at all
-	_, err = ddc.Start(t.Context(), cfg)
-	assert.ErrorContains(t, err, addr.String())
+	cfg.Controller.Addrs = []netip.Addr{netip.MustParseAddr(ddcA)}
+	_, err = ddc.Start(testnet.New().At(ddcB).Context(t.Context()), cfg)
+	assert.ErrorContains(t, err, ddcA)
 	assert.NotErrorIs(t, err, fabrics.ErrInvalid, "nor is an address that is yet to be configured")
 }
 

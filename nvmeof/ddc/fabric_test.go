@@ -2,6 +2,7 @@ package ddc_test
 
 import (
 	"cmp"
+	"context"
 	"net/netip"
 	"slices"
 	"strings"
@@ -19,8 +20,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/faketcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmeoftest"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -36,36 +38,54 @@ const (
 // A fabric is a DDC's surroundings, in simulated time.
 type fabric struct {
 	*testing.T
-	tcp          faketcp.Network
-	sd           *fakesd.Network
+	net          *testnet.Network
+	machine      *nvmeoftest.Machine // the DDC's
+	links        *nvmeoftest.Machine // whose links the DDC follows; the same, but for pretend
 	registration nvmeof.RegistrationMode
-	links        []netmon.Link
-	tell         func([]netmon.Link) // the DDC that runs
 }
 
 func simulate(t *testing.T, r nvmeof.RegistrationMode, test func(f *fabric)) {
 	synctest.Test(t, func(t *testing.T) {
-		f := &fabric{T: t, sd: fakesd.New(), registration: r}
-		f.setLinks("a "+ddcA, "b "+ddcB)
-		test(f)
+		n := testnet.New()
+		n.At(cdcA) // so that a dial there is refused
+		n.At(cdcB)
+		m := n.At(ddcA, ddcB)
+		test(&fabric{T: t, net: n, machine: m, links: m, registration: r})
 	})
 }
+
+// Context puts what is started with it on the DDC's machine.
+func (f *fabric) Context() context.Context {
+	ctx := f.machine.Context(f.T.Context())
+	return system.With(ctx, watching{system.From(ctx), system.From(f.links.Context(ctx)).WatchLinks})
+}
+
+// A watching system follows the links in a way of its own.
+type watching struct {
+	system.System
+	watch func(func([]netmon.Link)) (func(), error)
+}
+
+func (w watching) WatchLinks(f func([]netmon.Link)) (func(), error) { return w.watch(f) }
+
+// pretend makes setLinks change only what the DDC is told, so that its connections go on
+// working and show what it makes of that.
+func (f *fabric) pretend() { f.links = new(nvmeoftest.Fabric).AddMachine("ddc", "a="+ddcA, "b="+ddcB) }
 
 // setLinks gives the DDC's machine these links, each as its name and then its
 // addresses. One that ends in "down" has no carrier.
 func (f *fabric) setLinks(links ...string) {
-	f.links = nil
+	var addrs []string
 	for _, text := range links {
-		text, down := strings.CutSuffix(text, " down")
-		words := strings.Fields(text)
-		l := netmon.Link{Name: words[0], Up: !down, Loopback: words[0] == "lo"}
+		words := strings.Fields(strings.TrimSuffix(text, " down"))
+		addrs = append(addrs, words[0])
 		for _, addr := range words[1:] {
-			l.Addrs = append(l.Addrs, netip.MustParsePrefix(addr+"/24"))
+			addrs = append(addrs, words[0]+"="+addr)
 		}
-		f.links = append(f.links, l)
 	}
-	if f.tell != nil {
-		f.tell(f.links)
+	f.links.SetAddrs(addrs...)
+	for _, text := range links {
+		f.links.SetCarrier(strings.Fields(text)[0], !strings.HasSuffix(text, " down"))
 	}
 	synctest.Wait()
 }
@@ -83,18 +103,11 @@ func pass(d time.Duration) {
 }
 
 func (f *fabric) config(cfg ddc.Config) ddc.Config {
-	node := f.sd.Node("a="+ddcA, "b="+ddcB)
 	cfg.Controller.Instance = cmp.Or(cfg.Controller.Instance, "ddc")
-	cfg.Advertise.Registration, cfg.Advertise.Publishers = f.registration, []dnssd.Publisher{node}
+	cfg.Advertise.Registration, cfg.Advertise.Publishers = f.registration, []dnssd.Publisher{f.machine}
 	if cfg.Advertise.Browsers == nil {
-		cfg.Advertise.Browsers = []dnssd.Browser{node, f.sd.Node("=" + ddcA)}
+		cfg.Advertise.Browsers = []dnssd.Browser{f.machine, f.machine.DNS()}
 	}
-	cfg.Listeners, cfg.DialContext = f.tcp.Listen(ddcA+":8009", ddcB+":8009"), f.tcp.Dialer(ddcA, ddcB)
-	cfg.SetWatchLinks(func(tell func([]netmon.Link)) (func(), error) {
-		f.tell = tell
-		tell(f.links)
-		return func() { f.tell = nil }, nil
-	})
 	return cfg
 }
 
@@ -107,20 +120,28 @@ func (f *fabric) start(cfg ddc.Config) *ddc.DDC {
 }
 
 // startCDC starts a CDC at some places, each given as "link=address". With the
-// link "none" it is not advertised.
+// link "none" it is not advertised there, and with "" it is advertised in DNS.
 func (f *fabric) startCDC(cfg cdc.Config, places ...string) *cdc.CDC {
 	f.Helper()
-	var own []string
+	var addrs []string
 	for _, p := range places {
-		_, addr, _ := strings.Cut(p, "=")
-		own, cfg.Listeners = append(own, addr), append(cfg.Listeners, f.tcp.Listen(addr+":8009")...)
+		link, addr, _ := strings.Cut(p, "=")
+		addrs, cfg.Advertise.Links = append(addrs, addr), append(cfg.Advertise.Links, link)
 	}
-	node := f.sd.Node(places...)
+	m := f.net.At(addrs...)
+	if slices.Contains(cfg.Advertise.Links, "none") {
+		f.net.At(addrs[0], "none=10.0.0.1") // where nobody hears it
+	}
+	for _, addr := range addrs {
+		cfg.Listeners = append(cfg.Listeners, f.net.Listen(addr+":8009")...)
+	}
 	cfg.Controller.Instance = cmp.Or(cfg.Controller.Instance, "cdc")
-	cfg.Advertise.Publishers, cfg.Advertise.Browsers = []dnssd.Publisher{node}, []dnssd.Browser{node}
-	cfg.DialContext = f.tcp.Dialer(own...)
+	cfg.Advertise.Publishers, cfg.Advertise.Browsers = []dnssd.Publisher{m}, []dnssd.Browser{m}
+	if strings.HasPrefix(places[0], "=") {
+		cfg.Advertise = nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{m.DNS()}, Browsers: []dnssd.Browser{m.DNS()}}
+	}
 	cfg.AllowPull = func(r cdc.PullRequest) bool { return r.Addr.Addr() == r.From || !r.From.IsValid() }
-	c, err := cdc.Start(f.Context(), cfg)
+	c, err := cdc.Start(m.Context(f.Context()), cfg)
 	require.NoError(f, err)
 	f.Cleanup(func() { assert.NoError(f, c.Close()) })
 	return c
@@ -150,7 +171,10 @@ func on(links ...string) []ddc.Export {
 }
 
 func (f *fabric) dial(addr string, host fabrics.NQN) (*nvmetcp.Client, error) {
-	cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + host), DialContext: f.tcp.Dialer("203.0.113.9")}
+	cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + host), DialContext: f.net.Dialer("203.0.113.9")}
+	if addr == "127.0.0.1" {
+		cfg.DialContext = nil
+	}
 	c, err := nvmetcp.Dial(f.Context(), netip.MustParseAddrPort(addr+":8009"), cfg)
 	if err == nil {
 		f.Cleanup(func() { c.Close() })
@@ -205,7 +229,7 @@ func describe(cdcs ...ddc.Status) string {
 
 // advertised waits for a DDC on link "a" that is listed or asks for a pull.
 func (f *fabric) advertised() nvmeof.Controller {
-	for ev, err := range nvmeof.Discover(f.Context(), f.sd.Node("a=192.0.2.9"), nvmeof.Query{Select: nvmeof.Listed | nvmeof.Pulls}) {
+	for ev, err := range nvmeof.Discover(f.Context(), f.net.At("a=192.0.2.9"), nvmeof.Query{Select: nvmeof.Listed | nvmeof.Pulls}) {
 		if require.NoError(f, err); ev.Controller.Role == fabrics.DDC {
 			return ev.Controller
 		}

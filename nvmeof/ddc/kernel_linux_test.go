@@ -89,7 +89,8 @@ func TestLeavesTheKernelItsPort(t *testing.T) {
 		kernel := f.configfs(ddcA, "8009")
 		kernel.serve("open", "1")
 		cfg := f.config(ddc.Config{Target: kernel.target})
-		cfg.Listeners, cfg.Controller.Addrs = nil, []netip.Addr{netip.MustParseAddr(ddcA)} // listening there would fail
+		cfg.Controller.Addrs = []netip.Addr{netip.MustParseAddr(ddcA)}
+		f.net.Listen(ddcA + ":8009") // as the kernel does, so that a second listener would fail
 		d, err := ddc.Start(f.Context(), cfg)
 		require.NoError(f, err)
 		defer d.Close()

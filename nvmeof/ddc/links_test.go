@@ -11,7 +11,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
@@ -37,12 +36,9 @@ func (f *fabric) addrs(addr string) string {
 
 func TestWildcardStandsForAddresses(t *testing.T) {
 	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
+		f.pretend()
 		f.setLinks("lo 127.0.0.1", "a 192.0.2.8 fe80::7 2001:db8::7 "+ddcA, "b fe80::8 "+ddcB+" down")
-		cfg := f.config(ddc.Config{})
-		cfg.Listeners = append(cfg.Listeners, f.tcp.Listen("127.0.0.1:8009")...)
-		d, err := ddc.Start(f.Context(), cfg)
-		require.NoError(f, err)
-		defer d.Close()
+		d := f.start(ddc.Config{})
 		for want, exports := range map[string][]ddc.Export{
 			ddcA + " 192.0.2.8;" + ddcB + ";":           wildcard("0.0.0.0:4420"),
 			"2001:db8::7;fe80::8;":                      wildcard("[::]:4420"),
@@ -57,6 +53,7 @@ func TestWildcardStandsForAddresses(t *testing.T) {
 
 func TestWildcardFollowsAddresses(t *testing.T) {
 	bothWays(t, func(f *fabric) {
+		f.pretend()
 		const v6, other, linkLocal = "2001:db8::7", "2001:db8::8", "fe80::7"
 		f.startCDC(cdc.Config{}, "a="+cdcA)
 		d := f.start(ddc.Config{Exports: wildcard("[::]:4420")})
@@ -101,6 +98,7 @@ func TestWildcardHeedsMaxEntries(t *testing.T) {
 
 func TestConnectionEndsWithItsAddress(t *testing.T) {
 	bothWays(t, func(f *fabric) {
+		f.pretend()
 		f.startCDC(cdc.Config{}, "a="+cdcA, "b="+cdcB)
 		d := f.start(ddc.Config{Exports: volumes("v1")})
 		pass(time.Minute)
@@ -129,7 +127,7 @@ func TestAddressMovesWithItsEntries(t *testing.T) {
 		c, err := f.dial(ddcA, "host")
 		require.NoError(f, err)
 		for _, link := range []string{"b", "a", "b", "a"} {
-			f.tell([]netmon.Link{{Name: link, Up: true, Addrs: f.links[0].Addrs}}) // and no time to settle
+			f.machine.SetAddrs(link + "=" + ddcA) // and no time to settle
 			log, err := c.ReadLog(f.Context(), nvmetcp.LogOptions{})
 			require.NoError(f, err)
 			assert.Equal(f, len(exports), len(log.Entries))

@@ -16,7 +16,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
@@ -149,12 +148,11 @@ func (m *model) startController(c *controller) {
 	a, b := fmt.Sprint(subnets["a"], c.host), fmt.Sprint(subnets["b"], c.host)
 	cfg := ddc.Config{
 		Controller: nvmeof.Controller{Instance: fmt.Sprint(c.array, c.host)}, Exports: m.exports(c),
-		Listeners: m.tcp.Listen(a+":8009", b+":8009"), DialContext: m.tcp.Dialer(a, b),
 	}
 	if c.array == "dual" {
 		cfg.Controller.NQN = prefix + "dual"
 	}
-	node := m.sd.Node("a="+a, "b="+b)
+	node := m.net.At(a, b)
 	cfg.Advertise = nvmeof.AdvertiseConfig{Registration: c.mode, Publishers: []dnssd.Publisher{node}, Browsers: []dnssd.Browser{node}}
 	switch m.zones.by {
 	case byDDCs:
@@ -162,9 +160,7 @@ func (m *model) startController(c *controller) {
 	case byOperator:
 		cfg.Advertise.HoldDown = holdDown
 	}
-	m.setLinks("a "+a, "b "+b)
-	cfg.SetWatchLinks(func(tell func([]netmon.Link)) (func(), error) { tell(m.links); return func() {}, nil })
-	d, err := ddc.Start(m.Context(), cfg)
+	d, err := ddc.Start(node.Context(m.Context()), cfg)
 	require.NoError(m, err)
 	m.Cleanup(func() { d.Close() })
 	c.DDC, c.withdrawn, c.started = d, false, time.Now()
@@ -232,11 +228,11 @@ func (m *model) step() {
 		m.zones.copyOpen(central.file, central.backup)
 	case n < 16:
 		m.note("%s is down: %v", addr, n == 13)
-		m.tcp.SetDown(addr, n == 13)
+		m.net.SetBlocked(addr, n == 13)
 	case n < 18:
 		d := time.Duration(1+m.rng.IntN(20)) * time.Second
 		m.note("delay %s by %v", addr, d)
-		m.tcp.Delay(addr, d)
+		m.net.Stall(addr, d)
 	case n < 19:
 		m.slow.Store(int64(m.rng.IntN(3)) * int64(700*time.Millisecond))
 		m.note("the CDCs take %v", time.Duration(m.slow.Load()))
@@ -335,7 +331,7 @@ func (m *model) rest() {
 	}
 	for _, c := range m.controllers {
 		for _, subnet := range subnets {
-			m.tcp.SetDown(fmt.Sprint(subnet, c.host), false)
+			m.net.SetBlocked(fmt.Sprint(subnet, c.host), false)
 		}
 		if c.DDC == nil {
 			m.startController(c)
@@ -354,9 +350,9 @@ func (m *model) rest() {
 		log := m.logOf(central)
 		m.require(maps.Equal(truth, log), "the CDC on %v has\n%v, not\n%v", central.links, log, truth)
 	}
-	dials := len(m.tcp.Dialed())
+	dials := len(m.net.Dials())
 	pass(70 * time.Second)
-	m.require(len(m.tcp.Dialed()) == dials, "%v are dialed at rest", m.tcp.Dialed()[dials:])
+	m.require(len(m.net.Dials()) == dials, "%v are dialed at rest", m.net.Dials()[dials:])
 	for _, c := range m.controllers {
 		all := c.CDCs()
 		m.require(len(all) == 2 && !all[0].Pending && !all[1].Pending, "%d has %s: %v", c.host, describe(all...), all)

@@ -31,7 +31,7 @@ func (f *fabric) serveNameless(answer func(nvmetcp.Registration) error, log ...f
 	require.NoError(f, err)
 	f.Cleanup(func() { s.Close() })
 	require.NoError(f, s.SetEntries(log))
-	for _, l := range f.tcp.Listen(cdcA+":8009", cdcB+":8009") {
+	for _, l := range f.net.Listen(cdcA+":8009", cdcB+":8009") {
 		go s.Serve(l) //nolint:errcheck // it ends at Close
 	}
 	f.advertiseOnBoth()
@@ -75,7 +75,7 @@ func TestCDCWithoutANameKeepsAnExportThatMovesToADeadLink(t *testing.T) {
 		f.advertiseOnBoth()
 		d := f.start(ddc.Config{Exports: on("a", "b")})
 		pass(time.Minute)
-		f.tcp.SetDown(cdcB, true)
+		f.net.SetBlocked(cdcB, true)
 		require.NoError(f, d.SetExports(on("b")))
 		pass(time.Hour)
 		assert.Equal(f, "v", f.log(cdcA))
@@ -128,11 +128,11 @@ func TestCDCWithoutANameLosesALeftoverWithItsExport(t *testing.T) {
 		d := f.start(ddc.Config{Exports: on("b")})
 		pass(time.Minute)
 		require.Equal(f, "v", f.log(cdcA))
-		f.tcp.SetDown(cdcA, true)
+		f.net.SetBlocked(cdcA, true)
 		pass(time.Minute)
 		require.NoError(f, d.SetExports(nil))
 		pass(time.Minute)
-		f.tcp.SetDown(cdcA, false)
+		f.net.SetBlocked(cdcA, false)
 		pass(time.Minute)
 		assert.Empty(f, f.log(cdcA))
 	})
@@ -169,7 +169,7 @@ func TestCDCWithoutANameIsKnownAtANewAddress(t *testing.T) {
 		d := f.start(ddc.Config{Exports: volumes("v", "w")})
 		pass(time.Minute)
 		require.NoError(f, old.Close())
-		f.tcp.SetDown(cdcA, true)
+		f.net.SetBlocked(cdcA, true)
 		pass(time.Minute)
 		require.NoError(f, d.SetExports(volumes("v")))
 		ad := f.advertiseCDC("a=" + next)
@@ -179,7 +179,7 @@ func TestCDCWithoutANameIsKnownAtANewAddress(t *testing.T) {
 		assert.Empty(f, f.log(next))
 
 		require.NoError(f, ad.Close())
-		f.tcp.SetDown(next, true)
+		f.net.SetBlocked(next, true)
 		pass(time.Minute)
 		assert.NoError(f, d.Deregister(f.Context()), "it went without the entries")
 	})
@@ -193,7 +193,7 @@ func TestCDCWithoutANameLosesWhatCameByADeadLink(t *testing.T) {
 		pass(time.Minute)
 		f.advertiseCDC("b=" + cdcB)
 		require.Equal(f, "v", f.log(cdcA))
-		f.tcp.SetDown(cdcB, true)
+		f.net.SetBlocked(cdcB, true)
 		pass(time.Hour)
 		require.Equal(f, "v", f.log(cdcA))
 		require.NoError(f, d.SetExports(masked("v")))
@@ -218,14 +218,14 @@ func TestCDCWithoutANameLosesWhatCameTwiceByADeadLink(t *testing.T) {
 		pass(time.Minute)
 		unexport := func() {
 			require.Equal(f, "v", f.log(cdcA))
-			f.tcp.SetDown(cdcB, true)
+			f.net.SetBlocked(cdcB, true)
 			pass(time.Millisecond)
 			require.NoError(f, d.SetExports(nil))
 		}
 		unexport()
 		require.Empty(f, f.log(cdcA))
 		require.NoError(f, d.SetExports(on("b")))
-		f.tcp.SetDown(cdcB, false)
+		f.net.SetBlocked(cdcB, false)
 		pass(6 * time.Second)
 		unexport()
 		pass(time.Minute)
@@ -238,7 +238,7 @@ func TestCDCWithoutANameLosesWhatALinkDiesRemoving(t *testing.T) {
 		f.serveStrict(&strictCDC{before: func(p nvmetcp.Peer, r nvmetcp.Registration) {
 			if r.Task == nvmetcp.Deregister && p.Local.Addr().String() == cdcB {
 				time.Sleep(time.Second)
-				f.tcp.SetDown(cdcB, true)
+				f.net.SetBlocked(cdcB, true)
 				time.Sleep(time.Hour)
 			}
 		}}, cdcA, cdcB)
@@ -285,7 +285,7 @@ func TestDeregisterNeedsNoLogForWhatCameByADeadLink(t *testing.T) {
 		f.advertiseOnBoth()
 		d := f.start(ddc.Config{Exports: on("b")})
 		pass(time.Minute)
-		f.tcp.SetDown(cdcB, true)
+		f.net.SetBlocked(cdcB, true)
 		pass(time.Second)
 		require.Error(f, d.Deregister(f.Context()), "link b cannot say so")
 		c.mu.Lock()
@@ -321,8 +321,8 @@ func TestFaultyCDCWithoutANameLeavesAnotherAtRest(t *testing.T) {
 		healthy := f.serveStrict(new(strictCDC), cdcA)
 		f.serveStrict(&strictCDC{before: func(_ nvmetcp.Peer, r nvmetcp.Registration) {
 			if r.Task == nvmetcp.Deregister {
-				f.tcp.SetDown(cdcB, true)
-				f.tcp.SetDown(cdcB, false)
+				f.net.SetBlocked(cdcB, true)
+				f.net.SetBlocked(cdcB, false)
 			}
 		}}, cdcB)
 		f.advertiseOnBoth()
@@ -396,11 +396,11 @@ func TestCDCsWithoutANameEndWithTheExports(t *testing.T) {
 						}
 					}
 					require.NoError(f, d.SetExports(exports))
-					f.tcp.SetDown(addrs[rng.IntN(2)], rng.IntN(4) == 0)
+					f.net.SetBlocked(addrs[rng.IntN(2)], rng.IntN(4) == 0)
 					time.Sleep(time.Duration(rng.IntN(4)) * 15 * time.Millisecond)
 				}
-				f.tcp.SetDown(cdcA, false)
-				f.tcp.SetDown(cdcB, false)
+				f.net.SetBlocked(cdcA, false)
+				f.net.SetBlocked(cdcB, false)
 				pass(time.Minute)
 				for i, link := range links {
 					got := strings.Fields(f.log(addrs[i]))

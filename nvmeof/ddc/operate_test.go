@@ -17,7 +17,7 @@ import (
 
 func TestHealth(t *testing.T) {
 	bothWays(t, func(f *fabric) {
-		cfg := f.config(ddc.Config{Exports: volumes("v")})
+		cfg := f.config(ddc.Config{Exports: volumes("v"), Listeners: f.net.Listen(ddcA+":8009", ddcB+":8009")})
 		d, err := ddc.Start(f.Context(), cfg)
 		require.NoError(f, err)
 		defer d.Close()
@@ -35,12 +35,12 @@ func TestHealth(t *testing.T) {
 		assert.Equal(f, "v", f.log("192.0.2.2"))
 
 		for _, l := range cfg.Listeners {
-			assert.Equal(f, []string{"ddc"}, f.sd.Listed("b"))
+			assert.Equal(f, []string{"ddc"}, f.net.Listed("b"))
 			l.Close()
 			pass(0)
 			assert.ErrorContains(f, d.Health(), "no longer listening on "+l.Addr().String())
 		}
-		assert.Empty(f, f.sd.Listed("b"))
+		assert.Empty(f, f.net.Listed("b"))
 		assert.NotErrorIs(f, d.Health(), net.ErrClosed)
 		require.NoError(f, d.Close())
 		assert.ErrorIs(f, d.Health(), net.ErrClosed)
@@ -74,7 +74,7 @@ func TestSetLinks(t *testing.T) {
 		require.NoError(f, d.SetLinks(f.Context(), []string{"b"}))
 		pass(2 * time.Second)
 		assert.Empty(f, states(d))
-		assert.Equal(f, []string{"ddc"}, f.sd.Listed("b"))
+		assert.Equal(f, []string{"ddc"}, f.net.Listed("b"))
 		assert.Contains(f, f.log(cdcA), "v")
 
 		require.NoError(f, d.SetLinks(f.Context(), nil))

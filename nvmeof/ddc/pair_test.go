@@ -9,7 +9,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
@@ -24,9 +23,8 @@ func (f *fabric) startNamed(instance, at string, mode nvmeof.RegistrationMode, e
 		Controller: nvmeof.Controller{Instance: instance, NQN: prefix + "array"},
 		Advertise:  nvmeof.AdvertiseConfig{Registration: mode},
 		CDCs:       []netip.AddrPort{netip.MustParseAddrPort(cdcA + ":8009")}, Exports: exports,
-		Listeners: f.tcp.Listen(at), DialContext: f.tcp.Dialer(netip.MustParseAddrPort(at).Addr().String()),
 	}
-	cfg.SetWatchLinks(func(tell func([]netmon.Link)) (func(), error) { tell(f.links); return func() {}, nil })
+	f.bind(&cfg, at)
 	d, err := ddc.Start(f.Context(), cfg)
 	require.NoError(f, err)
 	f.Cleanup(func() { assert.NoError(f, d.Close()) })
@@ -128,9 +126,9 @@ func TestFirstPullSparesAPartnerThatPushedFromItsAddress(t *testing.T) {
 		require.NoError(f, err)
 		defer s.Close()
 		require.NoError(f, s.SetEntries([]fabrics.Entry{ported([]string{"b"})[0].Entry}))
-		l := f.tcp.Listen(ddcA + ":8010")[0]
+		l := f.net.Listen(ddcA + ":8010")[0]
 		go func() { _ = s.Serve(l) }()
-		_, err = nvmetcp.Kickstart(f.Context(), netip.MustParseAddrPort(cdcA+":8009"), nvmetcp.ClientConfig{DialContext: f.tcp.Dialer(ddcA)},
+		_, err = nvmetcp.Kickstart(f.Context(), netip.MustParseAddrPort(cdcA+":8009"), nvmetcp.ClientConfig{DialContext: f.net.Dialer(ddcA)},
 			nvmetcp.KickstartRequest{Addrs: []netip.AddrPort{netip.MustParseAddrPort(ddcA + ":8010")}})
 		require.NoError(f, err)
 		assert.Equal(f, "a(NCC) b", f.log(cdcA))

@@ -1,6 +1,8 @@
 package ddc_test
 
 import (
+	"context"
+	"net"
 	"net/netip"
 	"testing"
 	"time"
@@ -8,11 +10,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -37,13 +39,22 @@ func (f *fabric) startController(at string, exports []ddc.Export) *ddc.DDC {
 		Controller: nvmeof.Controller{Instance: "array", NQN: prefix + "array"},
 		Advertise:  nvmeof.AdvertiseConfig{Registration: f.registration},
 		CDCs:       []netip.AddrPort{netip.MustParseAddrPort(cdcA + ":8009")}, Exports: exports,
-		Listeners: f.tcp.Listen(at), DialContext: f.tcp.Dialer(netip.MustParseAddrPort(at).Addr().String()),
 	}
-	cfg.SetWatchLinks(func(tell func([]netmon.Link)) (func(), error) { tell(f.links); return func() {}, nil })
+	f.bind(&cfg, at)
 	d, err := ddc.Start(f.Context(), cfg)
 	require.NoError(f, err)
 	f.Cleanup(func() { assert.NoError(f, d.Close()) })
 	return d
+}
+
+// bind makes a DDC listen at one address and port, and dial from that address.
+func (f *fabric) bind(cfg *ddc.Config, at string) {
+	own := netip.MustParseAddrPort(at).Addr()
+	f.net.At(ddcA, own.String())
+	cfg.Listeners = f.net.Listen(at)
+	cfg.DialContext = func(ctx context.Context, _, address string) (net.Conn, error) {
+		return system.From(ctx).Dial(ctx, "", own, address)
+	}
 }
 
 const upToDate = cdcA + ":8009@ registered"
@@ -126,7 +137,7 @@ func TestAnswersForAPartnersNQN(t *testing.T) {
 	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
 		d := f.start(ddc.Config{Aliases: []fabrics.NQN{prefix + "first"}})
 		answers := func(nqn fabrics.NQN) bool {
-			cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + "host"), NQN: nqn, DialContext: f.tcp.Dialer(cdcA)}
+			cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + "host"), NQN: nqn, DialContext: f.net.Dialer(cdcA)}
 			c, err := nvmetcp.Dial(f.Context(), netip.MustParseAddrPort(ddcA+":8009"), cfg)
 			if err != nil {
 				return false

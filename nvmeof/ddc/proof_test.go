@@ -148,7 +148,7 @@ func TestSpeakingForARecordNeedsProof(t *testing.T) {
 		assert.False(f, c.Connected(arrayNQN))
 
 		partner, err := nvmetcp.Dial(f.Context(), netip.MustParseAddrPort(cdcA+":8009"), nvmetcp.ClientConfig{
-			Host: fabrics.HostFor(rivalNQN), Credentials: cfg.Credentials, DialContext: f.tcp.Dialer("203.0.113.9"),
+			Host: fabrics.HostFor(rivalNQN), Credentials: cfg.Credentials, DialContext: f.net.Dialer("203.0.113.9"),
 		})
 		require.NoError(f, err)
 		defer partner.Close()
@@ -300,13 +300,13 @@ func TestDDCYieldsToNoCDCThatFailsItsProof(t *testing.T) {
 			pass(time.Minute)
 			for range 100 {
 				pass(time.Second)
-				require.Equal(f, []string{"cdc", "ddc"}, f.sd.Listed("a"))
+				require.Equal(f, []string{"cdc", "ddc"}, f.net.Listed("a"))
 			}
 			assert.Empty(f, d.Stats().Yielded)
 
 			mended.Store(true)
 			pass(2 * time.Minute)
-			assert.Equal(f, []string{"cdc"}, f.sd.Listed("a"))
+			assert.Equal(f, []string{"cdc"}, f.net.Listed("a"))
 			assert.Equal(f, []string{"a"}, d.Stats().Yielded)
 
 			// Losing a CDC that has proved itself is no reason to show what its zones hide.
@@ -314,7 +314,7 @@ func TestDDCYieldsToNoCDCThatFailsItsProof(t *testing.T) {
 				c.Disconnect(p)
 			}
 			pass(0)
-			assert.Equal(f, []string{"cdc"}, f.sd.Listed("a"))
+			assert.Equal(f, []string{"cdc"}, f.net.Listed("a"))
 		})
 	}
 }
@@ -327,11 +327,11 @@ func TestFalseCDCCostsOneHoldDown(t *testing.T) {
 		pass(2 * time.Minute)
 		c := f.startCDC(cdc.Config{}, "a="+cdcA)
 		pass(50 * time.Second)
-		assert.Equal(f, []string{"cdc"}, f.sd.Listed("a"))
+		assert.Equal(f, []string{"cdc"}, f.net.Listed("a"))
 		pass(20 * time.Second)
-		assert.Equal(f, []string{"cdc", "ddc"}, f.sd.Listed("a"))
+		assert.Equal(f, []string{"cdc", "ddc"}, f.net.Listed("a"))
 		require.NoError(f, c.Close())
 		pass(10 * time.Second)
-		assert.Equal(f, []string{"ddc"}, f.sd.Listed("a"))
+		assert.Equal(f, []string{"ddc"}, f.net.Listed("a"))
 	})
 }

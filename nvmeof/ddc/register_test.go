@@ -26,8 +26,9 @@ import (
 // advertiseCDC advertises a CDC at a place, "link=address", whether or not one
 // listens there.
 func (f *fabric) advertiseCDC(place string) *nvmeof.Advertisement {
+	link, _, _ := strings.Cut(place, "=")
 	a, err := nvmeof.Advertise(f.Context(), nvmeof.Controller{Instance: "cdc", Role: fabrics.CDC, Port: 8009},
-		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node(place)}})
+		nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.net.At(place)}, Links: []string{link}})
 	require.NoError(f, err)
 	f.Cleanup(func() { a.Close() })
 	return a
@@ -54,9 +55,9 @@ func TestRegistersWithEveryCDC(t *testing.T) {
 		assert.Equal(f, "new label", c.Records()[0].Entries[0].Label)
 
 		pass(time.Minute)
-		dials := len(f.tcp.Dialed())
+		dials := len(f.net.Dials())
 		pass(time.Hour)
-		assert.Len(f, f.tcp.Dialed(), dials, "all is quiet")
+		assert.Len(f, f.net.Dials(), dials, "all is quiet")
 		assert.Equal(f, static+":8009@ registered, dns@ registered, cdc@a registered", states(d))
 		assert.Equal(f, []string{"a"}, d.Stats().Yielded)
 	})
@@ -101,7 +102,7 @@ func TestDeregister(t *testing.T) {
 			assert.Equal(f, "v2", f.log(cdcA))
 			assert.Equal(f, "cdc@a registered", states(d))
 		}
-		f.tcp.SetDown(cdcA, true)
+		f.net.SetBlocked(cdcA, true)
 		assert.ErrorContains(f, d.Deregister(f.Context()), `de-register from "cdc"`)
 	})
 }
@@ -111,7 +112,7 @@ func TestDeregisterNeedsOneLinkToEachCDC(t *testing.T) {
 		c := f.startCDC(cdc.Config{}, "a="+cdcA, "b="+cdcB)
 		d := f.start(ddc.Config{Exports: volumes("v@a", "v@b")})
 		pass(time.Minute)
-		f.tcp.SetDown(cdcB, true)
+		f.net.SetBlocked(cdcB, true)
 		assert.NoError(f, d.Deregister(f.Context()))
 		assert.Empty(f, c.Records())
 	})
@@ -138,7 +139,7 @@ func TestDeregisterNamesACDCThatHasGone(t *testing.T) {
 
 func TestCloseEndsDeregister(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
-		f.tcp.SetDown(cdcA, true)
+		f.net.SetBlocked(cdcA, true)
 		f.advertiseCDC("a=" + cdcA)
 		d := f.start(ddc.Config{Exports: volumes("v")})
 		pass(time.Second)
@@ -163,18 +164,18 @@ func TestRegistersAgain(t *testing.T) {
 		pass(5 * time.Second)
 		assert.Equal(f, "v1", f.log(cdcA), "a CDC that restarted unnoticed")
 
-		f.tcp.SetDown(ddcA, true)
+		f.net.SetBlocked(ddcA, true)
 		require.NoError(f, d.SetExports(volumes("v2")))
 		pass(time.Minute)
 		assert.Equal(f, "v1(NCC)", f.log(cdcA))
-		f.tcp.SetDown(ddcA, false)
+		f.net.SetBlocked(ddcA, false)
 		pass(15 * time.Second)
 		assert.Equal(f, "v2", f.log(cdcA), "a link that returned")
 
 		const moved = "192.0.2.2"
 		f.startCDC(cdc.Config{}, "none="+moved)
 		addrs := []netip.Addr{netip.MustParseAddr("192.0.2.3"), netip.MustParseAddr(moved)}
-		f.tcp.SetDown("192.0.2.3", true)
+		f.net.SetBlocked("192.0.2.3", true)
 		require.NoError(f, ad.Update(f.Context(), nvmeof.Controller{Instance: "cdc", Role: fabrics.CDC, Port: 8009, Addrs: addrs}))
 		pass(250 * time.Millisecond)
 		assert.Equal(f, "v2", f.log(moved), "a CDC that moved, and whose first address is dead")
@@ -199,7 +200,7 @@ func TestConnectionOutlastsTheAdvertisement(t *testing.T) {
 		require.NoError(f, d.SetExports(volumes("v2")))
 		pass(time.Hour)
 		assert.Equal(f, "v2", f.log(cdcA))
-		assert.Equal(f, []string{"ddc"}, f.sd.Listed("a"))
+		assert.Equal(f, []string{"ddc"}, f.net.Listed("a"))
 
 		require.NoError(f, c.Close())
 		assert.Equal(f, "removed cdc@a registered <nil>", next())
@@ -256,9 +257,9 @@ func TestFabricsStayApart(t *testing.T) {
 func TestPullStaysOnItsFabric(t *testing.T) {
 	for link, static := range map[string][]netip.AddrPort{"b": nil, "none": {netip.MustParseAddrPort(cdcB + ":8009")}} {
 		simulate(t, nvmeof.Pull, func(f *fabric) {
-			c, err := cdc.Start(f.Context(), cdc.Config{
-				Advertise: nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node(link + "=" + cdcB)}},
-				Listeners: f.tcp.Listen(cdcB + ":8009"), DialContext: f.tcp.Dialer(cdcB),
+			m := f.net.At(cdcB)
+			c, err := cdc.Start(m.Context(f.Context()), cdc.Config{
+				Advertise: nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{m}, Links: []string{link}},
 				AllowPull: func(cdc.PullRequest) bool { return true },
 			})
 			require.NoError(f, err)
@@ -289,7 +290,7 @@ func TestOneCDCOnBothFabrics(t *testing.T) {
 		require.NoError(f, d.Close())
 		f.start(ddc.Config{Exports: volumes("v@a", "v@b")})
 		pass(time.Minute)
-		f.tcp.SetDown(ddcB, true)
+		f.net.SetBlocked(ddcB, true)
 		pass(time.Minute)
 		assert.Equal(f, "v@a v@b", f.log(cdcA))
 	})
@@ -307,7 +308,7 @@ func TestDeadCDCIsReconfirmed(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		c := f.startCDC(cdc.Config{}, "none="+cdcA)
 		f.advertiseCDC("a=" + cdcA)
-		b := &reconfirmer{Browser: f.sd.Node("a=" + ddcA)}
+		b := &reconfirmer{Browser: f.net.At("a=" + ddcA)}
 		f.start(ddc.Config{Advertise: nvmeof.AdvertiseConfig{Browsers: []dnssd.Browser{b}}})
 		pass(time.Minute)
 		assert.Zero(f, b.calls.Load())
@@ -328,7 +329,7 @@ func testCDCThatDoesNotStay(t *testing.T, early bool) {
 		s, err := nvmetcp.NewServer(nvmetcp.ServerConfig{NQN: prefix + "cdc", Role: fabrics.CDC,
 			Kickstart: func(ctx context.Context, _ nvmetcp.Peer, k nvmetcp.KickstartRequest) error {
 				pull := func() {
-					cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + "cdc"), KeepAlive: -1, DialContext: f.tcp.Dialer(cdcA)}
+					cfg := nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + "cdc"), KeepAlive: -1, DialContext: f.net.Dialer(cdcA)}
 					if c, err := nvmetcp.Dial(f.Context(), k.Addrs[0], cfg); assert.NoError(f, err) {
 						defer c.Close()
 						log, _ := c.ReadLog(f.Context(), nvmetcp.LogOptions{})
@@ -345,7 +346,7 @@ func testCDCThatDoesNotStay(t *testing.T, early bool) {
 			}})
 		require.NoError(f, err)
 		defer s.Close()
-		go s.Serve(f.tcp.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
+		go s.Serve(f.net.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
 		f.advertiseCDC("a=" + cdcA)
 
 		d := f.start(ddc.Config{Exports: volumes("v1")})
@@ -376,7 +377,7 @@ func TestConverges(t *testing.T) {
 					names = names[:len(names)/2]
 					d = f.start(ddc.Config{Exports: volumes(names...)})
 				case 2:
-					f.tcp.SetDown([]string{ddcA, ddcB}[random.IntN(2)], random.IntN(2) == 0)
+					f.net.SetBlocked([]string{ddcA, ddcB}[random.IntN(2)], random.IntN(2) == 0)
 				default:
 					if i := slices.Index(names, name); i >= 0 {
 						names = slices.Delete(names, i, i+1)
@@ -387,8 +388,8 @@ func TestConverges(t *testing.T) {
 				}
 				time.Sleep(time.Duration(random.IntN(3)) * time.Second)
 			}
-			f.tcp.SetDown(ddcA, false)
-			f.tcp.SetDown(ddcB, false)
+			f.net.SetBlocked(ddcA, false)
+			f.net.SetBlocked(ddcB, false)
 			pass(time.Minute)
 			assert.Equal(f, strings.Join(slices.Sorted(slices.Values(names)), " "), f.log(cdcA), "seed %d", seed)
 			assert.Equal(f, "cdc@a registered, cdc@b registered", states(d), "seed %d", seed)

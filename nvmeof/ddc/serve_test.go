@@ -26,11 +26,7 @@ func TestPortIsALink(t *testing.T) {
 	simulate(t, nvmeof.NoRegistration, func(f *fabric) {
 		f.setLinks("lo 127.0.0.1", "a "+ddcA+" "+partner, "b "+ddcB)
 		exports := append(paths("127.0.0.2", partner, ddcB, "203.0.113.5"), wildcard(ddcB+":4421", "a")...)
-		cfg := f.config(ddc.Config{Exports: exports})
-		cfg.Listeners = append(cfg.Listeners, f.tcp.Listen("127.0.0.1:8009")...)
-		d, err := ddc.Start(f.Context(), cfg)
-		require.NoError(f, err)
-		defer d.Close()
+		f.start(ddc.Config{Exports: exports})
 		for at, want := range map[string]string{
 			"127.0.0.1": "[127.0.0.2:4420 203.0.113.5:4420]",
 			ddcA:        "[" + partner + ":4420 203.0.113.5:4420 " + ddcB + ":4421]",
@@ -123,13 +119,12 @@ func TestHookThatPanicsIsLogged(t *testing.T) {
 				return true
 			}},
 		})
-		dial := cfg.DialContext
 		cfg.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
 			_, ok := ctx.Deadline()
 			if assert.True(f, ok); dials.Add(1) == 1 {
 				panic("dial")
 			}
-			return dial(ctx, network, address)
+			return f.machine.DialContext(ctx, network, address)
 		}
 		d, err := ddc.Start(f.Context(), cfg)
 		require.NoError(f, err)

@@ -38,7 +38,7 @@ type spdkHost struct {
 // run follows the CDC, and connects again a second after each loss.
 func (h *spdkHost) run() {
 	for ctx := h.f.Context(); wait.Sleep(ctx, time.Second) == nil; {
-		if conn, err := h.f.tcp.Dialer("192.0.2.9")(ctx, "tcp", cdcA+":8009"); err == nil {
+		if conn, err := h.f.net.Dialer("192.0.2.9")(ctx, "tcp", cdcA+":8009"); err == nil {
 			h.follow(&spdkQueue{Conn: conn, answers: make(chan []byte), events: make(chan struct{}, 4)})
 		}
 	}

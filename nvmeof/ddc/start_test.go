@@ -17,6 +17,7 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -74,9 +75,8 @@ func TestStartWithoutTheLinks(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		f.startCDC(cdc.Config{}, "a="+cdcA)
 		start := func(exports []ddc.Export) (*ddc.DDC, error) {
-			cfg := f.config(ddc.Config{Exports: exports})
-			cfg.SetWatchLinks(func(func([]netmon.Link)) (func(), error) { return nil, os.ErrPermission })
-			return ddc.Start(f.Context(), cfg)
+			blind := watching{system.From(f.Context()), func(func([]netmon.Link)) (func(), error) { return nil, os.ErrPermission }}
+			return ddc.Start(system.With(f.Context(), blind), f.config(ddc.Config{Exports: exports}))
 		}
 		_, err := start(volumes("v@a"))
 		require.ErrorIs(f, err, os.ErrPermission)
@@ -95,6 +95,7 @@ func TestStartWithoutTheLinks(t *testing.T) {
 func TestCDCIsReachedBeforeItsLinkIsKnown(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		f.startCDC(cdc.Config{}, "none="+cdcA)
+		f.pretend()
 		f.setLinks("a", "b "+ddcB)
 		cdcs := []netip.AddrPort{netip.MustParseAddrPort(cdcA + ":8009")}
 		d := f.start(ddc.Config{Exports: volumes("v@a", "v@b"), CDCs: cdcs})
@@ -111,7 +112,7 @@ func (f *fabric) serveCDC(cfg nvmetcp.ServerConfig, entries ...fabrics.Entry) {
 	s, err := nvmetcp.NewServer(cfg)
 	require.NoError(f, errors.Join(err, s.SetEntries(entries)))
 	f.Cleanup(func() { s.Close() })
-	go s.Serve(f.tcp.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
+	go s.Serve(f.net.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
 	f.advertiseCDC("a=" + cdcA)
 }
 

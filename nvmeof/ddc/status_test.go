@@ -52,7 +52,7 @@ func TestPendingUntilPushed(t *testing.T) {
 			}})
 		require.NoError(f, err)
 		defer s.Close()
-		go s.Serve(f.tcp.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
+		go s.Serve(f.net.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
 		f.advertiseCDC("a=" + cdcA)
 		d := f.start(ddc.Config{Exports: volumes("v1")})
 		assert.Equal(f, "cdc@a pending", states(d))
@@ -84,7 +84,7 @@ func TestPendingUntilPulled(t *testing.T) {
 			Kickstart: func(context.Context, nvmetcp.Peer, nvmetcp.KickstartRequest) error { return nil }})
 		require.NoError(f, err)
 		defer s.Close()
-		go s.Serve(f.tcp.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
+		go s.Serve(f.net.Listen(cdcA + ":8009")[0]) //nolint:errcheck // it ends at Close
 		f.advertiseCDC("a=" + cdcA)
 		d := f.start(ddc.Config{Exports: volumes("v1")})
 		puller, err := f.dial(ddcA, "cdc")
@@ -149,7 +149,7 @@ func TestYieldingWithRestrictedExportsIsReported(t *testing.T) {
 		assert.Empty(f, errs)
 		c := f.startCDC(cdc.Config{}, "a="+cdcA)
 		pass(time.Minute)
-		assert.NotContains(f, f.sd.Listed("a"), "ddc")
+		assert.NotContains(f, f.net.Listed("a"), "ddc")
 		require.Len(f, errs, 1)
 		assert.Regexp(f, `hosts on "a" .*v@a.*Advertise.StayListed or RegisterRestricted`, <-errs)
 		assert.Len(f, f.errorsOf(d), 1)

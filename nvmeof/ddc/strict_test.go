@@ -43,7 +43,7 @@ func (f *fabric) serveStrict(c *strictCDC, addrs ...string) *strictCDC {
 	f.Cleanup(func() { c.server.Close() })
 	require.NoError(f, c.server.SetEntries(c.others))
 	for _, addr := range addrs {
-		go c.server.Serve(f.tcp.Listen(addr + ":8009")[0]) //nolint:errcheck // it ends at Close
+		go c.server.Serve(f.net.Listen(addr + ":8009")[0]) //nolint:errcheck // it ends at Close
 	}
 	return c
 }

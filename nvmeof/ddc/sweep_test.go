@@ -81,11 +81,11 @@ func TestRestartWaitsForTheSecondLink(t *testing.T) {
 			pass(19 * time.Second)
 		},
 		"heard but not reached": func(f *fabric) {
-			f.tcp.SetDown(cdcB, true)
+			f.net.SetBlocked(cdcB, true)
 			ad := f.advertiseCDC("b=" + cdcB)
 			pass(5 * time.Minute)
 			require.NoError(f, ad.Close())
-			f.tcp.SetDown(cdcB, false)
+			f.net.SetBlocked(cdcB, false)
 		},
 	} {
 		simulate(t, nvmeof.Push, func(f *fabric) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/nvmfkit/nvmfkit/dnssd"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/ddc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -91,7 +92,7 @@ func (m *model) beginZones(by zonedBy) {
 		return
 	}
 	go func() { // An unrestricted export is shown to whoever finds its DDC.
-		for ev := range nvmeof.Discover(m.Context(), m.sd.Node("a=192.0.2.99", "b=198.51.100.99"), nvmeof.Query{}) {
+		for ev := range nvmeof.Discover(m.Context(), m.net.At("a=192.0.2.99", "b=198.51.100.99"), nvmeof.Query{}) {
 			if ev.Controller.Role == fabrics.DDC {
 				m.zones.leak("%q is listed on %s", ev.Controller.Instance, ev.Link)
 			}
@@ -183,7 +184,14 @@ func (m *model) stepZones() {
 		m.invite(c, m.zones.key(m.pathOf(c)))
 	case n < 10:
 		m.note("abandoned advertisements expire")
-		m.sd.Expire()
+		for _, c := range m.controllers {
+			machine := m.net.At(fmt.Sprint(subnets["a"], c.host))
+			for link := range subnets {
+				for _, s := range machine.Services(link) {
+					machine.Reconfirm(dnssd.Event{Link: link, Service: s})
+				}
+			}
+		}
 	case n < 12 && central.CDC != nil:
 		m.stop(central)
 		central.file, central.zoningOff = newStore(), n == 11 && m.zones.by == byDDCs
@@ -254,11 +262,11 @@ func (m *model) isUpToDate(c *controller, central *central, link string) bool {
 func (m *model) askDDCs() {
 	for _, c := range m.controllers {
 		for link, subnet := range subnets {
-			if m.zones.by != byDDCs || c.DDC == nil || !slices.Contains(m.sd.Listed(link), fmt.Sprint(c.array, c.host)) {
+			if m.zones.by != byDDCs || c.DDC == nil || !slices.Contains(m.net.Listed(link), fmt.Sprint(c.array, c.host)) {
 				continue
 			}
 			ctx, cancel := context.WithTimeout(m.Context(), time.Millisecond) // The address may be down.
-			client, err := nvmetcp.Dial(ctx, netip.MustParseAddrPort(fmt.Sprint(subnet, c.host, ":8009")), nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + "guest"), DialContext: m.tcp.Dialer("203.0.113.9")})
+			client, err := nvmetcp.Dial(ctx, netip.MustParseAddrPort(fmt.Sprint(subnet, c.host, ":8009")), nvmetcp.ClientConfig{Host: fabrics.HostFor(prefix + "guest"), DialContext: m.net.Dialer("203.0.113.9")})
 			if err == nil {
 				log, _ := client.ReadLog(ctx, nvmetcp.LogOptions{All: true})
 				client.Close()

@@ -167,7 +167,7 @@ func TestCDCThatPullsBeforeItIsHeardKeepsZonedVolumes(t *testing.T) {
 		assert.Equal(f, 1, held(c))
 		self, err := c.WaitAdvertised(f.Context())
 		require.NoError(f, err)
-		ad, err := nvmeof.Advertise(f.Context(), self, nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.sd.Node("a=" + cdcA)}})
+		ad, err := nvmeof.Advertise(f.Context(), self, nvmeof.AdvertiseConfig{Publishers: []dnssd.Publisher{f.net.At("a=" + cdcA)}})
 		require.NoError(f, err)
 		defer ad.Close()
 		pass(2 * time.Second)

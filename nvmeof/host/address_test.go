@@ -59,9 +59,10 @@ func TestANameIsLookedUpAtEachReconnect(t *testing.T) {
 func TestABoundControllerBindsItsPaths(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		const far = "198.51.100.1:4420" // in none of our subnets
+		f.SetAddrs(twoLinks...)
 		f.serve(ddcA, referral(ddcB))
 		f.serve(ddcB, volume(vol1, far))
-		v := f.view(Config{links: twoLinks(), Static: []Address{
+		v := f.view(Config{DialContext: f.DialContext, Static: []Address{
 			{Addr: at(ddcA), LocalAddr: netip.MustParseAddr("192.0.2.101")}, {Addr: at(ddcA), Link: "a"},
 		}})
 		f.connect(v, ConnectConfig{})

@@ -11,7 +11,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
 )
 
 // sysfsWith returns a kernel with one live controller, which lacks the named attributes.
@@ -68,9 +67,10 @@ func TestWhichConnectionIsWhichPath(t *testing.T) {
 			simulate(t, func(t *testing.T, f *fabric) {
 				f.kernel.all, f.kernel.scanErr = all, err
 				f.serve(ddcA, volume(vol1, c.path))
-				cfg := Config{links: twoLinks()}
+				f.SetAddrs(twoLinks...)
+				var cfg Config
 				if c.path == linkLocal {
-					f.Node = fakesd.New().Node("a=192.0.2.100")
+					cfg.Links = []string{"a"}
 					f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
 				} else {
 					cfg.Static = static(ddcA)
@@ -94,11 +94,11 @@ func TestWhichConnectionIsWhichPath(t *testing.T) {
 // The kernel shows src_addr only while a connection is live.
 func TestDoubtEndsWhenTheSourceShows(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.Node = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101")
+		f.SetAddrs(twoLinks...)
 		f.serve(ddcA, volume(vol1, port1))
 		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
 		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
-		c := f.connect(f.view(Config{links: twoLinks()}), ConnectConfig{})
+		c := f.connect(f.view(Config{}), ConnectConfig{})
 		errs := record(c.Watch(t.Context()))
 		pass(time.Minute)
 		require.Len(t, errs(), 2)
@@ -116,12 +116,12 @@ func TestDoubtEndsWhenTheSourceShows(t *testing.T) {
 // A connection whose fabric is down shows no source, and must not hold back the other.
 func TestReconnectingGoesByTheRoutes(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.Node = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101")
+		f.SetAddrs(twoLinks...)
 		f.serve(ddcA, volume(vol1, port1))
 		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
 		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
 		f.kernel.do(func() { f.kernel.all[0].state = "connecting" })
-		f.connect(f.view(Config{links: twoLinks()}), ConnectConfig{})
+		f.connect(f.view(Config{}), ConnectConfig{})
 		for range 2 {
 			pass(time.Minute)
 			require.Equal(t, []string{port1 + " ", port1 + " b"}, f.kernel.through())

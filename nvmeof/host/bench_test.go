@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/faketcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -23,7 +23,7 @@ func BenchmarkPathHeap(b *testing.B) {
 	require.NoError(b, err)
 	defer server.Close()
 	require.NoError(b, server.SetEntries(entries))
-	var tcp faketcp.Network
+	tcp := testnet.New()
 	l := tcp.Listen(ddcA)[0]
 	go func() { _ = server.Serve(l) }()
 

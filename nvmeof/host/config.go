@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/internal/tlspsk"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
@@ -95,8 +94,6 @@ type Config struct {
 
 	// Logger is told of controllers and their failures. Nil is silent.
 	Logger *slog.Logger
-
-	links []netmon.Link // stands for the machine's interfaces in tests
 }
 
 // resolve returns a checked copy of c with its defaults filled in.

@@ -13,11 +13,10 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/nvmfkit/nvmfkit/dnssd"
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/faketcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmeoftest"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
@@ -53,11 +52,11 @@ func static(addrs ...string) (all []Address) {
 // A fabric is a network in memory, in simulated time, with real discovery
 // controllers on it and a fake kernel under the host.
 type fabric struct {
-	*fakesd.Node
-	t        *testing.T
-	kernel   *fakeKernel
-	tcp      faketcp.Network
-	noEvents bool // the controllers do not report changes
+	*nvmeoftest.Machine // the host
+	t                   *testing.T
+	kernel              *fakeKernel
+	tcp                 *testnet.Network
+	noEvents            bool // the controllers do not report changes
 
 	mu          sync.Mutex
 	reconfirmed int
@@ -65,13 +64,19 @@ type fabric struct {
 
 func simulate(t *testing.T, test func(*testing.T, *fabric)) {
 	synctest.Test(t, func(t *testing.T) {
-		test(t, &fabric{
-			Node:   fakesd.New().Node("eth0=192.0.2.100"),
-			t:      t,
-			kernel: new(fakeKernel),
-		})
+		n := testnet.New()
+		f := &fabric{Machine: n.At("192.0.2.100"), t: t, tcp: n, kernel: new(fakeKernel)}
+		f.array("192.0.2.1")
+		f.array("192.0.2.2")
+		test(t, f)
 	})
 }
+
+// twoLinks are addresses for a host on two fabrics that share a subnet.
+var twoLinks = []string{"a=192.0.2.100", "b=192.0.2.101"}
+
+// array returns the machine that has an address on both of those fabrics.
+func (f *fabric) array(addr string) *nvmeoftest.Machine { return f.tcp.At(addr, "b="+addr) }
 
 // pass lets simulated time go by.
 func pass(d time.Duration) {
@@ -88,7 +93,7 @@ func (f *fabric) Reconfirm(dnssd.Event) {
 // dials counts the attempts to connect to each address.
 func (f *fabric) dials() map[string]int {
 	n := make(map[string]int)
-	for _, addr := range f.tcp.Dialed() {
+	for _, addr := range f.tcp.Dials() {
 		n[addr.String()]++
 	}
 	return n
@@ -101,11 +106,8 @@ func (f *fabric) counts(addr string) (dials, reconfirmed int) {
 }
 
 func (f *fabric) view(cfg Config) *View {
-	if cfg.links == nil {
-		cfg.links = []netmon.Link{}
-	}
-	cfg.Host, cfg.DialContext, cfg.Browsers = me, f.tcp.Dialer("192.0.2.100"), []dnssd.Browser{f}
-	v, err := discover(f.t.Context(), cfg, f.kernel)
+	cfg.Host, cfg.Browsers = me, []dnssd.Browser{f}
+	v, err := discover(f.Context(f.t.Context()), cfg, f.kernel)
 	require.NoError(f.t, err)
 	f.t.Cleanup(func() { v.Close() })
 	return v
@@ -119,7 +121,8 @@ func (f *fabric) serveAs(cfg nvmetcp.ServerConfig, addr string, entries ...fabri
 	s, err := nvmetcp.NewServer(cfg)
 	require.NoError(f.t, err)
 	require.NoError(f.t, s.SetEntries(entries))
-	l := f.tcp.Listen(addr)[0]
+	l, err := f.array(at(addr).Addr().String()).Listen(addr)
+	require.NoError(f.t, err)
 	if f.noEvents {
 		l = eventless{l}
 	}

@@ -8,16 +8,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/nvmfkit/nvmfkit/internal/netmon"
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakesd"
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
-
-func link(name, prefix string) netmon.Link {
-	return netmon.Link{Name: name, Addrs: []netip.Prefix{netip.MustParsePrefix(prefix)}}
-}
 
 // through returns each kernel controller as "address link-or-local-address".
 func (k *fakeKernel) through() (all []string) {
@@ -35,12 +29,13 @@ func (k *fakeKernel) through() (all []string) {
 func TestLinksThatShareASubnet(t *testing.T) {
 	for _, oneLink := range []bool{false, true} {
 		simulate(t, func(t *testing.T, f *fabric) {
-			f.Node, f.kernel.oneLink = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101"), oneLink
+			f.SetAddrs(twoLinks...)
+			f.kernel.oneLink = oneLink
 			roce := volume(vol2, port2)
 			roce.Transport = fabrics.RoCE
 			f.serve(ddcA, volume(vol1, port1), volume(vol1, "203.0.113.7:4420"), roce)
 			f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
-			v := f.view(Config{links: twoLinks()})
+			v := f.view(Config{})
 			c := f.connect(v, ConnectConfig{})
 			pass(time.Minute)
 			require.Equal(t, 2, f.dials()[ddcA], "each link may have a controller of its own there")
@@ -53,24 +48,16 @@ func TestLinksThatShareASubnet(t *testing.T) {
 	}
 }
 
-func twoLinks() []netmon.Link {
-	return []netmon.Link{link("a", "192.0.2.100/24"), link("b", "192.0.2.101/24")}
-}
-
 // gainLink connects e through link a, and then brings up b in the same subnet.
 func (f *fabric) gainLink(e fabrics.Entry, cfg ConnectConfig) *Connector {
-	f.Node = fakesd.New().Node("a=192.0.2.100")
 	server := f.serve(ddcA, e)
 	f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
-	links := []netmon.Link{twoLinks()[0], {Name: "b"}}
-	v := f.view(Config{links: links})
+	v := f.view(Config{Links: []string{"a"}})
 	c := f.connect(v, cfg)
 	pass(time.Minute)
 	require.Empty(f.t, v.Paths()[0].Link)
 
-	v.mu.Lock()
-	f.kernel.do(func() { links[1] = twoLinks()[1] }) // after the last scan, and before the next
-	v.mu.Unlock()
+	f.SetAddrs(twoLinks...)
 	server.Refresh()
 	pass(time.Hour)
 	return c
@@ -113,12 +100,12 @@ func TestAConnectionThatStraysIsReplaced(t *testing.T) {
 
 func TestAStaticControllerAddsNoConnection(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.Node = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101")
+		f.SetAddrs(twoLinks...)
 		roce := volume(vol2, port2)
 		roce.Transport = fabrics.RoCE
 		f.serve(ddcA, volume(vol1, port1), roce)
 		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
-		v := f.view(Config{links: twoLinks(), Static: static(ddcA)})
+		v := f.view(Config{Static: static(ddcA)})
 		pass(time.Minute)
 		f.connect(v, ConnectConfig{Options: func(p Path) Options { return Options{Link: p.Link} }}) // which RDMA ignores
 		pass(time.Minute)
@@ -128,11 +115,11 @@ func TestAStaticControllerAddsNoConnection(t *testing.T) {
 
 func TestAdoptionByLocalAddress(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.Node = fakesd.New().Node("a=192.0.2.100", "b=192.0.2.101")
+		f.SetAddrs(twoLinks...)
 		f.serve(ddcA, volume(vol1, port1))
 		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
 		f.kernel.add(kernelController{path: place{vol1, endpoint{fabrics.TCP, at(port1)}}, host: me.NQN, local: netip.MustParseAddr("192.0.2.101")})
-		f.connect(f.view(Config{links: twoLinks()}), ConnectConfig{})
+		f.connect(f.view(Config{}), ConnectConfig{})
 		pass(time.Minute)
 		require.Equal(t, []string{port1 + " 192.0.2.101", port1 + " a"}, f.kernel.through())
 	})

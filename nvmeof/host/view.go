@@ -112,7 +112,7 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 	v := &View{
 		cfg:      cfg,
 		kernel:   k,
-		links:    router{links.Table{System: system.From(ctx), Fixed: cfg.links}},
+		links:    router{links.Table{System: system.From(ctx)}},
 		intake:   intake{reads: make(map[*source]*logRead)},
 		paths:    newBoard(Path.equal),
 		adverts:  make(map[sourceID]*advert),

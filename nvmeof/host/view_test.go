@@ -56,7 +56,7 @@ func TestViewFollowsChanges(t *testing.T) {
 			return ev.Path
 		}
 		require.Equal(t, []Source{{
-			Origin: Advertised, Instance: "array", Link: "eth0", Domain: dnssd.MustParseName("local"), Transport: fabrics.TCP,
+			Origin: Advertised, Instance: "array", Link: "a", Domain: dnssd.MustParseName("local"), Transport: fabrics.TCP,
 			Reachable: true, Addr: at(ddcA), NQN: fabrics.DiscoveryNQN, Persistent: true,
 		}}, expect(dnssd.Added, vol1).Sources)
 
@@ -168,7 +168,7 @@ func TestViewWithdrawal(t *testing.T) {
 
 func TestViewRacesAddressesAndFollowsMoves(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.tcp.SetDown("192.0.2.1", true)
+		f.tcp.SetBlocked("192.0.2.1", true)
 		old := f.serve(ddcB, volume(vol1, "192.0.2.1:4420"))
 		p := f.advertise(array, ddcA, ddcB)
 		v := f.view(Config{})
@@ -283,7 +283,7 @@ func TestViewScopesLinkLocalEntries(t *testing.T) {
 		f.advertise(array, ddcA)
 		v := f.view(Config{Static: static(ddcB)})
 		pass(0)
-		require.Equal(t, []string{vol1 + "@[fe80::1%eth0]:4420"}, names(v))
+		require.Equal(t, []string{vol1 + "@[fe80::1%a]:4420"}, names(v))
 	})
 }
 

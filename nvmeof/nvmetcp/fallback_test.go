@@ -13,14 +13,14 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/fakedc"
-	"github.com/nvmfkit/nvmfkit/nvmeof/internal/faketcp"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/testnet"
 )
 
 // withFake runs test in simulated time, with a way to dial dc.
 func withFake(t *testing.T, name string, dc *fakedc.Controller, volumes int, test func(*testing.T, func(ClientConfig) *Client)) {
 	t.Run(name, func(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
-			var network faketcp.Network
+			network := testnet.New()
 			l := network.Listen(serverAddr.String())[0]
 			defer l.Close()
 			dc.SetVolumes(volumes)

@@ -1,0 +1,20 @@
+// Package nvmeoftest is a fabric in memory, for tests of programs that run a DDC, a CDC
+// or a host. It needs no socket and no root, and works on every system. Under
+// [testing/synctest], hours of protocol time pass in milliseconds.
+//
+// A test takes three steps:
+//
+//  1. Make a [Fabric], and on it a [Machine] for each array, CDC and host.
+//  2. Start each role with its machine's [Machine.Context]. Give it the machine as its
+//     browser and publisher.
+//  3. Take a carrier away, change addresses or partition a link, let time pass, and
+//     look at what the roles report.
+//
+// The fabric has no goroutines of its own, so there is nothing to close. Under synctest,
+// make it inside the bubble. A method that sets the scene panics if it is given a
+// malformed address, or a link that its machine lacks.
+//
+// Failures take as long to show as they do on Linux with its default settings. Each
+// method gives those times, and says where it departs from the real thing. Nothing
+// else takes any time, and no packet is lost at random.
+package nvmeoftest
