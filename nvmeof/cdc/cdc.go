@@ -42,8 +42,8 @@ type CDC struct {
 
 	configuring wait.Mutex // held throughout a change to storedPulls
 
-	rezoning       wait.Mutex  // held throughout a change to the zones, and taken before configuring
-	zonesUncertain atomic.Bool // a write failed, so the store may hold other zones
+	rezoning     wait.Mutex  // held throughout a change to the zones, and taken before configuring
+	zonesUnknown atomic.Bool // a write failed, so the store may hold other zones
 
 	mu          sync.Mutex
 	adLinks     []string

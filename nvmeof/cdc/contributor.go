@@ -39,12 +39,12 @@ func (o origin) sibling(p origin) bool {
 	return o == origin{} || !o.pulled() && !p.pulled() && !o.static && o.name == p.name && o.entity == p.entity
 }
 
-// overrules reports whether a registration from o also changes the entries of contributor c
+// appliesTo reports whether a registration from o also changes the entries of contributor c
 // that have the same keys. An entity's registration replaces all its entries with those
 // keys (§5.3.3). But a sender that gives its name does not change the entries of a
 // connected partner with another name. A pulled contributor has no name, so it counts as
 // the sender's if it is the only one at the sender's address.
-func (o origin) overrules(c origin, connected, sharedAddr bool) bool {
+func (o origin) appliesTo(c origin, connected, sharedAddr bool) bool {
 	switch {
 	case c.entity != o.entity || c.static:
 		return c == origin{}
@@ -156,7 +156,7 @@ func push[E any](k kind[E], all []Contributor, sender int, task nvmetcp.Task, gi
 	var found bool // another contributor had an entry that is removed
 	for i := range all {
 		c, list := all[i].origin(), k.of(&all[i])
-		if i == sender || !s.overrules(c, connected(c), atAddr > 1) {
+		if i == sender || !s.appliesTo(c, connected(c), atAddr > 1) {
 			continue
 		}
 		rest := k.without(*list, removed)

@@ -17,7 +17,7 @@ func (c *CDC) Health() error {
 	err := net.ErrClosed
 	if c.ctx.Err() == nil {
 		err = errors.Join(c.serving.Health(), c.ad.Health(), c.registry.storeHealth())
-		if c.zonesUncertain.Load() {
+		if c.zonesUnknown.Load() {
 			err = errors.Join(err, errors.New("the store may hold zones that were refused, which a restart would activate; ChangeZones stores them anew"))
 		}
 	}

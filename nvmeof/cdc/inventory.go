@@ -37,19 +37,19 @@ type Endpoint struct {
 }
 
 const (
-	maxSightings     = 65_536 // the endpoints that are remembered; those seen longest ago are dropped
+	maxEndpoints     = 65_536 // the endpoints that are remembered; those seen longest ago are dropped
 	maxEndpointAddrs = 16     // the most recent addresses that are remembered for each
 )
 
-// sightings remembers the names, addresses and times of the endpoints that have connected.
-type sightings struct {
+// endpointHistory remembers the names, addresses and times of the endpoints that have connected.
+type endpointHistory struct {
 	mu    sync.Mutex
 	byNQN map[fabrics.NQN]*list.Element
 	order list.List // of *Endpoint, the latest last
 }
 
 // see records that an endpoint is at an address now, and merges the other fields of seen.
-func (s *sightings) see(seen Endpoint, at netip.Addr) {
+func (s *endpointHistory) see(seen Endpoint, at netip.Addr) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.byNQN == nil {
@@ -57,7 +57,7 @@ func (s *sightings) see(seen Endpoint, at netip.Addr) {
 	}
 	place := s.byNQN[seen.NQN]
 	if place == nil {
-		if s.order.Len() == maxSightings {
+		if s.order.Len() == maxEndpoints {
 			delete(s.byNQN, s.order.Remove(s.order.Front()).(*Endpoint).NQN)
 		}
 		place = s.order.PushBack(&Endpoint{NQN: seen.NQN, FirstSeen: time.Now()})
@@ -71,7 +71,7 @@ func (s *sightings) see(seen Endpoint, at netip.Addr) {
 	}
 }
 
-func (s *sightings) all() map[fabrics.NQN]Endpoint {
+func (s *endpointHistory) all() map[fabrics.NQN]Endpoint {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	all := make(map[fabrics.NQN]Endpoint, len(s.byNQN))

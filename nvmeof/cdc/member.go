@@ -167,5 +167,5 @@ func (r *registry) publish(m *member) {
 	} else {
 		r.events.Delete(m.nqn)
 	}
-	r.settle(m)
+	r.dropIfUnused(m)
 }

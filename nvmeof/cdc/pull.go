@@ -32,18 +32,18 @@ type pull struct {
 	memory nvmetcp.Memory
 
 	// Guarded by CDC.mu.
-	requests   []PullRequest
-	asked      bool             // by the DDC, and not only by the operator
-	listed     bool             // it counts as asked only because of [Config.PullAdvertised]
-	configured []netip.AddrPort // those of the operator's addresses that it stands for
-	err        error            // why the last try failed, if it did
-	ads        []nvmeof.ID      // the advertisements that still ask for it
-	began      nvmeof.ID        // the advertisement that it began with, if any
-	instance   string           // and the name in that
-	owner      fabrics.NQN      // set once the pull has succeeded, as are the fields below
-	origin     origin
-	last       nvmetcp.Log   // without the entries
-	visitors   []fabrics.NQN // the other NQNs that have since answered in the owner's place
+	requests    []PullRequest
+	asked       bool             // by the DDC, and not only by the operator
+	listed      bool             // it counts as asked only because of [Config.PullAdvertised]
+	configured  []netip.AddrPort // those of the operator's addresses that it stands for
+	err         error            // why the last try failed, if it did
+	ads         []nvmeof.ID      // the advertisements that still ask for it
+	began       nvmeof.ID        // the advertisement that it began with, if any
+	instance    string           // and the name in that
+	owner       fabrics.NQN      // set once the pull has succeeded, as are the fields below
+	origin      origin
+	last        nvmetcp.Log   // without the entries
+	otherOwners []fabrics.NQN // the other NQNs that have since answered in the owner's place
 }
 
 // ddcAsked reports whether the DDC itself wants to be pulled. The caller holds CDC.mu.
@@ -180,12 +180,12 @@ func (c *CDC) run(ctx context.Context, p *pull) {
 // A follower is the goroutine of a pull.
 type follower struct {
 	*CDC
-	pull     *pull
-	failures int       // in a row
-	failed   time.Time // when the last failure was
-	worked   bool      // a read has succeeded since then
-	present  source    // where the DDC counts as connected
-	depart   func()    // ends that, if it is not nil
+	pull             *pull
+	failures         int       // in a row
+	failed           time.Time // when the last failure was
+	worked           bool      // a read has succeeded since then
+	present          source    // where the DDC counts as connected
+	markDisconnected func()    // ends that, if it is not nil
 }
 
 // retry reports a failure and pauses. It returns whether to go on.
@@ -219,19 +219,19 @@ func (f *follower) retry(ctx context.Context, err error) bool {
 	return ctx.Err() == nil
 }
 
-// arrive makes the DDC count as connected at src.
-func (f *follower) arrive(src source) {
-	if f.depart == nil || f.present.owner != src.owner || f.present.origin() != src.origin() {
-		depart := f.registry.pulling(src.owner, src.origin())
+// markConnected makes the DDC count as connected at src.
+func (f *follower) markConnected(src source) {
+	if f.markDisconnected == nil || f.present.owner != src.owner || f.present.origin() != src.origin() {
+		markDisconnected := f.registry.pulling(src.owner, src.origin())
 		f.leave()
-		f.present, f.depart = src, depart
+		f.present, f.markDisconnected = src, markDisconnected
 	}
 }
 
 func (f *follower) leave() {
-	if f.depart != nil {
-		f.depart()
-		f.depart = nil
+	if f.markDisconnected != nil {
+		f.markDisconnected()
+		f.markDisconnected = nil
 	}
 }
 
@@ -242,7 +242,7 @@ func (f *follower) follow(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if err := f.stay(ctx, src); err != nil {
+		if err := f.followConnection(ctx, src); err != nil {
 			return err
 		}
 		if err := wait.Sleep(ctx, pollInterval); err != nil {
@@ -251,8 +251,8 @@ func (f *follower) follow(ctx context.Context) error {
 	}
 }
 
-// stay follows the log on one persistent connection. It returns nil if the DDC has to be polled.
-func (f *follower) stay(ctx context.Context, src source) error {
+// followConnection follows the log on one persistent connection. It returns nil if the DDC has to be polled.
+func (f *follower) followConnection(ctx context.Context, src source) error {
 	defer src.client.Close()
 	err := f.read(ctx, src)
 	if err != nil || !src.client.Controller().Persistent {

@@ -35,7 +35,7 @@ func (f *follower) readOnce(ctx context.Context, src source) (again bool, err er
 	if err != nil {
 		return errors.Is(err, nvmetcp.ErrNoResources), err
 	}
-	err = f.take(ctx, src, log, overtaken)
+	err = f.storeLog(ctx, src, log, overtaken)
 	return err != nil, err
 }
 
@@ -60,12 +60,12 @@ func (r *registry) beginRead(nqn fabrics.NQN) (overtaken func() bool, end func()
 		if m.reading--; m.reading == 0 {
 			m.read.Notify()
 		}
-		r.settle(m)
+		r.dropIfUnused(m)
 	}
 }
 
-// take stores a log as the entries of the pull's contributor (§8.3.2.2.2).
-func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overtaken func() bool) error {
+// storeLog stores a log as the entries of the pull's contributor (§8.3.2.2.2).
+func (f *follower) storeLog(ctx context.Context, src source, log nvmetcp.Log, overtaken func() bool) error {
 	if len(log.Skipped) > 0 {
 		f.cfg.Logger.Warn("entries skipped", "nqn", src.owner, "count", len(log.Skipped), "first", log.Skipped[0])
 	}
@@ -99,7 +99,7 @@ func (f *follower) take(ctx context.Context, src source, log nvmetcp.Log, overta
 			src.request = f.asAsked(src.request, append(replaced, f.pull)...)
 			asked := f.pull.ddcAsked()
 			f.mu.Unlock()
-			f.arrive(src)
+			f.markConnected(src)
 			return pulled(all, src.request, asked, entries, func(o origin) bool {
 				return slices.Contains(origins, o) || f.isAt(o, src.request)
 			}, connected)
@@ -151,7 +151,7 @@ func (f *follower) claim(src source, log nvmetcp.Log, others []*pull) (instance 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	p := f.pull
-	p.owner, p.origin, p.visitors, p.err = src.owner, src.origin(), nil, nil
+	p.owner, p.origin, p.otherOwners, p.err = src.owner, src.origin(), nil, nil
 	f.worked = true
 	p.last = nvmetcp.Log{Generation: log.Generation, Honored: log.Honored}
 	delete(f.untried, p)

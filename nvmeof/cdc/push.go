@@ -25,7 +25,7 @@ func (c *CDC) connect(ctx context.Context, p nvmetcp.Peer) error {
 	if p.Discovery {
 		seen.Role = fabrics.DDC
 	}
-	if c.standsForName(ctx, p) { // or else anyone could keep a lost DDC's entries from being marked NCC
+	if c.countsAsOwner(ctx, p) { // or else anyone could keep a lost DDC's entries from being marked NCC
 		c.registry.seen.see(seen, p.Remote.Addr())
 		c.registry.join(p.Host.NQN, p)
 	}

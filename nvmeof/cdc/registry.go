@@ -21,7 +21,7 @@ type registry struct {
 	cfg    *Config
 	events *watch.Map[fabrics.NQN, state]
 	audit  auditLog
-	seen   sightings
+	seen   endpointHistory
 
 	retention    atomic.Int64 // a Duration
 	newRetention wait.Signal
@@ -117,8 +117,8 @@ func (r *registry) member(nqn fabrics.NQN) *member {
 	return m
 }
 
-// settle forgets m if it has no record, connection or user. The caller holds r.mu.
-func (r *registry) settle(m *member) {
+// dropIfUnused forgets m if it has no record, connection or user. The caller holds r.mu.
+func (r *registry) dropIfUnused(m *member) {
 	if m.users+m.record.size() == 0 && !m.isConnected() {
 		delete(r.members, m.nqn)
 	}
@@ -134,7 +134,7 @@ func (r *registry) hold(nqn fabrics.NQN) (m *member, release func()) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		m.users--
-		r.settle(m)
+		r.dropIfUnused(m)
 	}
 }
 
@@ -167,11 +167,11 @@ func (r *registry) records() []Record {
 // report passes on a failure that does not end the CDC.
 func (r *registry) report(err error) {
 	r.audit.add(AuditFailure, nvmetcp.Peer{}, "%v", err)
-	r.tell(err)
+	r.reportAudited(err)
 }
 
-// tell is like report, for a failure that is already in the audit log.
-func (r *registry) tell(err error) {
+// reportAudited is like report, for a failure that is already in the audit log.
+func (r *registry) reportAudited(err error) {
 	r.cfg.Logger.Warn("cdc", "err", err)
 	r.events.Report(fmt.Errorf("cdc: %w", err))
 }

@@ -20,7 +20,7 @@ const maxPullAddrs = 16
 
 // kickstart takes a request for a pull that comes over TCP (§8.3.2.2.2.1).
 func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.KickstartRequest) error {
-	requests, err := c.screen(k.Addrs, p.Remote.Addr(), c.linkOf(p))
+	requests, err := c.allowedRequests(k.Addrs, p.Remote.Addr(), c.linkOf(p))
 	if err == nil {
 		err = c.checkRoom(ctx, requests, k.Entries)
 	}
@@ -30,7 +30,7 @@ func (c *CDC) kickstart(ctx context.Context, p nvmetcp.Peer, k nvmetcp.Kickstart
 		err = c.startPull(&pull{requests: requests}, ctx.Done())
 	}
 	if err != nil {
-		c.registry.tell(fmt.Errorf("kickstart from %v: %w", p.Remote, err))
+		c.registry.reportAudited(fmt.Errorf("kickstart from %v: %w", p.Remote, err))
 	}
 	return err
 }
@@ -125,7 +125,7 @@ func (c *CDC) advertised(ev nvmeof.Event) error {
 	if t := ev.Controller.Transport; t != fabrics.TCP {
 		return fmt.Errorf("cannot pull over %v: %w", t, errors.ErrUnsupported)
 	}
-	requests, err := c.screen(ev.Controller.AddrPorts(), netip.Addr{}, ev.Link)
+	requests, err := c.allowedRequests(ev.Controller.AddrPorts(), netip.Addr{}, ev.Link)
 	if err != nil {
 		return err
 	}
@@ -181,8 +181,8 @@ func (c *CDC) ask(name string, decide func() bool) bool {
 	}
 }
 
-// screen returns the requests for those of addrs that may be dialed.
-func (c *CDC) screen(addrs []netip.AddrPort, from netip.Addr, link string) ([]PullRequest, error) {
+// allowedRequests returns the requests for those of addrs that may be dialed.
+func (c *CDC) allowedRequests(addrs []netip.AddrPort, from netip.Addr, link string) ([]PullRequest, error) {
 	var requests []PullRequest
 	for _, a := range addrs {
 		r := PullRequest{Addr: a, From: from, Link: link}

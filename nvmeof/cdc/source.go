@@ -89,9 +89,9 @@ func (c *CDC) reach(ctx context.Context, p *pull, r PullRequest, requests []Pull
 		alias.client.Close()
 	}
 	c.mu.Lock()
-	first := !slices.Contains(p.visitors, src.owner) && len(p.visitors) < maxPullAddrs
+	first := !slices.Contains(p.otherOwners, src.owner) && len(p.otherOwners) < maxPullAddrs
 	if first {
-		p.visitors = append(p.visitors, src.owner)
+		p.otherOwners = append(p.otherOwners, src.owner)
 	}
 	ads, listed := slices.Clone(p.ads), !p.ddcAsked()
 	c.mu.Unlock()

@@ -20,7 +20,7 @@ func (c *CDC) ReloadZones(ctx context.Context, why, path string) error {
 	switch err := c.ChangeZones(ctx, why, func(db *zoning.DB) error { db.Configure(file); return readErr }); {
 	case err == nil:
 		return nil
-	case c.zonesUncertain.Load():
+	case c.zonesUnknown.Load():
 		return fmt.Errorf("%w; the store may hold the old zones or the new, and a CDC that takes it over "+
 			"enforces what it holds, so reload them again", err)
 	default:

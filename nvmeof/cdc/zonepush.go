@@ -80,9 +80,9 @@ func (c *CDC) putGroup(ctx context.Context, p nvmetcp.Peer, g zoning.Group) erro
 	})
 }
 
-// dismissOriginators closes the connections of the DDCs whose groups someone else has
+// disconnectOriginators closes the connections of the DDCs whose groups someone else has
 // changed. No event exists for that, and a DDC adds its groups again when it reconnects.
-func (c *CDC) dismissOriginators(changed []zoning.GroupID) {
+func (c *CDC) disconnectOriginators(changed []zoning.GroupID) {
 	var peers []nvmetcp.Peer
 	c.registry.mu.Lock()
 	for _, id := range changed {

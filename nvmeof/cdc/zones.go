@@ -112,21 +112,21 @@ func (c *CDC) changeZones(ctx context.Context, who nvmetcp.Peer, why string, edi
 		return err
 	}
 	changed := renumber(old.db, db)
-	if len(changed) == 0 && slices.EqualFunc(old.db.Aliases, db.Aliases, equalAliases) && !c.zonesUncertain.Load() {
+	if len(changed) == 0 && slices.EqualFunc(old.db.Aliases, db.Aliases, equalAliases) && !c.zonesUnknown.Load() {
 		return nil
 	}
 	if err := c.storeZones(ctx, &db); err != nil {
 		// The write may have gone through, and a restart must not activate what was refused.
 		undo, cancel := context.WithTimeout(c.ctx, hookTimeout)
 		defer cancel()
-		c.zonesUncertain.Store(c.storeZones(undo, &old.db) != nil)
+		c.zonesUnknown.Store(c.storeZones(undo, &old.db) != nil)
 		c.registry.report(err)
 		return err
 	}
-	c.zonesUncertain.Store(false)
+	c.zonesUnknown.Store(false)
 	c.registry.activate(newZoneIndex(db, c.cfg.AllowForeignZone))
 	if who.ControllerID == 0 { // no peer made the change
-		c.dismissOriginators(changed)
+		c.disconnectOriginators(changed)
 	}
 	c.registry.audit.add(AuditZoneChange, who, "%s: %s", why, describeChange(old.db, db))
 	c.cfg.Logger.Info("zones changed", "by", who.Host.NQN, "why", why, "groups", len(changed))

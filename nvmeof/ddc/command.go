@@ -115,7 +115,7 @@ func (d *DDC) dial(ctx context.Context, s *session, ad nvmeof.Event) error {
 	d.update(func() {
 		s.client, s.local, s.remote = c, c.LocalAddr().Addr(), c.RemoteAddr()
 		if s.nqn == "" || !d.state.Pull {
-			d.meet(s, c.Controller().NQN)
+			d.identifyCDC(s, c.Controller().NQN)
 		}
 	})
 	return nil
@@ -159,7 +159,7 @@ func (d *DDC) unreachable(ctx context.Context, ad nvmeof.Event, err error) error
 
 // kickstart asks for a pull at the first address of the CDC that takes the request.
 func (d *DDC) kickstart(ctx context.Context, s *session, ad nvmeof.Event) error {
-	meet, err := dial.Race(ctx, ad.Controller.AddrPorts(), func(ctx context.Context, addr netip.AddrPort) (func(), error) {
+	identifyCDC, err := dial.Race(ctx, ad.Controller.AddrPorts(), func(ctx context.Context, addr netip.AddrPort) (func(), error) {
 		// If the CDC was not discovered on a link, the request depends on the connection's
 		// local address.
 		cfg := d.clientOn(ad.Link)
@@ -175,7 +175,7 @@ func (d *DDC) kickstart(ctx context.Context, s *session, ad nvmeof.Event) error 
 		nqn, err := nvmetcp.Kickstart(ctx, addr, cfg, d.request(ad.Link, local.Addr()))
 		return func() {
 			s.local, s.remote = local.Addr(), addr
-			d.meet(s, nqn)
+			d.identifyCDC(s, nqn)
 			for _, p := range d.readers(nqn) { // The CDC may have connected before this answer, or never left.
 				s.record.Pulled(time.Now(), d.peers[p], p.Persistent)
 			}
@@ -184,7 +184,7 @@ func (d *DDC) kickstart(ctx context.Context, s *session, ad nvmeof.Event) error 
 	if err != nil {
 		return d.unreachable(ctx, ad, err)
 	}
-	d.update(meet)
+	d.update(identifyCDC)
 	return nil
 }
 

@@ -40,7 +40,7 @@ type DDC struct {
 	listening []netip.AddrPort
 	serving   endpoint.Serving
 	started   time.Time
-	blind     error // why the links cannot be followed, if so
+	linksErr  error // why the links cannot be followed, if so
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
@@ -48,7 +48,7 @@ type DDC struct {
 	close   func() error
 	unwatch func()      // stops following the links
 	expiry  *time.Timer // fires when a removed address is to be forgotten
-	noting  sync.Mutex  // held throughout noteYielded
+	noting  sync.Mutex  // held throughout noteUnlisted
 
 	mu          sync.Mutex
 	changed     wait.Signal
@@ -59,7 +59,7 @@ type DDC struct {
 	sessions    map[nvmeof.ID]*session
 	peers       map[nvmetcp.Peer]uint64 // the connected peers, and the generation that each has read, if any
 	hosts       map[fabrics.NQN][]fabrics.HostEntry
-	yielded     []string
+	unlisted    []string
 	warnings    map[subject]Status
 }
 
@@ -118,7 +118,7 @@ func (d *DDC) start(ctx context.Context) error {
 	}
 	logs.Of(d.server).Read = d.logRead
 	d.update(d.publish)
-	d.unwatch, d.blind = sys.WatchLinks(func(links []netmon.Link) { d.followLinks(&links) })
+	d.unwatch, d.linksErr = sys.WatchLinks(func(links []netmon.Link) { d.followLinks(&links) })
 	if err := d.SetExports(cfg.Exports); errors.Is(err, nvmetcp.ErrNoResources) {
 		return fmt.Errorf("%w configuration: %w", fabrics.ErrInvalid, err)
 	} else if err != nil {
@@ -159,7 +159,7 @@ func (d *DDC) unlock() {
 	maps.Copy(all, d.warnings)
 	for id, s := range d.sessions {
 		status := s.status()
-		d.judge(s, status.Err)
+		d.updateTrust(s, status.Err)
 		all[subject{cdc: id}] = status
 	}
 	news := d.events.Replace(all)
@@ -242,8 +242,8 @@ func (d *DDC) setCatalog(own, kernel []*export) error {
 	if err != nil {
 		return err
 	}
-	if d.blind != nil && len(next.named)+len(next.wildcards) > 0 {
-		return fmt.Errorf("in Exports, which have Links or a wildcard: following the links: %w", d.blind)
+	if d.linksErr != nil && len(next.named)+len(next.wildcards) > 0 {
+		return fmt.Errorf("in Exports, which have Links or a wildcard: following the links: %w", d.linksErr)
 	}
 	d.own, d.kernel, d.catalog = own, kernel, next
 	changed := append(next.without(old), old.without(next)...)
@@ -270,8 +270,8 @@ func (d *DDC) WaitAdvertised(ctx context.Context) (nvmeof.Controller, error) { r
 func (d *DDC) followCDCs() {
 	for ev, err := range d.ad.Watch(d.ctx) {
 		if err == nil {
-			d.report("following the CDCs", d.see(ev))
-			d.noteYielded()
+			d.report("following the CDCs", d.cdcChanged(ev))
+			d.noteUnlisted()
 		} else if !errors.Is(err, net.ErrClosed) {
 			d.events.Report(err) // the advertisement has logged it
 		}

@@ -43,7 +43,7 @@ func (d *DDC) followLinks(links *[]netmon.Link) {
 			if gone(s.local) {
 				s.end(fmt.Errorf("our address %v has gone", s.local))
 			} else if old.LinkOf(s.local) == "" && now.LinkOf(s.local) != "" {
-				d.meet(s, s.nqn) // An address can be in use before we are told of it.
+				d.identifyCDC(s, s.nqn) // An address can be in use before we are told of it.
 			}
 			for _, p := range d.connections(s.nqn) {
 				if gone(p.Local.Addr()) {

@@ -75,7 +75,7 @@ func (d *DDC) SetCDCs(addrs []netip.AddrPort) (err error) {
 	}
 	d.cfg.CDCs = slices.Clone(addrs)
 	for _, a := range addrs {
-		err = errors.Join(err, d.track(configured(a)))
+		err = errors.Join(err, d.cdcChangedLocked(configured(a)))
 	}
 	return err
 }

@@ -16,10 +16,10 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/nvmetcp"
 )
 
-// firstAddress is how long the DDC waits for the wildcards' addresses after a start. It
+// startAddressWait is how long the DDC waits for the wildcards' addresses after a start. It
 // covers duplicate address detection (RFC 4862 §5.4), and is less than a peer waits for an
 // answer.
-const firstAddress = 5 * time.Second
+const startAddressWait = 5 * time.Second
 
 // A view holds everything that decides who sees what in one generation of the log. It never
 // changes.
@@ -57,7 +57,7 @@ func (d *DDC) publish() {
 		return func(i int) bool { return !hidden && v.offers(v.listed[i].Entry, test) }
 	})
 	d.state.Generation = logs.Of(d.server).Entries.Generation()
-	d.review()
+	d.updateWarnings()
 }
 
 // forCDC returns the test for the exports that go to a CDC on some links.
@@ -94,7 +94,7 @@ func (d *DDC) admit(ctx context.Context, p nvmetcp.Peer) error {
 	}
 	// Wait for the wildcards' addresses. A peer that reconnects just as we start would
 	// otherwise disconnect the paths that the log still lacks.
-	starting, cancel := context.WithDeadline(ctx, d.started.Add(firstAddress))
+	starting, cancel := context.WithDeadline(ctx, d.started.Add(startAddressWait))
 	defer cancel()
 	d.await(starting, func() bool {
 		return !slices.ContainsFunc(d.catalog.wildcards, func(x *export) bool { return d.state.Machine.Lacks(x.Entry.Addr.Addr(), x.Links) })

@@ -43,15 +43,15 @@ type session struct {
 	trust      trust
 }
 
-// see applies a change to the advertisement of a CDC.
-func (d *DDC) see(ev nvmeof.Event) error {
+// cdcChanged applies a change to the advertisement of a CDC.
+func (d *DDC) cdcChanged(ev nvmeof.Event) error {
 	d.mu.Lock()
 	defer d.unlock()
-	return d.track(ev)
+	return d.cdcChangedLocked(ev)
 }
 
-// track is like see, for a caller that holds d.mu.
-func (d *DDC) track(ev nvmeof.Event) error {
+// cdcChangedLocked is like see, for a caller that holds d.mu.
+func (d *DDC) cdcChangedLocked(ev nvmeof.Event) error {
 	s := d.sessions[ev.ID()]
 	switch c := ev.Controller; {
 	case s == nil && ev.Kind == dnssd.Removed:
@@ -80,7 +80,7 @@ func (d *DDC) run(s *session) {
 		}
 		if ad.Kind == dnssd.Removed {
 			delete(d.sessions, ad.ID())
-			d.review()
+			d.updateWarnings()
 			d.unlock()
 			return
 		}
@@ -121,7 +121,7 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 	}
 	d.update(func() {
 		if nqn := ad.Controller.NQN; d.state.Pull && nqn != fabrics.DiscoveryNQN && ad.Link != "" {
-			d.meet(s, nqn) // The CDC may pull because of _ddcpull, before it has our request.
+			d.identifyCDC(s, nqn) // The CDC may pull because of _ddcpull, before it has our request.
 		}
 		s.record.Connected(time.Now())
 	})
@@ -170,12 +170,12 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 	return nil
 }
 
-// meet records the NQN and link of the CDC of s. The caller holds d.mu.
-func (d *DDC) meet(s *session, nqn fabrics.NQN) {
+// identifyCDC records the NQN and link of the CDC of s. The caller holds d.mu.
+func (d *DDC) identifyCDC(s *session, nqn fabrics.NQN) {
 	if s.nqn = nqn; nqn == fabrics.DiscoveryNQN {
 		s.nqn = ""
 	}
-	if s.record.Meet(time.Now(), s.nqn, d.linkOf(s)) {
+	if s.record.Identify(time.Now(), s.nqn, d.linkOf(s)) {
 		d.publish()
 	}
 }

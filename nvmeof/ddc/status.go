@@ -115,8 +115,8 @@ func (d *DDC) Watch(ctx context.Context) iter.Seq2[Event, error] {
 	}
 }
 
-// review brings the warnings up to date. The caller holds d.mu.
-func (d *DDC) review() {
+// updateWarnings brings the warnings up to date. The caller holds d.mu.
+func (d *DDC) updateWarnings() {
 	old, c := d.warnings, d.catalog
 	d.warnings = make(map[subject]Status)
 	warn := func(cause, link, text string) {
@@ -131,7 +131,7 @@ func (d *DDC) review() {
 			warn("missing", link, fmt.Sprintf("the export of %q has %q in its Links, but this machine has no such link", nqn, link))
 		}
 	}
-	for _, link := range d.yielded {
+	for _, link := range d.unlisted {
 		withheld := func(x *export) bool {
 			return len(x.Hosts) > 0 && x.isOn([]string{link}) && !c.offers(x.Entry, d.forCDC(link))
 		}

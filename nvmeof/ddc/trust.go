@@ -17,10 +17,10 @@ const (
 	distrusted       // no connection has succeeded and one has failed, or a secret was rejected
 )
 
-// judge updates s.trust, given why the last attempt failed. A trusted CDC that is merely
+// updateTrust updates s.trust, given why the last attempt failed. A trusted CDC that is merely
 // unreachable stays trusted. It may be restarting, and hosts must not then read from this
 // DDC what its zones hide. The caller holds d.mu.
-func (d *DDC) judge(s *session, err error) {
+func (d *DDC) updateTrust(s *session, err error) {
 	switch pulled, _ := s.record.Puller(); {
 	case pulled, s.client != nil && !d.state.Pull:
 		s.trust = trusted
@@ -45,17 +45,17 @@ func (d *DDC) followTrust() {
 	for d.await(d.ctx, differs) {
 		told = now
 		d.ad.Distrust(slices.Collect(maps.Keys(told)))
-		d.noteYielded()
+		d.noteUnlisted()
 	}
 }
 
-// noteYielded updates the warnings after a change to the links on which the DDC advertises itself.
-func (d *DDC) noteYielded() {
+// noteUnlisted updates the warnings after a change to the links on which the DDC advertises itself.
+func (d *DDC) noteUnlisted() {
 	d.noting.Lock()
 	defer d.noting.Unlock()
-	yielded := d.ad.Yielded()
+	unlisted := d.ad.Yielded()
 	d.update(func() {
-		d.yielded = yielded
-		d.review()
+		d.unlisted = unlisted
+		d.updateWarnings()
 	})
 }

@@ -14,9 +14,9 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/zoning"
 )
 
-// firstMeeting is how long the DDC waits to discover that a discovery controller which has
+// cdcDiscoveryWait is how long the DDC waits to discover that a discovery controller which has
 // connected is a CDC.
-const firstMeeting = 4 * time.Second
+const cdcDiscoveryWait = 4 * time.Second
 
 // A Policy says whether and how an [Export] without AnyHost is registered with CDCs.
 type Policy uint8
@@ -93,25 +93,25 @@ func (d *DDC) awaitZones(ctx context.Context, p nvmetcp.Peer) bool {
 	// A CDC that restarts may pull before we have discovered it. If we treated it as a
 	// host, or as a CDC on a single link, it would drop zoned entries.
 	var since time.Time
-	d.update(func() { d.hasten("") })
-	meeting, cancel := context.WithTimeout(ctx, firstMeeting)
+	d.update(func() { d.retryNow("") })
+	meeting, cancel := context.WithTimeout(ctx, cdcDiscoveryWait)
 	defer cancel()
-	if !d.await(meeting, func() bool { since = d.state.MetSince(nqn); return !since.IsZero() }) {
+	if !d.await(meeting, func() bool { since = d.state.DiscoveredSince(nqn); return !since.IsZero() }) {
 		return true
 	}
 	if look := time.Until(since.Add(dial.DefaultLook)); look > 0 {
 		_ = wait.Sleep(ctx, look) // The wait below looks at the context.
 	}
 	d.update(func() {
-		d.state.DoubtZones(nqn)
-		d.hasten(nqn)
+		d.state.RecheckZones(nqn)
+		d.retryNow(nqn)
 	})
 	return d.await(ctx, func() bool { return d.state.ZonesSettled(nqn) })
 }
 
-// hasten retries at once the CDCs with an NQN, or for "" those that have given none. The
+// retryNow retries at once the CDCs with an NQN, or for "" those that have given none. The
 // caller holds d.mu.
-func (d *DDC) hasten(nqn fabrics.NQN) {
+func (d *DDC) retryNow(nqn fabrics.NQN) {
 	for _, s := range d.sessions {
 		if s.nqn == nqn {
 			s.news.Notify()

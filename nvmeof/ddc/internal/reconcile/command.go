@@ -17,9 +17,9 @@ const (
 	// maxBatch is the most entries in one command. It bounds the work that a refusal wastes.
 	maxBatch = 512
 
-	// lateness is the grace period for an unanswered command: how long a CDC may still
+	// gracePeriod is the grace period for an unanswered command: how long a CDC may still
 	// carry it out after its connection has ended.
-	lateness = 30 * time.Second
+	gracePeriod = 30 * time.Second
 
 	// earlierRun is how long the connection of an earlier run, and a command on it,
 	// may last at a CDC: a Keep Alive Timeout and the time for one command.
@@ -52,10 +52,10 @@ type Command struct {
 type sent struct {
 	Command
 	record   *Record
-	before   []holding // what the record had for each entry
-	group    group     // of SetZones
-	outdated bool      // the offers have changed since it was sent
-	until    time.Time // the CDC may act on it until then
+	before   []heldEntry // what the record had for each entry
+	group    group       // of SetZones
+	outdated bool        // the offers have changed since it was sent
+	until    time.Time   // the CDC may act on it until then
 }
 
 // A try holds the failures of an operation, and when it may next be attempted.
@@ -68,8 +68,8 @@ type try struct {
 // IsRefusal reports whether err is an answer of the CDC, and not the lack of one.
 func IsRefusal(err error) bool { return errors.As(err, new(*nvmetcp.StatusError)) }
 
-// hurry ends the back-offs, because the next command differs from the one that failed.
-func (r *Record) hurry() {
+// resetBackoff ends the back-offs, because the next command differs from the one that failed.
+func (r *Record) resetBackoff() {
 	r.tries[Register].at, r.tries[Deregister].at, r.tries[Kickstart].at = time.Time{}, time.Time{}, time.Time{}
 	r.tries[SetZones].at, r.sent.outdated = time.Time{}, true
 }
@@ -106,7 +106,7 @@ func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 	case read && (r.tries[Read].failures == 0 || !zone && !add && !remove): // A failing read delays no other command.
 		if r.tries[Read].at = (time.Time{}); due(r.recheck) {
 			r.recheck = time.Time{}
-			r.doubtZones()
+			r.markZonesUnknown()
 		}
 		return r.send(Read, nil), time.Time{}
 	case zone:
@@ -120,7 +120,7 @@ func (r *Record) Next(now time.Time) (_ Command, wake time.Time) {
 		return r.send(Kickstart, nil), time.Time{}
 	}
 	if len(r.queues[inGrace]) > 0 {
-		due(r.sorted.Add(review))
+		due(r.sorted.Add(graceCheck))
 	}
 	for _, c := range r.s.late {
 		due(c.until)
@@ -139,7 +139,7 @@ func (r *Record) send(op Op, queue *[]endpoint.Key) Command {
 		h := r.held[k]
 		if delete(r.held, k); op == Register {
 			want, _ := r.wanted(k, should)
-			h = holding{entry: want.Entry, sure: true, shown: h.shown}
+			h = heldEntry{entry: want.Entry, confirmed: true, shown: h.shown}
 			r.held[k] = h
 		}
 		r.sent.Entries, r.sent.before = append(r.sent.Entries, h.entry), append(r.sent.before, h)
@@ -161,7 +161,7 @@ func (r *Record) Done(now time.Time, err error) {
 		return
 	}
 	if c.Op == Deregister {
-		r.disturb(c, err == nil) // After an error too, since the CDC may have removed some.
+		r.invalidatePeers(c, err == nil) // After an error too, since the CDC may have removed some.
 		if c.before[0].guessed && !r.s.withdrawn && (errors.Is(err, nvmetcp.ErrDenied) || errors.Is(err, errors.ErrUnsupported)) {
 			err = nil // The entries belong to another DDC.
 		}
@@ -174,11 +174,11 @@ func (r *Record) Done(now time.Time, err error) {
 		return
 	}
 	for _, h := range c.before {
-		h.sure = false
+		h.confirmed = false
 		r.hold(endpoint.KeyOf(h.entry), h)
 	}
 	if c.Entries != nil && !IsRefusal(err) {
-		c.until = now.Add(lateness)
+		c.until = now.Add(gracePeriod)
 		r.s.late = append(r.s.late, c)
 	}
 	if c.Op == Register {
@@ -192,20 +192,20 @@ func (r *Record) Done(now time.Time, err error) {
 	}
 }
 
-// disturb marks as unknown, in the peers of r, the entries that c may have changed. If c
+// invalidatePeers marks as unknown, in the peers of r, the entries that c may have changed. If c
 // was acknowledged it may also have made room, so the peers retry at once.
-func (r *Record) disturb(c sent, acked bool) {
+func (r *Record) invalidatePeers(c sent, acked bool) {
 	for _, p := range r.peers() {
 		for _, e := range c.Entries {
 			if k := endpoint.KeyOf(e); c.Op == Deregister || !p.held[k].entry.Equal(e) {
-				p.doubt(k)
+				p.markUnknown(k)
 			}
 		}
 		if p.pull.generation = 0; p.sent.Op == Read {
 			p.sent.Entries = append(p.sent.Entries, c.Entries...) // The reading in flight may predate c.
 		}
 		if acked {
-			p.hurry()
+			p.resetBackoff()
 		}
 	}
 }
@@ -217,15 +217,15 @@ func (s *State) expire(now time.Time) {
 		c := s.late[0]
 		for _, p := range c.record.peers() {
 			if p.zones.planned = false; c.Op == SetZones {
-				p.doubtZones()
+				p.markZonesUnknown()
 			}
 		}
 		for _, e := range c.Entries {
 			if _, held := c.record.held[endpoint.KeyOf(e)]; !held && c.Op == Register {
-				c.record.hold(endpoint.KeyOf(e), holding{entry: e})
+				c.record.hold(endpoint.KeyOf(e), heldEntry{entry: e})
 			}
 		}
-		c.record.disturb(c, false)
+		c.record.invalidatePeers(c, false)
 	}
 }
 
@@ -239,8 +239,8 @@ func (r *Record) inFlight() []sent {
 	return commands
 }
 
-// threatened reports whether the CDC may yet carry out a command that is no longer wanted.
-func (r *Record) threatened() bool {
+// awaitsOutdatedCommand reports whether the CDC may yet carry out a command that is no longer wanted.
+func (r *Record) awaitsOutdatedCommand() bool {
 	should, may := r.Links()
 	return slices.ContainsFunc(r.inFlight(), func(c sent) bool {
 		return c.Op == SetZones && !c.group.equal(r.zones.wanted) || slices.ContainsFunc(c.Entries, func(e fabrics.Entry) bool {

@@ -28,32 +28,32 @@ func (r *Record) Learn(now time.Time, got Reading) {
 	case got.Exact:
 		r.learnRecord(now, got)
 	case s.Pull && !s.withdrawn:
-		r.trustPull(now)
+		r.assumePullStored(now)
 		return
 	default:
 		r.learnLog(got)
 	}
 	for _, e := range r.sent.Entries {
-		r.doubt(endpoint.KeyOf(e))
+		r.markUnknown(endpoint.KeyOf(e))
 	}
 	if r.unread = false; s.withdrawn && first {
 		// A log may hide entries, and a pull may be on its way. Only DIM is acknowledged.
 		should, _ := r.Links()
 		for k, offers := range s.offers {
 			if i := slices.IndexFunc(offers, func(o Offer) bool { return o.IsOn(should) }); i >= 0 && !k.Addr.Addr().IsUnspecified() {
-				r.held[k] = holding{entry: offers[i].Entry}
+				r.held[k] = heldEntry{entry: offers[i].Entry}
 			}
 		}
-		r.spareNeighbors(got)
-		r.doubtAll()
+		r.keepPartnerEntries(got)
+		r.markAllUnknown()
 	}
 	r.confirmPull(now)
 }
 
-// spareNeighbors keeps a DIM command from removing the entries of a partner that is pulled
+// keepPartnerEntries keeps a DIM command from removing the entries of a partner that is pulled
 // at our IP address, because the CDC might attribute that command to the partner. The next
 // pull removes ours.
-func (r *Record) spareNeighbors(got Reading) {
+func (r *Record) keepPartnerEntries(got Reading) {
 	for _, c := range got.Record {
 		for _, e := range c.Entries {
 			if r.s.Pull && c.Pulled && c.Addr == got.Local && !got.Owns(c.Addr, c.Port) {
@@ -76,7 +76,7 @@ func (r *Record) learnLog(got Reading) {
 		k := endpoint.KeyOf(e)
 		h, held := r.held[k]
 		if !held {
-			h = holding{entry: endpoint.Plain(e), found: true, guessed: true}
+			h = heldEntry{entry: endpoint.Plain(e), found: true, guessed: true}
 		}
 		if held || e.Kind != fabrics.CurrentDiscovery && (subsystems[k.NQN] || addrs[k.Addr.Addr()] || got.Owns(k.Addr.Addr(), 0)) {
 			h.shown, shown[k] = true, true
@@ -85,7 +85,7 @@ func (r *Record) learnLog(got Reading) {
 	}
 	for k, h := range r.held {
 		if !shown[k] && (h.shown || len(shown) == 0) {
-			r.doubt(k)
+			r.markUnknown(k)
 		}
 	}
 }
@@ -93,7 +93,7 @@ func (r *Record) learnLog(got Reading) {
 // learnRecord replaces held with this controller's part of the CDC's record.
 func (r *Record) learnRecord(now time.Time, got Reading) {
 	s, old := r.s, r.held
-	r.held, r.pull.links = make(map[endpoint.Key]holding, len(old)), nil
+	r.held, r.pull.links = make(map[endpoint.Key]heldEntry, len(old)), nil
 	should, _ := r.Links()
 	// Until we push on a connection, the CDC attributes it to every contributor that pushed
 	// from its address.
@@ -119,8 +119,8 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 				if !c.Connected {
 					absent = append(absent, e)
 				}
-			case current || !r.held[k].sure:
-				r.held[k] = holding{entry: endpoint.Plain(e), sure: current, found: was.found || !known}
+			case current || !r.held[k].confirmed:
+				r.held[k] = heldEntry{entry: endpoint.Plain(e), confirmed: current, found: was.found || !known}
 			}
 		}
 	}
@@ -128,7 +128,7 @@ func (r *Record) learnRecord(now time.Time, got Reading) {
 	for _, e := range absent {
 		k := endpoint.KeyOf(e)
 		h, held := r.held[k]
-		if _, wanted := r.wanted(k, should); held && !wanted && (!h.sure || !s.Pull) {
+		if _, wanted := r.wanted(k, should); held && !wanted && (!h.confirmed || !s.Pull) {
 			delete(r.held, k)
 			r.recheck = now.Add(earlierRun)
 		}

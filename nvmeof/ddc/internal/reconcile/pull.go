@@ -20,16 +20,16 @@ type pull struct {
 	at         time.Time // when it last pulled
 	generation uint64    // the generation that it read then, until that counts as stored
 	storing    bool      // that generation may differ from what it holds, and is not known to be stored
-	stays      bool      // it has a persistent connection, and gets an event for each change
+	persistent bool      // it has a persistent connection, and gets an event for each change
 	links      []string  // the links on which it reads, whose entries it is shown
 	misses     int       // the readings in a row that showed that it had not stored the log
 	verifying  bool      // a withdrawal is being read back
 }
 
 // Pulled notes that the CDC has begun to read a generation of our log.
-func (r *Record) Pulled(now time.Time, generation uint64, stays bool) {
+func (r *Record) Pulled(now time.Time, generation uint64, persistent bool) {
 	if r.s.Pull && r.up && (!r.s.withdrawn || r.pull.verifying) {
-		r.pull.awaited, r.pull.at, r.pull.generation, r.pull.stays = false, now, generation, stays
+		r.pull.awaited, r.pull.at, r.pull.generation, r.pull.persistent = false, now, generation, persistent
 		r.pull.storing = r.pull.storing || len(r.queues[toAdd]) > 0 || generation < r.s.offered
 		r.tries[Read].at, r.tries[Kickstart].err, r.unread = now, nil, r.unread || r.exact
 		r.tries[Kickstart].at = now.Add(wait.Backoff{First: pullTimeout, Limit: maxPullWait}.After(r.tries[Kickstart].failures))
@@ -40,17 +40,17 @@ func (r *Record) Pulled(now time.Time, generation uint64, stays bool) {
 func (r *Record) overtaken() bool { return r.pull.storing && r.pull.generation < r.s.offered }
 
 // Puller reports whether the CDC has pulled, and whether it asked for a persistent connection.
-func (r *Record) Puller() (came, stays bool) { return !r.pull.at.IsZero(), r.pull.stays }
+func (r *Record) Puller() (came, persistent bool) { return !r.pull.at.IsZero(), r.pull.persistent }
 
 // kickstartAt returns when to ask for a pull, or zero.
 func (r *Record) kickstartAt(now time.Time) time.Time {
 	t := &r.tries[Kickstart]
 	switch behind := len(r.queues[toAdd]) > 0 || !r.s.withdrawn && (r.unread || r.pull.awaited || r.overtaken()); {
 	case !behind:
-		if *t = (try{}); !r.pull.stays && !r.s.withdrawn {
+		if *t = (try{}); !r.pull.persistent && !r.s.withdrawn {
 			return r.pull.at.Add(pullRenewal)
 		}
-	case t.at.IsZero() && r.pull.stays:
+	case t.at.IsZero() && r.pull.persistent:
 		t.at = now.Add(pullDelay)
 	case t.at.IsZero():
 		t.at = now
@@ -68,20 +68,20 @@ func (r *Record) ask(now time.Time) {
 	t.at = now.Add(wait.Backoff{First: pullDelay, Limit: pullTimeout}.After(t.failures))
 }
 
-// trustPull assumes that a CDC which gives no exact reading has stored what it pulled.
-func (r *Record) trustPull(now time.Time) {
+// assumePullStored assumes that a CDC which gives no exact reading has stored what it pulled.
+func (r *Record) assumePullStored(now time.Time) {
 	if r.pull.generation >= r.s.Generation {
 		r.sort(now)
 		should, _ := r.Links()
 		for _, k := range r.queues[toAdd] {
 			want, wanted := r.wanted(k, should)
-			if r.hold(k, holding{entry: want.Entry, sure: true}); !wanted {
+			if r.hold(k, heldEntry{entry: want.Entry, confirmed: true}); !wanted {
 				delete(r.held, k)
 			}
 		}
 		r.unread, r.pull.storing = false, false
 	} else if r.pull.generation > 0 {
-		r.hurry()
+		r.resetBackoff()
 	}
 	r.pull.generation = 0
 }

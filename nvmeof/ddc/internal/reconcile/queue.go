@@ -11,12 +11,12 @@ import (
 )
 
 const (
-	// settle is how long the DDC waits to discover a CDC on another working link. It covers
+	// linkGrace is how long the DDC waits to discover a CDC on another working link. It covers
 	// five queries of multicast DNS (RFC 6762 §5.2).
-	settle = 20 * time.Second
+	linkGrace = 20 * time.Second
 
-	// review is how often the entries in the queue inGrace are checked again.
-	review = 5 * time.Second
+	// graceCheck is how often the entries in the queue inGrace are checked again.
+	graceCheck = 5 * time.Second
 )
 
 // The queues hold the keys for which the CDC does not have what it should.
@@ -34,7 +34,7 @@ func (r *Record) sort(now time.Time) {
 	s := r.s
 	s.expire(now)
 	r.relay()
-	if len(r.changed) == 0 && !r.sorted.IsZero() && (len(r.queues[inGrace]) == 0 || now.Sub(r.sorted) < review) {
+	if len(r.changed) == 0 && !r.sorted.IsZero() && (len(r.queues[inGrace]) == 0 || now.Sub(r.sorted) < graceCheck) {
 		return
 	}
 	if len(r.changed) > 0 {
@@ -51,13 +51,13 @@ func (r *Record) sort(now time.Time) {
 		_, allowed := r.wanted(k, may)
 		q := toRemove
 		switch h, held := r.held[k]; {
-		case wanted && (!h.sure || !h.entry.Equal(want.Entry)):
+		case wanted && (!h.confirmed || !h.entry.Equal(want.Entry)):
 			if q = toAdd; !r.mayGive(want) {
 				q = toZone
 			}
 		case allowed || !held:
 			continue
-		case s.Pull && (h.sure || !r.exact && !s.withdrawn):
+		case s.Pull && (h.confirmed || !r.exact && !s.withdrawn):
 			q = toAdd
 		case h.found && !s.withdrawn && r.mayBelong(now, k):
 			q = inGrace
@@ -90,7 +90,7 @@ func (r *Record) relay() {
 			}
 			for _, p := range peers {
 				if _, has := p.held[k]; p.up && !has {
-					p.hold(k, holding{entry: h.entry, found: h.found, guessed: h.guessed || r.nqn == ""})
+					p.hold(k, heldEntry{entry: h.entry, found: h.found, guessed: h.guessed || r.nqn == ""})
 				}
 			}
 			h.relayed = true
@@ -109,8 +109,8 @@ func (r *Record) mayBelong(now time.Time, k endpoint.Key) bool {
 	s, age, wildcard := r.s, now.Sub(r.since), wildcardOf(k)
 	unsettled := func(link string) bool {
 		since, works := s.Machine.WorkingSince(link)
-		return !works || now.Sub(since) < settle || slices.ContainsFunc(s.records, func(p *Record) bool {
-			return p.links == nil && (p.heardOn == link || p.heardOn == "") // That CDC has not given its NQN yet.
+		return !works || now.Sub(since) < linkGrace || slices.ContainsFunc(s.records, func(p *Record) bool {
+			return p.links == nil && (p.discoveredOn == link || p.discoveredOn == "") // That CDC has not given its NQN yet.
 		})
 	}
 	return age < machine.Outage && slices.ContainsFunc(slices.Concat(s.offers[k], s.offers[wildcard]), func(o Offer) bool {
@@ -121,7 +121,7 @@ func (r *Record) mayBelong(now time.Time, k endpoint.Key) bool {
 		if links == nil {
 			links = s.Machine.Names()
 		}
-		return age < settle || slices.ContainsFunc(links, unsettled) ||
+		return age < linkGrace || slices.ContainsFunc(links, unsettled) ||
 			o.Entry.Addr == wildcard.Addr && s.Machine.Lacks(wildcard.Addr.Addr(), o.Links)
 	})
 }

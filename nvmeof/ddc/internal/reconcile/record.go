@@ -13,14 +13,14 @@ import (
 
 // A Record is what one CDC, reached on one link, is known to hold.
 type Record struct {
-	s                     *State
-	id, instance, heardOn string
-	nqn                   fabrics.NQN // empty if it has no unique one
-	links                 []string    // where the CDC has been discovered; a link that fails stays
-	since                 time.Time   // when the grace periods for stale entries began
+	s                          *State
+	id, instance, discoveredOn string
+	nqn                        fabrics.NQN // empty if it has no unique one
+	links                      []string    // where the CDC has been discovered; a link that fails stays
+	since                      time.Time   // when the grace periods for stale entries began
 
-	held    map[endpoint.Key]holding // a key that is not here is absent at the CDC
-	changed map[endpoint.Key]bool    // the keys to sort into the queues
+	held    map[endpoint.Key]heldEntry // a key that is not here is absent at the CDC
+	changed map[endpoint.Key]bool      // the keys to sort into the queues
 	queues  [numQueues][]endpoint.Key
 	sorted  time.Time // when that was last done, or zero if it is due
 	sent    sent      // the command in flight
@@ -38,14 +38,14 @@ type Record struct {
 	zones    zones
 }
 
-// A holding is an entry that a CDC has from us, or may have.
-type holding struct {
-	entry   fabrics.Entry
-	sure    bool // the CDC is known to have exactly this entry; otherwise the outcome is unknown
-	found   bool // this run did not send it
-	guessed bool // it may be another DDC's
-	shown   bool // the CDC's discovery log had it
-	relayed bool // the peers have been told to remove it
+// A heldEntry is an entry that a CDC has from us, or may have.
+type heldEntry struct {
+	entry     fabrics.Entry
+	confirmed bool // the CDC is known to have exactly this entry; otherwise the outcome is unknown
+	found     bool // this run did not send it
+	guessed   bool // it may be another DDC's
+	shown     bool // the CDC's discovery log had it
+	relayed   bool // the peers have been told to remove it
 }
 
 // peers returns the records that may be of the same CDC, r among them.
@@ -68,15 +68,15 @@ func (r *Record) Links() (should, may []string) {
 	return should, slices.Concat(should, may, r.pull.links)
 }
 
-// Meet records the CDC's NQN and the link on which it was reached, and reports whether
+// Identify records the CDC's NQN and the link on which it was reached, and reports whether
 // either is new. An empty NQN stands for one that is not unique.
-func (r *Record) Meet(now time.Time, nqn fabrics.NQN, link string) bool {
+func (r *Record) Identify(now time.Time, nqn fabrics.NQN, link string) bool {
 	if r.links != nil && r.nqn != nqn { // Another CDC has taken its place.
 		old := *r
 		old.id, old.up, old.sent = "", false, sent{}
 		r.s.add(&old)
 		old.Leave(now)
-		r.links, r.held, r.changed = nil, make(map[endpoint.Key]holding), make(map[endpoint.Key]bool)
+		r.links, r.held, r.changed = nil, make(map[endpoint.Key]heldEntry), make(map[endpoint.Key]bool)
 		r.zones = zones{}
 	}
 	if slices.Contains(r.links, link) {
@@ -96,9 +96,9 @@ func (r *Record) Meet(now time.Time, nqn fabrics.NQN, link string) bool {
 // restarted since the last.
 func (r *Record) Connected(now time.Time) {
 	r.up, r.exact, r.zones.written = true, false, false
-	r.doubtZones()
+	r.markZonesUnknown()
 	r.restart(now)
-	r.doubtAll()
+	r.markAllUnknown()
 }
 
 // restart forgets the failures, and schedules a comparison of held with the CDC.
@@ -128,19 +128,19 @@ func (r *Record) Leave(now time.Time) {
 	r.s.records = slices.DeleteFunc(r.s.records, func(p *Record) bool { return p == r && r.links == nil })
 }
 
-func (r *Record) hold(k endpoint.Key, h holding) { r.held[k], r.changed[k] = h, true }
+func (r *Record) hold(k endpoint.Key, h heldEntry) { r.held[k], r.changed[k] = h, true }
 
-// doubt marks the entry with a key as unknown, because the CDC may no longer have it.
-func (r *Record) doubt(k endpoint.Key) {
+// markUnknown marks the entry with a key as unknown, because the CDC may no longer have it.
+func (r *Record) markUnknown(k endpoint.Key) {
 	if h, ok := r.held[k]; ok {
-		h.sure = false
+		h.confirmed = false
 		r.hold(k, h)
 	}
 }
 
-func (r *Record) doubtAll() {
+func (r *Record) markAllUnknown() {
 	for k := range r.held {
-		r.doubt(k)
+		r.markUnknown(k)
 	}
 	r.changeAll()
 }
@@ -178,7 +178,7 @@ func (r *Record) Status(now time.Time) Status {
 		r.synced, r.cleared, r.lost = true, r.s.withdrawn, nil
 	}
 	err := cmp.Or(zoneErr, r.tries[Register].err, r.tries[Deregister].err, r.tries[Read].err, r.tries[Kickstart].err, r.lost)
-	return Status{r.synced && !r.cleared && err == nil, busy || err != nil || r.threatened(), err}
+	return Status{r.synced && !r.cleared && err == nil, busy || err != nil || r.awaitsOutdatedCommand(), err}
 }
 
 // Withdrawal reports whether every CDC has either removed all the entries or failed, since

@@ -64,8 +64,8 @@ func (s *State) reshow(old, offers []Offer) {
 	}
 }
 
-// MetSince returns when the CDC with a unique NQN was first discovered, or zero.
-func (s *State) MetSince(nqn fabrics.NQN) (first time.Time) {
+// DiscoveredSince returns when the CDC with a unique NQN was first discovered, or zero.
+func (s *State) DiscoveredSince(nqn fabrics.NQN) (first time.Time) {
 	for _, r := range s.records {
 		if r.nqn == nqn && (first.IsZero() || r.since.Before(first)) {
 			first = r.since
@@ -74,13 +74,13 @@ func (s *State) MetSince(nqn fabrics.NQN) (first time.Time) {
 	return first
 }
 
-// DoubtZones records that a CDC has connected to pull. It may have restarted and lost the
+// RecheckZones records that a CDC has connected to pull. It may have restarted and lost the
 // zones, so the caller keeps it waiting until [State.ZonesSettled]. Showing it the zoned
 // entries could reveal them to all hosts, and hiding them would remove them.
-func (s *State) DoubtZones(nqn fabrics.NQN) {
+func (s *State) RecheckZones(nqn fabrics.NQN) {
 	for _, r := range s.records {
 		if r.nqn == nqn && s.Zoning {
-			r.doubtZones()
+			r.markZonesUnknown()
 			r.zones.settled, r.tries[SetZones].at = false, time.Time{}
 		}
 	}

@@ -94,7 +94,7 @@ func (s *State) SetOffers(k endpoint.Key, offers []Offer) {
 			r.changed[k] = true
 		}
 		r.zones.planned = false
-		r.hurry()
+		r.resetBackoff()
 	}
 }
 
@@ -132,7 +132,7 @@ func (s *State) Open(id, instance, link string) *Record {
 		s.records[i].left, s.records[i].lost = false, nil
 		return s.records[i]
 	}
-	r := &Record{s: s, id: id, instance: instance, heardOn: link, held: make(map[endpoint.Key]holding), changed: make(map[endpoint.Key]bool)}
+	r := &Record{s: s, id: id, instance: instance, discoveredOn: link, held: make(map[endpoint.Key]heldEntry), changed: make(map[endpoint.Key]bool)}
 	s.add(r)
 	return r
 }

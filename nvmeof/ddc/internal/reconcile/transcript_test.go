@@ -169,7 +169,7 @@ func (s *scene) applyAt(link, verb string, args []string) {
 	got := reconcile.Reading{Local: ours, Owns: func(a netip.Addr, _ uint16) bool { return a == ours }}
 	switch verb {
 	case "connects": // with its NQN, if it has one
-		c.Meet(s.now, fabrics.NQN(strings.Join(args, "")), link)
+		c.Identify(s.now, fabrics.NQN(strings.Join(args, "")), link)
 		c.Connected(s.now)
 		c.up = true
 	case "shows": // its discovery log
@@ -208,7 +208,7 @@ func (s *scene) applyAt(link, verb string, args []string) {
 	case "is-locked":
 		done(zoning.ErrLocked)
 	case "knocks": // to pull
-		s.state.DoubtZones("cdc")
+		s.state.RecheckZones("cdc")
 	case "sees": // which of some entries, if it pulled now
 		if s.state.Stale() {
 			s.state.Generation++

@@ -32,16 +32,18 @@ type zones struct {
 	unshown bool  // with Pull, some offered entries are not in our log yet
 	planned bool  // the fields above are up to date
 
-	held    group // as it was last read or written
-	known   bool  // the CDC is known to have held still
-	written bool  // the group was written on this connection, so the CDC closes it at a change
-	off     bool  // the CDC takes no zones from us
-	doubted bool  // held became unknown after the command in flight was sent
-	settled bool  // the CDC has answered since [State.DoubtZones]
+	held        group // as it was last read or written
+	known       bool  // the CDC is known to have held still
+	written     bool  // the group was written on this connection, so the CDC closes it at a change
+	off         bool  // the CDC takes no zones from us
+	invalidated bool  // held became unknown after the command in flight was sent
+	settled     bool  // the CDC has answered since [State.RecheckZones]
 }
 
-// doubtZones schedules another reading of the group.
-func (r *Record) doubtZones() { r.zones.known, r.zones.doubted, r.sorted = false, true, time.Time{} }
+// markZonesUnknown schedules another reading of the group.
+func (r *Record) markZonesUnknown() {
+	r.zones.known, r.zones.invalidated, r.sorted = false, true, time.Time{}
+}
 
 // planZones works out the group that the CDC should have. It is the same for all peers.
 func (r *Record) planZones() {
@@ -152,7 +154,7 @@ func (r *Record) Zoned() bool { return len(r.zones.wanted) > 0 }
 
 func (r *Record) sendZones(op Op) Command {
 	r.send(op, nil)
-	if r.zones.doubted = false; op == SetZones {
+	if r.zones.invalidated = false; op == SetZones {
 		r.sent.group, r.sent.Zones = r.zones.wanted, r.zones.wanted.zones()
 	}
 	return r.sent.Command
@@ -173,11 +175,11 @@ func (r *Record) zonesDone(now time.Time, c sent, err error) {
 	final := true // An immediate retry would get the same answer.
 	switch {
 	case err == nil && c.Op == ReadZones:
-		z.known, final = !z.doubted, false
+		z.known, final = !z.invalidated, false
 	case err == nil:
-		z.held, z.known, z.written = c.group, !z.doubted, true
+		z.held, z.known, z.written = c.group, !z.invalidated, true
 		r.setOff(false)
-		r.disturbZones(c)
+		r.invalidatePeerZones(c)
 	case absent || errors.Is(err, nvmetcp.ErrDenied):
 		if z.known, z.written = false, false; absent || len(c.group) == 0 {
 			z.held = nil
@@ -189,12 +191,12 @@ func (r *Record) zonesDone(now time.Time, c sent, err error) {
 		final = c.Op == SetZones
 	default:
 		if z.known, final = false, false; c.Op == SetZones {
-			c.until = now.Add(lateness)
+			c.until = now.Add(gracePeriod)
 			r.s.late = append(r.s.late, c)
 		}
 	}
 	r.changeAll()
-	if (final || r.groupOp() == None) && !z.doubted {
+	if (final || r.groupOp() == None) && !z.invalidated {
 		z.settled = true
 		r.show()
 	}
@@ -220,11 +222,11 @@ func (r *Record) setOff(off bool) {
 	}
 }
 
-// disturbZones tells the other peers that c has replaced the group.
-func (r *Record) disturbZones(c sent) {
+// invalidatePeerZones tells the other peers that c has replaced the group.
+func (r *Record) invalidatePeerZones(c sent) {
 	for _, p := range r.peers() {
 		if p != r && (!p.zones.held.equal(c.group) || p.sent.Op == SetZones) {
-			p.doubtZones()
+			p.markZonesUnknown()
 		}
 	}
 }

@@ -25,9 +25,9 @@ func describeProof(p fabrics.Proof) string {
 	return fmt.Sprintf("DH-HMAC-CHAP with %v and %v, both ways: %t, in TLS: %t", p.Hash, p.Group, p.Mutual, p.TLS)
 }
 
-// mustProve reports whether only an authenticated peer may change the record of an NQN.
+// needsAuth reports whether only an authenticated peer may change the record of an NQN.
 // That is so if the NQN has a secret or a key, or could not connect without one.
-func (c *CDC) mustProve(ctx context.Context, nqn fabrics.NQN, remote netip.AddrPort) (bool, error) {
+func (c *CDC) needsAuth(ctx context.Context, nqn fabrics.NQN, remote netip.AddrPort) (bool, error) {
 	if c.cfg.TLSKeys != nil && !c.cfg.TLSOptional {
 		return true, nil
 	}
@@ -56,7 +56,7 @@ func (c *CDC) checkPush(ctx context.Context, p nvmetcp.Peer, owner fabrics.NQN) 
 	if p.Proof.Authenticated() {
 		return nil
 	}
-	must, err := c.mustProve(ctx, owner, p.Remote)
+	must, err := c.needsAuth(ctx, owner, p.Remote)
 	if must && err == nil {
 		return fmt.Errorf("%w: only a peer that has authenticated can change the record of %q", nvmetcp.ErrDenied, owner)
 	}
@@ -76,10 +76,10 @@ func onlyProven[Change any](allow func(context.Context, nvmetcp.Peer, Change) er
 	}
 }
 
-// standsForName reports whether a connection counts as one of its NQN. It may have been
+// countsAsOwner reports whether a connection counts as one of its NQN. It may have been
 // admitted without authentication although the NQN has a secret or key for another
 // association.
-func (c *CDC) standsForName(ctx context.Context, p nvmetcp.Peer) bool {
+func (c *CDC) countsAsOwner(ctx context.Context, p nvmetcp.Peer) bool {
 	return !p.Unproven && c.checkPush(ctx, p, p.Host.NQN) == nil
 }
 
@@ -116,7 +116,7 @@ func (c *CDC) open(ctx context.Context, p *pull, r PullRequest, requests []PullR
 	owner := src.owner
 	lookUp, cancel := context.WithTimeout(ctx, hookTimeout)
 	defer cancel()
-	must, err := c.mustProve(lookUp, owner, r.Addr)
+	must, err := c.needsAuth(lookUp, owner, r.Addr)
 	if !must {
 		return src, nil
 	}
