@@ -41,7 +41,7 @@ func (r *registry) change(ctx context.Context, nqn fabrics.NQN, e edit) error {
 	}
 }
 
-// changeLocked also returns the record that it gave to the store, if any.
+// changeLocked is the body of change. It also returns the record that it gave to the store, if any.
 func (r *registry) changeLocked(ctx context.Context, m *member, e edit) (stored *Record, err error) {
 	if err := m.changing.Lock(ctx); err != nil {
 		return nil, err
@@ -78,7 +78,7 @@ func (r *registry) changeLocked(ctx context.Context, m *member, e edit) (stored 
 	return stored, nil
 }
 
-// reserve holds room for both records, until it is known which one stays.
+// reserve reserves room for both the old and the new record, until the write shows which one stays.
 func (r *registry) reserve(old, rec Record) (usage, error) {
 	if rec.size() > max(r.cfg.MaxRecordEntries, old.size()) {
 		return usage{}, fmt.Errorf("%w: %d entries for %q, and MaxRecordEntries is %d, so %q does not fit",
@@ -139,7 +139,7 @@ func (r *registry) commit(ctx context.Context, m *member, rec Record, reserved u
 	return nil
 }
 
-// write makes a change to the store, and remembers how that went.
+// write makes a change to the store, and records the result for [CDC.Health].
 func (r *registry) write(change func() error) error {
 	err := hook.Guard(r.cfg.Logger, change)
 	if err == nil {

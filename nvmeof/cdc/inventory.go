@@ -41,7 +41,7 @@ const (
 	maxEndpointAddrs = 16     // the most recent addresses that are remembered for each
 )
 
-// endpointHistory remembers the names, addresses and times of the endpoints that have connected.
+// An endpointHistory holds the names, addresses and times of the endpoints that have connected.
 type endpointHistory struct {
 	mu    sync.Mutex
 	byNQN map[fabrics.NQN]*list.Element

@@ -251,7 +251,8 @@ func (f *follower) follow(ctx context.Context) error {
 	}
 }
 
-// followConnection follows the log on one persistent connection. It returns nil if the DDC has to be polled.
+// followConnection follows the log on one persistent connection. It returns nil if the DDC
+// has to be polled instead.
 func (f *follower) followConnection(ctx context.Context, src source) error {
 	defer src.client.Close()
 	err := f.read(ctx, src)

@@ -27,7 +27,8 @@ func (f *follower) read(ctx context.Context, src source) error {
 	}
 }
 
-// readOnce also reports whether it is the CDC that has failed, so that another try may succeed.
+// readOnce reads and stores the log once. It also reports whether the failure was the CDC's
+// own, so that another try may succeed.
 func (f *follower) readOnce(ctx context.Context, src source) (again bool, err error) {
 	overtaken, end := f.registry.beginRead(src.owner)
 	defer end()
@@ -39,8 +40,8 @@ func (f *follower) readOnce(ctx context.Context, src source) (again bool, err er
 	return err != nil, err
 }
 
-// beginRead notes that the log of an NQN is being pulled, until end is called. Overtaken
-// reports whether a change has been made since that the log would undo.
+// beginRead notes that the log of an NQN is being pulled, until end is called. The function
+// overtaken reports whether the log would undo a change that has been made since then.
 func (r *registry) beginRead(nqn fabrics.NQN) (overtaken func() bool, end func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

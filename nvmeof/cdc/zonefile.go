@@ -9,13 +9,14 @@ import (
 )
 
 // ReloadZones replaces the operator's groups and aliases with those of a zones file, as a
-// daemon does on SIGHUP. It is [zoning.ReadFile] and then [CDC.ChangeZones], whose why it
-// takes. The groups that DDCs have added stay, and a file that is bad is audited.
+// daemon does on SIGHUP. It calls [zoning.ReadFile] and then [CDC.ChangeZones], to which it
+// passes why. The groups that DDCs have added stay, and a file that is bad is audited.
 //
 // After an error this CDC enforces the zones that it had. The error's text also says if
 // the store could be neither written nor put back, and so may hold the new zones.
 func (c *CDC) ReloadZones(ctx context.Context, why, path string) error {
-	// The file is read before the change, for which DDCs would wait. It may be a pipe.
+	// Read the file before starting the change, because it may be a pipe, and DDCs would
+	// have to wait for the change.
 	file, readErr := wait.Abandonable(ctx, 0, func() (zoning.DB, error) { return zoning.ReadFile(path) }, nil)
 	switch err := c.ChangeZones(ctx, why, func(db *zoning.DB) error { db.Configure(file); return readErr }); {
 	case err == nil:

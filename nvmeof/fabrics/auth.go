@@ -91,8 +91,8 @@ type CredentialsFunc func(context.Context, Association) (Credentials, error)
 
 // AdmitUnknown returns a hook that is like f, except that a controller admits the hosts for
 // which f has no secret without authenticating them. Such a host can register under its own
-// NQN, unless the controller's hook for registrations checks its [Proof]. If f is nil, so
-// is the result.
+// NQN, unless the controller checks its [Proof], as cdc.Config.RequireProof does. If f is
+// nil, so is the result.
 func (f CredentialsFunc) AdmitUnknown() CredentialsFunc {
 	if f == nil {
 		return nil

@@ -14,11 +14,11 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// Config names the files of one host or controller. One that is empty is not read.
+// Config names the files of one host or controller. A file whose name is empty is not read.
 type Config struct {
-	// Secrets has a line for each host: its NQN, its secret and, for authentication
-	// both ways, the controller's secret, separated by spaces or tabs. A controller
-	// requires proof of the hosts in the file, and refuses all others.
+	// Secrets has a line for each host: its NQN, its secret and, for authentication both
+	// ways, the controller's secret, separated by spaces or tabs. A controller requires the
+	// hosts in the file to authenticate, and refuses all others.
 	Secrets Path `json:",omitempty"`
 
 	// HostSecret and ControllerSecret each hold one secret in the DHHC-1 form, for every

@@ -3,7 +3,7 @@
 //
 // A [Zone] lets its hosts discover its subsystems. A [Group] is the zones that are replaced
 // together, and a [DB] is all the groups of one CDC. A host sees the union of its zones; no
-// zone can deny access. Package cdc enforces them, and package nvmetcp carries a group
+// zone can deny access. Package cdc enforces the zones, and package nvmetcp carries a group
 // between a direct discovery controller (DDC) and a CDC.
 //
 // Section and figure numbers refer to the NVM Express Base Specification, revision 2.1.

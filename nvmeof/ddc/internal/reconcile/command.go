@@ -17,8 +17,8 @@ const (
 	// maxBatch is the most entries in one command. It bounds the work that a refusal wastes.
 	maxBatch = 512
 
-	// gracePeriod is the grace period for an unanswered command: how long a CDC may still
-	// carry it out after its connection has ended.
+	// gracePeriod is how long a CDC may still carry out an unanswered command after its
+	// connection has ended.
 	gracePeriod = 30 * time.Second
 
 	// earlierRun is how long the connection of an earlier run, and a command on it,
@@ -192,8 +192,8 @@ func (r *Record) Done(now time.Time, err error) {
 	}
 }
 
-// invalidatePeers marks as unknown, in the peers of r, the entries that c may have changed. If c
-// was acknowledged it may also have made room, so the peers retry at once.
+// invalidatePeers marks as unknown, in the peers of r, the entries that c may have changed.
+// If c was acknowledged, it may also have made room, so the peers retry at once.
 func (r *Record) invalidatePeers(c sent, acked bool) {
 	for _, p := range r.peers() {
 		for _, e := range c.Entries {
@@ -239,7 +239,8 @@ func (r *Record) inFlight() []sent {
 	return commands
 }
 
-// awaitsOutdatedCommand reports whether the CDC may yet carry out a command that is no longer wanted.
+// awaitsOutdatedCommand reports whether the CDC may still carry out a command that is no
+// longer wanted.
 func (r *Record) awaitsOutdatedCommand() bool {
 	should, may := r.Links()
 	return slices.ContainsFunc(r.inFlight(), func(c sent) bool {

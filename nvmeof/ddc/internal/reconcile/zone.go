@@ -33,7 +33,7 @@ type zones struct {
 	planned bool  // the fields above are up to date
 
 	held        group // as it was last read or written
-	known       bool  // the CDC is known to have held still
+	known       bool  // the CDC is known to still have that group
 	written     bool  // the group was written on this connection, so the CDC closes it at a change
 	off         bool  // the CDC takes no zones from us
 	invalidated bool  // held became unknown after the command in flight was sent
