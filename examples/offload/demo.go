@@ -17,7 +17,7 @@ import (
 
 // demo prints the probe's report, and then writes through a target in memory.
 // The example of package offload shows the verbs that the target calls.
-func demo() {
+func demo(cfg target.Config) {
 	reports, err := offload.Probe()
 	if err != nil {
 		fmt.Println("could not tell:", err)

@@ -20,7 +20,7 @@ import (
 func TestMain(m *testing.M) { exampletest.Main(m, main) }
 
 func TestFlags(t *testing.T) {
-	exampletest.CheckFlags(t, "-allow-host NQN, -file PATH, -iface NAME, -listen IP:PORT, -nqn NQN, -pci ADDRESS, -secrets FILE, -software, -v")
+	exampletest.CheckFlags(t, "-allow-host NQN, -file PATH, -iface NAME, -listen IP:PORT, -nqn NQN, -pci ADDRESS, -secrets FILE, -software, -v, -volume NQN=PATH")
 }
 
 func TestDemo(t *testing.T) {
@@ -35,22 +35,22 @@ verified 1048576 bytes
 // Serving on an RDMA device is tested in internal/interop/target.
 func TestNamesAreHarmless(t *testing.T) {
 	var out exampletest.Terminal
-	cfg = target.Config{NQN: "nqn.2026-01.org.example:vol1", AnyHost: true, Logger: out.Logger()}
-	addr, file = netip.MustParseAddrPort("192.0.2.1:4420"), filepath.Join(t.TempDir(), "disk")
+	cfg := target.Config{NQN: "nqn.2026-01.org.example:vol1", AnyHost: true, Logger: out.Logger()}
+	addr, file := netip.MustParseAddrPort("192.0.2.1:4420"), filepath.Join(t.TempDir(), "disk")
 	require.NoError(t, os.WriteFile(file, make([]byte, 4096), 0o600))
 	fabric := offloadtest.NewFabric()
 	defer fabric.Close()
-	open := func() (*offload.Device, error) {
-		return fabric.Open(offload.Config{Provider: offload.Software, Logger: out.Logger()})
-	}
+	dev, err := fabric.Open(offload.Config{Provider: offload.Software, Logger: out.Logger()})
+	require.NoError(t, err)
+	defer dev.Close()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	done := make(chan error, 1)
-	go func() { done <- serve(ctx, open, &out) }()
+	go func() { done <- serveDrive(ctx, dev, settings{target: cfg, addr: addr, file: file}, &out) }()
 	out.Await(t, "serving nqn.")
 
 	const hostile, odd = "a\x1b[2J\r\n" + exampletest.Hostile, "a\u200b"
-	_, err := fabric.Connect(ctx, fabrics.Entry{NQN: cfg.NQN, Addr: addr}, fabrics.HostFor(hostile))
+	_, err = fabric.Connect(ctx, fabrics.Entry{NQN: cfg.NQN, Addr: addr}, fabrics.HostFor(hostile))
 	assert.Error(t, err)
 	_, err = fabric.Connect(ctx, fabrics.Entry{NQN: hostile, Addr: addr}, fabrics.HostFor(odd))
 	assert.Error(t, err)
@@ -65,6 +65,7 @@ func TestNamesAreHarmless(t *testing.T) {
 
 func TestExitCodes(t *testing.T) {
 	const serve = "-listen 127.0.0.1:4420 -nqn nqn.2026-01.org.example:vol1 "
+	const volume = "-listen 127.0.0.1:4420 -volume nqn.2026-01.org.example:a="
 	exampletest.CheckExits(t, "", []exampletest.Exit{
 		{Args: "-v", Code: 0, Text: "verified"},
 		{Args: "extra", Code: 2, Text: "no other argument"},
@@ -81,5 +82,12 @@ func TestExitCodes(t *testing.T) {
 		{Args: serve + "-file f -secrets=", Code: 2, Text: "-secrets"},
 		{Args: serve + "-file f -secrets main.go", Code: 1, Text: "line 1"},
 		{Args: serve + "-file f -software", Code: 1, Text: "offload: "},
+		{Args: volume + "f -software", Code: 1, Text: "offload: "},
+		{Args: volume, Code: 2, Text: "NQN=PATH"},
+		{Args: "-listen 127.0.0.1:4420 -volume vol1=f", Code: 2, Text: "vol1"},
+		{Args: "-volume nqn.2026-01.org.example:a=f", Code: 2, Text: "-listen and -volume"},
+		{Args: volume + "f -file g", Code: 2, Text: "-listen and -volume"},
+		{Args: volume + "f -volume nqn.2026-01.org.example:a=g", Code: 2, Text: "already"},
+		{Args: volume + "main.go -volume nqn.2026-01.org.example:b=./main.go", Code: 2, Text: "already"},
 	})
 }
