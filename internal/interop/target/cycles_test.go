@@ -17,10 +17,7 @@ import (
 
 func testCycles(t *testing.T) {
 	s := serveFile(t, 4<<20)
-	// The kernel runs modprobe for every connection, which takes longer than the rest.
-	const helper = "/proc/sys/kernel/modprobe"
-	defer write(t, helper, read(helper))
-	write(t, helper, "\n")
+	withoutModprobe(t)
 
 	// A bystander lives on its keep-alive commands throughout.
 	bystander := connect(t, fabrics.DiscoveryNQN, s.port, "keep_alive_tmo=15")

@@ -37,7 +37,7 @@ func machine(t *testing.T) lab.Guest {
 			lab.NVMeDrive(t, "FAST", 64<<20, "addr=10.0", "cmb_size_mb=4"),
 			image("slow", ",throttling.iops-write=1"),
 			[]string{"-device", "nvme,serial=SLOW,addr=11.0,drive=slow"},
-			image("meta", ""), image("large", ""),
+			image("meta", ""), image("large", ",discard=unmap"),
 			[]string{
 				"-device", "nvme,serial=META,addr=12.0,msix_qsize=2,max_ioqpairs=4",
 				"-device", "nvme-ns,nsid=1,drive=meta,ms=8",
@@ -49,7 +49,7 @@ func machine(t *testing.T) lab.Guest {
 
 // TestGuest has every check in one boot.
 func TestGuest(t *testing.T) {
-	lab.Require(t, "nvme", "fio", "mkfs.ext4", "e2fsck", "rdma")
+	lab.Require(t, "nvme", "fio", "mkfs.ext4", "e2fsck", "rdma", "blkdiscard", "losetup")
 	programs := examples{lab.Build(t, "examples/offload", "-tags=ibverbs"), lab.Build(t, "examples/host")}
 	if !lab.InGuest(t, machine(t)) {
 		return
@@ -65,11 +65,16 @@ func TestGuest(t *testing.T) {
 	t.Run("DriveQueues", testDriveQueues)
 	t.Run("DriveCMB", testDriveCMB)
 	t.Run("DriveLateWrite", testDriveLateWrite)
+	t.Run("DriveDiscard", testDriveDiscard)
 	t.Run("DriveTakenBack", testDriveTakenBack)
 	t.Run("Admin", testAdmin)
 	t.Run("File", testFile)
 	t.Run("FileSystem", testFileSystem)
 	t.Run("Cycles", testCycles)
+	t.Run("BlockDeviceDiscard", testBlockDeviceDiscard)
+	t.Run("SubsystemsComeAndGo", testSubsystemsComeAndGo)
+	t.Run("PathsSwap", testPathsSwap)
+	t.Run("ExampleVolumes", programs.testVolumes)
 	t.Run("ExampleRefusals", programs.testRefusals)
 	t.Run("ExampleDrive", programs.testDrive)
 	t.Run("ExampleAuthentication", programs.testAuthentication)
