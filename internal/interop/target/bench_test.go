@@ -3,77 +3,144 @@
 package target
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 
 	"github.com/nvmfkit/nvmfkit/internal/interop/lab"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// BenchmarkRandomReads compares the software provider with the kernel's
-// nvmet-rdma: 4 KiB random reads at depth 32 over soft RoCE, from one file in
-// memory, by one host. The two take turns, and the ratio is the median of the
-// rounds' ratios. Allocations are those of the whole process.
+// BenchmarkAgainstKernel compares the software provider with the kernel's
+// nvmet-rdma, over soft RoCE. Both serve the same file on tmpfs through the page
+// cache, to one Linux host that has the same queues to each, and both take 4 KiB
+// of data in a capsule. The two take turns, and a ratio is the median of the
+// rounds' ratios. The counts for each I/O are those of the whole process.
 //
-//	go test -tags interop,ibverbs -run '^$' -bench RandomReads ./internal/interop/target
-func BenchmarkRandomReads(b *testing.B) {
-	const (
-		size    = 64 << 20
-		rounds  = 7
-		seconds = 4
-	)
-	lab.Require(b, "fio", "rdma")
+//	go test -tags interop,ibverbs -run NONE -bench AgainstKernel -benchtime 1x ./internal/interop/target
+func BenchmarkAgainstKernel(b *testing.B) {
+	const size = 64 << 20
+	lab.Require(b, "fio", "nvme", "rdma")
 	if !lab.InGuest(b, lab.Guest{Kernel: lab.Linux61}) {
 		return
 	}
 	startFabric(b)
 	s := serveFile(b, size)
 	require.NoError(b, os.WriteFile(s.file, random(1, size), 0o644))
-	disks := []string{
-		connect(b, subsystemNQN, s.port).disk(frontID),
-		serveInKernel(b, s.file).disk(1),
-	}
+	ours, kernel := connect(b, subsystemNQN, s.port), serveInKernel(b, s.file)
+	require.Equal(b, kernel.settings(), ours.settings())
+	c := comparison{s, [2]string{ours.disk(frontID), kernel.disk(1)}}
 
-	args := []string{"--rw=randread", "--bs=4k", "--norandommap", "--time_based", "--ramp_time=1", fmt.Sprint("--runtime=", seconds)}
-	for round := range rounds {
-		for turn := range disks {
-			who := (round + turn) % 2 // each goes first in turn
-			args = append(args, fmt.Sprintf("--name=%d-%d", who, round), "--filename="+disks[who], "--stonewall")
+	for _, w := range []workload{
+		{"randread", "4k", 1}, {"randread", "4k", 32}, {"randwrite", "4k", 1}, {"randwrite", "4k", 32},
+		{"read", "128k", 8}, {"write", "128k", 8},
+	} {
+		b.Run(fmt.Sprintf("%s-%s-depth%d", w.pattern, w.size, w.depth), func(b *testing.B) { c.run(b, w) })
+	}
+	b.Run("idle", func(b *testing.B) {
+		const period = 5 * time.Second
+		for b.Loop() {
+			before := c.usage(b)
+			time.Sleep(period)
+			after := c.usage(b)
+			b.ReportMetric(100*(after.cpu-before.cpu).Seconds()/period.Seconds(), "%CPU")
+			b.ReportMetric(float64(after.wakeups-before.wakeups)/period.Seconds(), "wakeups/s")
 		}
-	}
-	var before, after runtime.MemStats
-	var report []fioJob
-	for b.Loop() {
-		runtime.ReadMemStats(&before)
-		reads := s.Stats().Offload.Reads
-		report = fio(b, args...)
-		runtime.ReadMemStats(&after)
-		b.ReportMetric(float64(after.Mallocs-before.Mallocs)/float64(s.Stats().Offload.Reads-reads), "allocs/read")
-	}
+		b.ReportMetric(0, "ns/op")
+	})
+}
 
-	iops := make(map[string]float64)
-	for _, job := range report {
-		iops[job.Name] = job.Read.IOPS
+// A workload is a job in fio's terms.
+type workload struct {
+	pattern, size string
+	depth         int
+}
+
+// A comparison has two disks for one file: the target's, and the kernel's.
+type comparison struct {
+	target fileTarget
+	disks  [2]string
+}
+
+func (c comparison) run(b *testing.B, w workload) {
+	const rounds = 13
+	args := []string{
+		"--rw=" + w.pattern, "--bs=" + w.size, fmt.Sprint("--iodepth=", w.depth),
+		"--norandommap", "--gtod_reduce=1", "--disk_util=0", "--time_based", "--runtime=500ms",
 	}
-	var ours, kernel, ratios []float64
-	for round := range rounds {
-		o, k := iops[fmt.Sprint("0-", round)], iops[fmt.Sprint("1-", round)]
-		require.Positive(b, min(o, k))
-		ours, kernel, ratios = append(ours, o), append(kernel, k), append(ratios, o/k)
+	side := func(job int) int { return (job + job/2) % 2 } // each goes first in turn
+	for job := range 2 * rounds {
+		args = append(args, fmt.Sprint("--name=", job), "--filename="+c.disks[side(job)], "--stonewall")
 	}
-	median := func(v []float64) float64 { return slices.Sorted(slices.Values(v))[len(v)/2] }
+	for b.Loop() {
+		before := c.usage(b)
+		report := fio(b, args...)
+		after := c.usage(b)
+		require.Len(b, report, 2*rounds)
+
+		var iops [2][]float64
+		for job, r := range report {
+			require.Positive(b, r.Read.IOPS+r.Write.IOPS)
+			iops[side(job)] = append(iops[side(job)], r.Read.IOPS+r.Write.IOPS)
+		}
+		var ratios []float64
+		for round := range rounds {
+			ratios = append(ratios, iops[0][round]/iops[1][round])
+		}
+		quartile := func(v []float64, q int) float64 { return slices.Sorted(slices.Values(v))[(rounds-1)*q/4] }
+		b.ReportMetric(quartile(iops[0], 2), "IOPS")
+		b.ReportMetric(quartile(iops[1], 2), "kernel-IOPS")
+		b.ReportMetric(quartile(ratios, 2), "ratio")
+		b.ReportMetric(quartile(ratios, 1), "ratio-q1")
+		b.ReportMetric(quartile(ratios, 3), "ratio-q3")
+
+		ios := float64(after.ios - before.ios)
+		b.ReportMetric(float64(after.allocs-before.allocs)/ios, "allocs/IO")
+		b.ReportMetric(float64(after.cgoCalls-before.cgoCalls)/ios, "cgo/IO")
+		b.ReportMetric(float64(after.wakeups-before.wakeups)/ios, "wakeups/IO")
+	}
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(median(ours), "IOPS")
-	b.ReportMetric(median(kernel), "kernel-IOPS")
-	b.ReportMetric(median(ratios), "ratio")
-	b.ReportMetric(slices.Min(ratios), "ratio-min")
-	b.ReportMetric(slices.Max(ratios), "ratio-max")
+}
+
+// A usage is what the target's process has done so far.
+type usage struct {
+	ios, allocs       uint64
+	cgoCalls, wakeups int64
+	cpu               time.Duration
+}
+
+func (c comparison) usage(b *testing.B) usage {
+	var mem runtime.MemStats
+	runtime.ReadMemStats(&mem)
+	var self unix.Rusage
+	require.NoError(b, unix.Getrusage(unix.RUSAGE_SELF, &self))
+	stats := c.target.Stats().Offload
+	return usage{
+		ios: stats.Reads + stats.Writes, allocs: mem.Mallocs,
+		cgoCalls: runtime.NumCgoCall(), wakeups: self.Nvcsw,
+		cpu: time.Duration(self.Utime.Nano() + self.Stime.Nano()),
+	}
+}
+
+// settings holds what must be equal for a comparison to be fair.
+type settings struct {
+	Queues, Depth string
+	IOCCSZ        int
+}
+
+func (c controller) settings() settings {
+	s := settings{Queues: read(c.dir, "queue_count"), Depth: read(c.dir, "sqsize")}
+	require.NoError(c.t, json.Unmarshal([]byte(lab.Self(c.t).Run("nvme", "id-ctrl", "-o", "json", c.device())), &s))
+	require.NotZero(c.t, s.IOCCSZ)
+	return s
 }
 
 // serveInKernel has nvmet-rdma serve a file as namespace 1, and connects to it.

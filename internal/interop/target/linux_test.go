@@ -114,6 +114,7 @@ type fioJob struct {
 		Bytes int64 `json:"io_bytes"`
 		IOPS  float64
 	}
+	Write struct{ IOPS float64 }
 }
 
 // fio runs jobs at depth 32, past the page cache.
