@@ -111,6 +111,10 @@ func (b *Backend) relinquish() error {
 // succeeded does it fail the commands that the drive had, and reuse their
 // memory. If Stop fails, both stay held and RemoveBackend may be called again.
 //
+// The commands get Command Aborted due to SQ Deletion, or Internal Error if the
+// back end had failed, and the host may retry them. The native provider calls
+// Stop before the remove verb, and leaves the rest to the adapter.
+//
 // The error is [syscall.EBUSY] while b has namespaces mapped, and
 // [syscall.ENOENT] if it is not, or no longer, a back end of s.
 func (s *SRQ) RemoveBackend(b *Backend) error {

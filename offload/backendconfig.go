@@ -20,7 +20,8 @@ type BackendConfig struct {
 	// 32-bit stores and never read, so they may be device registers.
 	SQDoorbell, CQDoorbell Span
 	// SQTail and CQHead are the doorbells' current values. The queue must be
-	// idle. The phase is read from the CQ, which is zeroed if the queue is new.
+	// idle, but may be in any lap: the phase is the opposite of the tag at CQHead.
+	// The CQ is zeroed if the queue is new.
 	SQTail, CQHead int
 	// Timeout is how long the drive may take over one command, from 1 ms to
 	// 65.535 s. The default is 30 s.

@@ -32,7 +32,9 @@ func (o Ops) String() string {
 // opSets lists the sets that have a capability bit, in the order of those bits.
 var opSets = []Ops{OpWrite, OpRead, OpWrite | OpRead, OpWrite | OpRead | OpFlush}
 
-// Caps are the limits of a provider on a device. Sizes are in bytes.
+// Caps are the limits of a provider on a device. Sizes are in bytes. The proposal
+// gives no unit for MinStagingSize or MaxIOSize, and the native provider reads
+// both as bytes.
 type Caps struct {
 	Ops               []Ops // the sets that an SRQ may offload
 	MaxBackends       int   // on the device

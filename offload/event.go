@@ -16,15 +16,19 @@ type EventKind int
 
 // The kinds of event.
 const (
-	// QPFatal reports a transport or protocol error. Close the queue pair.
+	// QPFatal reports a transport or protocol error (IBV_EVENT_QP_FATAL). That
+	// includes a capsule under 64 bytes or over SRQConfig.CapsuleSize, and an RDMA
+	// WRITE with immediate data. Close the queue pair.
 	QPFatal EventKind = iota + 1
-	// Disconnected reports that the host has left. Close the queue pair.
+	// Disconnected reports that the host has left (RDMA_CM_EVENT_DISCONNECTED).
+	// Close the queue pair.
 	Disconnected
-	// PCIError reports that a drive is gone or writes nonsense. Unmap its
-	// namespaces and remove the back end; until then its commands are held.
+	// PCIError reports that a drive is gone, or has completed a command that it
+	// did not have (IBV_EVENT_NVME_PCI_ERR). Unmap its namespaces and remove the
+	// back end; until then its commands are held.
 	PCIError
-	// Timeout reports that a command outlasted BackendConfig.Timeout. Act as
-	// for PCIError.
+	// Timeout reports that a command outlasted BackendConfig.Timeout
+	// (IBV_EVENT_NVME_TIMEOUT). Act as for PCIError.
 	Timeout
 )
 

@@ -73,7 +73,8 @@ func (b *Backend) Map(ns Namespace) error {
 // [syscall.ENOENT] if it is not mapped to b.
 //
 // With the software provider, commands at the drive run to their end, and no
-// other reaches it once Unmap has returned. Before the medium's last flush, or
+// other reaches it once Unmap has returned: those that were waiting get Invalid
+// Namespace, which the host may retry. Before the medium's last flush, or
 // serving it through another back end, call [Backend.Drain] or remove b.
 func (b *Backend) Unmap(id uint32) error {
 	b.srq.mu.Lock()

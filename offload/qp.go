@@ -170,7 +170,8 @@ func (qp *QP) stopped() error {
 	}
 }
 
-// Close disconnects the host and destroys the queue pair. It does not wait for
+// Close disconnects the host and destroys the queue pair. It waits at most 2 s
+// for the device to give back its receive buffers. It does not wait for
 // commands that are at a drive. They keep their staging memory until they end,
 // and the software provider holds back later I/O to the blocks that they write.
 func (qp *QP) Close() error { return qp.close() }

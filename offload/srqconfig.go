@@ -39,6 +39,10 @@ type SRQConfig struct {
 	// of PageSize, holds at least MaxIOSize, and belongs to the SRQ until that
 	// is closed. If nil, the SRQ allocates 32 times MaxIOSize, up to 128 MiB.
 	// Memory from [MapFile] serves one drive only: see [BackendConfig.CMB].
+	//
+	// A transfer needs contiguous staging, and back ends do not queue for it. With
+	// little more than MaxIOSize, a busy back end can keep another's large command
+	// waiting.
 	Staging *Region
 }
 
