@@ -1,12 +1,15 @@
 package offload_test
 
 import (
+	"errors"
 	"math/rand/v2"
 	"net"
+	"slices"
 	"sync"
 	"syscall"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/offload"
@@ -29,22 +32,33 @@ func TestCloseInAnyOrder(t *testing.T) {
 			admin.start(command(0x02, make([]byte, 128<<10)))
 			c := admin.receive()
 
+			// except lets a step fail in the ways that depend on the order.
+			except := func(err error, allowed ...error) error {
+				if slices.ContainsFunc(allowed, func(a error) bool { return errors.Is(err, a) }) {
+					return nil
+				}
+				return err
+			}
 			steps := []func() error{
-				memory.Close, staging.Close, s.srq.Close, s.qp.Close, admin.qp.Close,
+				memory.Close, staging.Close, s.qp.Close, admin.qp.Close,
 				s.host.Close, s.drive.Close, r.listener.Close, r.dev.Close,
-				func() error { return s.backend.Unmap(frontID) },
-				func() error { return s.srq.RemoveBackend(s.backend) },
-				func() error { return c.WriteData(make([]byte, 128<<10)) },
-				func() error { _, err := req.Accept(offload.QPConfig{SRQ: s.srq}); return err },
+				func() error { return except(s.srq.Close(), syscall.EBUSY) },
+				func() error { return except(s.backend.Unmap(frontID), syscall.ENOENT) },
+				func() error { return except(s.srq.RemoveBackend(s.backend), syscall.EBUSY, syscall.ENOENT) },
+				func() error { return except(c.WriteData(make([]byte, 128<<10)), net.ErrClosed) },
+				func() error {
+					_, err := req.Accept(offload.QPConfig{SRQ: s.srq})
+					return except(err, net.ErrClosed)
+				},
 			}
 			steps = append(steps, steps...)
 			rand.New(rand.NewPCG(seed, 0)).Shuffle(len(steps), func(i, j int) { steps[i], steps[j] = steps[j], steps[i] })
 			var wg sync.WaitGroup
 			for _, step := range steps {
 				if seed%2 == 0 {
-					_ = step()
+					assert.NoError(r, step())
 				} else {
-					wg.Go(func() { _ = step() })
+					wg.Go(func() { assert.NoError(r, step()) })
 				}
 			}
 			wg.Wait()
