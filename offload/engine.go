@@ -3,7 +3,9 @@ package offload
 import (
 	"fmt"
 	"net"
+	"runtime"
 	"syscall"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/offload/internal/verbs"
@@ -33,10 +35,17 @@ const (
 	idReceive
 )
 
+// yieldPeriod is how often a busy SRQ passes through Go's scheduler. A goroutine
+// that only ever blocks in C seems to the runtime to run without end. After 10 ms
+// the runtime takes its processor away, and then wakes its monitor thread every
+// 20 µs for the next 50 times. Yielding first costs one wake-up.
+const yieldPeriod = 5 * time.Millisecond
+
 // serve handles the completion queue until it is shut down.
 func (s *SRQ) serve() {
 	defer close(s.served)
 	var err error
+	yielded := time.Now()
 	for armed := false; err == nil; {
 		s.mu.Lock()
 		n := s.poll()
@@ -44,6 +53,10 @@ func (s *SRQ) serve() {
 		s.unlock()
 		switch {
 		case n > 0 || err != nil:
+			if time.Since(yielded) > yieldPeriod {
+				runtime.Gosched()
+				yielded = time.Now()
+			}
 		case !armed: // and then poll once more, for what came in between
 			armed, err = true, s.hw.Arm()
 		default:
@@ -106,7 +119,12 @@ func (s *SRQ) complete(qp *QP, wc verbs.Completion) {
 			s.receive(qp, s.capsule(int(wc.ID - idReceive))[:wc.Len])
 		}
 	case wc.ID == idTask:
-		s.finishStep(qp.posted.pop())
+		// A queue pair completes its work in order, so the steps before are done too.
+		for signaled := false; !signaled; {
+			t := qp.posted.pop()
+			signaled = t.signaled
+			s.finishStep(t)
+		}
 	}
 }
 
@@ -210,9 +228,8 @@ func (s *SRQ) unlock() {
 
 // post posts as much of qp's work as its send queue has room for, in one call.
 func (s *SRQ) post(qp *QP) error {
-	const mostPerStep = 2
 	s.wrs = s.wrs[:0]
-	for !qp.ready.empty() && qp.credits >= mostPerStep {
+	for qp.canPost() {
 		t, before := qp.ready.pop(), len(s.wrs)
 		switch t.step {
 		case stepFetch:
@@ -225,16 +242,26 @@ func (s *SRQ) post(qp *QP) error {
 			}
 			s.wrs = append(s.wrs, responseWR(t))
 		}
-		last := &s.wrs[len(s.wrs)-1]
-		last.ID, last.Signaled = idTask, true
 		t.posts = len(s.wrs) - before
 		qp.credits -= t.posts
 		qp.posted.push(t)
+		// Nothing waits for an offloaded response, so one completion serves a batch.
+		t.signaled = t.step != stepRespond || t.finished != nil || !qp.canPost()
+		if t.signaled {
+			last := &s.wrs[len(s.wrs)-1]
+			last.ID, last.Signaled = idTask, true
+		}
 	}
 	if len(s.wrs) == 0 {
 		return nil
 	}
 	return qp.hw.PostSend(s.wrs)
+}
+
+// canPost reports whether qp has a step to post, and room for it.
+func (qp *QP) canPost() bool {
+	const mostPerStep = 2
+	return !qp.ready.empty() && qp.credits >= mostPerStep
 }
 
 func (s *SRQ) stagingWR(t *task, op verbs.Op) verbs.SendWR {

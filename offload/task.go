@@ -25,7 +25,9 @@ type task struct {
 	step   step
 	status nvme.Status
 	result uint64
-	posts  int // work requests posted for step
+
+	posts    int  // work requests posted for step
+	signaled bool // the last of them asks for a completion
 
 	// For offloaded commands.
 	ns     *mapping
