@@ -47,7 +47,7 @@ type runner struct {
 	drive   *Drive
 	bus     *bus
 	extents []extent
-	prompt  map[uint32]io.ReaderAt // by NSID; nil for a worker
+	prompt  map[uint32]promptAccess // by NSID; nil for a worker
 }
 
 // command runs sqe. A read goes to from, unless that is nil.

@@ -4,9 +4,10 @@
 // It is driven like a PCIe drive: through submission and completion rings,
 // doorbells, phase tags and PRP lists, at bus addresses of its own. It runs
 // Read, Write (with Force Unit Access) and Flush, and where the medium allows it
-// Dataset Management and Write Zeroes. It refuses other opcodes, and
-// has no admin queue. Small reads from a [Memory], or from the cached part of an
-// [os.File], complete while the doorbell is rung; all else runs on goroutines.
+// Dataset Management and Write Zeroes. It refuses other opcodes, and has no admin
+// queue. Small reads from the cached part of an [os.File], and small reads and
+// writes of a [Memory] or a file on tmpfs, complete while the doorbell is rung.
+// All else runs on goroutines.
 //
 // [Open] makes a drive of one file or block device, and [New] of any media.
 // Tests can make it stall or vanish. For I/O that fails or completes late, give
@@ -66,6 +67,7 @@ type Drive struct {
 	workers    int
 	closeFile  func() error // nil unless the drive comes from Open
 
+	changing               sync.RWMutex // shared by workers, and held alone for a prompt write
 	stalled                atomic.Bool
 	reads, writes, flushes atomic.Uint64
 

@@ -39,10 +39,10 @@ type driver struct {
 	sent, read int
 }
 
-func newDriver(t *testing.T, m softdrive.Medium) *driver {
+func newDriver(t *testing.T, m softdrive.Medium, others ...softdrive.Namespace) *driver {
 	d := &driver{T: t}
 	var err error
-	d.drive, err = softdrive.New(softdrive.Config{Namespaces: []softdrive.Namespace{{ID: 1, Medium: m, Size: size + 100}}})
+	d.drive, err = softdrive.New(softdrive.Config{Namespaces: append(others, softdrive.Namespace{ID: 1, Medium: m, Size: size + 100})})
 	require.NoError(t, err)
 	d.queue, err = d.drive.CreateQueue(depth)
 	require.NoError(t, err)

@@ -7,29 +7,50 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 )
 
-// maxPromptRead is the largest read that runs on the goroutine that rang the
+// maxPromptSize is the largest transfer that runs on the goroutine that rang the
 // doorbell. Above it, copying costs more than waking a worker.
-const maxPromptRead = 32 << 10
+const maxPromptSize = 32 << 10
 
-// promptReader returns a reader of m that comes up short rather than wait for
-// a device, or nil if there is none. It is not safe for concurrent use.
-func promptReader(m Medium) io.ReaderAt {
-	switch m := m.(type) {
-	case *Memory:
-		return m
-	case *os.File:
-		return cachedReader(m)
-	}
-	return nil
+// A promptAccess says what a medium can do without waiting for a device. It is
+// not safe for concurrent use.
+type promptAccess struct {
+	reader io.ReaderAt // comes up short rather than wait; nil if there is none
+	writes bool        // the medium is memory
 }
 
-// promptly runs sqe if it is a small read whose data is at hand, and reports
-// whether it did so with success.
+func promptAccessTo(m Medium) promptAccess {
+	switch m := m.(type) {
+	case *Memory:
+		return promptAccess{reader: m, writes: true}
+	case *os.File:
+		return promptAccessToFile(m)
+	}
+	return promptAccess{}
+}
+
+// promptly runs sqe if it is a small transfer that needs no wait, and reports
+// whether it did so with success. If not, a worker runs it from the start.
 func (r *runner) promptly(sqe *nvme.SQE) bool {
-	reader := r.prompt[sqe.NSID()]
-	if _, blocks := sqe.Blocks(); reader == nil || sqe.Opcode() != nvme.OpRead ||
-		blocks > maxPromptRead/r.drive.namespaces[sqe.NSID()].BlockSize {
+	access := r.prompt[sqe.NSID()]
+	if _, blocks := sqe.Blocks(); access.reader == nil || blocks > maxPromptSize/r.drive.namespaces[sqe.NSID()].BlockSize {
 		return false
 	}
-	return r.command(sqe, reader) == nvme.StatusSuccess
+	switch op := sqe.Opcode(); {
+	case op == nvme.OpRead:
+	case op == nvme.OpWrite && access.writes && !sqe.FUA() && r.drive.changing.TryLock():
+		defer r.drive.changing.Unlock()
+	default:
+		return false
+	}
+	return r.command(sqe, access.reader) == nvme.StatusSuccess
+}
+
+// patiently runs sqe on a worker. A command that changes a file holds the file's
+// lock, perhaps for long, so meanwhile no write is run promptly.
+func (r *runner) patiently(sqe *nvme.SQE) nvme.Status {
+	if sqe.Opcode() != nvme.OpRead {
+		r.drive.changing.RLock()
+		defer r.drive.changing.RUnlock()
+	}
+	return r.command(sqe, nil)
 }

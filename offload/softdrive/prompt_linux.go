@@ -2,34 +2,33 @@ package softdrive
 
 import (
 	"errors"
-	"io"
 	"os"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-// cachedReader returns a reader of the part of f that is in the page cache, or
-// nil if f bypasses that.
-func cachedReader(f *os.File) io.ReaderAt {
+// promptAccessToFile reads the part of f that is in the page cache, unless f
+// bypasses that. It writes only to tmpfs: elsewhere, a write may wait for the
+// journal or for writeback.
+func promptAccessToFile(f *os.File) (access promptAccess) {
 	conn, err := f.SyscallConn()
 	if err != nil {
-		return nil
+		return access
 	}
-	var reader io.ReaderAt
 	_ = conn.Control(func(fd uintptr) { // on failure there is no reader
 		if flags, err := unix.FcntlInt(fd, unix.F_GETFL, 0); err != nil || flags&unix.O_DIRECT != 0 {
 			return
 		}
 		if inMemory(int(fd)) {
-			reader = f
+			access = promptAccess{reader: f, writes: true}
 			return
 		}
 		r := &noWaitReader{conn: conn}
 		r.read = func(fd uintptr) { r.n, r.err = unix.Preadv2(int(fd), r.iov[:], r.off, unix.RWF_NOWAIT) }
-		reader = r
+		access.reader = r
 	})
-	return reader
+	return access
 }
 
 // inMemory reports whether fd is a regular file on tmpfs, which has no device

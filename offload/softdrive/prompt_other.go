@@ -2,9 +2,6 @@
 
 package softdrive
 
-import (
-	"io"
-	"os"
-)
+import "os"
 
-func cachedReader(*os.File) io.ReaderAt { return nil }
+func promptAccessToFile(*os.File) promptAccess { return promptAccess{} }

@@ -1,7 +1,6 @@
 package softdrive
 
 import (
-	"io"
 	"sync"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -56,9 +55,9 @@ func newQueue(d *Drive, id uint16, depth int) (*queue, offload.BackendConfig, er
 		phase:     true,
 	}
 	q.wake.L = &q.mu
-	q.caller = runner{drive: d, bus: &q.bus, prompt: make(map[uint32]io.ReaderAt)}
+	q.caller = runner{drive: d, bus: &q.bus, prompt: make(map[uint32]promptAccess)}
 	for id, ns := range d.namespaces {
-		q.caller.prompt[id] = promptReader(ns.Medium)
+		q.caller.prompt[id] = promptAccessTo(ns.Medium)
 	}
 	cfg.MapDMA, cfg.Notify, cfg.Interrupt = q.bus.add, q.notify, q.interrupt
 	cfg.Stop = sync.OnceValue(func() error {
@@ -133,7 +132,7 @@ func (q *queue) work() {
 		}
 
 		q.mu.Unlock()
-		status := run.command(&sqe, nil)
+		status := run.patiently(&sqe)
 		q.mu.Lock()
 
 		q.active--
