@@ -164,8 +164,15 @@ func (in *instance) update() {
 	}
 	if in.reported {
 		in.exempt()
-	} else if in.unresolved == nil {
+		return
+	}
+	if in.unresolved == nil {
 		in.unresolved = e.cache.unresolved.PushBack(in)
+	}
+	if slices.ContainsFunc(in.ptrs, func(ptr *entry) bool { return ptr.topic.awaitsAnswers() }) {
+		for _, t := range in.topics {
+			t.followUp()
+		}
 	}
 }
 

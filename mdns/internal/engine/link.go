@@ -33,12 +33,13 @@ type link struct {
 	heldFrom map[netip.Addr]*inquiry
 	replies  schedule[*reply]
 
-	topics    map[string][]*topic // by key
-	entries   map[entryKey]*entry
-	questions schedule[*topic]
-	askAt     Time            // when the latest batch of first questions goes out
-	askedQU   map[string]Time // the keys for which unicast responses are welcome,
-	pruneQU   Time            // and when to next drop those that no longer are
+	topics     map[string][]*topic // by key
+	entries    map[entryKey]*entry
+	questions  schedule[*topic]
+	askAt      Time            // when the latest batch of first questions goes out
+	followUpAt Time            // and the latest batch of follow-up questions
+	askedQU    map[string]Time // the keys for which unicast responses are welcome,
+	pruneQU    Time            // and when to next drop those that no longer are
 }
 
 // A lane is one family on one link.
@@ -92,7 +93,7 @@ func (e *Engine) Vacate(now Time, index int) {
 func (e *Engine) addLink(state Link) {
 	e.cfg.Logger.Info("link is up", "link", state.Name, "addrs", state.Addrs)
 	l := &link{
-		e: e, busy: longAgo, askAt: longAgo,
+		e: e, busy: longAgo, askAt: longAgo, followUpAt: longAgo,
 		claims:   make(map[string]*claim),
 		lists:    make(map[string]*list),
 		heldFrom: make(map[netip.Addr]*inquiry),

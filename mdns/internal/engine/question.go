@@ -17,8 +17,12 @@ const (
 	maxInterval   = time.Hour
 )
 
-// unicastWindow is how long after a QU question a unicast response is taken (§6).
-const unicastWindow = 2 * time.Second
+// answerWindow is how long after a query a response is taken to answer it (§6).
+const answerWindow = 2 * time.Second
+
+// followUpDelay is the least that a query for a missing record waits. A responder
+// may split a service between two packets, and the second needs time to arrive.
+const followUpDelay = 10 * time.Millisecond
 
 // A question is the querier's state for a topic.
 type question struct {
@@ -27,6 +31,7 @@ type question struct {
 	seriesAt Time          // the next of the series, or Never
 	interval time.Duration // from the last of the series to seriesAt; 0 before the first
 	askedAt  Time
+	sent     bool // that query was our own, and not another's that stood in for it (§7.3)
 	once     bool // a single query is wanted, to refresh a record
 	unicast  bool // the next query asks for a unicast response (§5.4)
 	complete bool // every responder has had time to answer
@@ -35,11 +40,15 @@ type question struct {
 
 // askTime returns when to send a first query: after a random delay (§5.2), which
 // the questions that start together share.
-func (l *link) askTime() Time {
-	if l.askAt < l.e.now+minDelay {
-		l.askAt = l.e.after(minDelay, maxDelay)
+func (l *link) askTime() Time { return l.e.share(&l.askAt, minDelay, maxDelay) }
+
+// share returns *at if that is at least lo from now. Otherwise it first moves *at to
+// a random time from lo to hi after now.
+func (e *Engine) share(at *Time, lo, hi time.Duration) Time {
+	if *at < e.now+lo {
+		*at = e.after(lo, hi)
 	}
-	return l.askAt
+	return *at
 }
 
 // review starts or ends the series, after a change to watchers or entries.
@@ -59,6 +68,22 @@ func (t *topic) startSeries() {
 	t.seriesAt, t.interval = max(t.link.askTime(), t.askedAt+firstInterval), 0
 	t.covered = [medium.Families]bool{}
 	t.link.questions.setBy(t, t.seriesAt)
+}
+
+// awaitsAnswers reports whether we have just sent a query for t.
+func (t *topic) awaitsAnswers() bool { return t.sent && t.link.e.now <= t.askedAt+answerWindow }
+
+// followUp brings the first query for t forward, because an answer to our own query
+// lacked it. The random delay of §5.2 keeps queriers from acting in step, and that
+// query has had it already. Questions that come up together share a packet.
+func (t *topic) followUp() {
+	l := t.link
+	if t.seriesAt == Never || t.interval > 0 {
+		return
+	}
+	at := l.e.share(&l.followUpAt, followUpDelay, minDelay)
+	t.seriesAt = min(t.seriesAt, max(at, t.askedAt+firstInterval))
+	l.questions.setBy(t, t.seriesAt)
 }
 
 // askOnce sends one query as soon as it may.
@@ -120,6 +145,7 @@ func (t *topic) askedByAnother(f medium.Family) {
 	}
 	// The extra time keeps all who received the query from sending the next at once.
 	t.asked(!t.once, t.link.askTime()-t.link.e.now)
+	t.sent = false
 }
 
 // sendQuestions sends about a packet of the questions that are due, in each lane.
@@ -139,6 +165,7 @@ func (l *link) sendQuestions() {
 	}
 	for _, t := range due {
 		t.asked(t.seriesAt <= e.now, 0)
+		t.sent = true
 	}
 	e.topics = due
 }
@@ -186,9 +213,9 @@ func (l *link) expectUnicast(key string) {
 	now := l.e.now
 	if now >= l.pruneQU {
 		maps.DeleteFunc(l.askedQU, func(_ string, until Time) bool { return until < now })
-		l.pruneQU = now + unicastWindow
+		l.pruneQU = now + answerWindow
 	}
-	l.askedQU[key] = now + unicastWindow
+	l.askedQU[key] = now + answerWindow
 }
 
 // solicited reports whether a unicast response answers a recent QU question (§6).
