@@ -21,6 +21,7 @@ import (
 const (
 	hopLimit   = 255     // RFC 6762 §11
 	bufferSize = 4 << 20 // asked for; the system may grant less
+	maxControl = 128     // room for the control message of a packet
 )
 
 var networks = [medium.Families]string{"udp4", "udp6"}
@@ -156,32 +157,34 @@ func (s *socket) send(p medium.Packet) error {
 
 // read passes on packets until the socket is closed.
 func (s *socket) read(receive func(medium.Packet), log *slog.Logger) {
-	buf, control := make([]byte, medium.MaxPacket), make([]byte, 128)
 	var p medium.Packet
 	var parsed []byte // the control message that p.Link and p.Dst are from
-	for {
-		n, size, _, src, err := s.conn.ReadMsgUDPAddrPort(buf, control)
-		if errors.Is(err, net.ErrClosed) {
+	r := newReader(s.conn, func(data, control []byte, src netip.AddrPort) {
+		if len(data) == medium.MaxPacket { // over the limit of RFC 6762 §17, and perhaps cut short
 			return
-		} else if errors.Is(err, errTooLarge) {
-			continue
-		} else if err != nil {
+		}
+		if !bytes.Equal(control, parsed) {
+			link, dst := parseControl(s.family, control)
+			p.Link, p.Dst = link, netip.AddrPortFrom(dst.Unmap(), medium.Port)
+			parsed = append(parsed[:0], control...)
+		}
+		p.Src, p.Data = netip.AddrPortFrom(src.Addr().WithZone("").Unmap(), src.Port()), data
+		receive(p)
+	})
+	for {
+		switch err := r.read(); {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil && !errors.Is(err, errTooLarge):
 			log.Debug("cannot receive", "family", s.family, "err", err)
 			time.Sleep(time.Millisecond) // in case it keeps failing
-			continue
 		}
-		if n == len(buf) { // over the limit of RFC 6762 §17, and perhaps cut short
-			continue
-		}
-		if !bytes.Equal(control[:size], parsed) {
-			link, dst := parseControl(s.family, control[:size])
-			p.Link, p.Dst = link, netip.AddrPortFrom(dst.Unmap(), medium.Port)
-			parsed = append(parsed[:0], control[:size]...)
-		}
-		p.Src, p.Data = netip.AddrPortFrom(src.Addr().WithZone("").Unmap(), src.Port()), buf[:n]
-		receive(p)
 	}
 }
+
+// A packetFunc takes a packet and its control message, neither of which it keeps.
+// It must not close the socket.
+type packetFunc func(data, control []byte, src netip.AddrPort)
 
 func (s *socket) close() (err error) {
 	for _, h := range s.holders {

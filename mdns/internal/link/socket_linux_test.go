@@ -1,6 +1,8 @@
 package link
 
 import (
+	"bytes"
+	"encoding/binary"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -41,8 +43,65 @@ func TestOversizedPacketIsDroppedWhole(t *testing.T) {
 	s.read(func(p medium.Packet) {
 		assert.Equal(t, largest, len(p.Data))
 		assert.Equal(t, []any{lo.Index, src.Addr(), dst.Addr()}, []any{p.Link, p.Src.Addr(), p.Dst.Addr()})
-		s.conn.Close()
+		go s.conn.Close()
 	}, slog.New(slog.DiscardHandler))
+}
+
+// A burst of any size arrives whole and in order, also when it just fills a batch
+// and when the reader has gone back to wait before it.
+func TestBurstsArriveInOrder(t *testing.T) {
+	s := onLoopback(t)
+	lo, err := net.InterfaceByName("lo")
+	require.NoError(t, err)
+	self := s.conn.LocalAddr().(*net.UDPAddr).AddrPort()
+	received, done := make(chan medium.Packet), make(chan struct{})
+	go func() {
+		defer close(done)
+		s.read(func(p medium.Packet) {
+			p.Data = bytes.Clone(p.Data)
+			select {
+			case received <- p:
+			case <-t.Context().Done():
+			}
+		}, slog.New(slog.DiscardHandler))
+	}()
+	for burst := range byte(3*batchSize + 2) {
+		var want []medium.Packet
+		for i := range burst {
+			src := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1 + i}), self.Port())
+			p := medium.Packet{Link: lo.Index, Src: src, Dst: self, Data: bytes.Repeat([]byte{i}, int(burst-i))}
+			require.NoError(t, s.send(p))
+			p.Dst = netip.AddrPortFrom(self.Addr(), medium.Port)
+			want = append(want, p)
+		}
+		for _, p := range want {
+			require.Equal(t, p, <-received)
+		}
+	}
+	require.NoError(t, s.conn.Close())
+	<-done
+}
+
+func TestSendingReportsErrorsAndAllocatesNothing(t *testing.T) {
+	s := onLoopback(t)
+	p := medium.Packet{Dst: s.conn.LocalAddr().(*net.UDPAddr).AddrPort(), Data: make([]byte, 1<<16)}
+	err := s.send(p)
+	assert.ErrorIs(t, err, unix.EMSGSIZE)
+	p.Data = p.Data[:100]
+	assert.Zero(t, testing.AllocsPerRun(10, func() { err = s.send(p) }))
+	assert.NoError(t, err)
+}
+
+func TestSockaddrIsTheKernels(t *testing.T) {
+	var s sockaddr
+	v6 := netip.MustParseAddrPort("[fe80::1]:5353")
+	assert.EqualValues(t, unix.SizeofSockaddrInet6, s.set(v6))
+	assert.Equal(t, v6, s.addrPort())
+	var raw unix.RawSockaddrInet6
+	_, err := binary.Decode(s[:], binary.NativeEndian, &raw)
+	require.NoError(t, err)
+	port := binary.NativeEndian.Uint16([]byte{0x14, 0xe9})
+	assert.Equal(t, unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: port, Addr: v6.Addr().As16()}, raw)
 }
 
 // A full holder has as many groups as the kernel allows.
