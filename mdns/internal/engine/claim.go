@@ -16,12 +16,13 @@ const maxSets = 3
 // A claim is one unique name on one link, with the records that go with it.
 type claim struct {
 	// Among 10,000 claims an answer's time goes on cache misses, so all that it
-	// needs lies together here, and it follows no pointer but to its own rrset.
+	// needs lies together here, with the rrset that is most asked for.
 	sets  []*rrset // at the name, in order of type, so that the NSEC is last
 	store [maxSets]*rrset
 	types [maxSets]dnssd.RecordType // of sets
 	won   bool
 	host  *claim // an instance or a reverse name is ready only once its host is won
+	first rrset  // the memory of the first rrset that it ever had: the SRV, or a host's addresses
 
 	timer  // its next probe, or the end of probing
 	name   *name
@@ -137,7 +138,7 @@ func (c *claim) rebuild() {
 		} else if n := len(c.sets); n > 0 && c.sets[n-1].typ == r.Type {
 			c.sets[n-1].add(r.Data)
 		} else {
-			c.sets = append(c.sets, newRRSet(c, c.name.wire, r))
+			c.sets = append(c.sets, c.newSet(r))
 		}
 	}
 	if len(c.sets) > 0 {
@@ -179,6 +180,15 @@ func (c *claim) rebuild() {
 			c.link.announce(set, at)
 		}
 	}
+}
+
+// newSet returns an rrset at the claim's name. The first is never reused, since a
+// goodbye or a waiting reply may outlast it.
+func (c *claim) newSet(r dnssd.Record) *rrset {
+	if c.first.owner == nil {
+		return c.first.init(c, c.name.wire, r)
+	}
+	return newRRSet(c, c.name.wire, r)
 }
 
 // updateTime returns when an update may be announced: ten at once, and after

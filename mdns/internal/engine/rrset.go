@@ -46,7 +46,11 @@ type slot struct {
 }
 
 func newRRSet(owner *claim, name string, r dnssd.Record) *rrset {
-	set := &rrset{owner: owner, name: name, typ: r.Type, ttl: uint32(r.TTL / time.Second)}
+	return new(rrset).init(owner, name, r)
+}
+
+func (set *rrset) init(owner *claim, name string, r dnssd.Record) *rrset {
+	*set = rrset{owner: owner, name: name, typ: r.Type, ttl: uint32(r.TTL / time.Second)}
 	set.members = set.first[:0]
 	set.add(r.Data)
 	for i := range set.slots {
