@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -21,6 +22,7 @@ import (
 var (
 	rounds = flag.Int("rounds", 3, "how often each start-up and browse is measured; loads run three times as often")
 	chart  = flag.String("chart", "../../docs/performance.svg", "where to draw the chart")
+	window = flag.Int("window", 16, "how many queries wait for their answers at once")
 	peers  = flag.Bool("peers", true, "measure the other implementations too")
 )
 
@@ -38,10 +40,24 @@ func responders(services int) []string {
 	return []string{"nvmfkit", "hashicorp/mdns", "pion/mdns", "Avahi", "python-zeroconf"}
 }
 
-// BenchmarkQueries measures the CPU that a responder spends on one query.
-func BenchmarkQueries(b *testing.B) {
-	answers := newTable("CPU for a unicast SRV answer, µs", "echo")
-	foreign := newTable("CPU for a query about another's name, µs", "receive")
+// BenchmarkAnswers measures the CPU that a responder spends on a unicast answer.
+func BenchmarkAnswers(b *testing.B) {
+	t := compare(b, "CPU for a unicast SRV answer, µs", "echo", (*rig).answerCost)
+	if *peers {
+		require.NoError(b, os.WriteFile(*chart, t.chart("CPU for a unicast SRV answer, as a multiple of a bare UDP echo", "services"), 0o644))
+	}
+}
+
+// BenchmarkForeignQueries measures the CPU for a query that is not the responder's to answer.
+func BenchmarkForeignQueries(b *testing.B) {
+	compare(b, "CPU for a query about another's name, µs", "receive", func(r *rig, p *lab.Process, _ int) float64 {
+		return r.foreignCost(p)
+	})
+}
+
+// compare measures a bare program and the responders in interleaved rounds, at each size.
+func compare(b *testing.B, title, bare string, cost func(r *rig, p *lab.Process, services int) float64) *table {
+	t := newTable(title, bare)
 	for _, services := range sizes {
 		type running struct {
 			*rig
@@ -49,38 +65,27 @@ func BenchmarkQueries(b *testing.B) {
 			p    *lab.Process
 		}
 		var all []running
-		for _, name := range append([]string{"echo", "receive"}, responders(services)...) {
+		for _, name := range append([]string{bare}, responders(services)...) {
 			r := newRig(b)
 			p, _ := r.start(name, services)
 			r.pin(os.Getpid(), 1)
-			r.answers = name != "echo"
+			r.answers = name != bare
 			all = append(all, running{r, name, p})
 		}
 		for range 3 * *rounds {
 			for _, r := range all {
-				if r.name != "receive" {
-					answers.add(r.name, fmt.Sprint(services), r.answerCost(r.p, services))
-				}
-				if r.name != "echo" {
-					foreign.add(r.name, fmt.Sprint(services), r.foreignCost(r.p))
-				}
+				t.add(r.name, fmt.Sprint(services), cost(r.rig, r.p, services))
 			}
 		}
 		for _, r := range all {
 			r.p.Kill()
 		}
 	}
-	answers.print()
-	foreign.print()
-	if *peers {
-		require.NoError(b, os.WriteFile(*chart, answers.chart("CPU for a unicast SRV answer, as a multiple of a bare UDP echo", "services"), 0o644))
-	}
+	t.print()
+	return t
 }
 
-const (
-	loadTime = 300 * time.Millisecond
-	window   = 16 // queries that are under way at once
-)
+const loadTime = 300 * time.Millisecond
 
 func (r *rig) query(name string, class uint16) []byte {
 	packet, err := (&dns.Msg{Question: []dns.Question{{Name: name + "." + serviceType + ".local.", Qtype: dns.TypeSRV, Qclass: class}}}).Pack()
@@ -101,7 +106,7 @@ func (r *rig) answerCost(p *lab.Process, services int) float64 {
 	buf, sent, answered := make([]byte, 9000), 0, 0
 	cpu := cpuTime(p.Pid())
 	for end := time.Now().Add(loadTime); answered < sent || sent == 0; answered++ {
-		for ; sent-answered < window && time.Now().Before(end); sent++ {
+		for ; sent-answered < *window && time.Now().Before(end); sent++ {
 			// python-zeroconf drops a packet that repeats the last, so IDs differ.
 			q := queries[sent%services]
 			q[0], q[1] = byte(sent>>8), byte(sent)
@@ -125,7 +130,7 @@ func (r *rig) answerCost(p *lab.Process, services int) float64 {
 func (r *rig) foreignCost(p *lab.Process) float64 {
 	c := r.listen(true)
 	defer c.Close()
-	queries := make([][]byte, 2*window)
+	queries := make([][]byte, 32)
 	for i := range queries {
 		queries[i] = r.query(fmt.Sprint("other-", i), dns.ClassINET)
 	}
@@ -143,17 +148,16 @@ func (r *rig) foreignCost(p *lab.Process) float64 {
 	return (cpuTime(p.Pid()) - cpu).Seconds() * 1e6 / (read() - before)
 }
 
-// BenchmarkStartUp measures publishing, and then cold browses of what was published.
+// BenchmarkStartUp measures publishing, and then cold browses of what nvmfkit published.
 func BenchmarkStartUp(b *testing.B) {
 	publish, browse := newTable("Publishing", ""), newTable("Cold browse, all resolved", "")
 	type run struct {
 		responder string
 		services  int
-		browsers  []string
 	}
-	runs := []run{{"nvmfkit", 1000, []string{"nvmfkit"}}, {"nvmfkit", 10_000, []string{"nvmfkit"}}}
+	runs := []run{{"nvmfkit", 1000}, {"nvmfkit", 10_000}}
 	if *peers {
-		runs = append(runs, run{"Avahi", 1000, []string{"nvmfkit", "python-zeroconf"}}, run{"python-zeroconf", 1000, nil})
+		runs = append(runs, run{"Avahi", 1000}, run{"python-zeroconf", 1000})
 	}
 	for range *rounds {
 		for _, run := range runs {
@@ -166,12 +170,9 @@ func BenchmarkStartUp(b *testing.B) {
 			publish.add(row, "packets", float64(s.packets))
 			if run.responder == "nvmfkit" {
 				publish.add(row, "heap a service, B", r.heapOf(p)/float64(run.services))
-			}
-			for range 3 {
-				for _, browser := range run.browsers {
-					r.coldBrowse(browse, browser, run.responder, run.services)
+				for range 3 {
+					r.coldBrowse(browse, "nvmfkit from "+row, "nvmfkit", p, run.services)
 				}
-				slices.Reverse(run.browsers) // so that neither is always first
 			}
 			p.Kill()
 		}
@@ -180,18 +181,48 @@ func BenchmarkStartUp(b *testing.B) {
 	browse.print()
 }
 
-func (r *rig) coldBrowse(t *table, browser, responder string, services int) {
+// BenchmarkBrowseAvahi has two browsers take turns at a cold browse of one Avahi.
+func BenchmarkBrowseAvahi(b *testing.B) {
+	const services = 1000
+	t, r := newTable("Cold browse of Avahi, all resolved", ""), newRig(b)
+	p, _ := r.start("Avahi", services)
+	browsers := []string{"nvmfkit", "python-zeroconf"}
+	for range 3 * *rounds {
+		for _, browser := range browsers {
+			r.coldBrowse(t, browser, browser, p, services)
+		}
+		slices.Reverse(browsers) // so that neither is always first
+	}
+	t.print()
+}
+
+// coldBrowse starts a browser, and adds to a row what it took to resolve every service.
+func (r *rig) coldBrowse(t *table, row, browser string, responder *lab.Process, services int) {
 	p := r.launch(r.driver, 1, browser+"-browse", services)
+	tap := r.listen(true)
+	require.NoError(r.b, tap.SetReadDeadline(time.Now().Add(10*time.Second)))
+	began, cpu := time.Now(), cpuTime(responder.Pid())
 	p.Signal(syscall.SIGUSR1)
+	_, err := tap.Read(make([]byte, 9000)) // the link was silent, so this is the first query
+	firstQuery := time.Since(began)
+	require.NoError(r.b, errors.Join(err, tap.Close()))
+
 	result := strings.Fields(p.Expect("^resolved "))
-	row := fmt.Sprint(browser, " from ", responder, ", ", services)
 	t.add(row, "time, ms", r.number(result[1])*1e3)
+	t.add(row, "after the first query, ms", (r.number(result[1])-firstQuery.Seconds())*1e3)
 	t.add(row, "CPU, ms", r.number(result[2])*1e3)
+	t.add(row, "responder's CPU, ms", (cpuTime(responder.Pid())-cpu).Seconds()*1e3)
 	if browser == "nvmfkit" {
 		t.add(row, "heap a service, B", r.heapOf(p)/float64(services))
 	}
 	p.Kill()
-	time.Sleep(2 * time.Second) // until every record may be multicast again
+
+	// The next browse must find the responder idle, and free to multicast every record.
+	for busy := true; busy; {
+		cpu = cpuTime(responder.Pid())
+		time.Sleep(1100 * time.Millisecond)
+		busy = cpuTime(responder.Pid())-cpu > 50*time.Millisecond
+	}
 }
 
 // BenchmarkIdle counts how often the threads of a responder with 1,000 services
