@@ -29,7 +29,8 @@ const (
 	leaseSlack = 30 * time.Second
 )
 
-// A claim is the value of the leader key. The zero claim is that of a leader that has stopped.
+// A claim is the value of the leader key. A member releases the key with the zero claim if the
+// last CDC that ran was stopped cleanly, and otherwise with one that is only settled.
 type claim struct {
 	Lease   clientv3.LeaseID `json:"lease,string,omitzero"`
 	Seconds int64            `json:"timeout,omitzero"`

@@ -110,7 +110,8 @@ func (m *Member) lead(parent context.Context, store *Store, cfg cdc.Config, take
 		hook.Go(func() { m.cfg.Serve(ctx, c) })
 	}
 	<-ctx.Done()
-	if m.cfg.Goodbye && t.Held() {
+	t.orderly = t.Held()
+	if m.cfg.Goodbye && t.orderly {
 		return true, c.Close()
 	}
 	return true, c.Abandon()

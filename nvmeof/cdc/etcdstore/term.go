@@ -34,7 +34,7 @@ type term struct {
 	member   *Member
 	lease    clientv3.LeaseID
 	settled  bool                      // all earlier terms are over
-	orderly  bool                      // the last leader, if there was one, had released the key
+	orderly  bool                      // the last CDC that ran, if there was one, was stopped cleanly
 	deadline atomic.Pointer[time.Time] // only moves later
 
 	ctx context.Context // ends with the term
@@ -208,6 +208,6 @@ func (t *term) close() {
 	if t.settled {
 		ctx, cancel := context.WithTimeout(context.Background(), releaseTimeout)
 		defer cancel()
-		_, _ = t.commit(ctx, t.member.putClaim(claim{})) // Otherwise the lease grows old.
+		_, _ = t.commit(ctx, t.member.putClaim(claim{Settled: !t.orderly})) // Otherwise the lease grows old.
 	}
 }
