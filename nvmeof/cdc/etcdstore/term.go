@@ -12,16 +12,11 @@ import (
 	"time"
 
 	"go.etcd.io/etcd/api/v3/mvccpb"
-	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 )
 
-const (
-	renewalsPerTimeout = 12
-
-	// releaseTimeout bounds a stop while etcd is away. The successor then waits for the lease.
-	releaseTimeout = 2 * time.Second
-)
+// releaseTimeout bounds a stop while etcd is away. The successor then waits for the lease.
+const releaseTimeout = 2 * time.Second
 
 var (
 	errExpired = fmt.Errorf("%w: it could not renew its lease in time", ErrNotLeader)
@@ -94,41 +89,6 @@ func (t *term) expire() {
 		case <-time.After(time.Until(*t.deadline.Load())):
 		case <-t.ctx.Done():
 		}
-	}
-}
-
-// keep renews the lease. No renewal waits for the last, which may be at a server that hangs.
-func (t *term) keep() {
-	for t.Held() {
-		t.wg.Go(t.renew)
-		select {
-		case <-time.After(t.member.cfg.Timeout / renewalsPerTimeout):
-		case <-t.ctx.Done():
-		}
-	}
-}
-
-// renew moves the deadline. etcd's leader renews a lease without a quorum, even if it has been
-// replaced, so a renewal counts only if a read then finds the same Raft term and our claim.
-func (t *term) renew() {
-	m, deadline := t.member, time.Now().Add(t.length())
-	ctx, cancel := context.WithDeadline(t.ctx, deadline)
-	defer cancel()
-	renewal, err := m.cfg.Client.KeepAliveOnce(ctx, t.lease)
-	if errors.Is(err, rpctypes.ErrLeaseNotFound) {
-		t.end(errExpired)
-	}
-	if err != nil {
-		return
-	}
-	key, err := m.cfg.Client.Get(ctx, m.prefix+leaderKey)
-	if err != nil || !t.observe(key.Kvs) || key.Header.RaftTerm != renewal.RaftTerm {
-		return
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.Held() && deadline.After(*t.deadline.Load()) {
-		t.deadline.Store(&deadline)
 	}
 }
 
