@@ -20,17 +20,21 @@ func record(owner string, n int) cdc.Record {
 	return r
 }
 
-// fullRecord returns a record with each kind of contributor, and entries with many fields.
+// fullRecord returns a record with each kind of contributor, and entries with every field.
 func fullRecord() cdc.Record {
 	attributes := []fabrics.Attribute{{Type: 0xff00, Value: []byte{0, 0xff, 0x80, '"'}}}
 	entries := record("full", 3).Entries
 	e := &entries[0]
 	e.Addr, e.Label, e.Attributes = netip.MustParseAddrPort("[2001:db8::7]:4420"), `<Größe> "1"`, attributes
 	e.Static, e.ControllerID, e.AdminQueueSize, e.FlowControlOptional, e.ZeroHostID = true, 7, 64, true, true
+	e.SecureChannel, e.Authentication, e.Security = fabrics.SecureRequired, fabrics.AuthRequired, fabrics.TLS13
 	entries[1].Transport, entries[1].PartitionKey = fabrics.RoCE, 0x8001
-	entries[2].Kind, entries[2].NQN, entries[2].Persistent = fabrics.Referral, fabrics.DiscoveryNQN, true
+	entries[2].Kind, entries[2].NQN, entries[2].Persistent, entries[2].DuplicateInfo = fabrics.Referral, fabrics.DiscoveryNQN, true, true
 	from := netip.MustParseAddr("192.0.2.9")
-	hosts := []fabrics.HostEntry{{Host: fabrics.HostFor(name("host")), Transport: fabrics.TCP, Addr: from, Label: "db", Attributes: attributes}}
+	hosts := []fabrics.HostEntry{
+		{Host: fabrics.HostFor(name("host")), Transport: fabrics.TCP, Addr: from, Security: fabrics.TLS13, Label: "db", Attributes: attributes},
+		{Host: fabrics.HostFor(name("host")), Transport: fabrics.RoCE, Addr: from, PartitionKey: 0x8001},
+	}
 	pull := cdc.PullRequest{Addr: pulls()[1], From: pulls()[1].Addr(), Link: "eth1", Nearby: true}
 	return cdc.Record{NQN: name("full"), Entries: entries, Hosts: hosts, Pull: pull, Contributors: []cdc.Contributor{
 		{Addr: pull.From, Pull: pull, Entries: entries[:1]},

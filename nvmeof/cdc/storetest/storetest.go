@@ -1,18 +1,16 @@
 // Package storetest is the conformance suite for a [cdc.Store]. Packages boltstore and
 // etcdstore pass it, and a store of your own should.
 //
-// It cannot cut the power, so whether an acknowledged change survives that is left to
-// the store's own tests.
+// It cannot cut the power or delay a request, so two duties are left to the store's own tests:
+// an acknowledged change must survive a crash, and a change that failed must not take effect
+// after a later one.
 package storetest
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net/netip"
 	"slices"
-	"sync"
 	"testing"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
@@ -36,6 +34,7 @@ func Run(t *testing.T, create func(t *testing.T) Opener) {
 		{"ReplaceAndDelete", testReplaceAndDelete},
 		{"Names", testNames},
 		{"LargeRecord", testLargeRecord},
+		{"ManyRecords", testManyRecords},
 		{"Concurrent", testConcurrent},
 		{"Canceled", testCanceled},
 		{"Zones", testZones},
@@ -76,14 +75,19 @@ func (s *subject) close() {
 	}
 }
 
-// reopen opens the store again, and returns what it holds.
-func (s *subject) reopen() cdc.State {
+func (s *subject) reopen() {
 	s.Helper()
 	s.close()
 	store, err := s.open()
 	s.must(err)
 	s.store = store
-	got, err := cdc.LoadState(s.Context(), store)
+}
+
+// reload opens the store again, and returns what it holds.
+func (s *subject) reload() cdc.State {
+	s.Helper()
+	s.reopen()
+	got, err := cdc.LoadState(s.Context(), s.store)
 	s.must(err)
 	return got
 }
@@ -91,7 +95,7 @@ func (s *subject) reopen() cdc.State {
 // restart opens the store again, and checks that it holds what it should.
 func (s *subject) restart() {
 	s.Helper()
-	got := s.reopen()
+	got := s.reload()
 	if len(got.Records) != len(s.records) {
 		s.Fatalf("Load returned %d records, want %d", len(got.Records), len(s.records))
 	}
@@ -131,118 +135,4 @@ func (s *subject) delete(nqn fabrics.NQN) {
 	s.Helper()
 	s.must(s.store.Delete(s.Context(), nqn))
 	delete(s.records, nqn)
-}
-
-func testEveryField(s *subject) {
-	s.put(fullRecord())
-	s.restart()
-}
-
-func testReplaceAndDelete(s *subject) {
-	s.delete(name("absent"))
-	s.put(record("other", 2))
-	for _, n := range []int{3, 1000, 1, 1000, 999} {
-		s.put(record("a", n))
-	}
-	s.restart()
-	s.delete(name("a"))
-	s.restart()
-	s.put(record("a", 1000))
-	s.delete(name("a"))
-	s.put(record("a", 1000))
-	s.restart()
-}
-
-// NQNs are compared as bytes, and one may begin another.
-func testNames(s *subject) {
-	for _, owner := range []string{"a", "A", "a/", "a/b", "a/../b", "ab", "ä", "a%2fb"} {
-		s.put(record(owner, 300))
-	}
-	s.delete(name("a"))
-	s.restart()
-}
-
-// A record of the default MaxRecordEntries is several megabytes.
-func testLargeRecord(s *subject) {
-	r := record("large", 16_384)
-	s.put(r)
-	r = r.Clone()
-	r.Entries[8000].PortID++
-	r.Entries = slices.Delete(r.Entries, 100, 101)
-	s.put(r)
-	s.restart()
-}
-
-func testConcurrent(s *subject) {
-	var wg sync.WaitGroup
-	for i := range 32 {
-		owner := fmt.Sprint("ddc", i)
-		s.records[name(owner)] = record(owner, i+1)
-		wg.Go(func() {
-			ctx := s.Context()
-			err := errors.Join(s.store.Put(ctx, record(owner, 200)), s.store.Delete(ctx, name(owner)), s.store.Put(ctx, record(owner, i+1)))
-			if err != nil {
-				s.Error(err)
-			}
-		})
-	}
-	wg.Wait()
-	s.restart()
-}
-
-// A change that fails may or may not take effect. If it does, it does so atomically, and
-// never after a later change.
-func testCanceled(s *subject) {
-	before, refused := record("a", 2), record("a", 2000)
-	putCanceled := func() error {
-		ctx, cancel := context.WithCancel(s.Context())
-		go cancel()
-		return s.store.Put(ctx, refused)
-	}
-	s.put(before)
-	err := putCanceled()
-	if got := s.reopen().Records; len(got) != 1 || !got[0].Equal(refused) && (err == nil || !got[0].Equal(before)) {
-		s.Fatalf("after a Put that returned %v, the record is not what it may be", err)
-	}
-	_ = putCanceled()
-	s.put(record("a", 3))
-	s.restart()
-}
-
-// Nil zones and empty ones differ: the first show everything, and the second nothing.
-func testZones(s *subject) {
-	if _, ok := s.store.(cdc.ZoneStore); !ok {
-		s.Skip("the store is not a cdc.ZoneStore")
-	}
-	s.put(record("a", 1))
-	for _, db := range []*zoning.DB{{}, zones(20_000), zones(2), nil} {
-		s.must(s.store.(cdc.ZoneStore).PutZones(s.Context(), db))
-		s.zones = db
-		s.restart()
-	}
-}
-
-func testPulls(s *subject) {
-	if _, ok := s.store.(cdc.PullStore); !ok {
-		s.Skip("the store is not a cdc.PullStore")
-	}
-	for _, addrs := range [][]netip.AddrPort{pulls(), pulls()[1:], nil} {
-		s.must(s.store.(cdc.PullStore).PutPulls(s.Context(), addrs))
-		s.pulls = addrs
-		s.restart()
-	}
-}
-
-func testRestore(s *subject) {
-	s.put(record("stale", 1))
-	r := fullRecord()
-	s.records = map[fabrics.NQN]cdc.Record{r.NQN: r}
-	if _, ok := s.store.(cdc.ZoneStore); ok {
-		s.zones = zones(2)
-	}
-	if _, ok := s.store.(cdc.PullStore); ok {
-		s.pulls = pulls()
-	}
-	s.must(cdc.Restore(s.Context(), s.store, cdc.State{Records: []cdc.Record{r}, Zones: s.zones, Pulls: s.pulls}))
-	s.restart()
 }
