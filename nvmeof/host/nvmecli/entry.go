@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -192,6 +193,12 @@ func (e *entry) isRootOf(s host.Source) bool {
 	a := e.addr
 	a.NQN = s.Root.NQN
 	return a == s.Root
+}
+
+// sameSettings reports whether e and o would make the same connections to a subsystem.
+func (e *entry) sameSettings(o *entry) bool {
+	return reflect.DeepEqual(e.options, o.options) && e.neverLost == o.neverLost && e.neverFails == o.neverFails &&
+		e.key.Reveal() == o.key.Reveal() && e.identity == o.identity
 }
 
 // isPortOf reports whether p goes to the port of e. A port with a host name counts for

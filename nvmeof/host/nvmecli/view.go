@@ -20,6 +20,7 @@ func (s *site) configureView(view *host.Config) {
 	var table links.Table
 	var keyed, secure bool
 	ways := make(map[host.Address]netip.Addr) // the local address on each link to a controller
+	lines := make(map[host.Address]*entry)    // the first for each controller, whose settings apply
 	view.Static = slices.Clone(view.Static)
 	for _, e := range s.entries {
 		way := e.addr
@@ -33,6 +34,13 @@ func (s *site) configureView(view *host.Config) {
 			continue
 		case e.discovery && e.options.Concat:
 			s.problem(e.where, fmt.Errorf("concat is not honored for discovery itself: %w", errors.ErrUnsupported))
+		}
+		if e.subsystem == "" {
+			root := e.addr
+			root.NQN = "" // as in isRootOf
+			if lines[root] = cmp.Or(lines[root], e); !lines[root].sameSettings(e) {
+				s.problem(e.where, fmt.Errorf("its options are not used for subsystems, since an earlier line has the same address: %w", errors.ErrUnsupported))
+			}
 		}
 		keyed, secure = keyed || !e.secret.IsZero(), secure || e.discovery && e.options.TLS
 		if !repeated {
