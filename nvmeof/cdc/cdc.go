@@ -30,6 +30,7 @@ type CDC struct {
 	cfg      Config
 	nqn      fabrics.NQN
 	links    links.Table
+	dialLink dialer // opens the connection for a pull, and is told the link
 	server   *nvmetcp.Server
 	registry *registry
 	ad       *nvmeof.Advertisement
@@ -62,7 +63,7 @@ type CDC struct {
 // port that is taken, or an address or link that does not exist.
 func Start(ctx context.Context, cfg Config) (*CDC, error) {
 	c := &CDC{cfg: cfg, links: links.Table{System: system.From(ctx)}, pulls: make(map[*pull]struct{}), untried: make(map[*pull]struct{})}
-	c.cfg.dialLink = c.links.Dial
+	c.dialLink = c.links.Dial
 	c.registry = &registry{
 		cfg: &c.cfg, events: watch.NewMap[fabrics.NQN](state.equal),
 		members: make(map[fabrics.NQN]*member), peers: make(map[nvmetcp.Peer][]*member), unknown: make(map[fabrics.NQN]bool),

@@ -207,9 +207,6 @@ type Config struct {
 
 	// Logger is told of changes and failures. Nil is silent.
 	Logger *slog.Logger
-
-	// dialLink opens the connection for a pull, and is told the link. Start sets it.
-	dialLink func(ctx context.Context, link, address string) (net.Conn, error)
 }
 
 // complete fills in the defaults and returns the CDC's unique NQN.

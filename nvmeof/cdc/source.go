@@ -137,7 +137,7 @@ func (c *CDC) connectTo(ctx context.Context, p *pull, r PullRequest, requests []
 	}
 	if cfg.DialContext == nil { // not by cfg.Link, which would not remember a link that is down
 		cfg.DialContext = func(ctx context.Context, _, address string) (net.Conn, error) {
-			return c.cfg.dialLink(ctx, r.Link, address)
+			return c.dialLink(ctx, r.Link, address)
 		}
 	}
 	client, err := nvmetcp.Dial(ctx, r.Addr, cfg)

@@ -36,7 +36,7 @@ func (c *CDC) beginTerm(set *logs.Set[nvmetcp.Peer]) {
 	set.Entries.StartAt(term.FirstGeneration())
 	set.Hosts.StartAt(term.FirstGeneration())
 	set.Serial = term.NextController
-	c.cfg.dialLink = fencedDialer(c.cfg.dialLink, term)
+	c.dialLink = fencedDialer(c.dialLink, term)
 	if c.cfg.DialContext != nil {
 		c.cfg.DialContext = fencedDialer(c.cfg.DialContext, term)
 	}

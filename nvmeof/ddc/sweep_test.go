@@ -161,6 +161,7 @@ func TestDeregisterReportsLeftoversThatItCouldNotFind(t *testing.T) {
 		pass(2 * time.Second)
 		dropper.Store(c)
 		assert.ErrorContains(f, d.Deregister(f.Context()), "earlier run")
+		pass(0) // or the next call could meet a read that is being dropped
 		dropper.Store(nil)
 		assert.NoError(f, d.Deregister(f.Context()))
 	})

@@ -62,7 +62,8 @@ func TestABoundControllerBindsItsPaths(t *testing.T) {
 		f.SetAddrs(twoLinks...)
 		f.serve(ddcA, referral(ddcB))
 		f.serve(ddcB, volume(vol1, far))
-		v := f.view(Config{DialContext: f.DialContext, Static: []Address{
+		f.array("198.51.100.1")
+		v := f.view(Config{Static: []Address{
 			{Addr: at(ddcA), LocalAddr: netip.MustParseAddr("192.0.2.101")}, {Addr: at(ddcA), Link: "a"},
 		}})
 		f.connect(v, ConnectConfig{})

@@ -65,11 +65,13 @@ func TestWhichConnectionIsWhichPath(t *testing.T) {
 		t.Run(c.sysfs+"/"+c.without, func(t *testing.T) {
 			all, err := sysfsWith(t, c.sysfs, c.without).controllers()
 			simulate(t, func(t *testing.T, f *fabric) {
-				f.kernel.all, f.kernel.scanErr = all, err
+				f.kernel.others, f.kernel.scanErr = all, err
 				f.serve(ddcA, volume(vol1, c.path))
 				f.SetAddrs(twoLinks...)
 				var cfg Config
 				if c.path == linkLocal {
+					f.SetAddrs(append(twoLinks, "a=fe80::9", "b=fe80::9")...)
+					f.net.At("192.0.2.1", "a=fe80::1")
 					cfg.Links = []string{"a"}
 					f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
 				} else {
@@ -105,7 +107,7 @@ func TestDoubtEndsWhenTheSourceShows(t *testing.T) {
 		require.Empty(t, f.kernel.writes())
 
 		for _, source := range []netip.Addr{netip.MustParseAddr("192.0.2.101"), {}} {
-			f.kernel.do(func() { f.kernel.all[0].source = source })
+			f.kernel.show("nvme0", func(c *kernelController) { c.source = source })
 			pass(time.Minute)
 			require.Equal(t, []string{port1 + " ", port1 + " a"}, f.kernel.through())
 			require.Len(t, c.Connections(), 2)
@@ -120,12 +122,12 @@ func TestReconnectingGoesByTheRoutes(t *testing.T) {
 		f.serve(ddcA, volume(vol1, port1))
 		f.advertise(nvmeof.Controller{Instance: "array"}, ddcA)
 		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
-		f.kernel.do(func() { f.kernel.all[0].state = "connecting" })
+		f.kernel.show("nvme0", inState(Connecting))
 		f.connect(f.view(Config{}), ConnectConfig{})
 		for range 2 {
 			pass(time.Minute)
 			require.Equal(t, []string{port1 + " ", port1 + " b"}, f.kernel.through())
-			f.kernel.do(func() { f.kernel.all[0].state = "live" })
+			f.kernel.show("nvme0", inState(Live))
 		}
 	})
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nvmfkit/nvmfkit/internal/wait"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // ErrNoNamespace is wrapped by the error for a path that does not show the namespace
@@ -81,10 +82,11 @@ type PathResult struct {
 // It keeps the last quarter of its time for that, at most 2 s. The error wraps those
 // of the paths.
 func Attach(ctx context.Context, cfg AttachConfig) (Attachment, error) {
-	return attach(ctx, cfg, systemKernel())
+	return attach(ctx, cfg, kernelIn(ctx))
 }
 
 func attach(ctx context.Context, cfg AttachConfig, k kernel) (Attachment, error) {
+	cfg.Host = hostIn(ctx, cfg.Host)
 	cfg, err := cfg.resolve()
 	if err != nil {
 		return Attachment{}, err
@@ -96,6 +98,7 @@ func attach(ctx context.Context, cfg AttachConfig, k kernel) (Attachment, error)
 	defer stop()
 
 	a := newAttacher(cfg, k)
+	a.links.System = system.From(ctx)
 	err = a.run(work)
 	stop()
 	a.probing.Wait()

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
+	"github.com/nvmfkit/nvmfkit/nvmeof/nvmeoftest"
 )
 
 const (
@@ -30,37 +31,23 @@ var disk = Namespace{ID: 1, UUID: fabrics.UUID{1}, NGUID: fabrics.UUID{2}, Size:
 // withArray simulates a target that has disk at port1 and port2.
 func withArray(t *testing.T, test func(*testing.T, *fabric)) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.kernel.volumes = []Namespace{disk}
-		f.serve(port1)
-		f.serve(port2)
+		f.setVolumes(disk)
+		f.net.At("192.0.2.7")
+		f.net.SetBlocked("192.0.2.8", true)
+		f.net.Listen(hanging)
 		test(t, f)
 	})
 }
 
 func (f *fabric) portals(addrs ...string) AttachConfig {
-	dial := f.tcp.Dialer("192.0.2.100")
-	return AttachConfig{NQN: vol1, UUID: disk.UUID, Host: me, Portals: static(addrs...),
-		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			switch address {
-			case refusing:
-				return nil, syscall.ECONNREFUSED
-			case dropping:
-				<-ctx.Done()
-				return nil, ctx.Err()
-			case hanging:
-				conn, _ := net.Pipe()
-				return conn, nil
-			}
-			return dial(ctx, network, address)
-		},
-	}
+	return AttachConfig{NQN: vol1, UUID: disk.UUID, Host: me, Portals: static(addrs...)}
 }
 
 func (f *fabric) attach(cfg AttachConfig) (Attachment, error) {
-	return attach(f.t.Context(), cfg, f.kernel)
+	return attach(f.ctx(), cfg, f.kernel)
 }
 
-func (f *fabric) detach(cfg DetachConfig) error { return detach(f.t.Context(), cfg, f.kernel) }
+func (f *fabric) detach(cfg DetachConfig) error { return detach(f.ctx(), cfg, f.kernel) }
 
 func TestAttachPassesOverDeadPortals(t *testing.T) {
 	withArray(t, func(t *testing.T, f *fabric) {
@@ -110,7 +97,8 @@ func TestAttachKeepsItsDeviceWithoutNativeMultipath(t *testing.T) {
 	withArray(t, func(t *testing.T, f *fabric) {
 		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
 		f.kernel.add(existing(me.NQN, volume(vol1, port2)))
-		f.kernel.all[0].state, f.kernel.all[1].namespaces[0].Device = "connecting", "/dev/nvme1n1"
+		f.kernel.show("nvme0", inState(Connecting))
+		f.kernel.show("nvme1", func(c *kernelController) { c.namespaces[0].Device = "/dev/nvme1n1" })
 		cfg := f.portals(port2, port1)
 		cfg.MinPaths = 1
 		got, err := f.attach(cfg)
@@ -123,8 +111,8 @@ func TestAttachKeepsItsDeviceWithoutNativeMultipath(t *testing.T) {
 func TestAttachWithTLSRefusesAConnectionThatComesBackInTheClear(t *testing.T) {
 	withArray(t, func(t *testing.T, f *fabric) {
 		f.kernel.add(existing(me.NQN, volume(vol1, port1)))
-		f.kernel.all[0].state = "connecting"
-		time.AfterFunc(time.Second, func() { f.kernel.do(func() { f.kernel.all[0].state = "live" }) })
+		f.net.SetBlocked("192.0.2.1", true)
+		f.net.SetBlocked("192.0.2.1", false)
 		cfg := f.portals(port1)
 		cfg.Options.TLS = true
 		_, err := f.attach(cfg)
@@ -149,10 +137,14 @@ func TestBootDiskGetsNoFiniteLossTimeout(t *testing.T) {
 
 func TestAttachOverRDMATriesASilentPortalOnlyIfNeeded(t *testing.T) {
 	withArray(t, func(t *testing.T, f *fabric) {
+		f.array("192.0.2.7").SetSubsystems(nvmeoftest.Subsystem{NQN: vol1, Transport: fabrics.RDMA, Namespaces: f.volumes})
+		f.array("192.0.2.8")
 		cfg := f.portals(dropping, refusing)
 		cfg.Portals[0].Transport, cfg.Portals[1].Transport = fabrics.RoCE, fabrics.RoCE
 		for paths := 1; paths <= 2; paths++ {
-			cfg.MinPaths = paths
+			if cfg.MinPaths = paths; paths == 2 { // once the probe has given up
+				time.AfterFunc(3*latePaths, func() { f.net.SetBlocked("192.0.2.8", false) })
+			}
 			_, err := f.attach(cfg)
 			require.NoError(t, err)
 			require.Equal(t, []string{vol1 + "@" + refusing, vol1 + "@" + dropping}[:paths], f.kernel.connected())
@@ -172,7 +164,8 @@ func TestFailedAttachLeavesWhatWasThere(t *testing.T) {
 		"in the clear":  {func(_ *fabric, c *AttachConfig) { c.Options.TLS = true }, "in the clear"},
 		"slow kernel":   {func(f *fabric, _ *AttachConfig) { f.kernel.secret = "another" }, "may remain"},
 		"inaccessible": {func(f *fabric, _ *AttachConfig) {
-			f.kernel.volumes[0].ANA, f.kernel.all[0].namespaces[0].ANA = ANAInaccessible, ANAChange
+			f.setVolumes(Namespace{UUID: disk.UUID, ANA: ANAInaccessible})
+			f.kernel.show("nvme0", func(c *kernelController) { c.namespaces[0].ANA = ANAChange })
 		}, "inaccessible"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -214,7 +207,7 @@ func TestAttachFindsALaterNamespace(t *testing.T) {
 		pass(5 * time.Second)
 		_, err := f.attach(f.portals(port1))
 		require.NoError(t, err, "those that wait hold up no other")
-		f.kernel.do(func() { f.kernel.volumes = append(f.kernel.volumes, later) })
+		f.setVolumes(disk, later)
 		wg.Wait()
 	})
 }
@@ -244,19 +237,19 @@ func TestAttachRefusesBadSettings(t *testing.T) {
 }
 
 func TestDetach(t *testing.T) {
+	second := func(edit func(*kernelController)) func(*fabric) {
+		return func(f *fabric) { f.kernel.show("nvme1", edit) }
+	}
 	for name, c := range map[string]struct {
-		edit           func(*fakeKernel)
+		edit           func(*fabric)
 		gently, forced error
 	}{
-		"idle":   {edit: func(*fakeKernel) {}},
-		"ours":   {edit: func(k *fakeKernel) { k.all[1].owner = owner }},
-		"in use": {edit: func(k *fakeKernel) { k.busy = map[string]bool{disk.Device: true} }, gently: syscall.EBUSY},
-		"owned":  {edit: func(k *fakeKernel) { k.all[1].owner = "stas" }, gently: ErrProtected},
-		"boot":   {edit: func(k *fakeKernel) { k.all[1].boot = true }, gently: ErrProtected, forced: ErrProtected},
-		"udev looks": {edit: func(k *fakeKernel) {
-			k.busy = map[string]bool{disk.Device: true}
-			time.AfterFunc(settle/2, func() { k.do(func() { k.busy = nil }) })
-		}},
+		"idle":       {edit: second(func(c *kernelController) { c.owner = "" })},
+		"ours":       {edit: second(func(c *kernelController) { c.owner = owner })},
+		"in use":     {edit: func(f *fabric) { f.Mount(disk.Device) }, gently: syscall.EBUSY},
+		"owned":      {edit: second(func(c *kernelController) { c.owner = "stas" }), gently: ErrProtected},
+		"boot":       {edit: second(func(c *kernelController) { c.boot = true }), gently: ErrProtected, forced: ErrProtected},
+		"udev looks": {edit: func(f *fabric) { time.AfterFunc(settle/2, f.Mount(disk.Device)) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			withArray(t, func(t *testing.T, f *fabric) {
@@ -264,7 +257,7 @@ func TestDetach(t *testing.T) {
 				require.NoError(t, err)
 				f.kernel.add(existing(me.NQN, volume(vol2, port1)))
 				f.kernel.add(existing("nqn.2026-01.org.example:other-host", volume(vol1, port1)))
-				c.edit(f.kernel)
+				c.edit(f)
 				for i, want := range []error{c.gently, c.forced} {
 					require.ErrorIs(t, f.detach(DetachConfig{NQN: vol1, Host: me.NQN, Force: i == 1}), want)
 					require.Len(t, f.kernel.connected(), map[bool]int{true: 2, false: 4}[want == nil])
@@ -274,7 +267,7 @@ func TestDetach(t *testing.T) {
 	}
 }
 
-// The fake kernel refuses no duplicate, so only the lock keeps these apart.
+// The quirky kernel refuses no duplicate, so only the lock keeps these apart.
 func TestConcurrentCallsNeverDouble(t *testing.T) {
 	withArray(t, func(t *testing.T, f *fabric) {
 		random := rand.New(rand.NewPCG(1, 2))
@@ -283,7 +276,7 @@ func TestConcurrentCallsNeverDouble(t *testing.T) {
 			delay, life, attaches := time.Duration(random.IntN(500))*time.Millisecond, time.Duration(random.IntN(200))*time.Millisecond, random.IntN(3) > 0
 			wg.Go(func() {
 				time.Sleep(delay)
-				ctx, cancel := context.WithTimeout(t.Context(), life)
+				ctx, cancel := context.WithTimeout(f.ctx(), life)
 				defer cancel()
 				var err error
 				if attaches {
@@ -342,7 +335,7 @@ func TestRefreshAndDisconnect(t *testing.T) {
 		pass(2 * minScan)
 		require.Equal(t, []Namespace{disk}, c.Connections()[1].Namespaces)
 
-		k.do(func() { k.volumes[0].Size *= 2 })
+		f.setVolumes(Namespace{UUID: disk.UUID, Size: 2 * disk.Size})
 		require.NoError(t, c.Refresh(ctx))
 		all, err := list(k)
 		require.NoError(t, err)
@@ -369,7 +362,7 @@ func TestPruneSparesTheBootDisk(t *testing.T) {
 		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Prune: true})
 		errs := record(c.Watch(t.Context()))
 		pass(time.Second)
-		f.kernel.do(func() { f.kernel.all[0].boot = true })
+		f.kernel.show("nvme0", func(c *kernelController) { c.boot = true })
 		require.NoError(t, s.SetEntries(nil))
 		pass(10 * time.Minute)
 		require.Len(t, f.kernel.connected(), 1)

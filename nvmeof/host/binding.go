@@ -7,6 +7,7 @@ import (
 	"net/netip"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/links"
+	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
 
 // A binding is the link or local address that the caller has chosen for a connection.
@@ -16,6 +17,9 @@ type binding struct {
 }
 
 func (b binding) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	if s := system.From(ctx); s != system.Local {
+		return s.Dial(ctx, b.link, b.local, address)
+	}
 	d := net.Dialer{Control: keepTo(b.link)}
 	if b.local.IsValid() {
 		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(b.local, 0))

@@ -34,6 +34,10 @@ func existing(host fabrics.NQN, e fabrics.Entry) kernelController {
 	return kernelController{host: host, path: Path{Entry: e}.ID().place}
 }
 
+func inState(s ControllerState) func(*kernelController) {
+	return func(c *kernelController) { c.state = string(s) }
+}
+
 func TestConnectsEveryAllowedPathOnce(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		roce := volume(vol1, port1)
@@ -68,12 +72,13 @@ func TestAdoptsOnlyWhatMatches(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		f.kernel.add(existing("nqn.2026-01.org.example:other-host", volume(vol1, port1)))
 		bound := existing(me.NQN, volume(vol2, port1))
-		bound.link = "eth0"
+		f.SetAddrs(twoLinks...)
+		bound.link = "a"
 		f.kernel.add(bound)
 		f.serve(ddcA, volume(vol1, port1), volume(vol2, port1))
 		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Options: func(p Path) (o Options) {
 			if p.Entry.NQN == vol2 {
-				o.Link = "eth1"
+				o.Link = "b"
 			}
 			return o
 		}})
@@ -88,13 +93,16 @@ func TestFollowsTheKernel(t *testing.T) {
 		f.serve(ddcA, volume(vol1, port1))
 		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{})
 		pass(time.Minute)
-		k.do(func() { k.all[0].state, k.all[0].devices = "connecting", []string{"/dev/nvme0n1"} })
+		f.setVolumes(disk)
+		f.net.SetBlocked("192.0.2.1", true)
 		pass(maxScan)
 		require.False(t, c.Connections()[0].Live)
 		require.Equal(t, []string{"/dev/nvme0n1"}, c.Connections()[0].Devices)
 		require.Len(t, k.writes(), 1, "the kernel reconnects by itself")
 
-		k.do(func() { k.all, k.scanErr = nil, syscall.EMFILE })
+		k.do(func() { k.scanErr = syscall.EMFILE })
+		k.disconnectAll()
+		f.net.SetBlocked("192.0.2.1", false)
 		pass(time.Minute)
 		require.Len(t, k.writes(), 1, "not knowing is no reason to connect")
 		k.do(func() { k.scanErr = nil })
@@ -138,17 +146,16 @@ func TestConnectionHasCurrentSources(t *testing.T) {
 func TestDeadPathDoesNotStarveOthers(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		k := f.kernel
-		k.dead = map[string]bool{"192.0.2.1": true}
 		v := f.view(Config{Static: static(ddcA)})
 		c := f.connect(v, ConnectConfig{})
 		errs := record(c.Watch(t.Context()))
-		f.serve(ddcA, volume(vol1, port1), volume(vol2, port2))
+		f.serve(ddcA, volume(vol1, "192.0.2.3:4420"), volume(vol2, port2))
 		pass(4 * time.Second)
 		require.Equal(t, []string{vol2 + "@" + port2}, k.connected())
 		pass(10 * time.Minute)
 		require.Less(t, len(k.writes()), 45)
 		require.Len(t, errs(), 1)
-		k.do(func() { k.dead = nil })
+		f.array("192.0.2.3")
 		pass(maxRetry + 4*time.Second)
 		require.Len(t, k.connected(), 2)
 		require.Empty(t, record(c.Watch(t.Context()))())
@@ -220,7 +227,9 @@ func TestPrune(t *testing.T) {
 			set(referral(ddcB))
 		}},
 		"name reused": {want: 2, happen: func(f *fabric, set func(...fabrics.Entry), _, _ func()) {
-			f.kernel.do(func() { f.kernel.all[1].serial = 99 })
+			old := f.kernel.all()[1]
+			require.NoError(f.t, f.kernel.disconnect(old))
+			f.kernel.add(old)
 			set()
 		}},
 	} {
@@ -264,15 +273,14 @@ func TestPruneSparesDevicesInUse(t *testing.T) {
 		c := f.connect(f.view(Config{Static: static(ddcA)}), ConnectConfig{Prune: true})
 		errs := record(c.Watch(t.Context()))
 		pass(time.Second)
-		k.do(func() {
-			k.all[0].disks, k.busy = []string{"/dev/nvme0n1", "/dev/nvme0n2"}, map[string]bool{"/dev/nvme0n2": true}
-		})
+		f.setVolumes(Namespace{}, Namespace{})
+		unmount := f.Mount("/dev/nvme0n2")
 		require.NoError(t, s.SetEntries(nil))
 		pass(10 * time.Minute)
 		require.Len(t, k.connected(), 1)
 		require.Len(t, errs(), 1)
 		require.ErrorIs(t, errs()[0], syscall.EBUSY)
-		k.do(func() { k.busy = nil })
+		unmount()
 		pass(maxRetry)
 		require.Empty(t, k.connected())
 	})
@@ -291,7 +299,7 @@ func TestPolicyMayChangeItsMind(t *testing.T) {
 		allow.Store(false)
 		pass(time.Minute)
 		require.Len(t, k.connected(), 1, "a refusal ends nothing")
-		k.do(func() { k.all = nil })
+		k.disconnectAll()
 		pass(time.Minute)
 		require.Empty(t, k.connected())
 	})
@@ -312,7 +320,7 @@ func TestClearConnectionDoesNotPassForSecure(t *testing.T) {
 		require.Len(t, errs(), 1)
 		require.ErrorIs(t, errs()[0], ErrInsecure)
 
-		k.do(func() { k.all = nil })
+		k.disconnectAll()
 		pass(time.Minute)
 		require.Len(t, c.Connections(), 1)
 		require.Empty(t, record(c.Watch(t.Context()))())

@@ -2,6 +2,7 @@ package host
 
 import (
 	"bytes"
+	"context"
 	"net"
 	"net/netip"
 	"sync"
@@ -50,13 +51,14 @@ func static(addrs ...string) (all []Address) {
 }
 
 // A fabric is a network in memory, in simulated time, with real discovery
-// controllers on it and a fake kernel under the host.
+// controllers on it and a quirky kernel under the host.
 type fabric struct {
 	*nvmeoftest.Machine // the host
 	t                   *testing.T
-	kernel              *fakeKernel
-	tcp                 *testnet.Network
-	noEvents            bool // the controllers do not report changes
+	kernel              *quirkyKernel
+	net                 *testnet.Network
+	volumes             []nvmeoftest.Namespace // of vol1
+	noEvents            bool                   // the controllers do not report changes
 
 	mu          sync.Mutex
 	reconfirmed int
@@ -65,9 +67,9 @@ type fabric struct {
 func simulate(t *testing.T, test func(*testing.T, *fabric)) {
 	synctest.Test(t, func(t *testing.T) {
 		n := testnet.New()
-		f := &fabric{Machine: n.At("192.0.2.100"), t: t, tcp: n, kernel: new(fakeKernel)}
-		f.array("192.0.2.1")
-		f.array("192.0.2.2")
+		f := &fabric{Machine: n.At("192.0.2.100"), t: t, net: n}
+		f.kernel = &quirkyKernel{kernel: kernelIn(f.ctx()), edits: make(map[uint64][]func(*kernelController))}
+		f.setVolumes()
 		test(t, f)
 	})
 }
@@ -75,8 +77,29 @@ func simulate(t *testing.T, test func(*testing.T, *fabric)) {
 // twoLinks are addresses for a host on two fabrics that share a subnet.
 var twoLinks = []string{"a=192.0.2.100", "b=192.0.2.101"}
 
-// array returns the machine that has an address on both of those fabrics.
-func (f *fabric) array(addr string) *nvmeoftest.Machine { return f.tcp.At(addr, "b="+addr) }
+// array returns the machine that has an address on both of those fabrics, and makes it
+// serve every subsystem.
+func (f *fabric) array(addr string) *nvmeoftest.Machine {
+	m := f.net.At(addr, "b="+addr)
+	m.SetSubsystems(
+		nvmeoftest.Subsystem{NQN: vol1, Namespaces: f.volumes}, nvmeoftest.Subsystem{NQN: vol2},
+		nvmeoftest.Subsystem{NQN: vol1, Namespaces: f.volumes, Transport: fabrics.RDMA}, nvmeoftest.Subsystem{NQN: vol2, Transport: fabrics.RDMA},
+		nvmeoftest.Subsystem{NQN: standIn, Transport: fabrics.RDMA, Addrs: []netip.AddrPort{at("[::]:4420"), at("[::]:8009")}},
+	)
+	return m
+}
+
+// setVolumes gives vol1 these namespaces at port1 and port2.
+func (f *fabric) setVolumes(volumes ...Namespace) {
+	f.volumes = nil
+	for _, v := range volumes {
+		f.volumes = append(f.volumes, nvmeoftest.Namespace{ID: v.ID, UUID: v.UUID, NGUID: v.NGUID, Size: v.Size, ANA: string(v.ANA)})
+	}
+	f.array("192.0.2.1")
+	f.array("192.0.2.2")
+}
+
+func (f *fabric) ctx() context.Context { return f.Context(f.t.Context()) }
 
 // pass lets simulated time go by.
 func pass(d time.Duration) {
@@ -93,7 +116,7 @@ func (f *fabric) Reconfirm(dnssd.Event) {
 // dials counts the attempts to connect to each address.
 func (f *fabric) dials() map[string]int {
 	n := make(map[string]int)
-	for _, addr := range f.tcp.Dials() {
+	for _, addr := range f.net.Dials() {
 		n[addr.String()]++
 	}
 	return n
@@ -107,7 +130,7 @@ func (f *fabric) counts(addr string) (dials, reconfirmed int) {
 
 func (f *fabric) view(cfg Config) *View {
 	cfg.Host, cfg.Browsers = me, []dnssd.Browser{f}
-	v, err := discover(f.Context(f.t.Context()), cfg, f.kernel)
+	v, err := discover(f.ctx(), cfg, f.kernel)
 	require.NoError(f.t, err)
 	f.t.Cleanup(func() { v.Close() })
 	return v

@@ -15,7 +15,7 @@ import (
 func withFake(t *testing.T, name string, dc *fakedc.Controller, test func(*testing.T, *View)) {
 	t.Run(name, func(t *testing.T) {
 		simulate(t, func(t *testing.T, f *fabric) {
-			l := f.tcp.Listen(ddcA)[0]
+			l := f.net.Listen(ddcA)[0]
 			defer l.Close()
 			dc.SetVolumes(6)
 			go dc.Serve(l)

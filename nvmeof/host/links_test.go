@@ -14,15 +14,13 @@ import (
 )
 
 // through returns each kernel controller as "address link-or-local-address".
-func (k *fakeKernel) through() (all []string) {
-	k.do(func() {
-		for _, c := range k.all {
-			if c.local.IsValid() {
-				c.link = c.local.String()
-			}
-			all = append(all, fmt.Sprint(c.path.addr, " ", c.link))
+func (k *quirkyKernel) through() (all []string) {
+	for _, c := range k.all() {
+		if c.local.IsValid() {
+			c.link = c.local.String()
 		}
-	})
+		all = append(all, fmt.Sprint(c.path.addr, " ", c.link))
+	}
 	return all
 }
 
@@ -30,6 +28,7 @@ func TestLinksThatShareASubnet(t *testing.T) {
 	for _, oneLink := range []bool{false, true} {
 		simulate(t, func(t *testing.T, f *fabric) {
 			f.SetAddrs(twoLinks...)
+			f.array("203.0.113.7")
 			f.kernel.oneLink = oneLink
 			roce := volume(vol2, port2)
 			roce.Transport = fabrics.RoCE
@@ -92,7 +91,10 @@ func TestAPathThatGainsALinkIsNotPruned(t *testing.T) {
 func TestAConnectionThatStraysIsReplaced(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		f.gainLink(volume(vol1, port1), ConnectConfig{})
-		f.kernel.do(func() { f.kernel.all[0].source = netip.MustParseAddr("192.0.2.101") })
+		f.SetAddrs(twoLinks[1], twoLinks[0])
+		f.net.SetBlocked("192.0.2.100", true)
+		pass(time.Minute)
+		f.net.SetBlocked("192.0.2.100", false)
 		pass(time.Minute)
 		require.Equal(t, []string{port1 + " ", port1 + " a"}, f.kernel.through())
 	})

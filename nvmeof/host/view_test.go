@@ -168,7 +168,7 @@ func TestViewWithdrawal(t *testing.T) {
 
 func TestViewRacesAddressesAndFollowsMoves(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
-		f.tcp.SetBlocked("192.0.2.1", true)
+		f.net.SetBlocked("192.0.2.1", true)
 		old := f.serve(ddcB, volume(vol1, "192.0.2.1:4420"))
 		p := f.advertise(array, ddcA, ddcB)
 		v := f.view(Config{})
@@ -312,7 +312,7 @@ func TestViewReadsRDMAThroughKernel(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		k := f.kernel
 		k.log, k.events = []fabrics.Entry{volume(vol1, "192.0.2.2:4420")}, make(chan struct{})
-		k.dead = map[string]bool{"192.0.2.1": true}
+		f.net.SetBlocked("192.0.2.1", true)
 		f.advertise(nvmeof.Controller{Instance: "array", Transport: fabrics.RoCE, NQN: vol2}, "192.0.2.1:4420", "192.0.2.2:4420")
 		v := f.view(Config{})
 		pass(5 * time.Second)

@@ -188,11 +188,18 @@ func (m *Machine) forget(id dnssd.ID) {
 // reviewServices follows a change to the network, which concerns m alone unless that is nil.
 func (f *Fabric) reviewServices(m *Machine) {
 	for i, p := range f.publications {
-		if p.state == published && p.place(f.publications[:i]) || m == nil || m == p.machine {
-			p.announce()
-		} else {
+		rivals := f.publications // A machine that comes back probes for its names again.
+		switch {
+		case m == nil:
+			rivals = rivals[:i] // Otherwise the older publication keeps its name.
+		case m != p.machine:
 			m.hear(p)
+			continue
 		}
+		if p.state == published {
+			p.place(rivals)
+		}
+		p.announce()
 	}
 	if m != nil {
 		for id, c := range m.cache {

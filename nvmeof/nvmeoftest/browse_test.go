@@ -162,6 +162,19 @@ func TestNamesClashWhenAPartitionHeals(t *testing.T) {
 	})
 }
 
+func TestMachineThatComesBackFindsItsNameTaken(t *testing.T) {
+	simulate(t, "", func(l *lab) {
+		s := &scene{lab: l, found: make(map[dnssd.ID]dnssd.Event)}
+		go s.follow(l.server)
+		s.publish(l.array, service)
+		mend := unplug(l.array)
+		s.publish(l.server, service)
+		mend()
+		s.expect(time.Hour, "x at box.local. [192.0.2.9 fe80::9%a]", "x (2) at box.local. [192.0.2.7 fe80::7%a]")
+		assert.Len(l, l.array.Services("a"), 2)
+	})
+}
+
 func TestDNSKeepsWhatIsAbandoned(t *testing.T) {
 	simulate(t, "", func(l *lab) {
 		s := &scene{lab: l, found: make(map[dnssd.ID]dnssd.Event)}

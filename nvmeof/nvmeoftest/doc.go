@@ -16,5 +16,6 @@
 //
 // Failures take as long to show as they do on Linux with its default settings. Each
 // method gives those times, and says where it departs from the real thing. Nothing
-// else takes any time, and no packet is lost at random.
+// else takes any time, and no packet is lost at random. Every machine hears every
+// advertisement on its links, so the cost of a test grows with the square of their number.
 package nvmeoftest

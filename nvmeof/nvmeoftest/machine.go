@@ -73,13 +73,13 @@ func (f *Fabric) named(name string) *Machine {
 //
 //   - ddc.Start and cdc.Start, with their default listeners and dialers
 //   - host.Start and the Connector of that view
-//   - host.Detach, host.List and host.Rescan
+//   - host.Attach, host.Detach, host.List and host.Rescan
 //   - the functions of package nvmetcp that dial
 //   - mdns.Listen, whose node speaks real multicast DNS with the other such nodes
 //
-// With any other context they use the real machine. So do packages nvmet, unicast and
-// etcdstore, host.LocalIdentity and host.Conflicts, and the filter with which a CDC or
-// an nvmetcp.Server answers a request for the entries of one port.
+// With any other context they use the real machine. So do packages nvmet, nvmecli,
+// unicast and etcdstore, host.LocalIdentity and host.Conflicts, and the filter with which
+// a CDC or an nvmetcp.Server answers a request for the entries of one port.
 func (m *Machine) Context(ctx context.Context) context.Context {
 	return medium.With(system.With(ctx, &m.kernel), m.openSocket)
 }

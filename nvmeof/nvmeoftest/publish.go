@@ -65,18 +65,16 @@ func (p *publication) Update(ctx context.Context, s dnssd.Service) error {
 	return nil
 }
 
-// place works out the events, under a name that none of rivals holds. It reports whether
-// that is another name than before.
-func (p *publication) place(rivals []*publication) (renamed bool) {
-	for {
+// place works out the events, under a name that none of rivals holds.
+func (p *publication) place(rivals []*publication) {
+	for ; ; p.number++ {
 		s := p.named()
 		if p.events = p.eventsOf(s); !slices.ContainsFunc(rivals, func(o *publication) bool { return o.state == published && p.clashes(o) }) {
 			if len(p.events) > 0 {
 				p.held.Set(struct{}{}, s)
 			}
-			return renamed
+			return
 		}
-		p.number, renamed = p.number+1, true
 	}
 }
 

@@ -54,9 +54,9 @@ type Namespace struct {
 // timeout has passed, or when the port answers but refuses the subsystem, the host or its
 // secret. A change to Hosts does not end a connection that exists.
 //
-// Unlike Linux, the kernel checks no TLS key, and checks a new secret only when it
-// reconnects. It has no connections but those that package host made, and it cannot read
-// a discovery controller, so a view finds those over RDMA out of reach.
+// Unlike Linux, the kernel keeps those times exactly, checks no TLS key, and checks a new
+// secret only when it reconnects. It has no connections but those that package host made.
+// It cannot read a discovery controller, so a view finds those over RDMA out of reach.
 func (m *Machine) SetSubsystems(subsystems ...Subsystem) {
 	subsystems = slices.Clone(subsystems)
 	for i := range subsystems {

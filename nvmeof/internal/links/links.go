@@ -106,14 +106,8 @@ func (t *Table) Toward(a netip.Addr) (link string) {
 }
 
 // Route returns the link that the routes choose for a now, or "" if they choose none.
-// Nothing is sent. Among Fixed links it is the first that a is on.
+// Nothing is sent.
 func (t *Table) Route(a netip.Addr) string {
-	if t.Fixed != nil {
-		if i := slices.IndexFunc(t.Fixed, func(k netmon.Link) bool { return t.On(k.Name, a) }); i >= 0 {
-			return t.Fixed[i].Name
-		}
-		return ""
-	}
 	return t.Of(cmp.Or(t.System, system.Local).Source(a))
 }
 
