@@ -13,8 +13,8 @@ const (
 	ONCSWriteZeroes       = 1 << 3
 )
 
-// WriteZeroesDeallocate, in dword 12 of Write Zeroes, asks that the blocks be
-// deallocated too (DEAC).
+// WriteZeroesDeallocate is the bit in dword 12 of Write Zeroes that asks to
+// deallocate the blocks too (DEAC).
 const WriteZeroesDeallocate = 1 << 25
 
 // RangeSize is the size of a [Range] in the data of Dataset Management.

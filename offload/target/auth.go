@@ -123,18 +123,18 @@ func (q *queue) openIO(c *controller) *refusal {
 // such queues cannot keep a host out. It returns that queue, or nil if none has a
 // weaker claim than newcomer. It needs srv.mu.
 func (srv *Server) evict(newcomer *queue, holds func(*queue) bool) *queue {
-	var rivals []*queue
+	var candidates []*queue
 	var claims []*inband.Queue
 	for _, q := range srv.unfinished {
 		if q != newcomer && holds(q) {
-			rivals, claims = append(rivals, q), append(claims, q.auth)
+			candidates, claims = append(candidates, q), append(claims, q.auth)
 		}
 	}
 	i := srv.guard.Weakest(append(claims, newcomer.auth))
-	if i == len(rivals) {
+	if i == len(candidates) {
 		return nil
 	}
-	srv.unfinished = without(srv.unfinished, rivals[i])
-	rivals[i].cancel(inband.ErrEvicted)
-	return rivals[i]
+	srv.unfinished = without(srv.unfinished, candidates[i])
+	candidates[i].cancel(inband.ErrEvicted)
+	return candidates[i]
 }

@@ -104,7 +104,7 @@ func (b *backend) fence() error {
 	frozen := b.frozen
 	mu.Unlock()
 	if frozen {
-		// The provider has let go of the queue. Waiting for a sick drive here,
+		// The provider has let go of the queue. Waiting for a failed drive here,
 		// not in RemoveBackend, leaves the SRQ free to deal with other drives.
 		err = errors.Join(err, b.stop())
 	}

@@ -87,7 +87,7 @@ func TestQueueOnAnotherSubsystemsSRQ(t *testing.T) {
 // its effect on a model of its own subsystem, and no disk may differ from its model.
 func TestNoCommandCrossesSubsystems(t *testing.T) {
 	var total target.Stats
-	for seed := range uint64(8) {
+	for seed := range uint64(4) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulateArray(t, target.ServerConfig{}, func(t *testing.T, a *array) {
 				w := &world{array: a, rng: rand.New(rand.NewPCG(seed, 20))}

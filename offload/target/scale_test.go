@@ -45,10 +45,11 @@ func TestServerEverythingAtOnce(t *testing.T) {
 				})
 			}
 			repeat(func(n int) {
-				if n%5 == 0 {
+				switch n % 5 {
+				case 0:
 					_, err := a.AddSubsystem(target.SubsystemConfig{NQN: nqn, AnyHost: true, Drives: []target.Drive{drive}, ANA: active})
 					assert.NoError(t, err)
-				} else if n%5 == 4 {
+				case 4:
 					assert.NoError(t, a.RemoveSubsystem(t.Context(), nqn))
 					assert.Zero(t, drive.Stats().Queues)
 				}

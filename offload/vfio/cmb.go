@@ -24,12 +24,15 @@ const (
 //
 // Such an SRQ takes only queues of this drive, created after the call to CMB.
 // Close, and a fence that has to disable the drive, leave the buffer's contents
-// undefined, so no other drive's data may pass through it.
+// undefined, so no other drive's data may pass through it. A read that the drive
+// has completed but the adapter has not yet sent is exposed in the same way, so
+// close the target before the drive.
 //
 // CMB returns [errors.ErrUnsupported], with the reason, if the drive has no
 // buffer that holds the data of both reads and writes, or is older than NVMe
 // 1.4, which first let the host choose the buffer's address. Register returns
-// the same error on an RDMA device that cannot address PCI memory.
+// the same error on an RDMA device that cannot address PCI memory, such as soft
+// RoCE. Staging here has run only with QEMU's drive and the fabric in memory.
 func (d *Drive) CMB() (offload.Span, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -10,7 +10,8 @@
 // The operator must first bind the drive to the vfio-pci driver, on Linux with
 // an IOMMU. This package never binds or unbinds a driver, because only the
 // operator knows that nothing else uses the drive. On other systems Open
-// returns [errors.ErrUnsupported].
+// returns [errors.ErrUnsupported]. If the operator unbinds a drive that is in use,
+// its queues see a PCI error, and the kernel gets it once the program has closed it.
 //
 // The package has run against QEMU's emulated drive on amd64, and on no hardware.
 // On riscv64 and loong64 it writes registers with an atomic swap, which a PCIe

@@ -37,8 +37,9 @@ type queue struct {
 // The result's Stop is the fence, and must be called, by the back end or else
 // by the caller. It deletes the queue pair. If the drive will not do that, Stop
 // disables the drive, and failing that resets its PCI function; the drive's
-// other queues then see a PCI error. Stop returns an error only if it cannot
-// tell that the drive has stopped, and may be called again.
+// other queues then see a PCI error, and it must be closed and opened again. Stop
+// returns an error only if it cannot tell that the drive has stopped, and may be
+// called again.
 func (d *Drive) CreateQueue(depth int) (offload.BackendConfig, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
