@@ -109,6 +109,7 @@ func (q *queue) openIO(c *controller) *refusal {
 		return refusal
 	}
 	c.queues[q.id], q.mayOffload = q, true
+	c.queueOpened()
 	if q.sub.updateOffload(); q.ctx.Err() != nil {
 		return refusef(failure(nvme.StatusInternal), "%v", context.Cause(q.ctx))
 	}

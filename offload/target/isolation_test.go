@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -23,33 +24,39 @@ import (
 )
 
 // An older Linux host names no controller in its requests. After a restart of the
-// server it reconnects all its controllers at once, each as it does here.
+// server it reconnects all its controllers at once, each as it does here. If one of them
+// stalls for too long, that one is not offloaded, but it must not shift all the others.
 func TestOlderHostReconnectsAllAtOnce(t *testing.T) {
-	simulateArray(t, target.ServerConfig{}, func(t *testing.T, a *array) {
-		const volumes, queues = 20, 4
-		var wg sync.WaitGroup
-		for i := range volumes {
-			h := a.host(alice, a.add(i, target.SubsystemConfig{}).NQN())
-			h.KeepAlive = 5 * time.Second // less than the last one waits
-			wg.Go(func() {
-				admin, id := h.Admin()
-				admin.Must(nvme.SetFeature(nvme.FeatureQueues, (queues-1)*0x10001), nil)
-				var dialed []rdmatest.Queue
-				for qid := range uint16(queues) {
-					time.Sleep(100 * time.Millisecond)
-					dialed = append(dialed, h.Dial(qid+1))
-				}
-				for i, q := range dialed {
-					fields, data := h.Fields(uint16(i+1), id)
-					q.Must(fields.SQE(), data.Marshal())
-					works(t, q, 1)
-				}
-			})
-		}
-		wg.Wait()
-		assert.EqualValues(t, volumes*queues, a.Stats().Offload.Writes)
-		assert.Zero(t, a.Stats().SoftwareCommands)
-	})
+	const volumes, queues = 20, 4
+	for stall, offloaded := range map[time.Duration]int{0: volumes, 2950 * time.Millisecond: volumes - 1} {
+		simulateArray(t, target.ServerConfig{}, func(t *testing.T, a *array) {
+			var wg sync.WaitGroup
+			var stalled atomic.Bool
+			for i := range volumes {
+				h := a.host(alice, a.add(i, target.SubsystemConfig{}).NQN())
+				h.KeepAlive = 5 * time.Second // less than the last one waits
+				wg.Go(func() {
+					admin, id := h.Admin()
+					admin.Must(nvme.SetFeature(nvme.FeatureQueues, (queues-1)*0x10001), nil)
+					if !stalled.Swap(true) {
+						time.Sleep(stall)
+					}
+					var dialed []rdmatest.Queue
+					for qid := range uint16(queues) {
+						time.Sleep(100 * time.Millisecond)
+						dialed = append(dialed, h.Dial(qid+1))
+					}
+					for i, q := range dialed {
+						fields, data := h.Fields(uint16(i+1), id)
+						q.Must(fields.SQE(), data.Marshal())
+						works(t, q, 1)
+					}
+				})
+			}
+			wg.Wait()
+			assert.EqualValues(t, offloaded*queues, a.Stats().Offload.Writes, "after a stall of %v", stall)
+		})
+	}
 }
 
 func TestQueueOnAnotherSubsystemsSRQ(t *testing.T) {

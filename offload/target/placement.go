@@ -23,7 +23,7 @@ import (
 const (
 	// queueInterval is how long a controller stays the one that is connecting, after
 	// the answer and after each of its queues.
-	queueInterval = time.Second
+	queueInterval = 3 * time.Second
 	// maxConnectWait is how long the answer may be held back. Linux waits a minute.
 	maxConnectWait = 30 * time.Second
 )
@@ -97,6 +97,19 @@ func (c *controller) answerInOrder(cmd command, r reply) bool {
 	return true
 }
 
+// queueOpened lets the next controller go on once c has all its queues. Counting
+// requests would not do: those of a controller that came late would end the time of the
+// next one early, whose own would do the same, and so on. It needs srv.mu.
+func (c *controller) queueOpened() {
+	switch o := c.srv.origins[c.remote()]; {
+	case o == nil || o.connecting != c:
+	case len(c.queues) < c.granted:
+		o.timer.Reset(queueInterval)
+	default:
+		o.doneConnecting(c)
+	}
+}
+
 func (o *origin) doneConnecting(c *controller) {
 	if o.connecting == c {
 		o.connecting = nil
@@ -129,9 +142,7 @@ func (srv *Server) place(req nvme.RDMARequest, remote netip.Addr) *Subsystem {
 		return nil
 	}
 	if c := o.connecting; c != nil && c.queues[req.QID] == nil {
-		if o.timer.Reset(queueInterval); int(req.QID) >= c.granted {
-			o.doneConnecting(c)
-		}
+		o.timer.Reset(queueInterval)
 		return c.sub
 	}
 	for i := len(o.controllers) - 1; i > 0; i-- {
