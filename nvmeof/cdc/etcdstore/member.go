@@ -28,6 +28,10 @@ var (
 type Config struct {
 	// Client is the connection to etcd, with whatever TLS and login that needs. The member
 	// does not close it. Set its DialKeepAliveTime, so that it gives up a server that hangs.
+	//
+	// A password needs a recent server, such as etcd 3.7. Version 3.4.23 refuses to let the
+	// client log in again once its token has expired, as after five minutes without contact,
+	// and the member then cannot lead until it is restarted.
 	Client *clientv3.Client
 
 	// Cluster tells the CDCs in one etcd apart. It has up to 59 letters, digits, dots,

@@ -26,7 +26,7 @@ import (
 )
 
 // A member needs no right beyond its cluster's keys. It does not log in for each renewal, and it
-// logs in again when etcd has forgotten its token.
+// leads again after a restart of etcd.
 func TestLogin(t *testing.T) {
 	if !lab.Isolated(t) {
 		return
