@@ -37,7 +37,7 @@ func (c *Connector) act(ctx context.Context, t *target) {
 		c.count(&c.stats.Connects)
 		t.postpone() // in case it does not last
 	case ctx.Err() != nil:
-	case errors.Is(err, syscall.EALREADY) && (t.failures == 0 || t.twin):
+	case errors.Is(err, syscall.EALREADY) && (t.failures == 0 || t.duplicate):
 		t.postpone() // Another program connected first, and the next scan adopts its connection.
 	default:
 		c.fail(t, fmt.Errorf("host: connecting %v: %w", t.Path, err))
@@ -74,9 +74,9 @@ func (c *Connector) connect(ctx context.Context, t *target) (err error) {
 	if err := cmp.Or(t.keysErr, t.options.permits(t.Entry)); err != nil {
 		return err
 	}
-	k, id, o, twin := c.view.kernel, t.ID(), t.options, t.twin
+	k, id, o, duplicate := c.view.kernel, t.ID(), t.options, t.duplicate
 	t.madeName, err = wait.Abandonable(ctx, closeGrace,
-		func() (string, error) { return connectPath(k, c.view.Host(), id.place, o, twin) },
+		func() (string, error) { return connectPath(k, c.view.Host(), id.place, o, duplicate) },
 		func(name string) {
 			if _, err := confirm(k, name, id.place); err != nil {
 				c.cfg.Logger.Warn("connector", "path", id.String(), "err", err)
@@ -85,7 +85,7 @@ func (c *Connector) connect(ctx context.Context, t *target) (err error) {
 	c.unscanned[id.place] = err == nil
 	// An older kernel treats two connections that differ only in their links as duplicates.
 	// If the next scan finds no connection on this link, that was the cause.
-	t.twin = errors.Is(err, syscall.EALREADY) && t.Link != ""
+	t.duplicate = errors.Is(err, syscall.EALREADY) && t.Link != ""
 	return err
 }
 

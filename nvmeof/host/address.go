@@ -116,22 +116,22 @@ func (a Address) bind(o Options) Options {
 	return o
 }
 
-// lookUp returns l with the present addresses of its host name, if it has one.
-func (v *View) lookUp(ctx context.Context, l lead) (lead, error) {
-	if l.name == "" {
-		return l, nil
+// lookUp returns params with the present addresses of its host name, if it has one.
+func (v *View) lookUp(ctx context.Context, params connParams) (connParams, error) {
+	if params.name == "" {
+		return params, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
-	name, port, _ := splitName(l.name) // It has been checked.
+	name, port, _ := splitName(params.name) // It has been checked.
 	ips, err := v.cfg.LookupNetIP(ctx, "ip", name)
 	for _, ip := range ips {
 		if ip = ip.Unmap(); ip.IsValid() && !ip.IsUnspecified() && !ip.IsMulticast() {
-			l.addrs = append(l.addrs, netip.AddrPortFrom(ip, port))
+			params.addrs = append(params.addrs, netip.AddrPortFrom(ip, port))
 		}
 	}
-	if len(l.addrs) == 0 {
-		return l, cmp.Or[error](err, &net.DNSError{Err: "no usable address", Name: name, IsNotFound: true})
+	if len(params.addrs) == 0 {
+		return params, cmp.Or[error](err, &net.DNSError{Err: "no usable address", Name: name, IsNotFound: true})
 	}
-	return l, nil
+	return params, nil
 }

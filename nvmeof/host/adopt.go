@@ -63,7 +63,7 @@ func linkOf(table *links.Table, k, was kernelController) string {
 // any that fits.
 func (t *target) pair(controllers []kernelController) {
 	had := t.conn != nil
-	t.conn, t.exposed = nil, ""
+	t.conn, t.cleartext = nil, ""
 	o := t.options
 	adopt := t.listed && t.allowed && o.permits(t.Entry) == nil
 	needsTLS := t.listed && t.allowed && (o.encrypts() || t.Entry.NeedsSecureChannel())
@@ -74,15 +74,15 @@ func (t *target) pair(controllers []kernelController) {
 		fits := t.fits(k)
 		// A connection that is not bound follows the routes each time that it reconnects.
 		strayed := t.held && k.link == "" && !k.local.IsValid() && k.via != "" && k.via != t.Link
-		exposed := needsTLS && fits && k.live() && !k.tls
-		if exposed {
-			t.exposed = k.name
+		cleartext := needsTLS && fits && k.live() && !k.tls
+		if cleartext {
+			t.cleartext = k.name
 		}
-		if k.serial == t.made && !strayed || t.conn == nil && fits && (had || adopt && !exposed) {
+		if k.serial == t.made && !strayed || t.conn == nil && fits && (had || adopt && !cleartext) {
 			t.conn = &k
 		}
 	}
-	t.madeName, t.twin = "", t.twin && t.conn == nil
+	t.madeName, t.duplicate = "", t.duplicate && t.conn == nil
 	if t.conn != nil && time.Since(t.retry) > maxRetry {
 		t.failures = 0
 	}
@@ -102,9 +102,9 @@ func (t *target) fits(k kernelController) bool {
 	return t.held && k.via == t.Link || (!local.IsValid() || k.comesFrom(local)) && (link == "" || k.via == link)
 }
 
-// doubt returns an error if sysfs does not show whether t is connected. Such a target is
+// ambiguity returns an error if sysfs does not show whether t is connected. Such a target is
 // not connected again, because that could double the path.
-func (c *Connector) doubt(t *target) error {
+func (c *Connector) ambiguity(t *target) error {
 	if k := t.conn; k != nil {
 		if k.host != "" || k.serial == t.made {
 			return nil

@@ -135,18 +135,18 @@ func (a *attacher) scan(ctx context.Context) error {
 			}
 		}
 		p.pair(there)
-		switch doubt := p.checkWays(&a.links, there); {
+		switch ambiguity := p.checkWays(&a.links, there); {
 		case p.err != nil, p == a.busy:
-		case p.exposed != "" && (p.conn == nil || p.conn.name == p.exposed && p.conn.serial != p.made):
-			p.err = fmt.Errorf("%w: %s is connected in the clear; disconnect it", ErrInsecure, p.exposed)
+		case p.cleartext != "" && (p.conn == nil || p.conn.name == p.cleartext && p.conn.serial != p.made):
+			p.err = fmt.Errorf("%w: %s is connected in the clear; disconnect it", ErrInsecure, p.cleartext)
 		case p.conn != nil && p.conn.serial != p.made && p.conn.serial != p.updated:
 			p.updated = p.conn.serial
 			_, p.err = update(a.kernel, *p.conn, p.options, true)
 		case p.conn != nil:
 		case p.made != 0:
 			p.err = errLost
-		case doubt != nil:
-			p.err = fmt.Errorf("cannot tell whether it is connected: %w", doubt)
+		case ambiguity != nil:
+			p.err = fmt.Errorf("cannot tell whether it is connected: %w", ambiguity)
 		case !p.probed:
 			p.probed = true
 			a.probing.Go(func() { a.probe(ctx, p) })
@@ -227,10 +227,10 @@ func (a *attacher) next(ready int) (silent *portal) {
 // connect has the kernel connect p, and posts the outcome.
 func (a *attacher) connect(p *portal) {
 	a.busy = p
-	at, o, twin := p.addr.place(), p.options, p.twin
+	at, o, duplicate := p.addr.place(), p.options, p.duplicate
 	go func() {
 		var k kernelController
-		name, err := connectPath(a.kernel, a.cfg.Host, at, o, twin && o.Link != "")
+		name, err := connectPath(a.kernel, a.cfg.Host, at, o, duplicate && o.Link != "")
 		if err == nil {
 			k, err = confirm(a.kernel, name, at)
 		}
@@ -239,8 +239,8 @@ func (a *attacher) connect(p *portal) {
 			switch {
 			case err == nil:
 				p.made, a.made = k.serial, append(a.made, k.serial)
-			case errors.Is(err, syscall.EALREADY) && !twin:
-				p.twin = true // The next scan adopts the existing connection, unless it is on another link.
+			case errors.Is(err, syscall.EALREADY) && !duplicate:
+				p.duplicate = true // The next scan adopts the existing connection, unless it is on another link.
 			default:
 				p.err = err
 			}

@@ -48,8 +48,8 @@ func (r *router) linkFor(b binding) string {
 	return r.Of(b.local)
 }
 
-// localFor returns the local address to use toward ip for l, if it matters.
-func (r *router) localFor(l lead, ip netip.Addr) netip.Addr {
-	pinned, _ := r.Pin(l.link, ip)
-	return cmp.Or(l.root.LocalAddr, pinned)
+// localFor returns the local address to use toward ip for params, if it matters.
+func (r *router) localFor(params connParams, ip netip.Addr) netip.Addr {
+	pinned, _ := r.Pin(params.link, ip)
+	return cmp.Or(params.root.LocalAddr, pinned)
 }

@@ -129,7 +129,7 @@ type ConnectStats struct {
 type Connector struct {
 	view    *View
 	cfg     ConnectConfig
-	conns   board[Connection]
+	conns   watchState[Connection]
 	wake    wait.Signal
 	cancel  context.CancelFunc
 	stopped <-chan struct{}
@@ -167,7 +167,7 @@ func Connect(ctx context.Context, v *View, cfg ConnectConfig) (*Connector, error
 	c := &Connector{
 		view:    v,
 		cfg:     cfg,
-		conns:   newBoard(Connection.equal),
+		conns:   newWatchState(Connection.equal),
 		targets: make(map[PathID]*target),
 	}
 	ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))

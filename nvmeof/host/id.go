@@ -46,16 +46,16 @@ type route struct {
 	link string
 }
 
-// route returns the way to one of the addresses of l.
-func (v *View) route(l lead, addr netip.AddrPort) route {
-	return l.routeTo(v.links.Pins(l.link), l.transport, addr)
+// route returns the way to one of the addresses of params.
+func (v *View) route(params connParams, addr netip.AddrPort) route {
+	return params.routeTo(v.links.Pins(params.link), params.transport, addr)
 }
 
-// routeTo returns the route to an address that was learned from l, given its link's pins.
-func (l lead) routeTo(pins links.Pins, t fabrics.Transport, addr netip.AddrPort) route {
+// routeTo returns the route to an address that this controller has or lists, given its link's pins.
+func (params connParams) routeTo(pins links.Pins, t fabrics.Transport, addr netip.AddrPort) route {
 	r := route{endpoint: endpointOf(t, addr)}
-	if _, pinned := pins.Pin(addr.Addr()); pinned || l.root.binding() != (binding{}) {
-		r.link = l.link
+	if _, pinned := pins.Pin(addr.Addr()); pinned || params.root.binding() != (binding{}) {
+		r.link = params.link
 	}
 	return r
 }

@@ -67,10 +67,10 @@ type kernel interface {
 	open(name string) (adminQueue, error)
 }
 
-// connectPath has the kernel connect a path, with options whose hooks have been asked. With
-// twin it allows a duplicate, because the kernel may take a connection on another link for
-// one.
-func connectPath(k kernel, h fabrics.Host, p place, o Options, twin bool) (name string, err error) {
+// connectPath has the kernel connect a path, with options whose hooks have been asked. If
+// duplicate is set, it allows a duplicate connection, because the kernel may take a
+// connection on another link for one.
+func connectPath(k kernel, h fabrics.Host, p place, o Options, duplicate bool) (name string, err error) {
 	if o.rotates {
 		if err := k.checkAuth(); err != nil {
 			return "", err
@@ -85,7 +85,7 @@ func connectPath(k kernel, h fabrics.Host, p place, o Options, twin bool) (name 
 	if err != nil {
 		return "", err
 	}
-	if twin {
+	if duplicate {
 		options += ",duplicate_connect"
 	}
 	return k.connect(p.transport, options)

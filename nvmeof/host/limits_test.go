@@ -168,8 +168,8 @@ func TestFloodDisplacesNoReferral(t *testing.T) {
 	})
 }
 
-func TestIntakeEndsTheLastRead(t *testing.T) {
-	in := intake{reads: make(map[*source]*logRead)}
+func TestReadBudgetEndsTheLastRead(t *testing.T) {
+	in := readBudget{reads: make(map[*source]*logRead)}
 	read := func(rank int64, n int) (context.Context, func()) {
 		s := new(source)
 		s.rank.Store(rank)
@@ -177,12 +177,12 @@ func TestIntakeEndsTheLastRead(t *testing.T) {
 		in.add(s, n)
 		return ctx, stop
 	}
-	small, stopSmall := read(9, freeIntake)
+	small, stopSmall := read(9, freeReadBytes)
 	third, stopThird := read(3, maxLogSize)
 	second, stopSecond := read(2, 10*maxLogSize) // It started over.
 	require.NoError(t, third.Err())
 	first, stopFirst := read(1, maxLogSize)
-	require.Equal(t, errIntake, context.Cause(third))
+	require.Equal(t, errReadBudget, context.Cause(third))
 	for _, ctx := range []context.Context{first, second, small} {
 		require.NoError(t, ctx.Err())
 	}
@@ -199,11 +199,11 @@ func TestLargeLogGivesWay(t *testing.T) {
 			v := f.view(Config{})
 			errs := record(v.Watch(t.Context()))
 			var stop func()
-			for _, n := range []int{maxLogSize, maxLogSize, 3 * freeIntake} { // All that there is.
+			for _, n := range []int{maxLogSize, maxLogSize, 3 * freeReadBytes} { // All that there is.
 				senior := new(source)
 				senior.rank.Store(-1)
-				_, stop = v.intake.start(t.Context(), senior)
-				v.intake.add(senior, n)
+				_, stop = v.readBudget.start(t.Context(), senior)
+				v.readBudget.add(senior, n)
 			}
 			f.kernel.log = volumes("large", 300)
 			f.serve(ddcA, f.kernel.log...)
@@ -211,7 +211,7 @@ func TestLargeLogGivesWay(t *testing.T) {
 			f.appear("small", ddcB, volume(vol1, port1))
 			require.Equal(t, map[string]int{"small": 1}, tally(v))
 			require.Len(t, errs(), 1)
-			require.ErrorIs(t, errs()[0], errIntake)
+			require.ErrorIs(t, errs()[0], errReadBudget)
 			stop()
 			pass(maxRetry)
 			require.Equal(t, map[string]int{"small": 1, "large": 300}, tally(v))

@@ -21,9 +21,9 @@ type listing struct {
 	by []sourceID
 }
 
-// A reach says since when, and at which address, a source has been reachable. It is zero
+// A reachability says since when, and at which address, a source has been reachable. It is zero
 // for a source without a current log.
-type reach struct {
+type reachability struct {
 	since time.Time
 	addr  netip.AddrPort
 }
@@ -31,12 +31,12 @@ type reach struct {
 // A merger holds what one merge has found so far.
 type merger struct {
 	listed  map[PathID]listing
-	current map[sourceID]reach
-	room    int                // what is left of Config.MaxPaths
-	ranks   map[*session]int64 // of the first source of each
-	kept    map[*session]bool  // those whose log has room
-	refused map[*source]lead   // those for whose log there is none
-	partial bool               // some log is left out
+	current map[sourceID]reachability
+	room    int                    // what is left of Config.MaxPaths
+	ranks   map[*session]int64     // of the first source of each
+	kept    map[*session]bool      // those whose log has room
+	refused map[*source]connParams // those for whose log there is none
+	partial bool                   // some log is left out
 }
 
 // merge derives the sources and paths afresh from the static addresses, the adverts and the
@@ -45,8 +45,8 @@ type merger struct {
 // left without room. It returns the time until the next merge is due.
 func (v *View) merge(ctx context.Context) time.Duration {
 	m := &merger{
-		listed: make(map[PathID]listing), current: make(map[sourceID]reach), room: v.cfg.MaxPaths,
-		ranks: make(map[*session]int64), kept: make(map[*session]bool), refused: make(map[*source]lead),
+		listed: make(map[PathID]listing), current: make(map[sourceID]reachability), room: v.cfg.MaxPaths,
+		ranks: make(map[*session]int64), kept: make(map[*session]bool), refused: make(map[*source]connParams),
 	}
 	v.mu.Lock()
 	queue, due := v.roots()
@@ -55,14 +55,14 @@ func (v *View) merge(ctx context.Context) time.Duration {
 		m.admit(s)
 		m.partial = m.partial || s.leftOut
 		from := s.describe()
-		if m.current[c.id] = (reach{}); from.Reachable {
-			m.current[c.id] = reach{s.session.began, from.Addr}
+		if m.current[c.id] = (reachability{}); from.Reachable {
+			m.current[c.id] = reachability{s.session.began, from.Addr}
 		}
 		pins := v.links.Pins(from.Link)
 		for e := range s.entries() {
 			switch {
 			case e.Kind == fabrics.Subsystem && e.NQN != fabrics.DiscoveryNQN:
-				m.list(Path{Entry: e, Link: c.lead.routeTo(pins, e.Transport, e.Addr).link}, from, c.id)
+				m.list(Path{Entry: e, Link: c.connParams.routeTo(pins, e.Transport, e.Addr).link}, from, c.id)
 			case e.Kind == fabrics.Referral && !v.cfg.NoReferrals && c.depth < maxDepth && followable(e, from):
 				queue.add(v.referral(c, pins, e))
 			}
@@ -121,7 +121,7 @@ func (m *merger) admit(s *source) {
 	s.rank.Store(m.ranks[session])
 	fits := session.weight <= m.room
 	if s.leftOut = !fits || session.dropped; !fits {
-		m.refused[s] = s.lead
+		m.refused[s] = s.connParams
 		return
 	}
 	m.room -= session.weight
@@ -159,16 +159,16 @@ func followable(e fabrics.Entry, from Source) bool {
 func (v *View) follow(ctx context.Context, c candidate) *source {
 	s := v.sources[c.id]
 	if s == nil {
-		if c.order == unheard {
-			v.heard++
-			c.order = v.heard
+		if c.order == orderLast {
+			v.discoveries++
+			c.order = v.discoveries
 		}
-		s = &source{view: v, id: c.id, order: c.order, lead: c.lead}
+		s = &source{view: v, id: c.id, order: c.order, connParams: c.connParams}
 		ctx, s.cancel = context.WithCancel(ctx)
 		v.sources[c.id] = s
 		v.wg.Go(func() { s.run(ctx) })
 	}
-	s.update(c.lead)
+	s.update(c.connParams)
 	return s
 }
 

@@ -14,14 +14,14 @@ import (
 
 // A candidate is a controller that should be followed if there is room.
 type candidate struct {
-	id     sourceID
-	lead   lead
-	depth  int  // in referrals
-	static bool // it is static, or referrals lead to it from one that is
-	order  int  // when it became known; a new referral comes last
+	id         sourceID
+	connParams connParams
+	depth      int  // in referrals
+	static     bool // it is static, or referrals lead to it from one that is
+	order      int  // when it became known; a new referral comes last
 }
 
-const unheard = math.MaxInt
+const orderLast = math.MaxInt
 
 // compare puts first the candidate that takes precedence.
 func (c candidate) compare(o candidate) int {
@@ -34,15 +34,15 @@ func (c candidate) compare(o candidate) int {
 	return 1
 }
 
-// A lineup holds candidates in their order of precedence, each once.
-type lineup struct {
+// A candidateQueue holds candidates in their order of precedence, each once.
+type candidateQueue struct {
 	waiting []candidate
 	seen    map[sourceID]bool
 	room    int  // how many more may be taken
 	crowded bool // some were left out for lack of room
 }
 
-func (q *lineup) add(c candidate) {
+func (q *candidateQueue) add(c candidate) {
 	if q.seen[c.id] {
 		return
 	}
@@ -57,7 +57,7 @@ func (q *lineup) add(c candidate) {
 	}
 }
 
-func (q *lineup) take() (c candidate, ok bool) {
+func (q *candidateQueue) take() (c candidate, ok bool) {
 	if len(q.waiting) == 0 {
 		return c, false
 	}
@@ -67,8 +67,8 @@ func (q *lineup) take() (c candidate, ok bool) {
 
 // roots returns the static and advertised controllers in order of precedence. It also
 // returns the time until the next withdrawn one expires.
-func (v *View) roots() (*lineup, time.Duration) {
-	q := &lineup{seen: make(map[sourceID]bool), room: v.cfg.MaxSources}
+func (v *View) roots() (*candidateQueue, time.Duration) {
+	q := &candidateQueue{seen: make(map[sourceID]bool), room: v.cfg.MaxSources}
 	for i, a := range v.cfg.Static {
 		c := v.static(a)
 		c.order = i - len(v.cfg.Static)
@@ -86,28 +86,28 @@ func (v *View) roots() (*lineup, time.Duration) {
 			}
 			due = min(due, left)
 		}
-		q.add(candidate{id: id, lead: a.lead, order: a.order})
+		q.add(candidate{id: id, connParams: a.connParams, order: a.order})
 	}
 	return q, due
 }
 
 // static returns the candidate for an address of [Config.Static].
 func (v *View) static(a Address) candidate {
-	l := lead{link: v.links.linkFor(a.binding()), transport: a.Transport, nqn: a.NQN, name: a.Name, root: a}
+	params := connParams{link: v.links.linkFor(a.binding()), transport: a.Transport, nqn: a.NQN, name: a.Name, root: a}
 	if a.Name == "" {
-		l.addrs = []netip.AddrPort{a.Addr}
+		params.addrs = []netip.AddrPort{a.Addr}
 	}
 	id := sourceID{origin: Static, at: route{endpoint: a.place().endpoint}, name: a.Name, binding: a.binding()}
-	return candidate{id: id, lead: l, static: true}
+	return candidate{id: id, connParams: params, static: true}
 }
 
 // referral returns the candidate for an entry of the log of from.
 func (v *View) referral(from candidate, pins links.Pins, e fabrics.Entry) candidate {
-	l := from.lead
+	params := from.connParams
 	c := candidate{
-		id:    sourceID{origin: Referred, at: l.routeTo(pins, e.Transport, e.Addr)},
-		lead:  lead{link: l.link, domain: l.domain, root: l.root, transport: e.Transport, nqn: e.NQN, addrs: []netip.AddrPort{e.Addr}},
-		depth: from.depth + 1, static: from.static, order: unheard,
+		id:         sourceID{origin: Referred, at: params.routeTo(pins, e.Transport, e.Addr)},
+		connParams: connParams{link: params.link, domain: params.domain, root: params.root, transport: e.Transport, nqn: e.NQN, addrs: []netip.AddrPort{e.Addr}},
+		depth:      from.depth + 1, static: from.static, order: orderLast,
 	}
 	if s := v.sources[c.id]; s != nil {
 		c.order = s.order

@@ -21,7 +21,7 @@ func (a *attacher) probe(ctx context.Context, p *portal) {
 	}
 	attempt, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	err := a.knock(attempt, p)
+	err := a.probeDial(attempt, p)
 	if ctx.Err() != nil {
 		return
 	}
@@ -40,9 +40,9 @@ func (a *attacher) probe(ctx context.Context, p *portal) {
 	}
 }
 
-// knock connects to p as the kernel would. Over TCP it also sends something that needs an
+// probeDial connects to p as the kernel would. Over TCP it also sends something that needs an
 // answer, since the kernel of a target that hangs still accepts connections.
-func (a *attacher) knock(ctx context.Context, p *portal) error {
+func (a *attacher) probeDial(ctx context.Context, p *portal) error {
 	dial := a.cfg.DialContext
 	if dial == nil {
 		dial = binding{p.options.Link, p.options.LocalAddr}.dial

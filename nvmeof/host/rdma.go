@@ -15,41 +15,41 @@ import (
 
 // An rdmaController is read through a discovery connection of the kernel.
 type rdmaController struct {
-	source *source
-	lead   lead
-	conn   kernelController
-	ours   bool       // we made the connection, so we end it
-	admin  adminQueue // nil between polls, if the connection is not kept
-	peer   peer
-	reader nvme.LogReader // without its Get
+	source     *source
+	connParams connParams
+	conn       kernelController
+	ours       bool       // we made the connection, so we end it
+	admin      adminQueue // nil between polls, if the connection is not kept
+	peer       peer
+	reader     nvme.LogReader // without its Get
 }
 
-func (s *source) dialKernel(ctx context.Context, l lead) (controller, error) {
+func (s *source) dialKernel(ctx context.Context, params connParams) (controller, error) {
 	if cfg := s.view.cfg; cfg.TLSKeys != nil && !cfg.TLSOptional {
 		return nil, fmt.Errorf("%w: Config.TLSKeys demands TLS, which RDMA lacks", fabrics.ErrNoSecret)
 	}
-	c := &rdmaController{source: s, lead: l}
+	c := &rdmaController{source: s, connParams: params}
 	return c, c.connect(ctx)
 }
 
 // connect tries the addresses in turn, because the kernel connects one at a time anyway. It
 // adopts a connection that exists, such as one from before a crash.
 func (c *rdmaController) connect(ctx context.Context) error {
-	v, l := c.source.view, c.lead
+	v, params := c.source.view, c.connParams
 	existing, err := v.kernel.controllers()
 	if err != nil {
 		return err
 	}
 	for _, k := range existing {
-		if k.discovery && k.belongsTo(v.cfg.Host) && k.live() && l.leadsTo(k.path.endpoint) {
-			if local := v.links.localFor(l, k.path.addr.Addr()); !local.IsValid() || k.local == local {
+		if k.discovery && k.belongsTo(v.cfg.Host) && k.live() && params.leadsTo(k.path.endpoint) {
+			if local := v.links.localFor(params, k.path.addr.Addr()); !local.IsValid() || k.local == local {
 				return c.open(k, false)
 			}
 		}
 	}
 	failure := errors.New("no address answered")
-	for _, addr := range l.addrs {
-		k, err := v.connectKernel(ctx, l, endpointOf(l.transport, addr))
+	for _, addr := range params.addrs {
+		k, err := v.connectKernel(ctx, params, endpointOf(params.transport, addr))
 		if err == nil {
 			return c.open(k, true)
 		}
@@ -62,7 +62,7 @@ func (c *rdmaController) connect(ctx context.Context) error {
 
 // connectKernel always asks for the well-known name. An advertised one could be
 // that of an NVM subsystem, whose block devices would then bypass the policy.
-func (v *View) connectKernel(ctx context.Context, from lead, at endpoint) (kernelController, error) {
+func (v *View) connectKernel(ctx context.Context, from connParams, at endpoint) (kernelController, error) {
 	to := place{fabrics.DiscoveryNQN, at}
 	keys, err := Options{Credentials: v.cfg.Credentials}.withKeys(ctx, v.cfg.Host, to)
 	if err != nil {
@@ -113,7 +113,7 @@ func (c *rdmaController) open(k kernelController, ours bool) (err error) {
 		role:       id.Role,
 		persistent: id.OAES&nvme.MaskDiscovery != 0,
 	}
-	c.reader = nvme.LogReader{Max: maxLogSize, Whole: id.MaxTransfer(freeIntake), PreferWhole: id.LPA&nvme.LPAExtendedData == 0}
+	c.reader = nvme.LogReader{Max: maxLogSize, Whole: id.MaxTransfer(freeReadBytes), PreferWhole: id.LPA&nvme.LPAExtendedData == 0}
 	return nil
 }
 
@@ -131,7 +131,7 @@ func (c *rdmaController) read(ctx context.Context, p *peer) ([]fabrics.Entry, er
 	}
 	reader := c.reader
 	reader.Get = func(cmd nvme.GetLog, buf []byte) error {
-		c.source.view.intake.add(c.source, len(buf))
+		c.source.view.readBudget.add(c.source, len(buf))
 		if err := context.Cause(ctx); err != nil {
 			return err
 		}

@@ -26,17 +26,17 @@ type target struct {
 	asked   time.Time // when the three fields above were decided; zero to decide them again
 	keysErr error     // why the hooks of the options gave no answer then
 
-	conn     *kernelController // nil while there is none
-	made     uint64            // the serial of the controller that we made
-	updated  uint64            // the serial of the adopted one that has been given the options
-	madeName string            // its name, until the next scan gives the serial
-	exposed  string            // a controller of this path that lacks the TLS that it should have
-	doubt    error             // why sysfs does not show whether it is connected
-	delisted time.Time         // since when current logs have left it out
+	conn      *kernelController // nil while there is none
+	made      uint64            // the serial of the controller that we made
+	updated   uint64            // the serial of the adopted one that has been given the options
+	madeName  string            // its name, until the next scan gives the serial
+	cleartext string            // a controller of this path that lacks the TLS that it should have
+	ambiguity error             // why sysfs does not show whether it is connected
+	delisted  time.Time         // since when current logs have left it out
 
-	twin     bool // the kernel has a connection to the same place, perhaps on another link
-	failures int
-	retry    time.Time
+	duplicate bool // the kernel has a connection to the same place, perhaps on another link
+	failures  int
+	retry     time.Time
 }
 
 // run makes one change to the kernel at a time, which is all that the kernel
@@ -191,11 +191,11 @@ func (c *Connector) observe() {
 	}
 	for id, t := range c.targets {
 		stale := c.maintain(t)
-		switch t.doubt = c.doubt(t); {
-		case t.exposed != "":
-			c.raise(t, fmt.Errorf("host: %v: %w: %s is connected in the clear; disconnect it", t.Path, ErrInsecure, t.exposed))
-		case t.doubt != nil:
-			c.raise(t, t.doubt)
+		switch t.ambiguity = c.ambiguity(t); {
+		case t.cleartext != "":
+			c.raise(t, fmt.Errorf("host: %v: %w: %s is connected in the clear; disconnect it", t.Path, ErrInsecure, t.cleartext))
+		case t.ambiguity != nil:
+			c.raise(t, t.ambiguity)
 		case stale != nil:
 			c.raise(t, fmt.Errorf("host: updating %v: %w", t.Path, stale))
 		case !t.wanted() && !c.prunable(t):
@@ -224,7 +224,7 @@ func (c *Connector) observe() {
 
 // wanted reports whether t lacks a connection that it should and can have.
 func (t *target) wanted() bool {
-	return t.conn == nil && t.listed && t.allowed && t.exposed == "" && t.doubt == nil
+	return t.conn == nil && t.listed && t.allowed && t.cleartext == "" && t.ambiguity == nil
 }
 
 // prunable reports whether t is to be disconnected, once the delay has passed.

@@ -56,17 +56,17 @@ type session struct {
 
 // contact runs for one session, either the source's own or a shared one, and reports
 // whether it got a session. The function end cancels ctx.
-func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (reached bool, err error) {
-	ctx = context.WithValue(ctx, bindingKey{}, l.root.binding())
-	if l, err = s.view.lookUp(ctx, l); err != nil {
+func (s *source) contact(ctx context.Context, end context.CancelFunc, params connParams) (reached bool, err error) {
+	ctx = context.WithValue(ctx, bindingKey{}, params.root.binding())
+	if params, err = s.view.lookUp(ctx, params); err != nil {
 		return false, err
 	}
-	if l, err = s.screen(l); err != nil {
+	if params, err = s.allowedAddrs(params); err != nil {
 		return false, err
 	}
-	shared := s.join(l, nil)
+	shared := s.join(params, nil)
 	if shared == nil {
-		c, err := s.dial(ctx, l)
+		c, err := s.dial(ctx, params)
 		if err != nil {
 			return false, err
 		}
@@ -75,8 +75,8 @@ func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (r
 			c.close()
 			return false, err
 		}
-		own.at, own.began = s.view.route(l, own.peer.addr), time.Now()
-		if shared = s.join(l, own); shared == own {
+		own.at, own.began = s.view.route(params, own.peer.addr), time.Now()
+		if shared = s.join(params, own); shared == own {
 			defer c.close()
 			return true, s.drive(ctx, c, own)
 		}
@@ -89,39 +89,39 @@ func (s *source) contact(ctx context.Context, end context.CancelFunc, l lead) (r
 	return true, nil
 }
 
-// screen returns l with the addresses that [Config.AllowDial] allows.
-func (s *source) screen(l lead) (lead, error) {
-	allow, all := s.view.cfg.AllowDial, l.addrs
+// allowedAddrs returns params with the addresses that [Config.AllowDial] allows.
+func (s *source) allowedAddrs(params connParams) (connParams, error) {
+	allow, all := s.view.cfg.AllowDial, params.addrs
 	if allow == nil {
-		return l, nil
+		return params, nil
 	}
-	l.addrs = slices.DeleteFunc(slices.Clone(all), func(a netip.AddrPort) bool {
-		d := l.describe(s.id.origin)
+	params.addrs = slices.DeleteFunc(slices.Clone(all), func(a netip.AddrPort) bool {
+		d := params.describe(s.id.origin)
 		d.Addr = a
 		return !allow(d)
 	})
-	if len(l.addrs) == 0 {
-		return l, fmt.Errorf("%w: %v", errNotAllowed, all)
+	if len(params.addrs) == 0 {
+		return params, fmt.Errorf("%w: %v", errNotAllowed, all)
 	}
-	return l, nil
+	return params, nil
 }
 
-func (s *source) dial(ctx context.Context, l lead) (controller, error) {
-	if l.transport.IsRDMA() {
-		return s.dialKernel(ctx, l)
+func (s *source) dial(ctx context.Context, params connParams) (controller, error) {
+	if params.transport.IsRDMA() {
+		return s.dialKernel(ctx, params)
 	}
-	return s.dialTCP(ctx, l)
+	return s.dialTCP(ctx, params)
 }
 
 // join attaches s to a running session at one of its addresses. If there is none, it
 // attaches s to fresh, unless that is nil, and s must then run that session.
-func (s *source) join(l lead, fresh *session) *session {
+func (s *source) join(params connParams, fresh *session) *session {
 	v := s.view
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	found := fresh
-	for _, addr := range l.addrs {
-		if running := v.sessions[v.route(l, addr)]; running != nil {
+	for _, addr := range params.addrs {
+		if running := v.sessions[v.route(params, addr)]; running != nil {
 			found = running
 			break
 		}
@@ -137,7 +137,7 @@ func (s *source) join(l lead, fresh *session) *session {
 // read brings the log of a session up to date.
 func (s *source) read(ctx context.Context, c controller, into *session) error {
 	v := s.view
-	ctx, stop := v.intake.start(ctx, s)
+	ctx, stop := v.readBudget.start(ctx, s)
 	defer stop()
 	var p peer
 	log, err := c.read(ctx, &p)

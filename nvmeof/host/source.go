@@ -31,8 +31,8 @@ type sourceID struct {
 	binding binding   // if static
 }
 
-// A lead holds a controller's connection parameters: what is known of it before connecting.
-type lead struct {
+// connParams are a controller's connection parameters: what is known of it before connecting.
+type connParams struct {
 	instance, link string
 	domain         dnssd.Name
 	withdrawn      bool
@@ -44,26 +44,26 @@ type lead struct {
 	reconfirm      func()  // nil unless advertised
 }
 
-func (l lead) String() string {
-	if l.name != "" {
-		return "at " + l.name
+func (params connParams) String() string {
+	if params.name != "" {
+		return "at " + params.name
 	}
-	if l.instance == "" {
-		return fmt.Sprintf("at %v", l.addrs)
+	if params.instance == "" {
+		return fmt.Sprintf("at %v", params.addrs)
 	}
-	return fmt.Sprintf("%q", l.instance)
+	return fmt.Sprintf("%q", params.instance)
 }
 
-func (l lead) describe(origin Origin) Source {
-	d := Source{Origin: origin, Instance: l.instance, Link: l.link, Domain: l.domain, Withdrawn: l.withdrawn, Transport: l.transport, Root: l.root}
-	if len(l.addrs) > 0 {
-		d.Addr = l.addrs[0]
+func (params connParams) describe(origin Origin) Source {
+	d := Source{Origin: origin, Instance: params.instance, Link: params.link, Domain: params.domain, Withdrawn: params.withdrawn, Transport: params.transport, Root: params.root}
+	if len(params.addrs) > 0 {
+		d.Addr = params.addrs[0]
 	}
 	return d
 }
 
-func (l lead) leadsTo(at endpoint) bool {
-	return slices.ContainsFunc(l.addrs, func(a netip.AddrPort) bool { return endpointOf(l.transport, a) == at })
+func (params connParams) leadsTo(at endpoint) bool {
+	return slices.ContainsFunc(params.addrs, func(a netip.AddrPort) bool { return endpointOf(params.transport, a) == at })
 }
 
 // A source follows one controller.
@@ -78,30 +78,30 @@ type source struct {
 	lacks   nvmetcp.Steps // as last logged; only run uses it
 
 	// Guarded by View.mu.
-	lead    lead
-	session *session           // the last one that gave a log
-	leftOut bool               // the view is without that log, for lack of room
-	err     error              // the last failure since it had a session
-	leave   context.CancelFunc // ends the present attempt
+	connParams connParams
+	session    *session           // the last one that gave a log
+	leftOut    bool               // the view is without that log, for lack of room
+	err        error              // the last failure since it had a session
+	leave      context.CancelFunc // ends the present attempt
 }
 
 // update takes new connection parameters. The view is locked.
-func (s *source) update(l lead) {
-	old := s.lead
-	s.lead = l
-	moved := l.transport != old.transport || !slices.Equal(l.addrs, old.addrs)
-	if !moved && (l.withdrawn || !old.withdrawn) {
+func (s *source) update(params connParams) {
+	old := s.connParams
+	s.connParams = params
+	moved := params.transport != old.transport || !slices.Equal(params.addrs, old.addrs)
+	if !moved && (params.withdrawn || !old.withdrawn) {
 		return
 	}
 	s.changed.Notify()
-	if moved && s.leave != nil && (s.session == nil || s.session.ended || !l.leadsTo(s.session.at.endpoint)) {
+	if moved && s.leave != nil && (s.session == nil || s.session.ended || !params.leadsTo(s.session.at.endpoint)) {
 		s.leave()
 	}
 }
 
 // describe returns the public form. The view is locked.
 func (s *source) describe() Source {
-	d := s.lead.describe(s.id.origin)
+	d := s.connParams.describe(s.id.origin)
 	d.Err = s.err
 	if s.leftOut {
 		d.Err = errLeftOut
@@ -122,7 +122,7 @@ func (s *source) entries() iter.Seq[fabrics.Entry] {
 		if s.session == nil || s.leftOut {
 			return
 		}
-		zone := cmp.Or(s.session.peer.addr.Addr().Zone(), s.lead.link)
+		zone := cmp.Or(s.session.peer.addr.Addr().Zone(), s.connParams.link)
 		for _, e := range s.session.log {
 			if ip := e.Addr.Addr(); ip.Is6() && ip.IsLinkLocalUnicast() {
 				if zone == "" {
@@ -145,17 +145,17 @@ func (s *source) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		attempt, leave := context.WithCancel(ctx)
 		v.mu.Lock()
-		l, changed := s.lead, s.changed.Changed()
+		params, changed := s.connParams, s.changed.Changed()
 		s.leave = leave
 		v.mu.Unlock()
 
 		start := time.Now()
-		reached, err := s.contact(attempt, leave, l)
+		reached, err := s.contact(attempt, leave, params)
 		failed := err != nil && attempt.Err() == nil
 		leave()
 
 		v.mu.Lock()
-		withdrawn := s.lead.withdrawn
+		withdrawn := s.connParams.withdrawn
 		if failed {
 			v.stats.Failures++
 			s.err = err
@@ -171,10 +171,10 @@ func (s *source) run(ctx context.Context) {
 		}
 		if failed && !reported {
 			reported = true
-			v.raise(subject{topic: outage, source: s}, fmt.Errorf("host: discovery controller %v: %w", l, err))
+			v.raise(subject{topic: outage, source: s}, fmt.Errorf("host: discovery controller %v: %w", params, err))
 		}
-		if failed && !reached && !withdrawn && l.reconfirm != nil && !errors.Is(err, errNotAllowed) && !dial.Rejected(err) {
-			l.reconfirm() // RFC 6762 §10.4
+		if failed && !reached && !withdrawn && params.reconfirm != nil && !errors.Is(err, errNotAllowed) && !dial.Rejected(err) {
+			params.reconfirm() // RFC 6762 §10.4
 		}
 		if failures = dial.Count(failures, err); await(ctx, changed, backoff(failures)) {
 			failures = 0

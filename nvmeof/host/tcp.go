@@ -37,9 +37,9 @@ type tcpController struct {
 }
 
 // dialTCP keeps the first address that turns out to be a discovery controller.
-func (s *source) dialTCP(ctx context.Context, l lead) (controller, error) {
-	return dial.Race(ctx, l.addrs, func(ctx context.Context, addr netip.AddrPort) (controller, error) {
-		c := &tcpController{source: s, link: l.link, addr: addr, nqn: l.nqn}
+func (s *source) dialTCP(ctx context.Context, params connParams) (controller, error) {
+	return dial.Race(ctx, params.addrs, func(ctx context.Context, addr netip.AddrPort) (controller, error) {
+		c := &tcpController{source: s, link: params.link, addr: addr, nqn: params.nqn}
 		return c, c.connect(ctx)
 	}, controller.close)
 }

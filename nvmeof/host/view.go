@@ -59,29 +59,29 @@ import (
 // displaces a path. For a controller that is left out, [View.Watch] reports an error that
 // wraps [nvmetcp.ErrNoResources], and the view follows the controller once there is room.
 type View struct {
-	cfg    Config
-	kernel kernel
-	links  router
-	intake intake
-	paths  board[Path]
-	wake   wait.Signal // asks for a merge
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
+	cfg        Config
+	kernel     kernel
+	links      router
+	readBudget readBudget
+	paths      watchState[Path]
+	wake       wait.Signal // asks for a merge
+	cancel     context.CancelFunc
+	wg         sync.WaitGroup
 
-	mu       sync.Mutex
-	adverts  map[sourceID]*advert
-	heard    int // counts adverts and sources, to order them
-	sources  map[sourceID]*source
-	sessions map[route]*session // those that have not ended
-	listed   map[PathID]listing // the result of the last merge
-	current  map[sourceID]reach // the sources in that merge
-	partial  bool               // a limit kept some controller or log out of that merge
-	stats    Stats
+	mu          sync.Mutex
+	adverts     map[sourceID]*advert
+	discoveries int // counts adverts and sources, to order them
+	sources     map[sourceID]*source
+	sessions    map[route]*session        // those that have not ended
+	listed      map[PathID]listing        // the result of the last merge
+	current     map[sourceID]reachability // the sources in that merge
+	partial     bool                      // a limit kept some controller or log out of that merge
+	stats       Stats
 }
 
 // An advert is a browser's latest report of a controller.
 type advert struct {
-	lead
+	connParams
 	order   int
 	expires time.Time // set once it is withdrawn
 }
@@ -110,14 +110,14 @@ func discover(ctx context.Context, cfg Config, k kernel) (*View, error) {
 		return nil, err
 	}
 	v := &View{
-		cfg:      cfg,
-		kernel:   k,
-		links:    router{links.Table{System: system.From(ctx)}},
-		intake:   intake{reads: make(map[*source]*logRead)},
-		paths:    newBoard(Path.equal),
-		adverts:  make(map[sourceID]*advert),
-		sources:  make(map[sourceID]*source),
-		sessions: make(map[route]*session),
+		cfg:        cfg,
+		kernel:     k,
+		links:      router{links.Table{System: system.From(ctx)}},
+		readBudget: readBudget{reads: make(map[*source]*logRead)},
+		paths:      newWatchState(Path.equal),
+		adverts:    make(map[sourceID]*advert),
+		sources:    make(map[sourceID]*source),
+		sessions:   make(map[route]*session),
 	}
 	ctx, v.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	for i, b := range cfg.Browsers {
@@ -156,7 +156,7 @@ func (v *View) Paths() []Path {
 }
 
 // snapshot returns the result of the last merge, which is never modified.
-func (v *View) snapshot() (listed map[PathID]listing, current map[sourceID]reach, partial bool) {
+func (v *View) snapshot() (listed map[PathID]listing, current map[sourceID]reachability, partial bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.listed, v.current, v.partial
@@ -219,7 +219,7 @@ func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
 			continue
 		}
 		v.links.Refresh() // its link may have just come up
-		v.advertise(id, lead{
+		v.advertise(id, connParams{
 			instance: c.Instance, link: ev.Link, domain: c.Domain,
 			transport: c.Transport, nqn: c.NQN, addrs: c.AddrPorts(),
 			reconfirm: func() { nvmeof.Reconfirm(b, ev) },
@@ -231,14 +231,14 @@ func (v *View) browse(ctx context.Context, index int, b dnssd.Browser) {
 	}
 }
 
-func (v *View) advertise(id sourceID, l lead) {
+func (v *View) advertise(id sourceID, params connParams) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.adverts[id] == nil {
-		v.heard++
-		v.adverts[id] = &advert{order: v.heard}
+		v.discoveries++
+		v.adverts[id] = &advert{order: v.discoveries}
 	}
-	v.adverts[id].lead, v.adverts[id].expires = l, time.Time{}
+	v.adverts[id].connParams, v.adverts[id].expires = params, time.Time{}
 	v.wake.Notify()
 }
 

@@ -67,10 +67,10 @@ type Config struct {
 
 // A Member is one machine's part in a cluster. It is safe for concurrent use.
 type Member struct {
-	cfg     Config
-	prefix  string
-	serving atomic.Pointer[term] // the last in which Run has started a CDC
-	away    atomic.Bool          // the last request to etcd went unanswered
+	cfg         Config
+	prefix      string
+	serving     atomic.Pointer[term] // the last in which Run has started a CDC
+	unreachable atomic.Bool          // the last request to etcd went unanswered
 }
 
 var clusterName = regexp.MustCompile(`^[A-Za-z0-9._-]{1,59}$`)

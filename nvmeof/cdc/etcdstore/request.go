@@ -28,7 +28,7 @@ func ask[R any](ctx context.Context, m *Member, request func(context.Context) (R
 		cancel()
 		switch {
 		case err == nil || refused(err):
-			if m.away.Swap(false) {
+			if m.unreachable.Swap(false) {
 				m.cfg.Logger.Warn("etcd answers again")
 			}
 			return response, err
@@ -36,7 +36,7 @@ func ask[R any](ctx context.Context, m *Member, request func(context.Context) (R
 			return response, fmt.Errorf("etcd's client: %w", net.ErrClosed)
 		case wait.Sleep(ctx, retryPause*time.Duration(min(tries, 10))) != nil:
 			return response, context.Cause(ctx)
-		case tries >= 3 && !m.away.Swap(true):
+		case tries >= 3 && !m.unreachable.Swap(true):
 			m.cfg.Logger.Warn("etcd does not answer; trying on", "err", err)
 		}
 	}

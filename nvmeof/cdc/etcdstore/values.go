@@ -87,7 +87,7 @@ func (s *Store) write(ctx context.Context, name string, pieces ...[]byte) error 
 	for id := range chunks {
 		have[id] = true
 	}
-	s.sweep(ctx, name, have, digestsOf(value))
+	s.deleteUnusedChunks(ctx, name, have, digestsOf(value))
 	return nil
 }
 
@@ -125,9 +125,9 @@ func (s *Store) commitInOrder(ctx context.Context, ops []clientv3.Op) error {
 	return nil
 }
 
-// sweep deletes the chunks of a value that it does not use. If that fails, they stay until the
-// next write or term.
-func (s *Store) sweep(ctx context.Context, name string, have chunkSet, used []string) {
+// deleteUnusedChunks deletes the chunks that a value does not use. If that fails, they stay
+// until the next write or term.
+func (s *Store) deleteUnusedChunks(ctx context.Context, name string, have chunkSet, used []string) {
 	unused := maps.Clone(have)
 	for _, id := range used {
 		delete(unused, id)
@@ -165,7 +165,7 @@ func (s *Store) index(ctx context.Context) error {
 		return err
 	}
 	for name, have := range s.chunks {
-		s.sweep(ctx, name, have, digestsOf(values[name]))
+		s.deleteUnusedChunks(ctx, name, have, digestsOf(values[name]))
 	}
 	return nil
 }

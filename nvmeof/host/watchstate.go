@@ -11,10 +11,10 @@ import (
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/watch"
 )
 
-// A board holds the current state for watchers: a value for each path, and the errors that
+// A watchState holds the current state for watchers: a value for each path, and the errors that
 // still apply. Errors are kept as state, like the values, so that a reader who starts late
 // still learns why nothing is happening.
-type board[V any] struct {
+type watchState[V any] struct {
 	*watch.Map[subject, notice[V]]
 }
 
@@ -43,8 +43,8 @@ type notice[V any] struct {
 	fault error
 }
 
-func newBoard[V any](equal func(a, b V) bool) board[V] {
-	return board[V]{watch.NewMap[subject](func(a, b notice[V]) bool {
+func newWatchState[V any](equal func(a, b V) bool) watchState[V] {
+	return watchState[V]{watch.NewMap[subject](func(a, b notice[V]) bool {
 		if a.fault != nil {
 			return a.fault.Error() == b.fault.Error()
 		}
@@ -52,17 +52,19 @@ func newBoard[V any](equal func(a, b V) bool) board[V] {
 	})}
 }
 
-func (b board[V]) set(id PathID, v V) { b.Set(subject{path: id}, notice[V]{value: v}) }
-func (b board[V]) delete(id PathID)   { b.Delete(subject{path: id}) }
+func (w watchState[V]) set(id PathID, v V) { w.Set(subject{path: id}, notice[V]{value: v}) }
+func (w watchState[V]) delete(id PathID)   { w.Delete(subject{path: id}) }
 
 // raise records an error, and reports whether it is new.
-func (b board[V]) raise(about subject, err error) bool { return b.Set(about, notice[V]{fault: err}) }
+func (w watchState[V]) raise(about subject, err error) bool {
+	return w.Set(about, notice[V]{fault: err})
+}
 
-func (b board[V]) clear(about subject) { b.Delete(about) }
+func (w watchState[V]) clear(about subject) { w.Delete(about) }
 
 // values returns the values, sorted by path.
-func (b board[V]) values() (all []V) {
-	notices := b.Snapshot()
+func (w watchState[V]) values() (all []V) {
+	notices := w.Snapshot()
 	for _, s := range slices.SortedFunc(maps.Keys(notices), func(a, b subject) int { return a.path.compare(b.path) }) {
 		if s.topic == pathValue {
 			all = append(all, notices[s].value)
@@ -72,10 +74,10 @@ func (b board[V]) values() (all []V) {
 }
 
 // events yields an event for each change to a value, and each fault as an error.
-func events[V, E any](ctx context.Context, b board[V], event func(dnssd.EventKind, V) E) iter.Seq2[E, error] {
+func events[V, E any](ctx context.Context, w watchState[V], event func(dnssd.EventKind, V) E) iter.Seq2[E, error] {
 	type change = feed.Change[subject, notice[V]]
 	return func(yield func(E, error) bool) {
-		for c, err := range watch.Watch(ctx, b.Map, func(c change) change { return c }) {
+		for c, err := range watch.Watch(ctx, w.Map, func(c change) change { return c }) {
 			var e E
 			switch {
 			case err != nil:
