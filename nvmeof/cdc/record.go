@@ -152,10 +152,12 @@ func (r Record) validate() error {
 // A registration is acknowledged only after Put or Delete has returned nil, so by
 // then the change must survive a crash, and a crash must leave each record either
 // as it was or as it was to be. They are called concurrently, but never for one
-// NQN. A write that failed may have taken effect, so the CDC writes the record that it
-// serves again after a minute, until that succeeds.
+// NQN.
+//
+// A write that fails may still take effect, but never after a later one. So the CDC
+// writes the record that it serves again after a minute, until that succeeds.
 type Store interface {
-	// Load returns every record. It is called once, before the other methods.
+	// Load returns every record. A CDC calls it once, before the other methods.
 	Load(ctx context.Context) ([]Record, error)
 
 	// Put replaces the record of r.NQN. It may keep r, but must not modify it.
