@@ -16,15 +16,8 @@ type binding struct {
 	local netip.Addr
 }
 
-func (b binding) dial(ctx context.Context, network, address string) (net.Conn, error) {
-	if s := system.From(ctx); s != system.Local {
-		return s.Dial(ctx, b.link, b.local, address)
-	}
-	d := net.Dialer{Control: keepTo(b.link)}
-	if b.local.IsValid() {
-		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(b.local, 0))
-	}
-	return d.DialContext(ctx, network, address)
+func (b binding) dial(ctx context.Context, _, address string) (net.Conn, error) {
+	return system.From(ctx).Dial(ctx, b.link, b.local, address)
 }
 
 // A router knows the machine's links, and applies the binding in a source's context.

@@ -1,14 +1,12 @@
 package host
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -148,15 +146,4 @@ func (k linux) set(c kernelController, attr, value string) error {
 	defer f.Close()
 	_, err = f.WriteString(value)
 	return unlessGone(err)
-}
-
-// keepTo returns a [net.Dialer.Control] that does what host_iface does.
-func keepTo(link string) func(_, _ string, c syscall.RawConn) error {
-	return func(_, _ string, c syscall.RawConn) (err error) {
-		if link == "" {
-			return nil
-		}
-		failure := c.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), link) })
-		return cmp.Or(failure, os.NewSyscallError("setsockopt", err))
-	}
 }

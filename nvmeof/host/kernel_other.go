@@ -5,7 +5,6 @@ package host
 import (
 	"errors"
 	"fmt"
-	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
@@ -13,16 +12,6 @@ import (
 type noKernel struct{}
 
 var errNoKernel = fmt.Errorf("connecting through the kernel needs Linux: %w", errors.ErrUnsupported)
-
-// keepTo returns a [net.Dialer.Control] that refuses a link.
-func keepTo(link string) func(_, _ string, c syscall.RawConn) error {
-	if link == "" {
-		return nil
-	}
-	return func(_, _ string, _ syscall.RawConn) error {
-		return fmt.Errorf("keeping to the link %q needs Linux: %w", link, errors.ErrUnsupported)
-	}
-}
 
 func systemKernel() kernel { return noKernel{} }
 

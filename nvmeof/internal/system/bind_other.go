@@ -2,7 +2,12 @@
 
 package system
 
-import "syscall"
+import (
+	"errors"
+	"fmt"
+	"syscall"
+)
 
-// bindTo leaves the choice of link to the source address.
-func bindTo(string) func(_, _ string, c syscall.RawConn) error { return nil }
+func bindTo(_ syscall.RawConn, link string) error {
+	return fmt.Errorf("keeping to the link %q needs Linux: %w", link, errors.ErrUnsupported)
+}

@@ -4,8 +4,11 @@ package system
 
 import (
 	"context"
+	"errors"
 	"net"
 	"net/netip"
+	"os"
+	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/internal/identity"
 	"github.com/nvmfkit/nvmfkit/internal/netmon"
@@ -75,7 +78,13 @@ func (local) Listen(ctx context.Context, address string) (net.Listener, error) {
 func (local) Dial(ctx context.Context, link string, from netip.Addr, address string) (net.Conn, error) {
 	var d net.Dialer
 	if link != "" {
-		d.Control = bindTo(link)
+		d.Control = func(_, _ string, c syscall.RawConn) error {
+			err := bindTo(c, link)
+			if from.IsValid() && (errors.Is(err, os.ErrPermission) || errors.Is(err, errors.ErrUnsupported)) {
+				return nil // The source address has to choose the link.
+			}
+			return err
+		}
 	}
 	if from.IsValid() {
 		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(from, 0))
