@@ -218,11 +218,14 @@ func (r *rig) coldBrowse(t *table, row, browser string, responder *lab.Process, 
 	p.Kill()
 
 	// The next browse must find the responder idle, and free to multicast every record.
-	for busy := true; busy; {
+	for range 20 {
 		cpu = cpuTime(responder.Pid())
 		time.Sleep(1100 * time.Millisecond)
-		busy = cpuTime(responder.Pid())-cpu > 50*time.Millisecond
+		if cpuTime(responder.Pid())-cpu < 50*time.Millisecond {
+			return
+		}
 	}
+	r.b.Fatal("the responder stays busy")
 }
 
 // BenchmarkIdle counts how often the threads of a responder with 1,000 services
