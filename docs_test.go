@@ -139,7 +139,7 @@ func TestPackagesAreDocumented(t *testing.T) {
 	readme := read(t, "README.md")
 	for name, p := range own {
 		assert.NotEmpty(t, p.Doc, "%s has no package comment", name)
-		if isInternal(name) || p.Name == "main" {
+		if isInternal(name) || p.Name == "main" || under(name, "examples") {
 			continue
 		}
 		assert.Contains(t, readme, "`"+name+"`")

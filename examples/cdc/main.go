@@ -7,7 +7,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"log"
 	"os"
@@ -15,6 +14,7 @@ import (
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/dnssd/combined"
+	"github.com/nvmfkit/nvmfkit/examples/cdc/cli"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/boltstore"
 )
@@ -24,16 +24,16 @@ func main() {
 	s := parseFlags(os.Args[1:])
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	exitIf(run(ctx, s, os.Stdout))
+	cli.ExitIf(run(ctx, s, os.Stdout))
 }
 
 func run(ctx context.Context, s settings, out io.Writer) error {
 	hangups := make(chan os.Signal, 1)
-	if s.zones != "" {
+	if s.Zones != "" {
 		signal.Notify(hangups, syscall.SIGHUP)
 		defer signal.Stop(hangups)
 	}
-	if err := s.readFiles(ctx); err != nil {
+	if err := s.ReadFiles(ctx); err != nil {
 		return err
 	}
 	if s.state != "" {
@@ -42,38 +42,21 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 			return err
 		}
 		defer store.Close()
-		s.cdc.Store = store
+		s.CDC.Store = store
 	}
-	sd, err := combined.Listen(ctx, s.sd)
+	sd, err := combined.Listen(ctx, s.SD)
 	if err != nil {
 		return err
 	}
 	defer sd.Close()
-	s.cdc.Advertise.Publishers, s.cdc.Advertise.Browsers = sd.Publishers(), sd.Browsers()
-	c, err := cdc.Start(ctx, s.cdc)
+	s.CDC.Advertise.Publishers, s.CDC.Advertise.Browsers = sd.Publishers(), sd.Browsers()
+	c, err := cdc.Start(ctx, s.CDC)
 	if err != nil {
 		return err
 	}
-	go reloadZones(ctx, c, s.zones, hangups, out)
-	report(ctx, c, s.audit, out)
+	s.Attend(ctx, c, hangups, out)
 	if !s.goodbye {
 		return c.Abandon()
 	}
 	return c.Close()
-}
-
-// reloadZones reads the zones file again at each signal.
-func reloadZones(ctx context.Context, c *cdc.CDC, path string, signals <-chan os.Signal, out io.Writer) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-signals:
-		}
-		if err := c.ReloadZones(ctx, "SIGHUP", path); err != nil {
-			log.Print(err)
-		} else {
-			fmt.Fprintf(out, "zones reloaded from %q\n", path)
-		}
-	}
 }

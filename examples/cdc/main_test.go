@@ -34,7 +34,7 @@ func start(ctx context.Context, t *testing.T, args ...string) (addr netip.AddrPo
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	var verbose exampletest.Terminal
-	s.cdc.Listeners, s.cdc.Logger = []net.Listener{l}, verbose.Logger()
+	s.CDC.Listeners, s.CDC.Logger = []net.Listener{l}, verbose.Logger()
 	ctx, interrupt := context.WithTimeout(ctx, time.Minute)
 	r, w := io.Pipe()
 	go func() {
@@ -103,7 +103,7 @@ func TestPullsAndAudits(t *testing.T) {
 	s := parseFlags([]string{"-no-mdns", "-audit", "-pull", l.Addr().String()})
 	own, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
-	s.cdc.Listeners = []net.Listener{own}
+	s.CDC.Listeners = []net.Listener{own}
 	ctx, interrupt := context.WithTimeout(t.Context(), time.Minute)
 	defer interrupt()
 	r, w := io.Pipe()

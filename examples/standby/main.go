@@ -15,6 +15,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/nvmfkit/nvmfkit/dnssd/combined"
+	"github.com/nvmfkit/nvmfkit/examples/cdc/cli"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc/etcdstore"
 )
@@ -24,14 +25,14 @@ func main() {
 	s := parseFlags(os.Args[1:])
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	exitIf(run(ctx, s))
+	cli.ExitIf(run(ctx, s))
 }
 
 func run(ctx context.Context, s settings) (err error) {
-	if s.zones != "" {
+	if s.Zones != "" {
 		signal.Ignore(syscall.SIGHUP) // while standing by
 	}
-	if err := s.readFiles(ctx); err != nil {
+	if err := s.ReadFiles(ctx); err != nil {
 		return err
 	}
 	if s.member.Client, err = clientv3.New(s.etcd); err != nil {
@@ -43,36 +44,24 @@ func run(ctx context.Context, s settings) (err error) {
 	if err != nil {
 		return err
 	}
-	s.sd.MDNS.AllowSend = member.Leading
-	sd, err := combined.Listen(ctx, s.sd)
+	s.SD.MDNS.AllowSend = member.Leading
+	sd, err := combined.Listen(ctx, s.SD)
 	if err != nil {
 		return err
 	}
 	defer sd.Close()
-	s.cdc.Advertise.Publishers, s.cdc.Advertise.Browsers = sd.Publishers(), sd.Browsers()
-	return member.Run(ctx, s.cdc)
+	s.CDC.Advertise.Publishers, s.CDC.Advertise.Browsers = sd.Publishers(), sd.Browsers()
+	return member.Run(ctx, s.CDC)
 }
 
 // lead prints what the CDC does in one term, and reloads its zones at each SIGHUP.
 func lead(ctx context.Context, c *cdc.CDC, s settings) {
 	hangups := make(chan os.Signal, 1)
-	if s.zones != "" {
+	if s.Zones != "" {
 		signal.Notify(hangups, syscall.SIGHUP)
 		defer signal.Ignore(syscall.SIGHUP)
 	}
 	fmt.Println("active")
 	defer fmt.Println("no longer active")
-	go report(ctx, c, s.audit, os.Stdout)
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-hangups:
-		}
-		if err := c.ReloadZones(ctx, "SIGHUP", s.zones); err != nil {
-			log.Print(err)
-		} else {
-			fmt.Printf("zones reloaded from %q\n", s.zones)
-		}
-	}
+	s.Attend(ctx, c, hangups, os.Stdout)
 }

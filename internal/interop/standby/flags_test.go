@@ -13,7 +13,6 @@ import (
 	"github.com/nvmfkit/nvmfkit/internal/interop/lab"
 )
 
-// Each example declares its own flags, so that it can be copied. The two must not drift apart.
 func TestFlagsAreThoseOfCDC(t *testing.T) {
 	flags := func(example string, more ...string) []string {
 		help, err := exec.CommandContext(t.Context(), lab.Build(t, "examples/"+example), "-h").CombinedOutput()

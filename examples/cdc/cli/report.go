@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"context"
@@ -8,14 +8,16 @@ import (
 	"iter"
 	"log"
 	"net"
+	"os"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof"
 	"github.com/nvmfkit/nvmfkit/nvmeof/cdc"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
-// report prints what the CDC does, until ctx ends.
-func report(ctx context.Context, c *cdc.CDC, audit bool, out io.Writer) {
+// Attend prints what the CDC does and reloads its zones at each signal, until ctx ends.
+func (s *Settings) Attend(ctx context.Context, c *cdc.CDC, reload <-chan os.Signal, out io.Writer) {
+	go reloadZones(ctx, c, s.Zones, reload, out)
 	go func() {
 		if won, err := c.WaitAdvertised(ctx); err == nil {
 			fmt.Fprintf(out, "advertising cdc %q on port %d as %s\n", won.Instance, won.Port, won.NQN)
@@ -26,7 +28,7 @@ func report(ctx context.Context, c *cdc.CDC, audit bool, out io.Writer) {
 			fmt.Fprintf(out, "alert: another CDC %v: %q on %q at %v\n", ev.Kind, peer.Instance, ev.Link, peer.AddrPorts())
 		}
 	})
-	if audit {
+	if s.audit {
 		go each(c.Audit(ctx), func(ev cdc.AuditEvent) { fmt.Fprintln(out, "audit", ev) })
 	}
 	each(c.Watch(ctx), func(ev cdc.Event) {
@@ -42,6 +44,21 @@ func each[E any](events iter.Seq2[E, error], show func(E)) {
 			show(ev)
 		} else if !errors.Is(err, net.ErrClosed) {
 			log.Print(err)
+		}
+	}
+}
+
+func reloadZones(ctx context.Context, c *cdc.CDC, path string, signals <-chan os.Signal, out io.Writer) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-signals:
+		}
+		if err := c.ReloadZones(ctx, "SIGHUP", path); err != nil {
+			log.Print(err)
+		} else {
+			fmt.Fprintf(out, "zones reloaded from %q\n", path)
 		}
 	}
 }
