@@ -218,7 +218,7 @@ func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	cfg.MaxEntries, cfg.MaxRecordEntries = cmp.Or(cfg.MaxEntries, logs.DefaultMaxEntries), cmp.Or(cfg.MaxRecordEntries, 16_384)
 	cfg.MaxPulls = cmp.Or(cfg.MaxPulls, 1024)
 	cfg.Zoning = cfg.Zoning || cfg.Zones != nil
-	if err := cmp.Or(cfg.check(), cfg.checkZoning()); err != nil {
+	if err := cmp.Or(cfg.check(sys), cfg.checkZoning()); err != nil {
 		return "", err
 	}
 	if cfg.RequireProof {
@@ -235,7 +235,7 @@ func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 
 // check refuses the bad settings that the server and the advertisement would accept, or
 // would refuse without naming the field.
-func (cfg *Config) check() error {
+func (cfg *Config) check(sys system.System) error {
 	negative := func(field string, n int) error {
 		return fmt.Errorf("%w %s %d: must not be negative", fabrics.ErrInvalid, field, n)
 	}
@@ -254,5 +254,5 @@ func (cfg *Config) check() error {
 			return err
 		}
 	}
-	return endpoint.Check(cfg.Advertise, cfg.Listeners)
+	return endpoint.Check(sys, cfg.Advertise, cfg.Listeners)
 }

@@ -145,7 +145,7 @@ type Config struct {
 func (cfg *Config) complete(sys system.System) (fabrics.NQN, error) {
 	cfg.Logger, cfg.MaxEntries = endpoint.Logger(cfg.Logger), cmp.Or(cfg.MaxEntries, logs.DefaultMaxEntries)
 	cfg.Advertise.Logger = cmp.Or(cfg.Advertise.Logger, cfg.Logger)
-	if err := endpoint.Check(cfg.Advertise, cfg.Listeners); err != nil {
+	if err := endpoint.Check(sys, cfg.Advertise, cfg.Listeners); err != nil {
 		return "", err
 	}
 	if fault := cfg.fault(); fault != "" {

@@ -104,6 +104,9 @@ func (c Config) resolve(ctx context.Context) (Config, error) {
 	if slices.Contains(c.Browsers, nil) {
 		return c, fmt.Errorf("%w configuration: a browser is nil", fabrics.ErrInvalid)
 	}
+	if err := system.CheckParts(system.From(ctx), c.Browsers); err != nil {
+		return c, err
+	}
 	if err := tlspsk.Check(); err != nil && c.TLSKeys != nil && !c.TLSOptional {
 		return c, fmt.Errorf("TLSKeys: %w", err)
 	}

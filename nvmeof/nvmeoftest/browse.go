@@ -77,10 +77,13 @@ func (m *Machine) Publish(ctx context.Context, s dnssd.Service) (dnssd.Publicati
 // A DNS is a machine's client of the fabric's DNS server, whose domain is "example.org".
 // It stands for a unicast.Client. Unlike a real server, this one can always be reached,
 // tells of changes at once, and gives a number to a name that is taken.
-type DNS struct{ machine *Machine }
+type DNS struct {
+	part
+	machine *Machine
+}
 
 // DNS returns the machine's client of the DNS server.
-func (m *Machine) DNS() *DNS { return &DNS{m} }
+func (m *Machine) DNS() *DNS { return &DNS{m.part, m} }
 
 // Browse implements [dnssd.Browser]. Its events have no link.
 func (d *DNS) Browse(ctx context.Context, q dnssd.Query) iter.Seq2[dnssd.Event, error] {

@@ -20,6 +20,7 @@ const loopback = "lo"
 // A Machine is a computer on a [Fabric], with links, a TCP stack and an NVMe host driver.
 // It is a [dnssd.Browser], a [dnssd.Reconfirmer] and a [dnssd.Publisher] for its links.
 type Machine struct {
+	part
 	fabric *Fabric
 	name   string
 
@@ -47,7 +48,7 @@ func (f *Fabric) AddMachine(name string, addrs ...string) *Machine {
 		fabric: f, name: name, cache: make(map[dnssd.ID]*cached),
 		found: watch.NewMap[dnssd.ID](func(a, b dnssd.Event) bool { return a.Service.Equal(b.Service) }),
 	}
-	m.kernel.Machine = m
+	m.kernel.Machine, m.part = m, part{Of: &m.kernel}
 	links := parseLinks(addrs)
 	f.change(m, func() {
 		if _, err := dnssd.NewName(name); err != nil || strings.Contains(name, ".") || f.named(name) != nil {
@@ -77,9 +78,13 @@ func (f *Fabric) named(name string) *Machine {
 //   - the functions of package nvmetcp that dial
 //   - mdns.Listen, whose node speaks real multicast DNS with the other such nodes
 //
-// With any other context they use the real machine. So do packages nvmet, nvmecli,
-// unicast and etcdstore, host.LocalIdentity and host.Conflicts, and the filter with which
-// a CDC or an nvmetcp.Server answers a request for the entries of one port.
+// A role that has m or its [DNS] as a browser or publisher refuses to start with another
+// context. Nothing else can notice that mistake: with a context of no machine, mdns.Listen
+// sends on the real network, and host.Detach ends the real kernel's connections.
+//
+// Some things always use the real machine: packages nvmet, nvmecli, unicast and etcdstore,
+// host.LocalIdentity and host.Conflicts, and the filter with which a CDC or an
+// nvmetcp.Server answers a request for the entries of one port.
 func (m *Machine) Context(ctx context.Context) context.Context {
 	return medium.With(system.With(ctx, &m.kernel), m.openSocket)
 }

@@ -16,6 +16,10 @@ import (
 
 var _ system.Kernel = (*kernel)(nil)
 
+// A part ties a browser or publisher to its machine. It is embedded under this name to
+// keep it out of the API.
+type part = system.Part
+
 func (k *kernel) Hostname() string { return k.name }
 func (k *kernel) ID() string       { return k.name }
 

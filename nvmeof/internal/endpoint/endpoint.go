@@ -69,7 +69,7 @@ func blame(c nvmeof.Controller) string {
 
 // Check refuses, by name, the settings that would otherwise fail only once the
 // controller is listening.
-func Check(ad nvmeof.AdvertiseConfig, listeners []net.Listener) error {
+func Check(sys system.System, ad nvmeof.AdvertiseConfig, listeners []net.Listener) error {
 	var fault string
 	switch {
 	case ad.Registration > nvmeof.Pull:
@@ -81,7 +81,7 @@ func Check(ad nvmeof.AdvertiseConfig, listeners []net.Listener) error {
 	case slices.Contains(listeners, nil):
 		fault = "Listeners must not hold nil"
 	default:
-		return nil
+		return cmp.Or(system.CheckParts(sys, ad.Publishers), system.CheckParts(sys, ad.Browsers))
 	}
 	return fmt.Errorf("%w configuration: %s", fabrics.ErrInvalid, fault)
 }
