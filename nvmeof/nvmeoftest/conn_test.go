@@ -58,7 +58,7 @@ func (l *lab) pipe(address string) (near, far net.Conn) {
 // outages are the ways to lose link a without a word. Each returns its remedy.
 var outages = map[string]func(*lab) func(){
 	"partition":     func(l *lab) func() { return l.Partition("a", l.array) },
-	"crash":         func(l *lab) func() { return l.Partition("", l.array) },
+	"isolation":     func(l *lab) func() { return l.Partition("", l.array) },
 	"their carrier": func(l *lab) func() { return unplug(l.array) },
 	"our carrier":   func(l *lab) func() { return unplug(l.server) },
 	"their address": func(l *lab) func() {
@@ -116,7 +116,7 @@ func TestDialInAnOutage(t *testing.T) {
 			defer cancel()
 			_, err = l.server.DialContext(ctx, "tcp", "192.0.2.7:8009")
 			assert.ErrorIs(l, err, context.DeadlineExceeded)
-			if name != "crash" {
+			if name != "isolation" {
 				l.pipe("198.51.100.7:8009")
 			}
 			time.AfterFunc(time.Second, mend)

@@ -20,7 +20,7 @@ type controller struct {
 
 	instance int
 	disks    *disks
-	target   *Machine   // while it is live
+	target   *Machine   // while it is live, unless that has crashed
 	source   netip.Addr // which only TCP shows
 	silent   time.Time  // since when a live one has had no answer
 	lost     time.Time  // since when it is connecting

@@ -7,7 +7,7 @@
 //  1. Make a [Fabric], and on it a [Machine] for each array, CDC and host.
 //  2. Start each role with its machine's [Machine.Context]. Give it the machine as its
 //     browser and publisher.
-//  3. Take a carrier away, change addresses or partition a link, let time pass, and
+//  3. Take a carrier away, partition a link or crash a machine, let time pass, and
 //     look at what the roles report.
 //
 // The fabric has no goroutines of its own, so there is nothing to close. Under synctest,

@@ -49,8 +49,6 @@ func (f *Fabric) AddRouter(links ...string) {
 // is "", until heal is called. They still reach each other, and all keep their carriers,
 // so only silence tells of it. See [Machine.Browse], [Machine.DialContext] and
 // [Machine.SetSubsystems] for what follows.
-//
-// To crash a machine, partition it before closing its roles, so that no goodbye is heard.
 func (f *Fabric) Partition(link string, side ...*Machine) (heal func()) {
 	p := &partition{link, slices.Clone(side)}
 	f.change(nil, func() {
