@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -45,9 +46,17 @@ func (c *controller) has(device string) bool {
 	return slices.ContainsFunc(c.Namespaces, func(ns system.Namespace) bool { return ns.Device == device })
 }
 
-// add gives c the lowest number that no controller or subsystem has.
+// taken reports whether a controller or a subsystem has a number. A subsystem outlasts its
+// controllers while one of its devices is mounted.
+func (k *kernel) taken(instance int) bool {
+	prefix := fmt.Sprintf("/dev/nvme%dn", instance)
+	return slices.ContainsFunc(k.controllers, func(c *controller) bool { return c.instance == instance || c.disks.instance == instance }) ||
+		slices.ContainsFunc(k.mounted, func(device *string) bool { return strings.HasPrefix(*device, prefix) })
+}
+
+// add gives c the lowest number that is free.
 func (k *kernel) add(c *controller) {
-	for slices.ContainsFunc(k.controllers, func(o *controller) bool { return o.instance == c.instance || o.disks.instance == c.instance }) {
+	for k.taken(c.instance) {
 		c.instance++
 	}
 	k.serial++

@@ -29,8 +29,9 @@ type kernel struct {
 }
 
 // Mount marks a block device of the machine, such as "/dev/nvme0n1", as in use until
-// unmount is called. Neither host.Detach nor a Connector then ends its paths. Mount
-// panics if there is no such device.
+// unmount is called. Neither host.Detach nor a Connector then ends its paths. If the
+// device is lost anyway, no other gets its name until then. Mount panics if there is no
+// such device.
 func (m *Machine) Mount(device string) (unmount func()) {
 	k := &m.kernel
 	m.fabric.do(func() {

@@ -159,6 +159,18 @@ func TestLifeOfADisk(t *testing.T) {
 	})
 }
 
+func TestLostDiskKeepsItsNameWhileMounted(t *testing.T) {
+	simulate(t, "", func(l *lab) {
+		l.attachDisk(host.Options{})
+		l.server.Mount("/dev/nvme0n1")
+		require.NoError(l, host.Detach(l.onServer(), host.DetachConfig{NQN: volume, Force: true}))
+		got, err := l.attach(volume, host.Options{})
+		require.NoError(l, err)
+		assert.NotEqual(l, "/dev/nvme0n1", got.Device)
+		assert.NoError(l, host.Detach(l.onServer(), host.DetachConfig{NQN: volume}), "the new device is not mounted")
+	})
+}
+
 func TestMachinesHaveTheirOwnNames(t *testing.T) {
 	simulate(t, "", func(l *lab) {
 		start := func(m *nvmeoftest.Machine) *host.View {
