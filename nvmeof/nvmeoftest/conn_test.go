@@ -247,6 +247,9 @@ func TestMistakesPanic(t *testing.T) {
 		func() { l.Partition("c", l.array) },
 		func() { l.SetBlocked("array", true) },
 		func() { l.array.SetSubsystems(nvmeoftest.Subsystem{}) },
+		func() {
+			l.array.SetSubsystems(nvmeoftest.Subsystem{NQN: volume, Namespaces: []nvmeoftest.Namespace{{ANA: "optimised"}}})
+		},
 		func() { l.server.Mount("/dev/nvme0n1") },
 	} {
 		assert.Panics(t, mistake, i)

@@ -12,7 +12,7 @@
 //
 // The fabric has no goroutines of its own, so there is nothing to close. Under synctest,
 // make it inside the bubble. A method that sets the scene panics if it is given a
-// malformed address, or a link that its machine lacks.
+// malformed value, or a link that its machine lacks.
 //
 // Failures take as long to show as they do on Linux with its default settings. Each
 // method gives those times, and says where it departs from the real thing. Nothing

@@ -42,6 +42,8 @@ type Namespace struct {
 	ANA string
 }
 
+var anaStates = []string{"", "optimized", "non-optimized", "inaccessible", "persistent-loss", "change"}
+
 // SetSubsystems replaces the subsystems that the machine serves with a copy of these. A
 // host's kernel connects to them, and sees a change to their namespaces at once. They are
 // not listed in any discovery log; that is the job of a DDC.
@@ -70,6 +72,9 @@ func (m *Machine) SetSubsystems(subsystems ...Subsystem) {
 		}
 		for i := range s.Namespaces {
 			ns := &s.Namespaces[i]
+			if !slices.Contains(anaStates, ns.ANA) {
+				panic(fmt.Sprintf("nvmeoftest: the ANA state %q is not one of %q", ns.ANA, anaStates))
+			}
 			ns.ID, ns.Size = cmp.Or(ns.ID, uint32(i+1)), ns.Size&^511
 		}
 		slices.SortFunc(s.Namespaces, func(a, b Namespace) int { return cmp.Compare(a.ID, b.ID) })
