@@ -43,6 +43,9 @@ func (s Secret) check() error {
 	if text := s.text(); s != "" && (!strings.HasPrefix(text, "DHHC-1:") || len(text) < len("DHHC-1:00:x")) {
 		return fmt.Errorf(`%w secret: must have the form "DHHC-1:...", as from nvme gen-dhchap-key`, fabrics.ErrInvalid)
 	}
+	if strings.Contains(s.text(), "(redacted)") {
+		return fmt.Errorf("%w secret: it is redacted; use fabrics.Secret.Reveal for the text", fabrics.ErrInvalid)
+	}
 	if _, err := fabrics.ParseSecret(s.text()); errors.Is(err, fabrics.ErrChecksum) {
 		return err
 	}

@@ -45,6 +45,10 @@ func TestSecurityOptions(t *testing.T) {
 	err := Options{HostSecret: "DHHC-1:00:ja6zGodOr4SEG0Zzaw398rpY0wqipUWj4jWjUh4HWUz6aQ2n:"}.Validate()
 	require.ErrorIs(t, err, fabrics.ErrChecksum)
 	require.NotContains(t, err.Error(), "6zGod")
+
+	err = Options{HostSecret: Secret(fabrics.NewSecret(fabrics.SHA256).String())}.Validate()
+	require.ErrorIs(t, err, fabrics.ErrInvalid)
+	require.ErrorContains(t, err, "Reveal")
 }
 
 func TestSecretsRotate(t *testing.T) {
