@@ -185,6 +185,14 @@ func TestFailedAttachLeavesWhatWasThere(t *testing.T) {
 	}
 }
 
+func TestFailedAttachBlamesOnlyThePortalThatFailed(t *testing.T) {
+	withArray(t, func(t *testing.T, f *fabric) {
+		got, err := f.attach(f.portals(refusing, dropping))
+		require.ErrorIs(t, err, syscall.ECONNREFUSED)
+		require.EqualError(t, got.Paths[1].Err, "not tried")
+	})
+}
+
 func TestAttachFindsALaterNamespace(t *testing.T) {
 	withArray(t, func(t *testing.T, f *fabric) {
 		f.kernel.add(existing(me.NQN, volume(vol1, port1)))

@@ -260,12 +260,15 @@ func (a *attacher) rescan() {
 
 func (a *attacher) result() Attachment {
 	r := Attachment{Namespace: a.namespace()}
+	_, possible := a.count()
 	for _, p := range a.portals {
 		path := PathResult{Portal: p.addr}
 		if p.conn != nil {
 			path.Controller, path.Adopted = p.conn.describe(), p.conn.serial != p.made && p != a.busy
 		}
-		if _, err := p.namespace(a.cfg); p.probed || p.conn != nil || p.err != nil {
+		// Once too many paths have failed, a probe that is still out says nothing about its portal.
+		awaited := p.probed && possible >= a.cfg.MinPaths
+		if _, err := p.namespace(a.cfg); awaited || p.silent || p.conn != nil || p.err != nil {
 			path.Err = err
 		} else {
 			path.Err = errors.New("not tried")
