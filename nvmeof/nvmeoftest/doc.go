@@ -1,6 +1,6 @@
 // Package nvmeoftest is a fabric in memory, for tests of programs that run a DDC, a CDC
 // or a host. It needs no socket and no root, and works on every system. Under
-// [testing/synctest], hours of protocol time pass in milliseconds.
+// [testing/synctest], an hour of protocol time passes in a fraction of a second.
 //
 // A test takes three steps:
 //
