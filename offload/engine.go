@@ -21,7 +21,7 @@ type engine struct {
 	free    queue    // of tasks
 	dirty   []*QP    // may have work to post
 	recvs   []verbs.RecvWR
-	wrs     []verbs.SendWR
+	batch   sendBatch
 	wcs     [64]verbs.Completion
 	turn    int // which back end has first pick of staging
 }
@@ -224,70 +224,4 @@ func (s *SRQ) unlock() {
 		s.dirty = s.dirty[:0]
 	}
 	s.mu.Unlock()
-}
-
-// post posts as much of qp's work as its send queue has room for, in one call.
-func (s *SRQ) post(qp *QP) error {
-	s.wrs = s.wrs[:0]
-	for qp.canPost() {
-		t, before := qp.ready.pop(), len(s.wrs)
-		switch t.step {
-		case stepFetch:
-			s.wrs = append(s.wrs, s.stagingWR(t, verbs.Read))
-		case stepTransfer:
-			s.wrs = append(s.wrs, t.transfer)
-		case stepRespond:
-			if t.pages > 0 && t.status == nvme.StatusSuccess && !t.isWrite() {
-				s.wrs = append(s.wrs, s.stagingWR(t, verbs.Write))
-			}
-			s.wrs = append(s.wrs, responseWR(t))
-		}
-		t.posts = len(s.wrs) - before
-		qp.credits -= t.posts
-		qp.posted.push(t)
-		// Nothing waits for an offloaded response, so one completion serves a batch.
-		t.signaled = t.step != stepRespond || t.finished != nil || !qp.canPost()
-		if t.signaled {
-			last := &s.wrs[len(s.wrs)-1]
-			last.ID, last.Signaled = idTask, true
-		}
-	}
-	if len(s.wrs) == 0 {
-		return nil
-	}
-	return qp.hw.PostSend(s.wrs)
-}
-
-// canPost reports whether qp has a step to post, and room for it.
-func (qp *QP) canPost() bool {
-	const mostPerStep = 2
-	return !qp.ready.empty() && qp.credits >= mostPerStep
-}
-
-func (s *SRQ) stagingWR(t *task, op verbs.Op) verbs.SendWR {
-	return verbs.SendWR{
-		Op:     op,
-		Addr:   verbs.Addr(s.stagingOf(t)),
-		LKey:   s.cfg.Staging.lkey,
-		Len:    t.sgl.Len,
-		Remote: t.sgl.Addr,
-		RKey:   t.sgl.Key,
-	}
-}
-
-// responseWR builds t's response. Offloaded or not, every response passes here
-// in the order of sending, so the head that the host sees never goes back.
-func responseWR(t *task) verbs.SendWR {
-	qp := t.qp
-	qp.head = uint16((int(qp.head) + 1) % qp.depth)
-	wr := verbs.SendWR{
-		Op:     verbs.Send,
-		Inline: true,
-		Len:    nvme.CQESize,
-		Data:   nvme.NewCQE(t.sqe.CID(), qp.id, qp.head, t.status, t.result),
-	}
-	if t.sgl.Type == nvme.SGLKeyedInvalidate && t.sgl.Len > 0 {
-		wr.Op, wr.RKey = verbs.SendInvalidate, t.sgl.Key
-	}
-	return wr
 }
