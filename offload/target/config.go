@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
-	"strings"
 	"syscall"
 	"time"
 
@@ -156,9 +155,9 @@ func (c SubsystemConfig) resolve() (SubsystemConfig, error) {
 	switch {
 	case c.NQN == fabrics.DiscoveryNQN:
 		fault = "NQN is the name of the discovery subsystem"
-	case !isASCII(c.Serial, 20):
+	case !nvme.FitsASCII(c.Serial, 20):
 		fault = fmt.Sprintf("Serial %q is not at most 20 bytes of printable ASCII", c.Serial)
-	case !isASCII(c.Model, 40):
+	case !nvme.FitsASCII(c.Model, 40):
 		fault = fmt.Sprintf("Model %q is not at most 40 bytes of printable ASCII", c.Model)
 	case c.AnyHost && len(c.Hosts) > 0:
 		fault = "both AnyHost and Hosts are set"
@@ -173,10 +172,6 @@ const defaultModel = "nvmfkit"
 func defaultSerial(nqn fabrics.NQN) string {
 	id := fabrics.DeriveUUID("serial", string(nqn))
 	return fmt.Sprintf("%x", id[:10])
-}
-
-func isASCII(s string, limit int) bool {
-	return len(s) <= limit && !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' })
 }
 
 // errorf wraps err with the package's name and a description.
