@@ -5,6 +5,7 @@ package host_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -49,9 +50,16 @@ func testSecrets(t *testing.T, r *rig) {
 	cfg := v.at(livePortal)
 	_, err := host.Attach(t.Context(), cfg)
 	require.ErrorIs(t, err, fabrics.ErrNoSecret)
-	cfg.Options.HostSecret = host.Secret(fabrics.NewSecret(fabrics.SHA256).Reveal())
-	_, err = host.Attach(t.Context(), cfg)
+
+	// The wrong secret goes to our CDC. The kernel's target may disconnect before it has sent
+	// Failure1, and then the kernel's host connects nothing for a minute.
+	keyedControllers(t, func(context.Context, fabrics.Association) (fabrics.Credentials, error) { return c, nil }, nil)
+	wrong := v.at(netip.AddrPortFrom(guestIP, keyedCDC).String())
+	wrong.NQN, wrong.Options.HostSecret = fabrics.NQN(fmt.Sprint(prefix, keyedCDC)), host.Secret(fabrics.NewSecret(fabrics.SHA256).Reveal())
+	_, err = host.Attach(t.Context(), wrong)
+	require.ErrorIs(t, err, fabrics.ErrAuthentication)
 	require.ErrorContains(t, err, "secret")
+
 	cfg.Options.HostSecret, cfg.Options.ControllerSecret = host.Secret(c.Host.Reveal()+"\n"), host.Secret(c.Controller.Reveal()+"\n")
 	cfg.Options.KeepAlive = time.Hour // The kernel's target refuses a Keep Alive during re-authentication.
 	v.attach(cfg)
