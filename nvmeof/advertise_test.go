@@ -96,7 +96,7 @@ func TestDDCWithoutRegistrationIgnoresCDCs(t *testing.T) {
 	})
 }
 
-func TestDDCLooksBeforeItLists(t *testing.T) {
+func TestDDCLooksBeforeItAdvertises(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := testnet.New()
 		d := advertise(t, theDDC, nvmeof.AdvertiseConfig{Registration: nvmeof.Push}, n.At("a=192.0.2.1"))
@@ -110,7 +110,7 @@ func TestDDCLooksBeforeItLists(t *testing.T) {
 	})
 }
 
-func TestDDCYieldsOnEachLink(t *testing.T) {
+func TestDDCStopsAdvertisingPerLink(t *testing.T) {
 	for reg, pulls := range map[nvmeof.RegistrationMode][]string{nvmeof.Push: nil, nvmeof.Pull: {"ddc"}} {
 		synctest.Test(t, func(t *testing.T) {
 			n := testnet.New()
@@ -174,7 +174,7 @@ func TestDDCStaysListed(t *testing.T) {
 	}
 }
 
-func TestDDCYieldsInMulticastOnly(t *testing.T) {
+func TestDDCStopsAdvertisingInMulticastOnly(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := testnet.New()
 		advertise(t, theCDC, nvmeof.AdvertiseConfig{}, n.At("a=192.0.2.2"))

@@ -79,7 +79,7 @@ func TestRecords(t *testing.T) {
 			[]string{"_nvme-disc._tcp.local."}, []string{"p=iwarp", "nqn=" + uniqueNQN}},
 		"cdc": {func(c *nvmeof.Controller) { c.Role, c.NQN = fabrics.CDC, uniqueNQN },
 			[]string{"_cdc._sub._nvme-disc._tcp.local.", "_nvme-disc._tcp.local."}, []string{"p=tcp", "nqn=" + uniqueNQN}},
-		"yielded": {func(c *nvmeof.Controller) { c.Pull, c.Unlisted, c.NQN, c.TXT = true, true, uniqueNQN, rawTXT("sn=42") },
+		"subtype only": {func(c *nvmeof.Controller) { c.Pull, c.Unlisted, c.NQN, c.TXT = true, true, uniqueNQN, rawTXT("sn=42") },
 			[]string{"_ddcpull._sub._nvme-disc._tcp.local."}, []string{"p=tcp", "nqn=" + uniqueNQN, "sn=42"}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -35,7 +35,7 @@ func (s *script) Browse(_ context.Context, q dnssd.Query) iter.Seq2[dnssd.Event,
 
 func (s *script) Reconfirm(ev dnssd.Event) { s.reconfirmed = append(s.reconfirmed, ev.ID()) }
 
-func heard(kind dnssd.EventKind, s dnssd.Service, subtypes ...string) dnssd.Event {
+func browsed(kind dnssd.EventKind, s dnssd.Service, subtypes ...string) dnssd.Event {
 	s.Subtypes = subtypes
 	return dnssd.Event{Kind: kind, Link: "eth1", Service: s}
 }
@@ -80,31 +80,31 @@ func TestDiscover(t *testing.T) {
 		want   []string
 	}{
 		"the role comes from the subtype": {0,
-			[]dnssd.Event{heard(added, a), heard(updated, a, "_cdc"), heard(removed, a, "_cdc")},
+			[]dnssd.Event{browsed(added, a), browsed(updated, a, "_cdc"), browsed(removed, a, "_cdc")},
 			[]string{"added ddc tcp", "updated cdc tcp", "removed cdc tcp"}},
 		"a CDC needs no base name": {0,
-			[]dnssd.Event{heard(added, unlisted(a), "_cdc")},
+			[]dnssd.Event{browsed(added, unlisted(a), "_cdc")},
 			[]string{"added cdc tcp"}},
-		"a DDC that has yielded is not for hosts": {0,
-			[]dnssd.Event{heard(added, unlisted(a), "_ddcpull"), heard(updated, a, "_ddcpull"), heard(updated, unlisted(a), "_ddcpull"), heard(removed, a)},
+		"a DDC that answers only _ddcpull is not for hosts": {0,
+			[]dnssd.Event{browsed(added, unlisted(a), "_ddcpull"), browsed(updated, a, "_ddcpull"), browsed(updated, unlisted(a), "_ddcpull"), browsed(removed, a)},
 			[]string{"added ddc tcp pull", "removed ddc tcp pull"}},
 		"but is for CDCs": {nvmeof.Pulls,
-			[]dnssd.Event{heard(added, unlisted(a), "_ddcpull")},
+			[]dnssd.Event{browsed(added, unlisted(a), "_ddcpull")},
 			[]string{"added ddc tcp pull"}},
 		"an unusable service is reported, and may mend": {0,
-			[]dnssd.Event{heard(added, pigeon), heard(updated, a), heard(updated, pigeon), heard(removed, pigeon)},
+			[]dnssd.Event{browsed(added, pigeon), browsed(updated, a), browsed(updated, pigeon), browsed(removed, pigeon)},
 			[]string{unusable, "added ddc tcp", "removed ddc tcp", unusable}},
 		"another spelling is no change": {0,
-			[]dnssd.Event{heard(added, a), heard(updated, foreign("a", dnssd.TCP, "P=TCP"))},
+			[]dnssd.Event{browsed(added, a), browsed(updated, foreign("a", dnssd.TCP, "P=TCP"))},
 			[]string{"added ddc tcp"}},
 		"one name on two transports is two controllers": {0,
-			[]dnssd.Event{heard(added, a), heard(added, roce), heard(removed, a)},
+			[]dnssd.Event{browsed(added, a), browsed(added, roce), browsed(removed, a)},
 			[]string{"added ddc tcp", "added ddc roce", "removed ddc tcp"}},
 		"one transport under two labels is one": {0,
-			[]dnssd.Event{heard(added, roceUnderTCP), heard(added, roce), heard(removed, roce), heard(removed, roceUnderTCP)},
+			[]dnssd.Event{browsed(added, roceUnderTCP), browsed(added, roce), browsed(removed, roce), browsed(removed, roceUnderTCP)},
 			[]string{"added ddc roce", "removed ddc roce"}},
 		"a new transport is a new controller": {0,
-			[]dnssd.Event{heard(added, a), heard(updated, roceUnderTCP)},
+			[]dnssd.Event{browsed(added, a), browsed(updated, roceUnderTCP)},
 			[]string{"added ddc tcp", "removed ddc tcp", "added ddc roce"}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -139,7 +139,7 @@ func TestEventID(t *testing.T) {
 }
 
 func TestReconfirm(t *testing.T) {
-	b := &script{events: []dnssd.Event{heard(dnssd.Added, foreign("a", dnssd.TCP, "p=roce"))}}
+	b := &script{events: []dnssd.Event{browsed(dnssd.Added, foreign("a", dnssd.TCP, "p=roce"))}}
 	for ev, err := range nvmeof.Discover(t.Context(), b, nvmeof.Query{}) {
 		require.NoError(t, err)
 		nvmeof.Reconfirm(b, ev)

@@ -28,8 +28,8 @@ func ExampleDiscover() {
 	}
 }
 
-// An array that has its own discovery controller advertises it, yields to CDCs,
-// and learns where to register.
+// An array that has its own discovery controller advertises it on the links that
+// have no CDC, and learns where to register.
 func ExampleAdvertise() {
 	ctx := context.Background()
 	node, err := mdns.Listen(ctx, mdns.Config{Links: []string{"eth1", "eth2"}})

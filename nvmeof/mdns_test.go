@@ -62,7 +62,7 @@ func TestControllersProbeBeforeTheyAnswer(t *testing.T) {
 	}
 }
 
-func TestYieldingOverMulticast(t *testing.T) {
+func TestDDCStopsAdvertisingOverMulticast(t *testing.T) {
 	for _, reg := range []nvmeof.RegistrationMode{nvmeof.Push, nvmeof.Pull} {
 		synctest.Test(t, func(t *testing.T) {
 			net := simnet.New()

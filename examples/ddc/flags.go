@@ -37,9 +37,9 @@ func parseFlags(args []string) (s settings) {
 	f.TextVar(&c.Transport, "transport", fabrics.TCP, "`tcp|roce|iwarp`; for the last two, something else serves -port")
 	f.BoolVar(&s.ddc.External, "external", false, "something else serves -port over TCP")
 	f.TextVar(&s.ddc.Advertise.Registration, "register", nvmeof.NoRegistration, "how to register with CDCs: `none|push|pull`")
-	f.BoolVar(&s.ddc.Advertise.StayListed, "stay-listed", false, "do not yield to CDCs")
-	f.DurationVar(&s.ddc.Advertise.HoldDown, "hold-down", 0, "stay unlisted for this long after the start and after a CDC has gone")
-	f.BoolVar(&s.ddc.Advertise.YieldInDNS, "dns-yield", false, "yield to CDCs at the DNS server too")
+	f.BoolVar(&s.ddc.Advertise.StayListed, "stay-listed", false, "keep advertising on links that have a CDC")
+	f.DurationVar(&s.ddc.Advertise.HoldDown, "hold-down", 0, "do not advertise for this long after the start and after a CDC has gone")
+	f.BoolVar(&s.ddc.Advertise.YieldInDNS, "dns-yield", false, "stop advertising at the DNS server too while there is a CDC")
 	var hosts []fabrics.NQN
 	f.Func("allow", "show the -subsystem entries only to the host `NQN` (repeatable; default: all)", appendTo(&hosts, fabrics.ParseNQN))
 	zone := f.Bool("zone", false, "register restricted subsystems too, with zones for their hosts")

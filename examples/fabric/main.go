@@ -1,7 +1,7 @@
 // Fabric tells the story of TP8009 in one process, on the loopback interface and
 // without root: a host finds two DDCs; a CDC appears; the DDCs register with it,
-// one by push and one by pull, and yield; the host reads both subsystems from the
-// CDC; they all leave.
+// one by push and one by pull, and stop advertising themselves; the host reads both
+// subsystems from the CDC; they all leave.
 //
 // Each party has sockets of its own, and every line is what the host learned from
 // multicast DNS or NVMe/TCP. Other programs on loopback are ignored.

@@ -97,7 +97,7 @@ func (r LogReader) body(id LogID, header []byte, size int, get func(offset int, 
 		if err != nil {
 			return nil, err
 		}
-		if doubtful, err := inspect(id, b); err != nil || !doubtful {
+		if suspect, err := inspect(id, b); err != nil || !suspect {
 			return b, err
 		}
 		if !fits {
@@ -157,8 +157,8 @@ func (r LogReader) confirm(b []byte, get func(offset int, buf []byte) error) err
 
 // inspect fails if a record of the log in b cannot be one: it is the header, which a
 // controller that ignores offsets sends, or it is blank where its name and address
-// belong. The log is doubtful if a record is repeated or is not [plausible].
-func inspect(id LogID, b []byte) (doubtful bool, _ error) {
+// belong. The log is suspect if a record is repeated or is not [plausible].
+func inspect(id LogID, b []byte) (suspect bool, _ error) {
 	var (
 		blank [EntrySize - offNQN]byte
 		seed  = maphash.MakeSeed()
@@ -174,9 +174,9 @@ func inspect(id LogID, b []byte) (doubtful bool, _ error) {
 			return false, fmt.Errorf("%w: record %d of %d is missing", ErrLogIncomplete, n, h.Records)
 		}
 		sum := maphash.Bytes(seed, record)
-		doubtful, seen[sum] = doubtful || seen[sum] || !plausible(id, record, h.variable(id)), true
+		suspect, seen[sum] = suspect || seen[sum] || !plausible(id, record, h.variable(id)), true
 	}
-	return doubtful, nil
+	return suspect, nil
 }
 
 // plausible reports whether a record looks as if it had been read whole and from its

@@ -112,7 +112,7 @@ func TestReadFallsBackToBasicEntries(t *testing.T) {
 }
 
 // These faults leave no record blank and repeat no whole piece.
-func TestReadChecksDoubtfulPieces(t *testing.T) {
+func TestReadChecksSuspectPieces(t *testing.T) {
 	for fault, spoil := range map[string]func(log []byte, offset int, buf []byte){
 		"a record back":       func(log []byte, offset int, buf []byte) { copy(buf, log[max(offset-EntrySize, 1024):]) },
 		"offset rounded down": func(log []byte, offset int, buf []byte) { copy(buf, log[max(offset&^4095, 1024):]) },

@@ -32,9 +32,9 @@ func (c *CDC) SetLinks(ctx context.Context, links []string) error {
 	c.registry.audit.add(AuditConfiguration, nvmetcp.Peer{}, "links set to %q", links)
 	c.mu.Lock()
 	c.adLinks = c.ad.Links()
-	heard := slices.Collect(maps.Values(c.elsewhere))
+	discovered := slices.Collect(maps.Values(c.elsewhere))
 	c.mu.Unlock()
-	for _, ev := range heard {
+	for _, ev := range discovered {
 		if c.isOnOurLinks(ev) {
 			c.considerListed(ev)
 		}

@@ -70,7 +70,7 @@ func TestRecordsBelongToTheirOwner(t *testing.T) {
 	})
 }
 
-func TestSilentOwnerIsMarkedAndKept(t *testing.T) {
+func TestDisconnectedOwnerIsMarkedAndKept(t *testing.T) {
 	simulate(t, func(f *fabric) {
 		store := newStore()
 		f.start(cdc.Config{Retention: time.Hour, Store: store})

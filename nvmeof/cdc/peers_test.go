@@ -78,7 +78,7 @@ func (s slowStore) Delete(ctx context.Context, nqn fabrics.NQN) error {
 }
 
 func TestNothingInFlightOutlivesForget(t *testing.T) {
-	for range 20 { // a select between a free turn and an ended context goes either way
+	for range 20 { // a select between a free lock and an ended context goes either way
 		simulate(t, func(f *fabric) {
 			store, allow := slowStore{newStore(), make(chan struct{})}, make(chan struct{})
 			c := f.start(cdc.Config{Store: store, AllowRegister: func(_ context.Context, _ nvmetcp.Peer, r nvmetcp.Registration) error {
@@ -91,7 +91,7 @@ func TestNothingInFlightOutlivesForget(t *testing.T) {
 			go func() { assert.NoError(f, c.Forget(f.Context(), prefix+"a")) }()
 			synctest.Wait()
 			go func() { assert.Error(f, f.send(a, nvmetcp.Register, "in-the-hook")) }()
-			go func() { assert.Error(f, f.send(second, nvmetcp.Register, "awaiting-its-turn")) }()
+			go func() { assert.Error(f, f.send(second, nvmetcp.Register, "awaiting-the-lock")) }()
 			synctest.Wait()
 			close(store.proceed)
 			synctest.Wait()

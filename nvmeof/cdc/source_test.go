@@ -19,20 +19,20 @@ var (
 	ddcWithoutNQN = nvmetcp.ServerConfig{}
 )
 
-// twins is a CDC's two links in one subnet, each with an array at 192.0.2.7. Hosts come
-// through a.
-type twins struct{ a, b *fabric }
+// A sharedSubnet is a CDC's two links in one subnet, each with an array at 192.0.2.7. Hosts
+// connect through a.
+type sharedSubnet struct{ a, b *fabric }
 
-func simulateTwins(t *testing.T, test func(twins)) {
+func simulateSharedSubnet(t *testing.T, test func(sharedSubnet)) {
 	simulate(t, func(a *fabric) {
 		b := *a
 		a.array, b.array = a.net.AddMachine("a", "a=192.0.2.7"), a.net.AddMachine("b", "b=192.0.2.7")
-		test(twins{a, &b})
+		test(sharedSubnet{a, &b})
 	})
 }
 
 // start starts a CDC that is 192.0.2.1 on link a, and addrB, if any, on link b.
-func (w twins) start(cfg cdc.Config, addrB string) *cdc.CDC {
+func (w sharedSubnet) start(cfg cdc.Config, addrB string) *cdc.CDC {
 	w.a.machine.SetAddrs("a=192.0.2.1", strings.TrimSuffix("b="+addrB, "="))
 	return w.a.start(cfg)
 }
@@ -49,7 +49,7 @@ func pulled(c *cdc.CDC) map[string]string {
 
 func TestOneAddressOnTwoLinksIsTwoDDCs(t *testing.T) {
 	for _, ddcs := range [][2]nvmetcp.ServerConfig{{arrayA, {NQN: prefix + "b"}}, {ddcWithoutNQN, ddcWithoutNQN}} {
-		simulateTwins(t, func(w twins) {
+		simulateSharedSubnet(t, func(w sharedSubnet) {
 			cfg := cdc.Config{Store: newStore()}
 			c := w.start(cfg, "192.0.2.2")
 			ads := []io.Closer{w.a.askForPull("a=192.0.2.7"), w.b.askForPull("b=192.0.2.7")}
@@ -68,7 +68,7 @@ func TestOneAddressOnTwoLinksIsTwoDDCs(t *testing.T) {
 }
 
 func TestOneDDCOnTwoLinksIsReachedThroughEither(t *testing.T) {
-	simulateTwins(t, func(w twins) {
+	simulateSharedSubnet(t, func(w sharedSubnet) {
 		c := w.start(cdc.Config{}, "192.0.2.2")
 		for link, f := range map[string]*fabric{"a": w.a, "b": w.b} {
 			f.serve(arrayA, volumes("a1"), arrayAddr.String())
@@ -86,7 +86,7 @@ func TestOneDDCOnTwoLinksIsReachedThroughEither(t *testing.T) {
 
 // State files have these names.
 func TestDerivedNamesOnTwoLinksAreFixed(t *testing.T) {
-	simulateTwins(t, func(w twins) {
+	simulateSharedSubnet(t, func(w sharedSubnet) {
 		c := w.start(cdc.Config{}, "192.0.2.2")
 		w.a.serve(ddcWithoutNQN, volumes("a1"), arrayAddr.String())
 		w.a.askForPull("a=192.0.2.7")
@@ -97,7 +97,7 @@ func TestDerivedNamesOnTwoLinksAreFixed(t *testing.T) {
 
 func TestDerivedNameOutlastsAChangeOfLinks(t *testing.T) {
 	for _, addrsB := range [][]string{{"", "192.0.2.2"}, {"192.0.2.2", ""}} {
-		simulateTwins(t, func(w twins) {
+		simulateSharedSubnet(t, func(w sharedSubnet) {
 			cfg := cdc.Config{Store: newStore()}
 			w.a.serve(ddcWithoutNQN, volumes("a1"), arrayAddr.String())
 			for _, addrB := range addrsB {
@@ -111,7 +111,7 @@ func TestDerivedNameOutlastsAChangeOfLinks(t *testing.T) {
 }
 
 func TestKickstartAtAnAddressOfTwoLinks(t *testing.T) {
-	simulateTwins(t, func(w twins) {
+	simulateSharedSubnet(t, func(w sharedSubnet) {
 		var cfg cdc.Config
 		cfg.Advertise.Links = []string{"b"}
 		c := w.start(cfg, "192.0.2.1")

@@ -90,7 +90,7 @@ func TestDefaultIdentity(t *testing.T) {
 	}
 }
 
-// Two DDCs that shared an NQN would each take the other's entries for leftovers.
+// Two DDCs that shared an NQN would each take the other's entries for stale ones.
 func TestNeighborsKeepTheirEntries(t *testing.T) {
 	for name, edit := range map[string]func(*fabric, *ddc.Config){
 		"listener":  func(f *fabric, cfg *ddc.Config) { cfg.Listeners = f.net.Listen(ddcA + ":8010") },

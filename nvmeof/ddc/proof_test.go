@@ -280,7 +280,7 @@ func TestFormerSecretStillProvesADDC(t *testing.T) {
 	})
 }
 
-func TestDDCYieldsToNoCDCThatFailsItsProof(t *testing.T) {
+func TestDDCAdvertisesDespiteACDCThatFailsToAuthenticate(t *testing.T) {
 	wrong := lines{arrayNQN: {Host: arraySecret, Controller: rivalSecret}, centralNQN: {Host: rivalSecret}}.hook()
 	for _, secrets := range []fabrics.CredentialsFunc{nil, wrong} {
 		bothWays(t, func(f *fabric) {

@@ -128,7 +128,7 @@ func (d *DDC) reconcile(ctx context.Context, s *session, ad nvmeof.Event) error 
 	for ctx.Err() == nil {
 		d.mu.Lock()
 		changed, pulls := d.changed.Changed(), d.state.Pull && !d.state.Withdrawn()
-		if came, stays := s.record.Puller(); pulls && came && (stays && len(d.readers(s.nqn)) == 0 || !stays && s.ad.Kind == dnssd.Removed) {
+		if came, persistent := s.record.Puller(); pulls && came && (persistent && len(d.readers(s.nqn)) == 0 || !persistent && s.ad.Kind == dnssd.Removed) {
 			d.mu.Unlock()
 			return errors.New("the CDC is no longer connected")
 		}

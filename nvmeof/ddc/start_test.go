@@ -116,7 +116,7 @@ func (f *fabric) serveCDC(cfg nvmetcp.ServerConfig, entries ...fabrics.Entry) {
 	f.advertiseCDC("a=" + cdcA)
 }
 
-func TestLeftoverThatIsExportedDuringAPushStays(t *testing.T) {
+func TestStaleEntryThatIsExportedDuringAPushStays(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		tasks := make(chan nvmetcp.Task, 10)
 		f.serveCDC(nvmetcp.ServerConfig{Register: func(_ context.Context, _ nvmetcp.Peer, r nvmetcp.Registration) error {

@@ -142,7 +142,7 @@ func TestCDCBeyondTheExportsIsReported(t *testing.T) {
 	})
 }
 
-func TestYieldingWithRestrictedExportsIsReported(t *testing.T) {
+func TestRestrictedExportsThatACDCHidesAreReported(t *testing.T) {
 	bothWays(t, func(f *fabric) {
 		d := f.start(ddc.Config{Exports: masked("v@a", "v@b")})
 		errs := f.errorsOf(d)

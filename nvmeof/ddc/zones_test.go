@@ -151,7 +151,7 @@ func TestZonesFollowWildcards(t *testing.T) {
 	})
 }
 
-func TestCDCThatPullsBeforeItIsHeardKeepsZonedVolumes(t *testing.T) {
+func TestCDCThatPullsBeforeItIsDiscoveredKeepsZonedVolumes(t *testing.T) {
 	simulate(t, nvmeof.Pull, func(f *fabric) {
 		central := cdc.Config{Zoning: true, Store: newStore()}
 		array := ddc.Config{Exports: []ddc.Export{restricted("v", ddc.Zoned, "host")}}

@@ -29,7 +29,7 @@ func sysfsWith(t *testing.T, address string, without ...string) linux {
 
 func TestWhichConnectionIsWhichPath(t *testing.T) {
 	const (
-		linkLocal = "[fe80::1]:4420" // heard of on link a
+		linkLocal = "[fe80::1]:4420" // discovered on link a
 		plain     = "traddr=192.0.2.1,trsvcid=4420"
 	)
 	from := func(ip string) Options { return Options{LocalAddr: netip.MustParseAddr(ip)} }
@@ -94,7 +94,7 @@ func TestWhichConnectionIsWhichPath(t *testing.T) {
 }
 
 // The kernel shows src_addr only while a connection is live.
-func TestDoubtEndsWhenTheSourceShows(t *testing.T) {
+func TestAmbiguityEndsWhenTheSourceShows(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		f.SetAddrs(twoLinks...)
 		f.serve(ddcA, volume(vol1, port1))

@@ -88,7 +88,7 @@ func TestAPathThatGainsALinkIsNotPruned(t *testing.T) {
 }
 
 // One that is not bound goes where the routes say each time that it reconnects.
-func TestAConnectionThatStraysIsReplaced(t *testing.T) {
+func TestConnectionThatChangesLinksIsReplaced(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fabric) {
 		f.gainLink(volume(vol1, port1), ConnectConfig{})
 		f.SetAddrs(twoLinks[1], twoLinks[0])

@@ -24,7 +24,7 @@ var (
 	dnsDomain   = dnssd.MustParseName("example.org")
 )
 
-// A cached service is one that a machine has heard of.
+// A cached service is one that a machine has discovered.
 type cached struct {
 	from   *publication
 	link   string
@@ -154,26 +154,26 @@ func (m *Machine) works(link string) bool { return m.isUp(link) && len(m.link(li
 // hear brings the cache up to date with p. A goodbye is sent only once, so it is lost
 // unless it arrives now.
 func (m *Machine) hear(p *publication) {
-	var heard []dnssd.ID
+	var discovered []dnssd.ID
 	for id, ev := range p.events {
 		if m.hears(p, ev.Link) {
 			if old := m.cache[id]; old != nil {
 				old.expiry.stop()
 			}
-			m.cache[id], heard = &cached{from: p, link: ev.Link}, append(heard, id)
+			m.cache[id], discovered = &cached{from: p, link: ev.Link}, append(discovered, id)
 			m.found.Set(id, ev)
 		}
 	}
-	for _, id := range p.heard[m] {
+	for _, id := range p.discovered[m] {
 		switch c := m.cache[id]; {
-		case c == nil || c.from != p || slices.Contains(heard, id):
+		case c == nil || c.from != p || slices.Contains(discovered, id):
 		case m.hears(p, c.link) && p.state != abandoned:
 			m.forget(id)
 		default:
 			m.expire(id, recordTTL)
 		}
 	}
-	p.heard[m] = heard
+	p.discovered[m] = discovered
 }
 
 func (m *Machine) expire(id dnssd.ID, d time.Duration) {

@@ -186,7 +186,7 @@ func TestDNSKeepsWhatIsAbandoned(t *testing.T) {
 		successor := s.publish(l.server.DNS(), service)
 		s.expect(0, "x at box.example.org. [192.0.2.9]")
 		require.NoError(l, successor.Close())
-		l.AddRouter("a") // Any change makes every publication be heard again.
+		l.AddRouter("a") // Any change makes every publication be discovered again.
 		s.expect(0)
 	})
 }

@@ -24,19 +24,19 @@ const (
 )
 
 type publication struct {
-	machine *Machine
-	inDNS   bool
-	state   publicationState
-	asked   dnssd.Service
-	number  int                      // of the instance name that it holds; 1 is the one asked for
-	events  map[dnssd.ID]dnssd.Event // the service as it is found on each link
-	heard   map[*Machine][]dnssd.ID  // which of those arrive where
-	held    *watch.Map[struct{}, dnssd.Service]
+	machine    *Machine
+	inDNS      bool
+	state      publicationState
+	asked      dnssd.Service
+	number     int                      // of the instance name that it holds; 1 is the one asked for
+	events     map[dnssd.ID]dnssd.Event // the service as it is found on each link
+	discovered map[*Machine][]dnssd.ID  // which of those arrive where
+	held       *watch.Map[struct{}, dnssd.Service]
 }
 
 func (m *Machine) publish(ctx context.Context, s dnssd.Service, inDNS bool) (dnssd.Publication, error) {
 	p := &publication{
-		machine: m, inDNS: inDNS, heard: make(map[*Machine][]dnssd.ID),
+		machine: m, inDNS: inDNS, discovered: make(map[*Machine][]dnssd.ID),
 		held: watch.NewMap[struct{}](func(a, b dnssd.Service) bool { return a.Instance == b.Instance && a.Host == b.Host }),
 	}
 	if err := p.Update(ctx, s); err != nil {

@@ -76,7 +76,7 @@ func TestEachOptionalStepMayFail(t *testing.T) {
 			dc = &fakedc.Controller{Fails: fails, Reaction: reaction}
 			withFake(t, step+"/"+way+"/remembered", dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
 				memory := new(Memory)
-				visit := func() Steps {
+				readOnce := func() Steps {
 					c := dial(ClientConfig{Memory: memory})
 					defer c.Close()
 					assert.Equal(t, step == "DIM", c.Register(t.Context(), ownRegistration) != nil)
@@ -89,16 +89,16 @@ func TestEachOptionalStepMayFail(t *testing.T) {
 					require.NoError(t, c.Err())
 					return c.Lacks()
 				}
-				visit()
-				assert.Equal(t, want.String(), visit().String())
+				readOnce()
+				assert.Equal(t, want.String(), readOnce().String())
 				before := failures(dc)
 				assert.Positive(t, before)
-				assert.Equal(t, want.String(), visit().String())
+				assert.Equal(t, want.String(), readOnce().String())
 				if want != 0 {
 					assert.Equal(t, before, failures(dc), "the step is left out")
 				}
 				time.Sleep(retryStep.First)
-				assert.Equal(t, want.String(), visit().String())
+				assert.Equal(t, want.String(), readOnce().String())
 				assert.Greater(t, failures(dc), before, "the step is tried again")
 			})
 		}

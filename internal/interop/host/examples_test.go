@@ -115,8 +115,8 @@ func testDirect(t *testing.T, r *rig) {
 func testThroughCDC(t *testing.T, r *rig) {
 	tcp, roce, foreign := r.volume("ok-tcp", tcpPort), r.volume("ok-roce", rocePort), r.volume("foreign", tcpPort)
 	private := r.volumeFor([]fabrics.NQN{me.NQN}, "ok-private", tcpPort)
-	// The DDC may list itself while it sees no CDC. A filter keeps the host from
-	// it, so that all that the host learns comes from the CDC.
+	// The DDC may advertise itself while it sees no CDC. A filter keeps the host
+	// from it, so that all that the host learns comes from the CDC.
 	r.Sh(`nft "table inet lab { chain in { type filter hook input priority 0; tcp dport 8010 drop; }; }"`)
 	t.Cleanup(func() { r.Run("nft", "delete", "table", "inet", "lab") })
 	startDDC := func() *lab.Process { return r.startDDC("-register", "push", "-port", "8010") }

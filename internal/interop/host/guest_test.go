@@ -62,7 +62,7 @@ func TestKernel(t *testing.T) {
 		{"ThroughCDC", testThroughCDC},
 		{"Takeover", testTakeover},
 		{"DiscoveryOverRoCE", testDiscoveryOverRoCE},
-		{"TwinFabrics", testTwinFabrics},
+		{"SharedSubnet", testSharedSubnet},
 		{"MissingFeatures", testMissingFeatures},
 		{"Secrets", testSecrets},
 		{"TLSKeys", testTLS},

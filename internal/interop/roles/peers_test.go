@@ -170,7 +170,7 @@ func TestSharesThePortWithAvahi(t *testing.T) {
 	assert.NotContains(t, avahi.Output(), "conflict")
 }
 
-func TestYieldsToAvahisCDCOnOneLink(t *testing.T) {
+func TestDDCStopsAdvertisingForAvahisCDC(t *testing.T) {
 	t.Parallel()
 	array, a, b := lab.NewHost(t, "array"), lab.NewHost(t, "a"), lab.NewHost(t, "b")
 	lab.Wire(array.Link("eth1", "192.0.2.7/24"), a.Link("eth0", "192.0.2.1/24"))

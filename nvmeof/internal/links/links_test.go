@@ -111,7 +111,7 @@ func TestWhatIsNoSharedSubnet(t *testing.T) {
 		table := links.Table{Fixed: all}
 		for _, k := range all {
 			_, pinned := table.Pin(k.Name, peer)
-			assert.False(t, pinned, "%s, heard on %s", name, k.Name)
+			assert.False(t, pinned, "%s, discovered on %s", name, k.Name)
 		}
 	}
 }
@@ -136,7 +136,7 @@ func TestToward(t *testing.T) {
 	}
 }
 
-func TestLoopbackYieldsToTheLinkThatHasAnAddress(t *testing.T) {
+func TestLinkThatHasAnAddressWinsOverLoopback(t *testing.T) {
 	table := links.Table{Fixed: []netmon.Link{
 		{Name: "lo", Loopback: true, Addrs: []netip.Prefix{netip.MustParsePrefix("192.0.2.100/24")}},
 		{Name: "eth1", Addrs: []netip.Prefix{netip.MustParsePrefix("192.0.2.7/24")}},

@@ -125,8 +125,8 @@ func TestCDCRestart(t *testing.T) {
 	run(t, func(s *site) {
 		s.cdc.Close()
 		s.expect(10*time.Minute, "vol1 192.0.2.7 live", "vol1 198.51.100.7 live")
-		if yielded := s.ddc.Stats().Yielded; len(yielded) > 0 {
-			s.Errorf("without a CDC, the DDC is not advertised on %q", yielded)
+		if unadvertised := s.ddc.Stats().Yielded; len(unadvertised) > 0 {
+			s.Errorf("without a CDC, the DDC is not advertised on %q", unadvertised)
 		}
 
 		s.startCDC()

@@ -24,8 +24,8 @@ func (f *fabric) advertiseOnBoth() {
 	f.advertiseCDC("b=" + cdcB)
 }
 
-// serveNameless runs and advertises on both links a CDC whose log never changes.
-func (f *fabric) serveNameless(answer func(nvmetcp.Registration) error, log ...fabrics.Entry) {
+// serveWithoutNQN runs and advertises on both links a CDC whose log never changes.
+func (f *fabric) serveWithoutNQN(answer func(nvmetcp.Registration) error, log ...fabrics.Entry) {
 	s, err := nvmetcp.NewServer(nvmetcp.ServerConfig{Role: fabrics.CDC,
 		Register: func(_ context.Context, _ nvmetcp.Peer, r nvmetcp.Registration) error { return answer(r) }})
 	require.NoError(f, err)
@@ -119,7 +119,7 @@ func TestCDCWithoutANameKeepsAnExportThatReturnsWhileALinkIsBusy(t *testing.T) {
 	})
 }
 
-func TestCDCWithoutANameLosesALeftoverWithItsExport(t *testing.T) {
+func TestCDCWithoutANameLosesAStaleEntryWithItsExport(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		f.serveStrict(new(strictCDC), cdcA)
 		f.serveStrict(new(strictCDC), cdcB)
@@ -299,7 +299,7 @@ func TestFullCDCWithoutANameIsGivenTime(t *testing.T) {
 		other := volumes("v1")[0].Entry // as the array's second controller has it
 		other.Addr = netip.MustParseAddrPort("192.0.2.8:4420")
 		var commands atomic.Int32
-		f.serveNameless(func(r nvmetcp.Registration) error {
+		f.serveWithoutNQN(func(r nvmetcp.Registration) error {
 			if commands.Add(1) > 100 {
 				return nvmetcp.ErrDenied // ends a loop in which no time passes
 			}
@@ -336,11 +336,11 @@ func TestFaultyCDCWithoutANameLeavesAnotherAtRest(t *testing.T) {
 	})
 }
 
-// Each log has an entry that looks like a leftover, and that no removal clears.
+// Each log has an entry that looks stale, and that no removal clears.
 func TestCDCsWithoutANameComeToRest(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		var commands atomic.Int32
-		f.serveNameless(func(nvmetcp.Registration) error {
+		f.serveWithoutNQN(func(nvmetcp.Registration) error {
 			if commands.Add(1) > 100 {
 				return nvmetcp.ErrDenied // ends a loop in which no time passes
 			}
@@ -367,9 +367,9 @@ func TestCDCsWithoutANameEndWithTheExports(t *testing.T) {
 	for seed := range uint64(16) {
 		simulate(t, nvmeof.Push, func(f *fabric) {
 			rng, links, addrs := rand.New(rand.NewPCG(seed, 0)), []string{"a", "b"}, []string{cdcA, cdcB}
-			var turn atomic.Int64
+			var commands atomic.Int64
 			slow := func(nvmetcp.Peer, nvmetcp.Registration) {
-				time.Sleep(time.Duration(turn.Add(1)%3) * 20 * time.Millisecond)
+				time.Sleep(time.Duration(commands.Add(1)%3) * 20 * time.Millisecond)
 			}
 			if seed%2 == 0 {
 				f.serveStrict(&strictCDC{before: slow}, cdcA, cdcB)

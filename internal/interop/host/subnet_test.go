@@ -44,7 +44,7 @@ func forward(t *testing.T, h *lab.Host, from, to string) *atomic.Int32 {
 }
 
 // Two fabrics have the same subnet, and the array the same address on each.
-func testTwinFabrics(t *testing.T, r *rig) {
+func testSharedSubnet(t *testing.T, r *rig) {
 	const port = "198.51.100.7:4420"
 	var passed []*atomic.Int32
 	var sides []*lab.Host

@@ -38,7 +38,7 @@ func TestRestartClearsTheWrongFabric(t *testing.T) {
 	})
 }
 
-func TestLeftoverGoesWithItsExport(t *testing.T) {
+func TestStaleEntryGoesWithItsExport(t *testing.T) {
 	for _, next := range [][]ddc.Export{nil, masked("v")} {
 		simulate(t, nvmeof.Push, func(f *fabric) {
 			f.startCDC(cdc.Config{}, "a="+cdcA)
@@ -51,7 +51,7 @@ func TestLeftoverGoesWithItsExport(t *testing.T) {
 	}
 }
 
-func TestLeftoverGoesOnceTheCDCCanStoreThat(t *testing.T) {
+func TestStaleEntryGoesOnceTheCDCCanStoreThat(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		var failing atomic.Bool
 		f.startCDC(cdc.Config{AllowRegister: func(context.Context, nvmetcp.Peer, nvmetcp.Registration) error {
@@ -73,14 +73,14 @@ func TestLeftoverGoesOnceTheCDCCanStoreThat(t *testing.T) {
 func TestRestartWaitsForTheSecondLink(t *testing.T) {
 	// Each delays the meeting on link "b".
 	for name, meet := range map[string]func(*fabric){
-		"heard late": func(*fabric) { pass(19 * time.Second) },
+		"discovered late": func(*fabric) { pass(19 * time.Second) },
 		"no carrier": func(f *fabric) {
 			f.setLinks("a "+ddcA, "b "+ddcB+" down")
 			pass(9 * time.Minute)
 			f.setLinks("a "+ddcA, "b "+ddcB)
 			pass(19 * time.Second)
 		},
-		"heard but not reached": func(f *fabric) {
+		"discovered but not reached": func(f *fabric) {
 			f.net.SetBlocked(cdcB, true)
 			ad := f.advertiseCDC("b=" + cdcB)
 			pass(5 * time.Minute)
@@ -148,7 +148,7 @@ func TestLogThatIsTooLongIsNotReadAgain(t *testing.T) {
 	})
 }
 
-func TestDeregisterReportsLeftoversThatItCouldNotFind(t *testing.T) {
+func TestDeregisterReportsStaleEntriesThatItCouldNotFind(t *testing.T) {
 	simulate(t, nvmeof.Push, func(f *fabric) {
 		var dropper atomic.Pointer[cdc.CDC]
 		c := f.startCDC(cdc.Config{Filter: func(p nvmetcp.Peer) func(cdc.Listing) bool {
