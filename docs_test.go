@@ -1,6 +1,7 @@
 package nvmfkit_test
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"go/token"
@@ -70,12 +71,26 @@ func TestLinksLeadSomewhere(t *testing.T) {
 	texts := pages(t)
 	for page, text := range texts {
 		assert.True(t, page == "README.md" || strings.Contains(texts["README.md"], "("+page+")"), "the README does not list %s", page)
-		text = regexp.MustCompile("(?ms)^```.*?^```").ReplaceAllString(text, "")
-		for _, target := range matches(`\]\(([^):#]+)(?:#[^)]*)?\)`, text) {
-			_, err := os.Stat(filepath.Join(filepath.Dir(page), target))
-			assert.NoError(t, err, page)
+		text = codeBlock.ReplaceAllString(text, "")
+		for _, link := range matches(`\]\(([^):]+)\)`, text) {
+			file, anchor, found := strings.Cut(link, "#")
+			target := filepath.Join(filepath.Dir(page), cmp.Or(file, filepath.Base(page)))
+			if _, err := os.Stat(target); assert.NoError(t, err, page) && found {
+				assert.Contains(t, anchors(read(t, target)), anchor, "%s links to %s", page, link)
+			}
 		}
 	}
+}
+
+var codeBlock = regexp.MustCompile("(?ms)^ *```.*?^ *```")
+
+// anchors returns the anchor of each heading of a page, as GitHub makes them.
+func anchors(text string) (all []string) {
+	for _, heading := range matches(`(?m)^#+ (.+)`, codeBlock.ReplaceAllString(text, "")) {
+		words := regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading), "")
+		all = append(all, strings.ReplaceAll(words, " ", "-"))
+	}
+	return all
 }
 
 // The conformance tables name tests and transcripts, which must exist.
