@@ -53,9 +53,12 @@ func TestQueryNames(t *testing.T) {
 		nvmeof.CDCs | nvmeof.Pulls: {"_cdc._sub.", "_ddcpull._sub."},
 	} {
 		var b script
+		var errs []error
 		for _, err := range nvmeof.Discover(t.Context(), &b, nvmeof.Query{Select: sel, Links: []string{"eth1"}}) {
-			assert.ErrorIs(t, err, net.ErrClosed)
+			errs = append(errs, err)
 		}
+		require.Len(t, errs, 1)
+		assert.ErrorIs(t, errs[0], net.ErrClosed)
 		assert.Equal(t, []string{"eth1"}, b.asked.Links)
 		for _, domain := range []string{"local.", "example.org."} {
 			var names []dnssd.Name

@@ -51,7 +51,9 @@ func TestSuccessorTakesAnAbandonedName(t *testing.T) {
 			pass(2 * time.Second)
 			assert.Equal(t, []string{"added cdc eth0 [10.0.0.2]"}, events(t, ddcNode, time.Millisecond))
 			assert.Equal(t, []string{"added cdc eth0 [10.0.0.2]"}, events(t, host, time.Millisecond))
-			for _, line := range append(<-seen, take()...) {
+			lines := append(<-seen, take()...)
+			require.NotEmpty(t, lines)
+			for _, line := range lines {
 				assert.Regexp(t, `^(added cdc eth0 \[10.0.0.1]|updated cdc)`, line)
 			}
 		})

@@ -268,7 +268,9 @@ func TestPublishAgain(t *testing.T) {
 		_, err := dnssd.Wait(t.Context(), p)
 		require.NoError(t, err)
 		assert.Equal(t, plain, f.dump())
-		for _, r := range f.seen((*request).isUpdate) {
+		updates := f.seen((*request).isUpdate)
+		require.Greater(t, len(updates), 1, "the first reply was lost")
+		for _, r := range updates {
 			assert.Equal(t, "tcp", r.network)
 			assert.Equal(t, uint64(r.at.Unix()), r.IsTsig().TimeSigned)
 			assert.Equal(t, 1, strings.Count(r.String(), "TSIG PSEUDOSECTION"))

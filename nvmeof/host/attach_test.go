@@ -347,6 +347,7 @@ func TestRefreshAndDisconnect(t *testing.T) {
 		require.NoError(t, c.Refresh(ctx))
 		all, err := list(k)
 		require.NoError(t, err)
+		require.Len(t, c.Connections(), 2)
 		for i, conn := range c.Connections() {
 			require.Equal(t, 2*disk.Size, conn.Namespaces[0].Size)
 			require.Equal(t, conn.Namespaces, all[i].Namespaces)

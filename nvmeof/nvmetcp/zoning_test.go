@@ -260,7 +260,14 @@ func FuzzZoning(f *testing.F) {
 		sqe, data := sendCommand(uint64(key), 0, group[:n], 0)
 		_ = s.takeFragment(t.Context(), &sqe, data)
 		sqe, data = sendCommand(uint64(key), n, group[n:], lastFragment)
-		_ = s.takeFragment(t.Context(), &sqe, data)
+		if s.takeFragment(t.Context(), &sqe, data) == nil {
+			sent, err := parseGroup(group)
+			require.NoError(t, err)
+			stored, err := s.srv.cfg.Zoning.Get(t.Context(), s.peer, sent.ID)
+			require.NoError(t, err)
+			require.NoError(t, stored.Validate())
+			require.True(t, sent.Equal(stored))
+		}
 		sqe, _ = receiveCommand(uint64(key), int(offset), 4*int(dwords&0xfff))
 		sqe.SetCDW(12, dwords)
 		if data, _, err := s.giveFragment(t.Context(), &sqe); err == nil {

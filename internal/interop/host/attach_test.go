@@ -173,7 +173,9 @@ func (v volume) resize() {
 	require.NoError(v.t, os.Truncate(v.file, 32<<20))
 	require.EqualValues(v.t, 16<<20, v.listed()[0].Namespaces[0].Size)
 	require.NoError(v.t, host.Rescan(v.t.Context(), v.nqn))
-	for _, c := range v.listed() {
+	controllers := v.listed()
+	require.NotEmpty(v.t, controllers)
+	for _, c := range controllers {
 		require.EqualValues(v.t, 32<<20, c.Namespaces[0].Size)
 		require.NoError(v.t, v.roundTrip(c.Namespaces[0].Device, 24<<20))
 	}
