@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"runtime"
+	"slices"
 	"syscall"
 	"time"
 
@@ -45,14 +46,20 @@ const yieldPeriod = 5 * time.Millisecond
 func (s *SRQ) serve() {
 	defer close(s.served)
 	var err error
+	var spin spinner
 	yielded := time.Now()
 	for armed := false; err == nil; {
 		s.mu.Lock()
 		n := s.poll()
+		if len(s.recvs) > 0 {
+			spin.received()
+		}
+		// While a drive has commands, its own threads need the processor and the lock.
+		spinning := n == 0 && !slices.ContainsFunc(s.backends, waitsForDrive) && spin.again()
 		err = s.err
 		s.unlock()
 		switch {
-		case n > 0 || err != nil:
+		case n > 0 || spinning || err != nil:
 			if time.Since(yielded) > yieldPeriod {
 				runtime.Gosched()
 				yielded = time.Now()
@@ -69,6 +76,8 @@ func (s *SRQ) serve() {
 	}
 	s.unlock()
 }
+
+func waitsForDrive(b *Backend) bool { return b.drive != nil && b.drive.outstanding() }
 
 // fail stops all queue pairs, because the SRQ itself no longer works.
 func (s *SRQ) fail(err error) {

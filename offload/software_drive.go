@@ -111,6 +111,9 @@ func (d *driveQueue) mapDMA(name string, s Span) (uint64, error) {
 	return addr, nil
 }
 
+// outstanding reports whether the drive has commands.
+func (d *driveQueue) outstanding() bool { return len(d.idle) < len(d.slots) }
+
 // admit gives waiting tasks their staging, and staged tasks their slots.
 func (d *driveQueue) admit() {
 	if !d.running() {

@@ -56,7 +56,7 @@ func (d *driveQueue) watch() {
 		if expired {
 			d.checkTimeout()
 		}
-		running, outstanding := d.running(), len(d.idle) < len(d.slots)
+		running, outstanding := d.running(), d.outstanding()
 		s.unlock()
 
 		if misses++; found || !outstanding {
