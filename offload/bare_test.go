@@ -96,14 +96,14 @@ func (h *bare) receive(t *testing.T) nvme.CQE {
 }
 
 func (h *bare) event(t *testing.T) offload.Event {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 	defer cancel()
 	return (&rig{T: t, ctx: ctx, dev: h.dev}).event()
 }
 
 func await(t *testing.T, cond func() bool) {
 	t.Helper()
-	require.Eventually(t, cond, patience, time.Millisecond)
+	require.Eventually(t, cond, testTimeout, time.Millisecond)
 }
 
 func TestWriteBeingFetchedWhenItsDriveIsRemoved(t *testing.T) {

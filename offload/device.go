@@ -84,6 +84,7 @@ type Device struct {
 //
 // The error is [errors.ErrUnsupported] if the build lacks the tag ibverbs, or
 // if the provider is [Native] and the library or the device cannot offload.
+// It is [syscall.ENODEV] if there is no such device.
 func Open(name string, cfg Config) (*Device, error) {
 	if hw := bridge.Get(&cfg.transport); hw != nil {
 		return newDevice(DeviceInfo{Name: name}, hw, cfg)

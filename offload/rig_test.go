@@ -29,11 +29,11 @@ var (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const (
-	blockSize  = 512
-	mediumSize = 256 << 10
-	frontID    = 1
-	backID     = 7
-	patience   = 2 * time.Minute
+	blockSize   = 512
+	mediumSize  = 256 << 10
+	frontID     = 1
+	backID      = 7
+	testTimeout = 2 * time.Minute
 )
 
 // A rig is a target's device, listening on a fabric.
@@ -66,7 +66,7 @@ func simulate(t *testing.T, test func(*rig)) {
 
 func newRig(t *testing.T, device string) *rig {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 	t.Cleanup(cancel)
 	r := &rig{T: t, ctx: ctx, fabric: newFabric(t, device)}
 	var err error

@@ -29,5 +29,5 @@
 // files. python-zeroconf cuts probing short.
 //
 // A cold browse asks for multicast answers, and runs until every service is resolved.
-// It is the median of nine, or of six with -rounds 2, as on the busy machine.
+// It is the median of nine.
 package bench

@@ -14,7 +14,8 @@ type Medium interface {
 	io.ReaderAt
 	io.WriterAt
 	// Sync makes all writes that have returned durable. Once it has failed, the
-	// drive fails every Flush and Force Unit Access write of the namespace.
+	// drive fails every Flush and Force Unit Access write of the namespace, with
+	// Write Fault.
 	Sync() error
 }
 

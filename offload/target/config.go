@@ -36,7 +36,7 @@ type ServerConfig struct {
 	// MaxKeepAlive is the longest keep-alive timeout that a host may ask for, and
 	// so bounds how long one that has vanished keeps its controller. A longer one
 	// gets Keep Alive Timeout Invalid (§3.9), and so does 0 unless the controller
-	// is for discovery. The default is 10 minutes.
+	// is for discovery. The default is 10 minutes; Linux asks for 5 s.
 	MaxKeepAlive time.Duration
 
 	// MaxControllers limits the I/O controllers of all subsystems together, and

@@ -32,7 +32,8 @@ const (
 // buffer that holds the data of both reads and writes, or is older than NVMe
 // 1.4, which first let the host choose the buffer's address. Register returns
 // the same error on an RDMA device that cannot address PCI memory, such as soft
-// RoCE. Staging here has run only with QEMU's drive and the fabric in memory.
+// RoCE, whose kernel driver cannot pin it. Staging here has run only with QEMU's
+// drive (cmb_size_mb=4) and the fabric in memory.
 func (d *Drive) CMB() (offload.Span, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -25,7 +25,8 @@ func (d *Drive) Namespaces() ([]uint32, error) {
 
 // Volume describes a namespace. It returns [syscall.ENOENT] if there is none,
 // and [errors.ErrUnsupported] if it is formatted with metadata, for which the
-// offload model has no place.
+// offload model has no place. The Identity is made of the drive's model and
+// serial number and the namespace's identifiers.
 func (d *Drive) Volume(nsid uint32) (offload.Volume, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
