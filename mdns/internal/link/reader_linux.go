@@ -26,8 +26,8 @@ type reader struct {
 	headers [batchSize]mmsghdr
 	slots   [batchSize]struct {
 		iov     unix.Iovec
+		control [maxControl]byte // follows iov, which aligns it as a cmsghdr needs
 		src     sockaddr
-		control [maxControl]byte
 		data    [medium.MaxPacket]byte
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"testing"
+	"unsafe"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -102,6 +103,14 @@ func TestSockaddrIsTheKernels(t *testing.T) {
 	require.NoError(t, err)
 	port := binary.NativeEndian.Uint16([]byte{0x14, 0xe9})
 	assert.Equal(t, unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: port, Addr: v6.Addr().As16()}, raw)
+}
+
+// A control message is parsed in place, and some processors trap on a misaligned word.
+func TestControlMessagesAreAligned(t *testing.T) {
+	r := newReader(onLoopback(t).conn, nil)
+	for _, h := range r.headers {
+		assert.Zero(t, uintptr(unsafe.Pointer(h.Control))%unsafe.Alignof(unix.Cmsghdr{}))
+	}
 }
 
 // A full holder has as many groups as the kernel allows.
