@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"bytes"
+	"fmt"
 	"testing"
 	"time"
 
@@ -64,5 +66,37 @@ func TestOverheardSubtypeBringsTheWholeService(t *testing.T) {
 	require.Len(t, found, 1)
 	for _, got := range found {
 		assert.False(t, got.Unlisted)
+	}
+}
+
+// §5.2, §7.3: a response reaches every browser at the same moment, so only the one
+// that asked last may follow it up early. The others need time to hear that query.
+func TestOneBrowserAmongManyFollowsUpEarly(t *testing.T) {
+	const browsers = 100
+	listing := responseOf(dnssd.Record{
+		Name: dnssd.MustParseName("_demo._tcp.local"), Type: dnssd.TypePTR, TTL: time.Hour,
+		Data: dnssd.MustParseName("one._demo._tcp.local").Wire(),
+	})
+	for seed := range uint64(10) {
+		w := newWorld(seed)
+		// A switch has restarted. Every browser asks, since its question is QU (§5.4).
+		for i := range browsers {
+			n := w.addNode(fmt.Sprint("n", i), nil)
+			n.browse(testQuery)
+			n.plug("eth0", "", 1500, fmt.Sprintf("192.0.2.%d/24", 100+i))
+		}
+		w.run(2 * maxDelay)
+
+		var queries int
+		w.onSend = func(from *node, _ string, p medium.Packet) bool {
+			if from != nil && bytes.Contains(p.Data, []byte("\x03one")) {
+				queries++
+			}
+			return false
+		}
+		w.transmit(nil, "", listing)
+		w.run(latency + maxDelay)
+		assert.Positive(t, queries)
+		assert.LessOrEqual(t, queries, 5, "seed %d", seed)
 	}
 }

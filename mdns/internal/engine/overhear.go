@@ -17,12 +17,17 @@ func (ln *lane) overhear(q *inquiry, m *dnswire.Message) {
 	e := ln.e
 	// Failures are told only from whole queries: a lost packet of known answers
 	// would make live records look dead. Our own queries run their full course.
-	observe := m.Flags&dnswire.Truncated == 0 && !ln.isOwn(q.from)
+	own := ln.isOwn(q.from)
+	observe := m.Flags&dnswire.Truncated == 0 && !own
 	observed := e.topics[:0]
 	for i := range m.Questions {
 		question := &m.Questions[i]
 		t := ln.findTopic(question.Key, question.Type)
-		if t == nil || question.Unicast || !isIN(question) {
+		if t == nil || !isIN(question) {
+			continue
+		}
+		t.askedLast = t.askedLast && own
+		if question.Unicast {
 			continue
 		}
 		if t.aboutToAsk() && len(m.Authorities) == 0 && !slices.Contains(q.same, t) {

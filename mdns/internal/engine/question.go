@@ -28,14 +28,14 @@ const followUpDelay = 10 * time.Millisecond
 type question struct {
 	timer // the next query, of the series or a single one
 
-	seriesAt Time          // the next of the series, or Never
-	interval time.Duration // from the last of the series to seriesAt; 0 before the first
-	askedAt  Time
-	sent     bool // that query was our own, and not another's that stood in for it (§7.3)
-	once     bool // a single query is wanted, to refresh a record
-	unicast  bool // the next query asks for a unicast response (§5.4)
-	complete bool // every responder has had time to answer
-	covered  [medium.Families]bool
+	seriesAt  Time          // the next of the series, or Never
+	interval  time.Duration // from the last of the series to seriesAt; 0 before the first
+	askedAt   Time
+	askedLast bool // that query was our own, and no other host has asked since
+	once      bool // a single query is wanted, to refresh a record
+	unicast   bool // the next query asks for a unicast response (§5.4)
+	complete  bool // every responder has had time to answer
+	covered   [medium.Families]bool
 }
 
 // askTime returns when to send a first query: after a random delay (§5.2), which
@@ -70,12 +70,13 @@ func (t *topic) startSeries() {
 	t.link.questions.setBy(t, t.seriesAt)
 }
 
-// awaitsAnswers reports whether we have just sent a query for t.
-func (t *topic) awaitsAnswers() bool { return t.sent && t.link.e.now <= t.askedAt+answerWindow }
+// awaitsAnswers reports whether the link's latest query for t is ours, and recent.
+func (t *topic) awaitsAnswers() bool { return t.askedLast && t.link.e.now <= t.askedAt+answerWindow }
 
 // followUp brings the first query for t forward, because an answer to our own query
-// lacked it. The random delay of §5.2 keeps queriers from acting in step, and that
-// query has had it already. Questions that come up together share a packet.
+// lacked it. The random delay of §5.2 keeps queriers from acting in step. Only the
+// one that asked last shortens it, so the others hear its query before theirs is due
+// (§7.3). Questions that come up together share a packet.
 func (t *topic) followUp() {
 	l := t.link
 	if t.seriesAt == Never || t.interval > 0 {
@@ -145,7 +146,7 @@ func (t *topic) askedByAnother(f medium.Family) {
 	}
 	// The extra time keeps all who received the query from sending the next at once.
 	t.asked(!t.once, t.link.askTime()-t.link.e.now)
-	t.sent = false
+	t.askedLast = false
 }
 
 // sendQuestions sends about a packet of the questions that are due, in each lane.
@@ -165,7 +166,7 @@ func (l *link) sendQuestions() {
 	}
 	for _, t := range due {
 		t.asked(t.seriesAt <= e.now, 0)
-		t.sent = true
+		t.askedLast = true
 	}
 	e.topics = due
 }
