@@ -38,6 +38,11 @@ type bare struct {
 
 // newBare returns a host with room for n commands, and size bytes of memory.
 func newBare(t testing.TB, n, size int) *bare {
+	return newBareOn(t, softdrive.NewMemory(mediumSize), n, size)
+}
+
+// newBareOn is like newBare, with a drive that is made of m.
+func newBareOn(t testing.TB, m softdrive.Medium, n, size int) *bare {
 	network := new(memverbs.Network)
 	open := func() verbs.Device {
 		if *deviceFlag == "" {
@@ -49,9 +54,9 @@ func newBare(t testing.TB, n, size int) *bare {
 	cfg := offload.Config{Provider: offload.Software}
 	bridge.Put(&cfg, h.transport)
 	h.dev = must(offload.Open("target", cfg))
-	h.srq = must(h.dev.CreateSRQ(offload.SRQConfig{MaxIOSize: 16 << 10, MaxQPs: 1}))
+	h.srq = must(h.dev.CreateSRQ(offload.SRQConfig{MaxIOSize: 64 << 10, MaxQPs: 1}))
 	h.drive = must(softdrive.New(softdrive.Config{
-		Namespaces: []softdrive.Namespace{{ID: backID, Medium: softdrive.NewMemory(mediumSize), Size: mediumSize}},
+		Namespaces: []softdrive.Namespace{{ID: backID, Medium: m, Size: mediumSize}},
 	}))
 	h.backend = must(h.srq.AddBackend(must(h.drive.CreateQueue(h.srq.Config().QueueDepth))))
 	check(h.backend.Map(offload.Namespace{ID: frontID, BackendID: backID, BlockSize: blockSize}))
@@ -121,6 +126,43 @@ func TestWriteBeingFetchedWhenItsDriveIsRemoved(t *testing.T) {
 	cqe := h.receive(t)
 	require.EqualValues(t, 1, cqe.CID())
 	require.Equal(t, nvme.StatusInternal, cqe.Status())
+}
+
+// stalledReads is more work than a send queue holds.
+const stalledReads = 100
+
+// newStalled returns a host that has read the first blocks of data and has taken no
+// response. That leaves a batch half done, and the send queue full.
+func newStalled(t *testing.T, data []byte) *bare {
+	m := softdrive.NewMemory(mediumSize)
+	must(m.WriteAt(data, 0))
+	h := newBareOn(t, m, stalledReads, (stalledReads+1)*4096)
+	for i := range stalledReads {
+		h.send(i, offloadtest.Read(frontID, uint64(i), 1, make([]byte, blockSize)))
+	}
+	await(t, func() bool { return h.srq.Stats().Reads == stalledReads })
+	return h
+}
+
+func TestReadsKeepTheirStagingUntilTheyAreSent(t *testing.T) {
+	data := pattern(1, mediumSize)
+	h := newStalled(t, data)
+	require.Equal(t, stalledReads, h.srq.StagingPages())
+	for range stalledReads {
+		cqe := h.receive(t)
+		require.Equal(t, nvme.StatusSuccess, cqe.Status())
+		i := int(cqe.CID())
+		require.Equal(t, data[i*blockSize:][:blockSize], h.mem.Bytes()[i*4096+nvme.SQESize:][:blockSize])
+	}
+	await(t, func() bool { return h.srq.StagingPages() == 0 })
+}
+
+func TestHostThatLeavesDuringABatchFreesItsStaging(t *testing.T) {
+	h := newStalled(t, nil)
+	h.receive(t)
+	h.qp.Disconnect()
+	require.NoError(t, h.event(t).QP.Close())
+	require.Zero(t, h.srq.StagingPages())
 }
 
 // Such a write uses up a receive buffer and has a length, but leaves in the

@@ -3,6 +3,7 @@ package offload
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"math/rand/v2"
 	"slices"
 	"syscall"
@@ -11,6 +12,16 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
+
+// StagingPages returns the number of staging pages that commands hold.
+func (s *SRQ) StagingPages() (n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, word := range s.staging.used {
+		n += bits.OnesCount64(word)
+	}
+	return n
+}
 
 func TestPagePoolTakesTheLowestRun(t *testing.T) {
 	const size = 200
