@@ -29,7 +29,8 @@ import (
 // they include the few hundred allocations that running fio takes.
 //
 // The software drive writes to tmpfs without a worker, so the last workloads write
-// to a file on ext4, on a RAM disk.
+// to a file on ext4, on a RAM disk. No workload flushes. The CPU time of the two
+// targets is not compared, and the software provider spends some on polling.
 //
 //	go test -tags interop,ibverbs -run NONE -bench AgainstKernel -benchtime 1x ./internal/interop/target
 func BenchmarkAgainstKernel(b *testing.B) {
