@@ -28,6 +28,7 @@ type settings struct {
 type volume struct {
 	nqn  fabrics.NQN
 	path string
+	info os.FileInfo // nil if the file is missing, which opening reports
 }
 
 func parseFlags(args []string) (s settings) {
@@ -71,20 +72,15 @@ func (s *settings) addVolume(text string) error {
 	if path == "" {
 		return errors.New("it must be NQN=PATH")
 	}
-	v := volume{fabrics.NQN(nqn), path}
+	info, _ := os.Stat(path)
+	v := volume{fabrics.NQN(nqn), path, info}
 	for _, other := range s.volumes {
-		if other.nqn == v.nqn || sameFile(other.path, path) { // hosts would take one disk for two
+		if other.nqn == v.nqn || os.SameFile(other.info, info) { // hosts would take one disk for two
 			return fmt.Errorf("%s=%s has that name or file already", other.nqn, other.path)
 		}
 	}
 	s.volumes = append(s.volumes, v)
 	return v.nqn.Validate()
-}
-
-func sameFile(a, b string) bool {
-	first, _ := os.Stat(a) // opening reports a missing one
-	second, _ := os.Stat(b)
-	return os.SameFile(first, second)
 }
 
 // exitIf ends the program after a failure, with one line that names the cause.

@@ -48,7 +48,7 @@ func serveVolumes(ctx context.Context, dev *offload.Device, s settings, out io.W
 	for _, v := range s.volumes {
 		drive, failure := softdrive.Open(v.path, softdrive.Config{})
 		if failure != nil {
-			return failure
+			return fmt.Errorf("%s: %w", v.nqn, failure)
 		}
 		defer closing(drive, &err)
 		drives = append(drives, drive)
@@ -63,7 +63,7 @@ func serveVolumes(ctx context.Context, dev *offload.Device, s settings, out io.W
 		if _, err := srv.AddSubsystem(target.SubsystemConfig{
 			NQN: v.nqn, Drives: drives[i : i+1], Hosts: s.target.Hosts, AnyHost: s.target.AnyHost, Credentials: s.target.Credentials,
 		}); err != nil {
-			return err
+			return fmt.Errorf("%s: %w", v.nqn, err)
 		}
 		names = append(names, v.nqn)
 	}

@@ -63,6 +63,18 @@ func TestNamesAreHarmless(t *testing.T) {
 	out.CheckHarmless(t)
 }
 
+func TestBadVolumeIsNamed(t *testing.T) {
+	dir := t.TempDir()
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "a=good"), make([]byte, 512), 0o600))
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "empty"), nil, 0o600))
+	for _, name := range []string{"empty", "missing"} {
+		var s settings
+		require.NoError(t, s.addVolume("nqn.2026-01.org.example:good="+filepath.Join(dir, "a=good")))
+		require.NoError(t, s.addVolume("nqn.2026-01.org.example:bad="+filepath.Join(dir, name)))
+		assert.ErrorContains(t, serveVolumes(t.Context(), nil, s, nil), "nqn.2026-01.org.example:bad: ", name)
+	}
+}
+
 func TestExitCodes(t *testing.T) {
 	const serve = "-listen 127.0.0.1:4420 -nqn nqn.2026-01.org.example:vol1 "
 	const volume = "-listen 127.0.0.1:4420 -volume nqn.2026-01.org.example:a="
