@@ -61,9 +61,10 @@ func (a ANAState) status() nvme.Status { return nvme.ANAState(a).Status() }
 // of the subsystem is offloaded.
 //
 // If ctx ends or a flush fails, the state has changed all the same, and the call may
-// be repeated. The error is [syscall.ENOENT] if [SubsystemConfig.ANA] lacks the
-// group, and [syscall.EINVAL] for an unknown state or one that follows
-// [ANAPersistentLoss] (§8.1.1.7).
+// be repeated. A flush that failed after the last host had left is reported too, once.
+// The error is [syscall.ENOENT] if [SubsystemConfig.ANA] lacks the group, and
+// [syscall.EINVAL] for an unknown state or one that follows [ANAPersistentLoss]
+// (§8.1.1.7).
 func (s *Subsystem) SetANAState(ctx context.Context, group uint32, state ANAState) error {
 	flushes, err := s.changeState(ctx, group, state)
 	if err = errors.Join(err, awaitFlushes(ctx, flushes)); err != nil {
@@ -96,6 +97,9 @@ func (s *Subsystem) changeState(ctx context.Context, group uint32, state ANAStat
 		}
 		if members = append(members, ns); ns.backend != nil && !ns.down {
 			errs = append(errs, ns.route())
+		}
+		if !state.status().OK() { // the flush that counts may be the one after the last host
+			errs, ns.idleFlushErr = append(errs, ns.idleFlushErr), nil
 		}
 	}
 	if state != old {

@@ -176,3 +176,31 @@ func TestActiveAndPassiveTargets(t *testing.T) {
 		assert.EqualValues(t, 0x302, fullStatus(t, queues[1], offloadtest.Flush(1)), "a failed drive sends the host to another path")
 	})
 }
+
+// A host that reconnects sends its I/O before it has seen that the namespace is gone.
+func TestFailedDriveStaysAFaultOfThePath(t *testing.T) {
+	simulateArray(t, target.ServerConfig{}, func(t *testing.T, a *array) {
+		v := a.add(1, target.SubsystemConfig{ANA: active})
+		v.drive.Unplug()
+		for range 2 {
+			admin, io := a.host(alice, v.NQN()).Connect()
+			assert.EqualValues(t, nvme.StatusANAInaccessible, fullStatus(t, io, offloadtest.Flush(1)))
+			admin.Close()
+			a.requireIdle()
+		}
+	})
+}
+
+// Hosts have usually left a path by the time that its owner fails over.
+func TestFailoverReportsTheFlushOfAnIdlePath(t *testing.T) {
+	simulateArray(t, target.ServerConfig{}, func(t *testing.T, a *array) {
+		v := a.add(1, target.SubsystemConfig{ANA: active})
+		admin, io := a.host(alice, v.NQN()).Connect()
+		works(t, io, 1)
+		v.set(0, syscall.EIO)
+		admin.Close()
+		a.requireIdle()
+		assert.ErrorIs(t, v.SetANAState(t.Context(), 1, target.ANAInaccessible), nvme.StatusWriteFault)
+		assert.NoError(t, v.SetANAState(t.Context(), 1, target.ANAInaccessible), "the owner has been told")
+	})
+}

@@ -1,8 +1,7 @@
 package target
 
 import (
-	"context"
-	"errors"
+	"time"
 
 	"github.com/nvmfkit/nvmfkit/internal/inband"
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
@@ -20,7 +19,8 @@ func (q *queue) authenticate(c *controller) error {
 		r, _ := q.screen(c, cmd)
 		if q.auth.Gate().OK() {
 			if refusal := q.open(c); refusal != nil {
-				return errors.Join(refusal, cmd.respond(failure(nvme.StatusOperationDenied)))
+				q.deny(cmd, refusal)
+				return refusal
 			}
 		}
 		if err := cmd.respond(r); err != nil {
@@ -28,6 +28,23 @@ func (q *queue) authenticate(c *controller) error {
 		}
 	}
 	return nil
+}
+
+// denialTime is how long a queue stays after [queue.deny].
+const denialTime = time.Second
+
+// deny fails cmd, the last command of an authentication, and all that follow it. The
+// statuses of Connect do not apply, so only Do Not Retry is taken from why. Without that
+// bit Linux repeats cmd at once, and on a closed queue it would wait a minute.
+func (q *queue) deny(cmd command, why *refusal) {
+	timer := time.AfterFunc(denialTime, func() { q.cancel(why) })
+	defer timer.Stop()
+	for cmd.respond(reply{status: nvme.StatusOperationDenied | why.status&nvme.DNR}) == nil {
+		var err error
+		if cmd, err = q.receive(); err != nil {
+			return
+		}
+	}
 }
 
 // screen answers cmd if it is a command of authentication, or may not run for want
@@ -108,11 +125,11 @@ func (q *queue) openIO(c *controller) *refusal {
 	if refusal := c.checkQueue(q.id); refusal != nil {
 		return refusal
 	}
+	if err := q.setOffload(q.srq == q.sub.srq && !q.sub.offloadPaused()); err != nil {
+		return refusef(reply{status: nvme.StatusInternal}, "%v", err)
+	}
 	c.queues[q.id], q.mayOffload = q, true
 	c.queueOpened()
-	if q.sub.updateOffload(); q.ctx.Err() != nil {
-		return refusef(failure(nvme.StatusInternal), "%v", context.Cause(q.ctx))
-	}
 	if q.srq != q.sub.srq {
 		q.sub.log.Warn("queue not offloaded: its request did not name its controller, and the server inferred another",
 			"host", c.host.NQN, "controller", c.id, "queue", q.id)

@@ -3,7 +3,6 @@ package target
 import (
 	"context"
 	"errors"
-	"fmt"
 	"syscall"
 	"time"
 
@@ -32,15 +31,7 @@ type backend struct {
 	fenceErr error         // the last attempt's; guarded by srv.mu until done
 }
 
-// errDriveBusy marks the error of a drive that has no queue left.
-var errDriveBusy = errors.New("the drive has no queue to spare")
-
-func (s *Subsystem) newBackend(d Drive, r *srq) (_ *backend, err error) {
-	defer func() {
-		if errors.Is(err, syscall.EBUSY) {
-			err = fmt.Errorf("%w: %w", errDriveBusy, err)
-		}
-	}()
+func (s *Subsystem) newBackend(d Drive, r *srq) (*backend, error) {
 	srv := s.srv
 	soft, err := newSoftQueue(d, srv.cfg.SRQ)
 	if err != nil {

@@ -26,6 +26,12 @@ func badField(f nvme.ConnectField) reply {
 	return reply{uint64(f), nvme.StatusConnectParameters | nvme.DNR}
 }
 
+// noController refuses an I/O queue whose controller has ended. That may happen while a
+// host reconnects, and Do Not Retry would make Linux delete its disks.
+func noController(id uint16) *refusal {
+	return refusef(reply{uint64(nvme.ConnectFieldControllerID), nvme.StatusConnectParameters}, "no controller %#x", id)
+}
+
 // connect finds or makes the controller of a Connect command (§6.3). It also returns
 // the bits of the result that demand authentication.
 func (q *queue) connect(cmd command) (c *controller, demands uint64, _ *refusal) {
@@ -36,6 +42,8 @@ func (q *queue) connect(cmd command) (c *controller, demands uint64, _ *refusal)
 	request := inband.Request{Host: data.Host.NQN, Subsystem: data.Subsystem}
 	q.srv.mu.Lock()
 	switch s := q.srv.lookup(data.Subsystem); {
+	case q.srv.ctx.Err() != nil: // the subsystem may be back after a restart
+		refusal = refusef(reply{status: nvme.StatusConnectBusy}, "the server is closing")
 	case s == nil && (data.Subsystem != fabrics.DiscoveryNQN || q.id != 0):
 		refusal = refusef(badField(nvme.ConnectFieldSubsystem), "no subsystem %q for queue %d", data.Subsystem, q.id)
 	case q.id == 0:
@@ -140,7 +148,7 @@ func (q *queue) connectIO(s *Subsystem, data nvme.ConnectData) (*controller, *re
 	c := q.srv.io.controllers[data.ControllerID]
 	switch {
 	case c == nil || c.sub != s:
-		return nil, refusef(badField(nvme.ConnectFieldControllerID), "no controller %#x", data.ControllerID)
+		return nil, noController(data.ControllerID)
 	case q.named && q.srq != s.srq:
 		return nil, refusef(badField(nvme.ConnectFieldControllerID), "the request for the queue named a controller other than %#x", c.id)
 	case data.Host.NQN != c.host.NQN:
@@ -155,7 +163,7 @@ func (q *queue) connectIO(s *Subsystem, data nvme.ConnectData) (*controller, *re
 func (c *controller) checkQueue(id uint16) *refusal {
 	switch {
 	case c.admin.ctx.Err() != nil:
-		return refusef(badField(nvme.ConnectFieldControllerID), "no controller %#x", c.id)
+		return noController(c.id)
 	case !c.ready():
 		return refusef(badField(nvme.ConnectFieldControllerID), "controller %#x is not enabled", c.id)
 	case int(id) > c.queueLimit():

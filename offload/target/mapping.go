@@ -11,6 +11,8 @@ import (
 
 // This file keeps the provider's maps in step with the namespaces.
 
+var errOldQueues = fmt.Errorf("the drive's old queues are not yet deleted: %w", syscall.EBUSY)
+
 // attach gives ns its drive's back end on r, which it makes if need be. It needs
 // s.changing and srv.mu, and releases the latter meanwhile.
 func (s *Subsystem) attach(ns *namespace, r *srq) error {
@@ -27,7 +29,7 @@ func (s *Subsystem) attach(ns *namespace, r *srq) error {
 		b.start()
 	}
 	if b.ctx.Err() != nil || b.srq != r {
-		return fmt.Errorf("the drive's old queues are not yet deleted: %w", syscall.EBUSY)
+		return errOldQueues
 	}
 	var err error
 	if !ns.down { // an idle subsystem's namespace may be removed at any time
@@ -61,6 +63,16 @@ func (ns *namespace) route() error {
 	err := b.hw.Map(offload.Namespace{ID: ns.ID, BackendID: ns.DriveID, BlockSize: ns.blockSize})
 	ns.mapped = err == nil
 	return err
+}
+
+// divertFailed makes r, a new SRQ, pass on the commands of the namespaces whose drives
+// have failed, like the SRQ that they failed on. It needs srv.mu.
+func (s *Subsystem) divertFailed(r *srq) {
+	for _, ns := range s.namespaces {
+		if ns.err != nil && s.hasANA && s.srv.canDivert {
+			_ = r.Divert(ns.ID, offload.Status(ns.status())) // it has no map that could stay
+		}
+	}
 }
 
 // unmap needs srv.mu.

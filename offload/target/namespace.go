@@ -49,7 +49,7 @@ type namespace struct {
 	err          error // its drive's failure, if that is why
 	removing     bool
 	lastFlush    *flush // of the removal, unless the drive had failed
-	idleFlushErr error  // of a flush after the last host left
+	idleFlushErr error  // of a flush after the last host left, until the owner is told
 }
 
 // AddNamespace starts serving ns, and tells the connected hosts.

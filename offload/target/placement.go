@@ -156,19 +156,27 @@ func (srv *Server) place(req nvme.RDMARequest, remote netip.Addr) *Subsystem {
 // updateOffload enables offload on each I/O queue of s that may have it now, and
 // disables it on the others, whose commands the server then runs itself. It needs srv.mu.
 func (s *Subsystem) updateOffload() {
-	paused := s.hasAbandonedWrite() || !s.srv.canDivert && s.hasInaccessibleGroup()
+	paused := s.offloadPaused()
 	for q := range s.queues {
-		want := q.mayOffload && q.srq == s.srq && !paused
-		if want == q.offloaded || q.ctx.Err() != nil {
-			continue
-		}
-		set := q.qp.DisableOffload
-		if q.offloaded = want; want {
-			set = q.qp.EnableOffload
-		}
-		if err := set(); err != nil {
+		if err := q.setOffload(q.mayOffload && q.srq == s.srq && !paused); err != nil {
 			q.cancel(err)
-			q.offloaded = false
 		}
 	}
+}
+
+// offloadPaused reports whether the server must see every command of s. It needs srv.mu.
+func (s *Subsystem) offloadPaused() bool {
+	return s.hasAbandonedWrite() || !s.srv.canDivert && s.hasInaccessibleGroup()
+}
+
+// setOffload needs srv.mu.
+func (q *queue) setOffload(on bool) error {
+	if on == q.offloaded || q.ctx.Err() != nil {
+		return nil
+	}
+	q.offloaded = on
+	if on {
+		return q.qp.EnableOffload()
+	}
+	return q.qp.DisableOffload()
 }

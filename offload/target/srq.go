@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"syscall"
 
@@ -120,7 +121,7 @@ func (s *Subsystem) activate() error {
 		s.awaitOldQueues(ns.Drive, r)
 		switch err := s.attach(ns, r); {
 		case err == nil:
-		case errors.Is(err, syscall.ENOMEM), errors.Is(err, errDriveBusy), s.ctx.Err() != nil:
+		case isShortage(err), s.ctx.Err() != nil:
 			s.detachAll()
 			srv.mu.Unlock()
 			return errors.Join(fmt.Errorf("namespace %d: %w", ns.ID, err), r.release())
@@ -128,16 +129,25 @@ func (s *Subsystem) activate() error {
 			_ = ns.fail(err) // it is not mapped
 		}
 	}
+	s.divertFailed(r)
 	s.srq = r
 	srv.mu.Unlock()
 	return nil
 }
 
-// awaitOldQueues waits until the queues that s had on d before r are deleted, for
+// isShortage reports whether err says that a drive, the device or the process has run out
+// of something. A drive that cannot delete its queues in time is broken instead.
+func isShortage(err error) bool {
+	return !errors.Is(err, errOldQueues) && slices.ContainsFunc([]error{
+		syscall.EBUSY, syscall.ENOMEM, syscall.ENOSPC, syscall.EAGAIN, syscall.EMFILE, syscall.ENFILE,
+	}, func(shortage error) bool { return errors.Is(err, shortage) })
+}
+
+// awaitOldQueues waits until the queues of s on d that cannot serve r are deleted, for
 // at most the time that a drive may take. It needs srv.mu, and releases it meanwhile.
 func (s *Subsystem) awaitOldQueues(d Drive, r *srq) {
 	b := s.backends[d]
-	if b == nil || b.srq == r {
+	if b == nil || b.srq == r && b.ctx.Err() == nil {
 		return
 	}
 	s.srv.mu.Unlock()

@@ -27,9 +27,10 @@ const (
 	// [Subsystem.RemoveNamespace] and then [Subsystem.AddNamespace].
 	NamespaceFailed
 	// HostRefused reports that there was no room for a host. Err names the limit,
-	// and wraps [syscall.ENOMEM], or [syscall.EBUSY] if a drive has no queue left.
-	// The host got Controller Busy, or its queue was rejected for want of resources
-	// before Connect, in which case Host is empty. Either way it may try again.
+	// and wraps [syscall.ENOMEM], or the error of the device or drive that ran short.
+	// The host got Controller Busy, or Operation Denied at the end of its
+	// authentication. If Host is empty, its queue was rejected before Connect. In
+	// each case it may try again.
 	HostRefused
 )
 
