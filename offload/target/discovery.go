@@ -1,6 +1,9 @@
 package target
 
 import (
+	"cmp"
+	"slices"
+
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
@@ -36,6 +39,18 @@ func (srv *Server) logChanged(concerns func(host fabrics.NQN) bool) {
 	}
 }
 
+// listed returns the subsystems that host may discover, oldest first. It needs srv.mu.
+func (srv *Server) listed(host fabrics.NQN) []*Subsystem {
+	var list []*Subsystem
+	for _, s := range srv.subsystems {
+		if s.listedAt != 0 && s.allows(host) {
+			list = append(list, s)
+		}
+	}
+	slices.SortFunc(list, func(a, b *Subsystem) int { return cmp.Compare(a.listedAt, b.listedAt) })
+	return list
+}
+
 // A listing is the subsystems that one host may discover, in one generation of the log.
 type listing struct {
 	generation uint64
@@ -48,12 +63,7 @@ type listing struct {
 func (c *controller) readDiscoveryLog(data []byte, offset uint64) bool {
 	srv := c.srv
 	if c.listing.generation != srv.generation {
-		c.listing = listing{generation: srv.generation}
-		for _, s := range srv.listed {
-			if s.allows(c.host.NQN) {
-				c.listing.subsystems = append(c.listing.subsystems, s)
-			}
-		}
+		c.listing = listing{srv.generation, srv.listed(c.host.NQN)}
 	}
 	entries := len(c.listing.subsystems) * len(srv.ports)
 	size := nvme.LogHeaderSize + entries*nvme.EntrySize

@@ -48,9 +48,7 @@ func (srv *Server) Listen(addr netip.AddrPort) (fabrics.Entry, error) {
 // setPorts needs srv.mu.
 func (srv *Server) setPorts(ports []fabrics.Entry) {
 	srv.ports = ports
-	srv.logChanged(func(host fabrics.NQN) bool {
-		return slices.ContainsFunc(srv.listed, func(s *Subsystem) bool { return s.allows(host) })
-	})
+	srv.logChanged(func(host fabrics.NQN) bool { return len(srv.listed(host)) > 0 })
 }
 
 func (srv *Server) accept(l *offload.Listener, port fabrics.Entry) {

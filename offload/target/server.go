@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -46,7 +45,6 @@ type Server struct {
 
 	mu            sync.Mutex                 // guards the rest, and the state of all that the server has
 	subsystems    map[fabrics.NQN]*Subsystem // with those that are being removed
-	listed        []*Subsystem               // in the order of the discovery log
 	ports         []fabrics.Entry            // one for each listener
 	nextPort      uint16
 	generation    uint64 // of the discovery log
@@ -206,8 +204,8 @@ func (srv *Server) publish(s *Subsystem, namespaces []Namespace) (err error) {
 	case srv.subsystems[s.cfg.NQN] != nil:
 		return errorf(syscall.EEXIST, "there is a subsystem %q until it is removed", s.cfg.NQN)
 	}
-	srv.subsystems[s.cfg.NQN], srv.listed = s, append(srv.listed, s)
 	srv.logChanged(s.allows)
+	srv.subsystems[s.cfg.NQN], s.listedAt = s, srv.generation
 	return nil
 }
 
@@ -247,7 +245,7 @@ func (srv *Server) RemoveSubsystem(ctx context.Context, nqn fabrics.NQN) error {
 		return errorf(syscall.ENOENT, "remove subsystem %q", nqn)
 	case s.ctx.Err() == nil:
 		s.cancel(errRemoved)
-		srv.listed = slices.DeleteFunc(srv.listed, func(other *Subsystem) bool { return other == s })
+		s.listedAt = 0
 		srv.logChanged(s.allows)
 	}
 	srv.mu.Unlock()
