@@ -17,29 +17,29 @@ const connectTimeout = 3 * time.Second
 // A controller is one connection of a kernel.
 type controller struct {
 	system.Controller
+	hostID                    string
 	keepAlive, reconnectDelay time.Duration
 
 	instance int
 	disks    *disks
-	target   *Machine   // while it is live, unless that has crashed
-	source   netip.Addr // which only TCP shows
-	silent   time.Time  // since when a live one has had no answer
-	lost     time.Time  // since when it is connecting
-	retry    time.Time  // its next try, if that will have an outcome
+	shown    []Namespace // by its target, when it was last live
+	target   *Machine    // while it is live, unless that has crashed
+	source   netip.Addr  // which only TCP shows
+	silent   time.Time   // since when a live one has had no answer
+	lost     time.Time   // since when it is connecting
+	retry    time.Time   // its next try, if that will have an outcome
 	timer    *timer
-}
-
-// disks are the block devices that the paths to one subsystem share. They are named
-// after its first controller.
-type disks struct {
-	instance int
-	numbers  map[uint32]int // by NSID
 }
 
 // duplicates reports whether the kernel takes c for o.
 func (c *controller) duplicates(o *controller) bool {
 	return c.NQN == o.NQN && c.Host == o.Host && c.Transport.IsRDMA() == o.Transport.IsRDMA() &&
 		c.Addr == o.Addr && c.Local == o.Local && c.Link == o.Link
+}
+
+// contradicts reports whether c and o agree on only one of the host's NQN and identifier.
+func (c *controller) contradicts(o *controller) bool {
+	return (c.Host == o.Host) != (c.hostID == o.hostID)
 }
 
 func (c *controller) has(device string) bool {
@@ -60,7 +60,7 @@ func (k *kernel) add(c *controller) {
 		c.instance++
 	}
 	k.serial++
-	c.Name, c.Serial, c.disks = fmt.Sprint("nvme", c.instance), k.serial, &disks{c.instance, make(map[uint32]int)}
+	c.Name, c.Serial, c.disks = fmt.Sprint("nvme", c.instance), k.serial, &disks{c.instance, make(map[uint32]*disk)}
 	if i := slices.IndexFunc(k.controllers, func(o *controller) bool { return o.NQN == c.NQN }); i >= 0 {
 		c.disks = k.controllers[i].disks
 	}
@@ -101,22 +101,11 @@ func (k *kernel) attempt(c *controller, local netip.Addr) (a attempt) {
 	return a
 }
 
-// establish makes c live, and gives it the namespaces of its subsystem.
+// establish makes c live. The caller then scans.
 func (k *kernel) establish(c *controller, a attempt) {
-	c.Live, c.source, c.target, c.silent, c.Namespaces = true, a.source, a.to, time.Time{}, nil
+	c.Live, c.source, c.target, c.silent, c.shown = true, a.source, a.to, time.Time{}, a.subsystem.Namespaces
 	if !c.Transport.IsRDMA() {
 		c.Source = a.source
-	}
-	for _, ns := range a.subsystem.Namespaces {
-		// There is no block device until some path has been accessible.
-		numbers, device := c.disks.numbers, ""
-		if numbers[ns.ID] == 0 && (ns.ANA == "" || ns.ANA == "optimized" || ns.ANA == "non-optimized") {
-			numbers[ns.ID] = len(numbers) + 1
-		}
-		if numbers[ns.ID] != 0 {
-			device = fmt.Sprintf("/dev/nvme%dn%d", c.disks.instance, numbers[ns.ID])
-		}
-		c.Namespaces = append(c.Namespaces, system.Namespace{ID: ns.ID, UUID: ns.UUID, NGUID: ns.NGUID, Size: ns.Size, ANA: ns.ANA, Device: device})
 	}
 }
 
@@ -124,6 +113,7 @@ func (k *kernel) reviewAll() {
 	for _, c := range slices.Clone(k.controllers) {
 		k.review(c)
 	}
+	k.scan()
 }
 
 // review brings c up to date with the network and the time. It sets a timer only if
@@ -138,7 +128,7 @@ func (k *kernel) review(c *controller) {
 		next = k.reconnect(c)
 	}
 	if !next.IsZero() {
-		c.timer = k.fabric.after(time.Until(next), func() { k.review(c) })
+		c.timer = k.fabric.after(time.Until(next), func() { k.review(c); k.scan() })
 	}
 }
 

@@ -40,7 +40,8 @@ const (
 // taken the address over, the next write resets it.
 //
 // Unlike TCP, dials and connections go on the moment that the network is back, and not
-// at their next retransmission. See [Fabric.Stall] for that.
+// at their next retransmission. See [Fabric.Stall] for that. And closing a connection
+// with data unread gives its peer io.EOF, where Linux would reset it.
 func (m *Machine) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
 	if network != "tcp" {
 		return nil, &net.OpError{Op: "dial", Net: network, Err: net.UnknownNetworkError(network)}

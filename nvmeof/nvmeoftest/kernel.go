@@ -93,6 +93,7 @@ func (k *kernel) Set(serial uint64, attr, value string) error {
 	switch c := k.controllers[i]; attr {
 	case "delete_controller":
 		k.remove(c)
+		k.scan()
 		return nil
 	case "rescan_controller":
 	case "ctrl_loss_tmo":
@@ -105,6 +106,7 @@ func (k *kernel) Set(serial uint64, attr, value string) error {
 		return syscall.ENOENT
 	}
 	k.review(k.controllers[i])
+	k.scan()
 	return nil
 }
 
@@ -118,6 +120,9 @@ func (k *kernel) Connect(options string) (name string, err error) {
 	f := k.fabric
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if slices.ContainsFunc(k.controllers, c.contradicts) {
+		return "", fmt.Errorf("%w (the kernel knows this host's NQN with another ID, or the reverse)", syscall.EINVAL)
+	}
 	if !duplicate && slices.ContainsFunc(k.controllers, c.duplicates) {
 		return "", syscall.EALREADY
 	}
@@ -126,6 +131,7 @@ func (k *kernel) Connect(options string) (name string, err error) {
 		case a.err == nil:
 			k.add(c)
 			k.establish(c, a)
+			k.scan()
 			return c.Name, nil
 		case !a.silent || passed(deadline):
 			return "", a.err
@@ -153,6 +159,7 @@ func parseOptions(list string) (c *controller, duplicate bool, _ error) {
 			LossTimeout: lossTimeout(cmp.Or(o["ctrl_loss_tmo"], "600")),
 			HostSecret:  o["dhchap_secret"], ControllerSecret: o["dhchap_ctrl_secret"],
 		},
+		hostID:         o["hostid"],
 		keepAlive:      seconds(cmp.Or(o["keep_alive_tmo"], "5")),
 		reconnectDelay: seconds(cmp.Or(o["reconnect_delay"], "10")),
 	}, o["duplicate_connect"] != "", nil

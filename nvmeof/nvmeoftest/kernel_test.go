@@ -187,3 +187,73 @@ func TestMachinesHaveTheirOwnNames(t *testing.T) {
 		assert.NotEqual(l, first.Host(), start(l.array).Host())
 	})
 }
+
+// devices returns the block devices of each path, in the order of host.List.
+func (l *lab) devices() (all []string) {
+	paths, err := host.List(l.onServer())
+	require.NoError(l, err)
+	for _, c := range paths {
+		var names []string
+		for _, ns := range c.Namespaces {
+			names = append(names, fmt.Sprint(ns.ID, "=", strings.TrimPrefix(ns.Device, "/dev/")))
+		}
+		all = append(all, strings.Join(names, " "))
+	}
+	return all
+}
+
+func serving(nqn fabrics.NQN, namespaces ...nvmeoftest.Namespace) nvmeoftest.Subsystem {
+	return nvmeoftest.Subsystem{NQN: nqn, Namespaces: namespaces}
+}
+
+func TestDeviceNames(t *testing.T) {
+	type ns = nvmeoftest.Namespace
+	simulate(t, "", func(l *lab) {
+		step := func(want string, namespaces ...ns) {
+			l.Helper()
+			l.array.SetSubsystems(serving(volume, namespaces...))
+			assert.Equal(l, []string{want, want}, l.devices())
+		}
+		l.attachDisk(host.Options{})
+		step("1=nvme0n1 2= 3=nvme0n3", ns{}, ns{ANA: "inaccessible"}, ns{})
+		step("3=nvme0n3", ns{ID: 3})
+		step("3=nvme0n3 9=nvme0n1", ns{ID: 3}, ns{ID: 9})
+		l.server.Mount("/dev/nvme0n1")
+		step("3=nvme0n3 9=nvme0n2", ns{ID: 3}, ns{ID: 9, UUID: fabrics.NewUUID()})
+	})
+}
+
+func TestNamespacesWithConflictingIDsAreIgnored(t *testing.T) {
+	type ns = nvmeoftest.Namespace
+	one, other := fabrics.NewUUID(), fabrics.NewUUID()
+	simulate(t, "partners disagree", func(l *lab) {
+		l.attachDisk(host.Options{})
+		l.AddMachine("partner", "b=198.51.100.7").SetSubsystems(serving(volume, ns{UUID: other}))
+		pass(time.Minute)
+		assert.ElementsMatch(l, []string{"1=nvme0n1", ""}, l.devices())
+	})
+	simulate(t, "a clone keeps its identifier", func(l *lab) {
+		l.array.SetSubsystems(serving(volume, ns{UUID: one, NGUID: other}, ns{NGUID: other}), serving(volume+"-clone", ns{}, ns{UUID: one}))
+		for _, nqn := range []fabrics.NQN{volume, volume + "-clone"} {
+			_, err := l.attach(nqn, host.Options{})
+			require.NoError(l, err)
+		}
+		assert.Equal(l, []string{"1=nvme0n1", "1=nvme0n1", "1=nvme2n1", "1=nvme2n1"}, l.devices())
+	})
+	assert.PanicsWithValue(t, `nvmeoftest: "`+volume+`" has two namespaces with the ID 2`, func() {
+		newLab(t).array.SetSubsystems(serving(volume, ns{ID: 2}, ns{}))
+	})
+}
+
+func TestHostHasOneID(t *testing.T) {
+	simulate(t, "", func(l *lab) {
+		l.attachDisk(host.Options{})
+		l.array.SetSubsystems(disk, serving(volume+"-other", disk.Namespaces...))
+		for _, h := range []fabrics.Host{{NQN: me.NQN, ID: fabrics.NewUUID()}, {NQN: me.NQN + "-other", ID: me.ID}} {
+			_, err := host.Attach(l.onServer(), host.AttachConfig{
+				NQN: volume + "-other", NSID: 1, Host: h, Portals: []host.Address{{Addr: netip.MustParseAddrPort("192.0.2.7:4420")}},
+			})
+			assert.ErrorIs(l, err, syscall.EINVAL)
+		}
+	})
+}

@@ -80,11 +80,12 @@ func (f *Fabric) named(name string) *Machine {
 //
 // A role that has m or its [DNS] as a browser or publisher refuses to start with another
 // context. Nothing else can notice that mistake: with a context of no machine, mdns.Listen
-// sends on the real network, and host.Detach ends the real kernel's connections.
+// sends on the real network, a role that has a node of m dials there, and host.Detach ends
+// the real kernel's connections.
 //
 // Some things always use the real machine: packages nvmet, nvmecli, unicast and etcdstore,
-// host.LocalIdentity and host.Conflicts, and the filter with which a CDC or an
-// nvmetcp.Server answers a request for the entries of one port.
+// host.LocalIdentity and host.Conflicts, the default host name in an advertisement, and the
+// filter with which a CDC or an nvmetcp.Server answers a request for the entries of one port.
 func (m *Machine) Context(ctx context.Context) context.Context {
 	return medium.With(system.With(ctx, &m.kernel), m.openSocket)
 }

@@ -32,6 +32,11 @@ type Subsystem struct {
 }
 
 // A Namespace is a volume of a [Subsystem]. It has no data.
+//
+// As in Linux, its device gets the lowest number that is free, so a name can pass to another
+// volume. A host's kernel ignores a namespace whose UUID or NGUID it knows from another, and
+// one whose ID another path to the subsystem shows with other identifiers. Unlike Linux, it
+// needs no rescan once that conflict is over.
 type Namespace struct {
 	ID          uint32 // the NSID; the default is its position, from 1
 	UUID, NGUID fabrics.UUID
@@ -42,19 +47,24 @@ type Namespace struct {
 	ANA string
 }
 
-var anaStates = []string{"", "optimized", "non-optimized", "inaccessible", "persistent-loss", "change"}
+var (
+	accessible = []string{"", "optimized", "non-optimized"}
+	anaStates  = slices.Concat(accessible, []string{"inaccessible", "persistent-loss", "change"})
+)
 
 // SetSubsystems replaces the subsystems that the machine serves with a copy of these. A
 // host's kernel connects to them, and sees a change to their namespaces at once. They are
 // not listed in any discovery log; that is the job of a DDC.
 //
-// The kernel is Linux 6.12 with native multipath. It makes one connection at a time, refuses
-// a duplicate, and gives up after 3 s on an address that does not answer. A connection is
-// "connecting" as soon as its subsystem or port has gone, or after its keep-alive timeout
-// (5 s by default) without an answer. Its block devices stay. The kernel then tries again
-// after each reconnect delay (10 s by default), and deletes the controller when its loss
-// timeout has passed, or when the port answers but refuses the subsystem, the host or its
-// secret. A change to Hosts does not end a connection that exists.
+// The kernel is Linux 6.12 with native multipath. It makes one connection at a time, and
+// gives up after 3 s on an address that does not answer. It refuses a duplicate, and a host
+// NQN that is connected with another host ID, or the reverse.
+//
+// A connection is "connecting" as soon as its subsystem or port has gone, or after its
+// keep-alive timeout (5 s by default) without an answer. Its block devices stay. The kernel
+// then tries again after each reconnect delay (10 s by default), and deletes the controller
+// when its loss timeout has passed, or when the port answers but refuses the subsystem, the
+// host or its secret. A change to Hosts does not end a connection that exists.
 //
 // Unlike Linux, the kernel keeps those times exactly, checks no TLS key, and checks a new
 // secret only when it reconnects. It has no connections but those that package host made.
@@ -78,6 +88,11 @@ func (m *Machine) SetSubsystems(subsystems ...Subsystem) {
 			ns.ID, ns.Size = cmp.Or(ns.ID, uint32(i+1)), ns.Size&^511
 		}
 		slices.SortFunc(s.Namespaces, func(a, b Namespace) int { return cmp.Compare(a.ID, b.ID) })
+		for i := 1; i < len(s.Namespaces); i++ {
+			if id := s.Namespaces[i].ID; id == s.Namespaces[i-1].ID {
+				panic(fmt.Sprintf("nvmeoftest: %q has two namespaces with the ID %d", s.NQN, id))
+			}
+		}
 	}
 	m.fabric.change(m, func() { m.subsystems = subsystems })
 }
