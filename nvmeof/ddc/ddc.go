@@ -109,7 +109,7 @@ func (d *DDC) start(ctx context.Context) error {
 		NQN: nqn, Aliases: cfg.Aliases, Role: fabrics.DDC, OwnEntry: cfg.OwnEntry,
 		Model: cfg.Model, Serial: cfg.Serial, Firmware: cfg.Firmware,
 		Admit: d.admit, Disconnected: d.disconnected, PortFilter: d.portLocal,
-		Credentials: cfg.Credentials, TLSKeys: cfg.TLSKeys, TLSOptional: cfg.TLSOptional, Authenticated: cfg.Authenticated,
+		Credentials: cfg.Credentials, TLSKeys: cfg.TLSKeys, TLSOptional: cfg.TLSOptional, Authenticated: d.authenticated,
 		Register: d.registerHosts, HostFilter: ownOnly,
 		MaxConns: cfg.MaxConns, MaxEntries: cfg.MaxEntries, Logger: cfg.Logger,
 	})

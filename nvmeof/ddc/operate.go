@@ -16,7 +16,8 @@ import (
 // Health returns nil if the DDC is ready: all its listeners work,
 // [nvmeof.Advertisement.Health] finds no fault, and no CDC has a [Status.Err].
 // Otherwise it says why not. After Close the error wraps [net.ErrClosed]. It does not
-// wait for a CDC to be discovered or up to date; see [DDC.CDCs] for that.
+// wait for a CDC to be discovered or up to date; see [DDC.CDCs] for that. Nor does it
+// count the warnings of [DDC.Watch], such as for a misspelt link in [Export.Links].
 //
 // A listener that fails is not opened again. Unless the DDC is External, its address leaves
 // the advertisement if Controller.Addrs has it, and if the last listener fails, the DDC

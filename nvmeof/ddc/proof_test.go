@@ -335,3 +335,30 @@ func TestFalseCDCCostsOneHoldDown(t *testing.T) {
 		assert.Equal(f, []string{"ddc"}, f.net.Listed("a"))
 	})
 }
+
+func TestStatusSaysWhyAPullWasRefused(t *testing.T) {
+	for want, line := range map[string]fabrics.Credentials{
+		"no secret for host":           {},
+		"a secret is wrong or missing": {Host: centralSecret, Controller: rivalSecret},
+	} {
+		simulate(t, nvmeof.Pull, func(f *fabric) {
+			f.startCDC(keyedCDC(false), "a="+cdcA)
+			cfg := keyedDDC(arraySecret, "real")
+			var mended atomic.Bool
+			good := cfg.Credentials
+			cfg.Credentials = func(ctx context.Context, a fabrics.Association) (fabrics.Credentials, error) {
+				if a.Host == centralNQN && !mended.Load() {
+					return line, nil
+				}
+				return good(ctx, a)
+			}
+			d := f.start(cfg)
+			pass(2 * time.Minute)
+			assert.ErrorContains(f, d.Health(), want)
+			assert.NotContains(f, d.Health().Error(), "what it pulled")
+			mended.Store(true)
+			pass(time.Minute)
+			assert.NoError(f, d.Health())
+		})
+	}
+}

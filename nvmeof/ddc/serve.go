@@ -128,8 +128,25 @@ func (d *DDC) logRead(p nvmetcp.Peer, generation uint64) {
 	d.peers[p] = generation
 	for _, s := range d.sessions {
 		if s.nqn == p.Host.NQN {
+			s.refusal = nil
 			s.record.Pulled(time.Now(), generation, p.Persistent)
 		}
+	}
+}
+
+// authenticated notes why a CDC that came to pull did not get in, and calls the caller's hook.
+func (d *DDC) authenticated(p nvmetcp.Peer, err error) {
+	if d.state.Pull && dial.Rejected(err) {
+		d.mu.Lock()
+		for _, s := range d.sessions {
+			if s.nqn != "" && s.nqn == p.Host.NQN && len(d.readers(s.nqn)) == 0 {
+				s.refusal = err
+			}
+		}
+		d.unlockAfter(p)
+	}
+	if d.cfg.Authenticated != nil {
+		d.cfg.Authenticated(p, err)
 	}
 }
 

@@ -41,6 +41,7 @@ type session struct {
 	exact      bool // the CDC shows our own record, and accepts the removal of an entry that it lacks
 	unreadable bool // its discovery log is refused or too long, and would be so again
 	trust      trust
+	refusal    error // why its last try to pull failed to authenticate, until it pulls
 }
 
 // cdcChanged applies a change to the advertisement of a CDC.

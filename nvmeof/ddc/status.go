@@ -76,6 +76,10 @@ func (d *DDC) CDCs() []Status {
 // status returns the state of s. The caller holds d.mu.
 func (s *session) status() Status {
 	r := s.record.Status(time.Now())
+	if r.Err != nil && s.refusal != nil {
+		// Anyone can claim the CDC's NQN, so the refusal is not wrapped, and cannot end our trust.
+		r.Err = fmt.Errorf("%w; a pull in its name did not authenticate: %s", r.Err, s.refusal.Error())
+	}
 	return Status{s.ad.Link, s.ad.Controller, r.Registered, r.Pending, r.Err}
 }
 

@@ -19,6 +19,10 @@ type Config struct {
 	// Secrets has a line for each host: its NQN, its secret and, for authentication both
 	// ways, the controller's secret, separated by spaces or tabs. A controller requires the
 	// hosts in the file to authenticate, and refuses all others.
+	//
+	// The host is whoever connects. So a DDC needs a line for its own NQN, with which it
+	// authenticates to CDCs. If it is pulled, it also needs one for each CDC's NQN, in which
+	// the controller's secret is the first secret of its own line.
 	Secrets Path `json:",omitempty"`
 
 	// HostSecret and ControllerSecret each hold one secret in the DHHC-1 form, for every

@@ -93,7 +93,8 @@ type ServerConfig struct {
 
 	// Authenticated is called with a nil error each time that a peer has authenticated, and
 	// otherwise with the reason why it was refused or did not finish. After an error the
-	// peer's NQN may be false, and it is empty if TLS failed.
+	// peer's NQN may be false, and it is empty if TLS failed. A peer with the right secret may
+	// not finish either, when it tries several addresses at once and keeps another.
 	Authenticated func(Peer, error)
 
 	// Admit decides whether a peer may connect, after any authentication. Any

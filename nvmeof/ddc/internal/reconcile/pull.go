@@ -93,7 +93,7 @@ func (r *Record) confirmPull(now time.Time) {
 		return
 	}
 	t := &r.tries[Read]
-	if r.pull.misses++; r.pull.misses > 4 {
+	if r.pull.misses++; r.pull.misses > 4 && !r.pull.at.IsZero() {
 		t.err, r.failed = errors.New("the CDC has not stored what it pulled"), true
 	}
 	if t.at.IsZero() {
