@@ -51,9 +51,8 @@ func (s source) await(ctx context.Context, notifies *bool) (changed bool, err er
 // dial connects by whichever of p's requests answers first.
 func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
 	c.mu.Lock()
-	requests := slices.Clone(p.requests)
+	requests, untried := slices.Clone(p.requests), c.ownRequests(p)
 	c.mu.Unlock()
-	untried := slices.Clone(requests)
 	addrs := make([]netip.AddrPort, len(untried))
 	for i, r := range untried {
 		addrs[i] = r.Addr
@@ -71,6 +70,22 @@ func (c *CDC) dial(ctx context.Context, p *pull) (source, error) {
 		})
 		return src, err
 	}, func(s source) { s.client.Close() })
+}
+
+// ownRequests returns p's requests without those at which another pull has read its owner's
+// log. Such an address may be a partner's, which the DDC had only during a takeover, and the
+// log there would replace the DDC's entries. The caller holds c.mu.
+func (c *CDC) ownRequests(p *pull) []PullRequest {
+	own := slices.Clone(p.requests)
+	if p.owner == "" || len(own) == 1 {
+		return own
+	}
+	for q := range c.pulls {
+		if q.owner == p.owner {
+			own = slices.DeleteFunc(own, func(r PullRequest) bool { return c.isAt(q.origin, r) && !c.isAt(p.origin, r) })
+		}
+	}
+	return own
 }
 
 // reach connects by r, which is one of the requests of p. If the address has passed to

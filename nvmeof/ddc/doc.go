@@ -44,6 +44,10 @@
 // survivor also calls [DDC.SetAliases]. To give back, it drops those exports once the
 // partner is up to date at every CDC.
 //
+// A CDC that pulls tells partners apart only by where they answer. So with Pull, give each
+// [Config.Listeners] at its own addresses alone. Otherwise, if the partner returns while the
+// CDC cannot reach the survivor, the survivor's entries leave the log until it is back.
+//
 // # Registration
 //
 // The DDC compares what each CDC should hold with what it is known to hold, and sends the

@@ -78,9 +78,10 @@ func (d *DDC) portLocal(p nvmetcp.Peer) func(fabrics.Entry) bool {
 // owns reports whether this DDC listens at an address and port, or at any port if port is
 // 0. An export at that address does not prove it, because a partner may serve that export.
 // Nor does the machine's having the address, because a partner may run on this machine.
+// An address that was just removed does not count, because it may have been given back.
 // local is the address from which we dialed the CDC.
 func (d *DDC) owns(local, a netip.Addr, port uint16) bool {
-	ours := a == local || d.view.Load().machine.LinkOf(a) != ""
+	ours := a == local || d.view.Load().machine.Holder(a) != ""
 	return a == local && port == 0 || ours && d.listening == nil || slices.ContainsFunc(d.listening, func(l netip.AddrPort) bool {
 		return (port == 0 || port == l.Port()) && (l.Addr().WithZone("") == a.WithZone("") && a.IsValid() || ours && !l.Addr().IsValid())
 	})
