@@ -24,8 +24,9 @@ type backend struct {
 	cancel context.CancelFunc
 
 	// Guarded by srv.mu.
-	flushes int  // that keep b in service without a namespace
-	frozen  bool // the provider has reported its failure
+	flushes int         // that keep b in service without a namespace
+	flushed wait.Signal // at the end of each
+	frozen  bool        // the provider has reported its failure
 
 	done     chan struct{} // closed once b is fenced, or closing has given up on that
 	fenceErr error         // the last attempt's; guarded by srv.mu until done

@@ -164,6 +164,9 @@ func TestControllerLimits(t *testing.T) {
 			synctest.Wait()
 		}
 		assert.Equal(t, []uint16{10, 11, 12, 11}, ids)
+		entry, err := r.Listen(netip.MustParseAddrPort("192.0.2.1:4421"))
+		require.NoError(t, err)
+		assert.EqualValues(t, 2, entry.PortID, "without ANA, ports are numbered from 1")
 	})
 }
 

@@ -44,6 +44,7 @@ func (s *Subsystem) startFlushes(ctx context.Context, namespaces []*namespace) [
 			defer s.srv.mu.Unlock()
 			b.flushes--
 			b.retireIfUnused()
+			b.flushed.Notify()
 		})
 	}
 	return flushes

@@ -150,6 +150,22 @@ func TestRemovalsDoNotCutEachOthersFlush(t *testing.T) {
 	})
 }
 
+func TestRemovalEndsIfTheDriveStaysInService(t *testing.T) {
+	simulate(t, target.Config{}, func(t *testing.T, r *rig) {
+		require.NoError(t, r.AddNamespace(target.Namespace{ID: 2, Drive: r.disk.drive, DriveID: driveID}))
+		r.disk.set(2*time.Second, nil)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		errs := make(chan error)
+		for id := range uint32(2) {
+			go func() { errs <- r.RemoveNamespace(ctx, id+1) }()
+		}
+		time.Sleep(3 * time.Second) // between the ends of the two flushes
+		require.NoError(t, r.AddNamespace(target.Namespace{ID: 3, Drive: r.disk.drive, DriveID: driveID}))
+		assert.NoError(t, errors.Join(<-errs, <-errs))
+	})
+}
+
 func TestCancelledRemovalStillFlushes(t *testing.T) {
 	for name, conclude := range map[string]func(*rig) error{
 		"again": func(r *rig) error { return r.RemoveNamespace(context.Background(), 1) },

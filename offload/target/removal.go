@@ -67,14 +67,24 @@ func (ns *namespace) awaitRemoval(ctx context.Context) error {
 			return context.Cause(ctx)
 		}
 	}
-	s.srv.mu.Lock()
-	b := s.backends[ns.Drive]
-	leaving := b != nil && !b.hasNamespaces()
-	s.srv.mu.Unlock()
-	if leaving {
-		return b.await(ctx)
+	for {
+		s.srv.mu.Lock()
+		b := s.backends[ns.Drive]
+		if b == nil || b.hasNamespaces() {
+			s.srv.mu.Unlock()
+			return nil
+		}
+		retired, flushed := b.flushes == 0, b.flushed.Changed()
+		s.srv.mu.Unlock()
+		if retired {
+			return b.await(ctx)
+		}
+		select {
+		case <-flushed: // another namespace's, during which the drive may have got a new one
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
 	}
-	return nil
 }
 
 // lastFlushErr reports the writes to ns that may be lost without anyone having been

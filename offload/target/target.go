@@ -54,6 +54,7 @@ type Config struct {
 	QueueDepth int
 	// MinControllerID and MaxControllerID bound the identifiers of I/O controllers.
 	// Targets that are paths to one subsystem need ranges that do not overlap.
+	// Ports are numbered from 1, or with ANA from MinControllerID.
 	MinControllerID, MaxControllerID uint16
 
 	// Logger receives connections, refusals and failures. Nil is silent.
@@ -113,6 +114,9 @@ func New(dev *offload.Device, cfg Config) (*Target, error) {
 		return nil, errors.Join(err, first.release(), srv.Close())
 	}
 	sub.srq, sub.users = first, 1 // the target itself, so that it never goes idle
+	if len(cfg.ANA) == 0 {
+		srv.nextPort = 1
+	}
 	srv.sole, srv.serial, srv.model = sub, sub.cfg.Serial, sub.cfg.Model
 	if err := srv.publish(sub, namespaces); err != nil {
 		return nil, errors.Join(err, srv.Close())
