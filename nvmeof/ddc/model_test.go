@@ -93,6 +93,7 @@ type central struct {
 	registered   map[path]bool // what it must have
 	stopped      time.Time
 	zoningOff    bool
+	spies        []*nvmetcp.Client
 }
 
 func newModel(f *fabric, seed uint64, by zonedBy) *model {

@@ -139,6 +139,7 @@ func (m *model) spyOn(c *central) {
 	for _, host := range []fabrics.NQN{"guest", "stranger"} {
 		client, err := m.dial(subnets[c.links[0]]+"1", host)
 		require.NoError(m, err)
+		c.spies = append(c.spies, client)
 		go func() {
 			for log := range client.WatchLog(m.Context(), nvmetcp.LogOptions{All: true}) {
 				m.inspect(c, file, host, log.Entries)
@@ -165,7 +166,10 @@ func (m *model) stop(c *central) {
 		require.NoError(m, c.Abandon())
 	}
 	require.NoError(m, c.Close())
-	c.CDC, c.stopped, c.zoningOff = nil, time.Now(), false
+	for _, spy := range c.spies {
+		spy.Close() // One that was reading would go on at the next CDC, which has another file.
+	}
+	c.CDC, c.spies, c.stopped, c.zoningOff = nil, nil, time.Now(), false
 }
 
 // stepZones makes the changes that only a zoned fabric has.

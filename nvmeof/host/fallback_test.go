@@ -45,6 +45,7 @@ func TestViewDoesWithoutEachOptionalStep(t *testing.T) {
 		for way, reaction := range fakedc.Failures {
 			dc := &fakedc.Controller{Fails: fails, Reaction: reaction}
 			withFake(t, step+"/"+way, dc, func(t *testing.T, v *View) {
+				pass(2 * time.Minute) // A step that has timed out once gets a second try.
 				before, _, _ := dc.Counts()
 				requireFollows(t, v, dc, 31*time.Second)
 				after, _, _ := dc.Counts()

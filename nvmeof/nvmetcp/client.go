@@ -176,7 +176,11 @@ func (c *Client) registerHost(ctx context.Context, r Registration) error {
 		// The caller may correct a refused registration and try again, so the refusal is
 		// remembered only if the caller has given a Memory.
 		if c.cfg.Memory != nil && !errors.Is(refusal, ErrNoResources) {
-			c.history.fail(StepRegister, errors.Is(refusal, errors.ErrUnsupported))
+			e := weak
+			if errors.Is(refusal, errors.ErrUnsupported) {
+				e = conclusive
+			}
+			c.history.fail(StepRegister, e)
 		}
 		return 0, nil
 	})

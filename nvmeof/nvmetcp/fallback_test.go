@@ -141,6 +141,29 @@ func TestRestartCostsNoStep(t *testing.T) {
 	}
 }
 
+func TestOneTimeoutCostsAStepForAMinute(t *testing.T) {
+	for step, fails := range fakedc.Steps {
+		if step == "Keep Alive" || step == "AER" {
+			continue // These are ignored while other commands are answered, which is no stall.
+		}
+		dc := &fakedc.Controller{Fails: fails, Reaction: fakedc.Ignore, Times: 1}
+		withFake(t, step, dc, 6, func(t *testing.T, dial func(ClientConfig) *Client) {
+			cfg := ClientConfig{Memory: new(Memory)}
+			c := dial(cfg)
+			assert.Equal(t, step == "DIM", c.Register(t.Context(), ownRegistration) != nil)
+			_, err := c.ReadHostLog(t.Context(), LogOptions{All: true})
+			assert.Equal(t, step == "log 00h", err != nil, "%v", err)
+			requireVolumes(t, 6, entriesOf(t, c, LogOptions{All: true}))
+			require.Equal(t, 1, failures(dc))
+
+			time.Sleep(time.Minute)
+			c = dial(cfg)
+			assert.Zero(t, c.Lacks())
+			assert.True(t, c.Controller().Persistent)
+		})
+	}
+}
+
 func TestFailureOfEveryReadCostsNoStep(t *testing.T) {
 	for way, reaction := range fakedc.Failures {
 		dc := &fakedc.Controller{Fails: func(c fakedc.Command) bool { return c.Reads(0x70) }, Reaction: reaction}

@@ -18,10 +18,15 @@ const maxRemembered = 64
 // retryStep is how long a step is left out. It grows each time that the step is given up.
 var retryStep = wait.Backoff{First: 15 * time.Minute, Limit: 24 * time.Hour}
 
+// retryTimedOut is how long a step is left out after one timeout, which a stalled connection
+// or a busy controller would give too.
+const retryTimedOut = time.Minute
+
 // A Memory holds the [Steps] that one controller has failed at each of its
 // addresses, so that later connections leave them out. A step is tried again after
 // 15 minutes, and then at intervals that double up to a day, since the controller
-// may have been restarting or may have been upgraded.
+// may have been restarting or may have been upgraded. One that has only timed out
+// once is tried again after a minute.
 //
 // The zero value is empty. A Memory is safe for concurrent use.
 type Memory struct {
@@ -87,26 +92,36 @@ func (h *history) try(ctx context.Context, scope Steps, op func(without Steps) (
 		}
 		// The steps of a read share one command, so giving up the earlier ones has not
 		// helped. Each step of Dial has a command of its own.
-		if h.fail(suspect, conclusive(suspect, err)) && scope != dialSteps {
+		if h.fail(suspect, weigh(suspect, err)) && scope != dialSteps {
 			h.forgetSuspected(scope & (suspect - 1))
 		}
 	}
 }
 
-// conclusive reports whether one failure is enough to give a step up. A lost connection or
-// an unusual status is not, because the controller may be restarting and another try is
-// cheap. A timeout is, because another try is slow. The log's options get a second try even
-// then, because they decide which entries a reader sees.
-func conclusive(step Steps, err error) bool {
+// An evidence says how well one failure shows that a controller lacks a step.
+type evidence int
+
+const (
+	weak       evidence = iota // the controller may be restarting, and another try is cheap
+	timedOut                   // it may be busy, but another try is slow
+	conclusive                 // it has said so
+)
+
+// weigh judges a failure of step. A lost connection or an unusual status is weak. So is a
+// timeout of the log's options, because they decide which entries a reader sees.
+func weigh(step Steps, err error) evidence {
 	for _, sign := range []error{
 		nvme.StatusInvalidField, nvme.StatusConnectParameters, errors.ErrUnsupported, ErrDenied,
 		nvme.ErrLogIncomplete, nvme.ErrLogTooLarge,
 	} {
 		if errors.Is(err, sign) {
-			return true
+			return conclusive
 		}
 	}
-	return errors.Is(err, os.ErrDeadlineExceeded) && step != StepLogOptions
+	if errors.Is(err, os.ErrDeadlineExceeded) && step != StepLogOptions {
+		return timedOut
+	}
+	return weak
 }
 
 // lacks returns the steps to leave out now.
@@ -121,19 +136,22 @@ func (h *history) lacks() (all Steps) {
 
 // fail records a failure, and reports whether the step is now given up. The second failure
 // in a row always gives it up.
-func (h *history) fail(step Steps, conclusive bool) bool {
+func (h *history) fail(step Steps, e evidence) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	f, again := h.steps[step]
-	if again || conclusive {
+	switch {
+	case again || e == conclusive:
 		f.givenUp++
 		f.until = time.Now().Add(retryStep.After(f.givenUp))
+	case e == timedOut:
+		f.until = time.Now().Add(retryTimedOut)
 	}
 	if h.steps == nil {
 		h.steps = make(map[Steps]failure)
 	}
 	h.steps[step] = f
-	return again || conclusive
+	return again || e != weak
 }
 
 // succeed records a call that worked with some steps and without others.

@@ -64,7 +64,7 @@ func (c *Client) persist(a *association) {
 // giveUp records that a continues without a step that seemed to work during Dial.
 func (c *Client) giveUp(a *association, step Steps) {
 	if Steps(a.lacks.Or(uint32(step)))&step == 0 {
-		c.history.fail(step, true)
+		c.history.fail(step, conclusive)
 		c.changes.changed.Notify()
 		c.cfg.Logger.Debug("discovery controller lacks steps", "without", a.lacking())
 	}
