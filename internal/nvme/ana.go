@@ -1,30 +1,26 @@
 package nvme
 
-// An ANAState is the Asymmetric Namespace Access state of a group (Figure 224).
-type ANAState uint8
+import "github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 
-// The states.
-const (
-	ANAOptimized      ANAState = 0x1
-	ANANonOptimized   ANAState = 0x2
-	ANAInaccessible   ANAState = 0x3
-	ANAPersistentLoss ANAState = 0x4
-	ANAChange         ANAState = 0xf
-)
-
-// Status returns the status of I/O to a namespace in that state (§8.1.1.4 to
-// §8.1.1.8). It never has [DNR], which would keep a host from its other paths.
-func (s ANAState) Status() Status {
-	switch s {
-	case ANAInaccessible:
-		return StatusANAInaccessible
-	case ANAPersistentLoss:
-		return StatusANAPersistentLoss
-	case ANAChange:
-		return StatusANATransition
-	}
-	return StatusSuccess
+// anaStates has the value of each state (Figure 224), and the status of I/O in it
+// (§8.1.1.4 to §8.1.1.8).
+var anaStates = map[fabrics.ANAState]struct {
+	value  byte
+	status Status
+}{
+	fabrics.ANAOptimized:      {0x1, StatusSuccess},
+	fabrics.ANANonOptimized:   {0x2, StatusSuccess},
+	fabrics.ANAInaccessible:   {0x3, StatusANAInaccessible},
+	fabrics.ANAPersistentLoss: {0x4, StatusANAPersistentLoss},
+	fabrics.ANAChange:         {0xf, StatusANATransition},
 }
+
+// IsANAState reports whether s is one of the specification's states.
+func IsANAState(s fabrics.ANAState) bool { return anaStates[s].value != 0 }
+
+// ANAStatus returns the status of I/O to a namespace in a state, or in none. It never has
+// [DNR], which would keep a host from its other paths.
+func ANAStatus(s fabrics.ANAState) Status { return anaStates[s].status }
 
 // LSPGroupsOnly asks for [LogANA] without the namespaces (RGO, Figure 222).
 const LSPGroupsOnly = 1 << 0
@@ -32,7 +28,7 @@ const LSPGroupsOnly = 1 << 0
 // An ANAGroup is an ANA Group Descriptor (Figure 224).
 type ANAGroup struct {
 	ID         uint32
-	State      ANAState
+	State      fabrics.ANAState
 	Namespaces []uint32 // in ascending order
 }
 
@@ -46,7 +42,7 @@ func MarshalANALog(changes uint64, groups []ANAGroup) []byte {
 		var header [32]byte
 		le.PutUint32(header[0:], g.ID)
 		le.PutUint32(header[4:], uint32(len(g.Namespaces)))
-		header[16] = byte(g.State)
+		header[16] = anaStates[g.State].value
 		b = append(b, header[:]...)
 		for _, id := range g.Namespaces {
 			b = le.AppendUint32(b, id)

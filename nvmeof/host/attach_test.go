@@ -164,8 +164,8 @@ func TestFailedAttachLeavesWhatWasThere(t *testing.T) {
 		"in the clear":  {func(_ *fabric, c *AttachConfig) { c.Options.TLS = true }, "in the clear"},
 		"slow kernel":   {func(f *fabric, _ *AttachConfig) { f.kernel.secret = "another" }, "may remain"},
 		"inaccessible": {func(f *fabric, _ *AttachConfig) {
-			f.setVolumes(Namespace{UUID: disk.UUID, ANA: ANAInaccessible})
-			f.kernel.show("nvme0", func(c *kernelController) { c.namespaces[0].ANA = ANAChange })
+			f.setVolumes(Namespace{UUID: disk.UUID, ANA: fabrics.ANAInaccessible})
+			f.kernel.show("nvme0", func(c *kernelController) { c.namespaces[0].ANA = fabrics.ANAChange })
 		}, "inaccessible"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -197,7 +197,7 @@ func (a *attacher) namespace() (best Namespace) {
 			continue
 		}
 		for _, ns := range p.conn.namespaces {
-			if a.cfg.chooses(ns) && ns.Device != "" && ns.ANA.usable() {
+			if a.cfg.chooses(ns) && ns.Device != "" && ns.ANA.Accessible() {
 				if works = works || p.conn.live(); oldest == 0 || p.conn.serial < oldest {
 					best, oldest = ns, p.conn.serial
 				}

@@ -93,7 +93,7 @@ func (f *fabric) array(addr string) *nvmeoftest.Machine {
 func (f *fabric) setVolumes(volumes ...Namespace) {
 	f.volumes = nil
 	for _, v := range volumes {
-		f.volumes = append(f.volumes, nvmeoftest.Namespace{ID: v.ID, UUID: v.UUID, NGUID: v.NGUID, Size: v.Size, ANA: string(v.ANA)})
+		f.volumes = append(f.volumes, nvmeoftest.Namespace{ID: v.ID, UUID: v.UUID, NGUID: v.NGUID, Size: v.Size, ANA: v.ANA})
 	}
 	f.array("192.0.2.1")
 	f.array("192.0.2.2")

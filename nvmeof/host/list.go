@@ -47,30 +47,15 @@ const (
 
 // A Namespace is a volume as one path shows it.
 type Namespace struct {
-	ID          uint32       // the NSID
-	UUID, NGUID fabrics.UUID // zero if it has none
-	Size        int64        // in bytes
-	ANA         ANAState     // on this path
+	ID          uint32           // the NSID
+	UUID, NGUID fabrics.UUID     // zero if it has none
+	Size        int64            // in bytes
+	ANA         fabrics.ANAState // on this path; empty too if native multipath is off
 
 	// Device is its block device, such as "/dev/nvme3n1", or empty while /dev has
 	// none. With native multipath all paths share it; without, each has its own.
 	Device string
 }
-
-// An ANAState is the state of Asymmetric Namespace Access, in the kernel's words. It
-// is empty if the subsystem reports none, or native multipath is off.
-type ANAState string
-
-// The ANA states. Only the first two carry I/O.
-const (
-	ANAOptimized      ANAState = "optimized"
-	ANANonOptimized   ANAState = "non-optimized"
-	ANAInaccessible   ANAState = "inaccessible"
-	ANAPersistentLoss ANAState = "persistent-loss"
-	ANAChange         ANAState = "change"
-)
-
-func (s ANAState) usable() bool { return s == "" || s == ANAOptimized || s == ANANonOptimized }
 
 // List returns the kernel's controllers over TCP and RDMA, whoever made them, sorted
 // by subsystem and then by age. It needs Linux, but not root.
@@ -154,7 +139,7 @@ func hasSizes(k kernel, c kernelController) (bool, error) {
 	}
 	defer admin.close()
 	for _, ns := range c.namespaces {
-		if ns.Size == 0 || !ns.ANA.usable() { // The kernel cannot use it.
+		if ns.Size == 0 || !ns.ANA.Accessible() { // The kernel cannot use it.
 			continue
 		}
 		var data [nvme.IdentifySize]byte

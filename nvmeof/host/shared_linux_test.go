@@ -35,7 +35,7 @@ func TestList(t *testing.T) {
 		LossTimeout: 10 * time.Minute, Owner: "stas", Boot: true,
 		Namespaces: []Namespace{
 			{ID: 3, NGUID: disk.NGUID, Size: 1024},
-			{ID: 7, UUID: disk.UUID, Size: 2048, ANA: ANANonOptimized, Device: "/dev/nvme4n1"},
+			{ID: 7, UUID: disk.UUID, Size: 2048, ANA: fabrics.ANANonOptimized, Device: "/dev/nvme4n1"},
 		},
 	}}, all)
 	require.False(t, tableNames([]byte(vol1+"0\x00"), vol1))

@@ -67,7 +67,7 @@ func (k simulated) subsystem(nqn fabrics.NQN) (all []kernelController, _ error) 
 			c.state, c.source, c.tls = string(Live), s.Source, s.TLS
 		}
 		for _, ns := range s.Namespaces {
-			c.namespaces = append(c.namespaces, Namespace{ns.ID, ns.UUID, ns.NGUID, ns.Size, ANAState(ns.ANA), ns.Device})
+			c.namespaces = append(c.namespaces, Namespace{ns.ID, ns.UUID, ns.NGUID, ns.Size, ns.ANA, ns.Device})
 			if ns.Device != "" {
 				c.disks = append(c.disks, ns.Device)
 			}

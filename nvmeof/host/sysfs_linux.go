@@ -137,7 +137,7 @@ func (k linux) controller(name string) (c kernelController, err error) {
 // coming or going.
 func (k linux) namespace(dir, device string) (ns Namespace) {
 	id, _ := strconv.ParseInt(readAttr(dir, "nsid"), 10, 64) // The kernel prints it as signed.
-	ns.ID, ns.ANA = uint32(id), ANAState(readAttr(dir, "ana_state"))
+	ns.ID, ns.ANA = uint32(id), fabrics.ANAState(readAttr(dir, "ana_state"))
 	// The attribute uuid would show the NGUID in place of a missing UUID.
 	ns.UUID, _ = fabrics.ParseUUID(strings.TrimPrefix(readAttr(dir, "wwid"), "uuid."))
 	ns.NGUID, _ = fabrics.ParseUUID(readAttr(dir, "nguid"))

@@ -3,7 +3,6 @@ package nvmeoftest
 import (
 	"fmt"
 	"maps"
-	"slices"
 
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
@@ -63,7 +62,7 @@ func (k *kernel) scan() {
 				c.disks.byID[ns.ID] = d
 				keep(d)
 			}
-			if d := c.disks.of(ns); d != nil && slices.Contains(accessible, ns.ANA) {
+			if d := c.disks.of(ns); d != nil && ns.ANA.Accessible() {
 				d.visible = true
 			}
 		}

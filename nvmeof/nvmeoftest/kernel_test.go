@@ -147,7 +147,7 @@ func TestLifeOfADisk(t *testing.T) {
 		require.NoError(l, err)
 		for _, p := range got.Paths {
 			assert.True(l, p.Adopted)
-			assert.Equal(l, []host.Namespace{{ID: 1, Size: 2 << 30, Device: "/dev/nvme0n1"}, {ID: 2, ANA: host.ANAInaccessible}}, p.Controller.Namespaces)
+			assert.Equal(l, []host.Namespace{{ID: 1, Size: 2 << 30, Device: "/dev/nvme0n1"}, {ID: 2, ANA: fabrics.ANAInaccessible}}, p.Controller.Namespaces)
 		}
 
 		unmount := l.server.Mount(got.Device)

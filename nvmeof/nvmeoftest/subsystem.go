@@ -8,6 +8,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/nvmfkit/nvmfkit/internal/nvme"
 	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 	"github.com/nvmfkit/nvmfkit/nvmeof/internal/system"
 )
@@ -42,15 +43,9 @@ type Namespace struct {
 	UUID, NGUID fabrics.UUID
 	Size        int64 // in bytes, rounded down to blocks of 512
 
-	// ANA is its state at these ports, as a host.ANAState such as "inaccessible". Empty
-	// means that the subsystem reports none.
-	ANA string
+	// ANA is its state at these ports. Empty means that the subsystem reports none.
+	ANA fabrics.ANAState
 }
-
-var (
-	accessible = []string{"", "optimized", "non-optimized"}
-	anaStates  = slices.Concat(accessible, []string{"inaccessible", "persistent-loss", "change"})
-)
 
 // SetSubsystems replaces the subsystems that the machine serves with a copy of these. A
 // host's kernel connects to them, and sees a change to their namespaces at once. They are
@@ -82,8 +77,8 @@ func (m *Machine) SetSubsystems(subsystems ...Subsystem) {
 		}
 		for i := range s.Namespaces {
 			ns := &s.Namespaces[i]
-			if !slices.Contains(anaStates, ns.ANA) {
-				panic(fmt.Sprintf("nvmeoftest: the ANA state %q is not one of %q", ns.ANA, anaStates))
+			if ns.ANA != "" && !nvme.IsANAState(ns.ANA) {
+				panic(fmt.Sprintf("nvmeoftest: %q is none of the ANA states of package fabrics", ns.ANA))
 			}
 			ns.ID, ns.Size = cmp.Or(ns.ID, uint32(i+1)), ns.Size&^511
 		}

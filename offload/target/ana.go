@@ -9,47 +9,14 @@ import (
 	"syscall"
 
 	"github.com/nvmfkit/nvmfkit/internal/nvme"
+	"github.com/nvmfkit/nvmfkit/nvmeof/fabrics"
 )
 
 // MaxANAGroup is the highest identifier that an ANA group may have.
 const MaxANAGroup = 64
 
-// anaTransitionTime is how many seconds a group may stay in [ANAChange] (ANATT).
+// anaTransitionTime is how many seconds a group may stay in [fabrics.ANAChange] (ANATT).
 const anaTransitionTime = 60
-
-// An ANAState says how well one path reaches the namespaces of an ANA group
-// (Asymmetric Namespace Access, §8.1.1).
-type ANAState uint8
-
-// The states, with the values of Figure 224. The first two are accessible. In the
-// others, I/O fails with a status that makes the host try another path, or wait.
-const (
-	ANAOptimized      ANAState = 0x1 // hosts prefer this path
-	ANANonOptimized   ANAState = 0x2 // hosts use it if no path is optimized
-	ANAInaccessible   ANAState = 0x3 // a passive path
-	ANAPersistentLoss ANAState = 0x4 // inaccessible for good: no state can follow it
-	ANAChange         ANAState = 0xf // between two states; hosts are promised a minute at most
-)
-
-var anaNames = map[ANAState]string{
-	ANAOptimized:      "optimized",
-	ANANonOptimized:   "non-optimized",
-	ANAInaccessible:   "inaccessible",
-	ANAPersistentLoss: "persistent-loss",
-	ANAChange:         "change",
-}
-
-// String returns the name that Linux gives the state, such as "non-optimized".
-func (a ANAState) String() string {
-	if !a.valid() {
-		return fmt.Sprintf("ANAState(%d)", uint8(a))
-	}
-	return anaNames[a]
-}
-
-func (a ANAState) valid() bool { return anaNames[a] != "" }
-
-func (a ANAState) status() nvme.Status { return nvme.ANAState(a).Status() }
 
 // SetANAState changes the state of a group on this path, and tells the connected
 // hosts. If the state is not accessible, it then waits for the commands that the
@@ -63,17 +30,17 @@ func (a ANAState) status() nvme.Status { return nvme.ANAState(a).Status() }
 // If ctx ends or a flush fails, the state has changed all the same, and the call may
 // be repeated. A flush that failed after the last host had left is reported too, once.
 // The error is [syscall.ENOENT] if [SubsystemConfig.ANA] lacks the group, and
-// [syscall.EINVAL] for an unknown state or one that follows [ANAPersistentLoss]
+// [syscall.EINVAL] for an unknown state or one that follows [fabrics.ANAPersistentLoss]
 // (§8.1.1.7).
-func (s *Subsystem) SetANAState(ctx context.Context, group uint32, state ANAState) error {
+func (s *Subsystem) SetANAState(ctx context.Context, group uint32, state fabrics.ANAState) error {
 	flushes, err := s.changeState(ctx, group, state)
 	if err = errors.Join(err, awaitFlushes(ctx, flushes)); err != nil {
-		return errorf(err, "make ANA group %d %v", group, state)
+		return errorf(err, "make ANA group %d %q", group, state)
 	}
 	return nil
 }
 
-func (s *Subsystem) changeState(ctx context.Context, group uint32, state ANAState) ([]*flush, error) {
+func (s *Subsystem) changeState(ctx context.Context, group uint32, state fabrics.ANAState) ([]*flush, error) {
 	s.srv.mu.Lock()
 	defer s.srv.mu.Unlock()
 	old, exists := s.groups[group]
@@ -82,9 +49,9 @@ func (s *Subsystem) changeState(ctx context.Context, group uint32, state ANAStat
 		return nil, context.Cause(s.ctx)
 	case !exists:
 		return nil, syscall.ENOENT
-	case !state.valid():
+	case !nvme.IsANAState(state):
 		return nil, syscall.EINVAL
-	case old == ANAPersistentLoss && state != old:
+	case old == fabrics.ANAPersistentLoss && state != old:
 		return nil, fmt.Errorf("no state can follow %v: %w", old, syscall.EINVAL)
 	}
 	s.groups[group] = state
@@ -98,7 +65,7 @@ func (s *Subsystem) changeState(ctx context.Context, group uint32, state ANAStat
 		if members = append(members, ns); ns.backend != nil && !ns.down {
 			errs = append(errs, ns.route())
 		}
-		if !state.status().OK() { // the flush that counts may be the one after the last host
+		if !state.Accessible() { // the flush that counts may be the one after the last host
 			errs, ns.idleFlushErr = append(errs, ns.idleFlushErr), nil
 		}
 	}
@@ -109,7 +76,7 @@ func (s *Subsystem) changeState(ctx context.Context, group uint32, state ANAStat
 			c.raise(nvme.MaskANA)
 		}
 	}
-	if state.status().OK() {
+	if state.Accessible() {
 		members = nil
 	}
 	return s.startFlushes(ctx, members), errors.Join(errs...)
@@ -118,7 +85,7 @@ func (s *Subsystem) changeState(ctx context.Context, group uint32, state ANAStat
 // hasInaccessibleGroup needs srv.mu.
 func (s *Subsystem) hasInaccessibleGroup() bool {
 	for _, state := range s.groups {
-		if !state.status().OK() {
+		if !state.Accessible() {
 			return true
 		}
 	}
@@ -126,7 +93,7 @@ func (s *Subsystem) hasInaccessibleGroup() bool {
 }
 
 // state returns 0 without ANA. It needs srv.mu.
-func (ns *namespace) state() ANAState { return ns.sub.groups[ns.ANAGroup] }
+func (ns *namespace) state() fabrics.ANAState { return ns.sub.groups[ns.ANAGroup] }
 
 // anaLog returns the log of the groups that have namespaces (§5.1.12.1.13). It needs srv.mu.
 func (c *controller) anaLog(groupsOnly bool) []byte {
@@ -136,7 +103,7 @@ func (c *controller) anaLog(groupsOnly bool) []byte {
 	}
 	var groups []nvme.ANAGroup
 	for _, id := range slices.Sorted(maps.Keys(members)) {
-		group := nvme.ANAGroup{ID: id, State: nvme.ANAState(c.sub.groups[id])}
+		group := nvme.ANAGroup{ID: id, State: c.sub.groups[id]}
 		if !groupsOnly {
 			group.Namespaces = members[id]
 		}

@@ -19,8 +19,8 @@ import (
 )
 
 var (
-	active    = map[uint32]target.ANAState{1: target.ANAOptimized}
-	twoGroups = map[uint32]target.ANAState{1: target.ANAOptimized, 7: target.ANAInaccessible, 9: target.ANAChange}
+	active    = map[uint32]fabrics.ANAState{1: fabrics.ANAOptimized}
+	twoGroups = map[uint32]fabrics.ANAState{1: fabrics.ANAOptimized, 7: fabrics.ANAInaccessible, 9: fabrics.ANAChange}
 )
 
 // fullStatus returns a request's status with its flags.
@@ -56,7 +56,7 @@ func TestANAIdentifyAndLog(t *testing.T) {
 		// Group 9 has no namespace, and so no descriptor.
 		assert.Equal(t, []byte{8: 2, 16: 1, 20: 1, 32: 1, 48: 1, 52: 7, 56: 2, 68: 3, 84: 3, 88: 5, 99: 0},
 			getLog(admin, nvme.GetLog{ID: 0x0c, Len: 100}))
-		require.NoError(t, v.SetANAState(t.Context(), 7, target.ANANonOptimized))
+		require.NoError(t, v.SetANAState(t.Context(), 7, fabrics.ANANonOptimized))
 		assert.Equal(t, []byte{0: 1, 8: 2, 16: 1, 32: 1, 48: 7, 64: 2, 99: 0},
 			getLog(admin, nvme.GetLog{ID: 0x0c, LSP: 1, Len: 100}))
 	})
@@ -70,14 +70,14 @@ func TestANAEvents(t *testing.T) {
 		calls := []*offloadtest.Call{requestEvent(t, admin), requestEvent(t, admin), requestEvent(t, admin)}
 		result := func(i int) uint64 { event, _ := finish(t, calls[i]); return event }
 
-		require.NoError(t, v.SetANAState(t.Context(), 1, target.ANAOptimized))
+		require.NoError(t, v.SetANAState(t.Context(), 1, fabrics.ANAOptimized))
 		require.NoError(t, v.AddNamespace(target.Namespace{ID: 2, Drive: v.drive}))
 		assert.EqualValues(t, 0x040002, result(0))
 		assert.False(t, ended(calls[1]), "no state has changed")
-		require.NoError(t, v.SetANAState(t.Context(), 1, target.ANAInaccessible))
+		require.NoError(t, v.SetANAState(t.Context(), 1, fabrics.ANAInaccessible))
 		assert.EqualValues(t, 0x0c0302, result(1))
 
-		require.NoError(t, v.SetANAState(t.Context(), 1, target.ANAOptimized))
+		require.NoError(t, v.SetANAState(t.Context(), 1, fabrics.ANAOptimized))
 		getLog(admin, nvme.GetLog{ID: nvme.LogChangedNamespaces, Len: 4})
 		getLog(admin, nvme.GetLog{ID: nvme.LogANA, Len: 16, Retain: true})
 		assert.False(t, ended(calls[2]), "masked until its own log is read")
@@ -92,7 +92,7 @@ func TestPathStatuses(t *testing.T) {
 			if !divert {
 				a.WithoutDivert()
 			}
-			v, other := a.add(1, target.SubsystemConfig{ANA: map[uint32]target.ANAState{1: target.ANAInaccessible, 2: target.ANAOptimized}}), newDisk(t)
+			v, other := a.add(1, target.SubsystemConfig{ANA: map[uint32]fabrics.ANAState{1: fabrics.ANAInaccessible, 2: fabrics.ANAOptimized}}), newDisk(t)
 			require.NoError(t, v.AddNamespace(target.Namespace{ID: 2, Drive: other.drive, DriveID: driveID, ANAGroup: 2}))
 			_, io := a.host(alice, v.NQN()).Connect()
 			offloaded := func(nsid uint32) bool {
@@ -101,11 +101,11 @@ func TestPathStatuses(t *testing.T) {
 				return a.Stats().SoftwareCommands == before
 			}
 			for i, c := range []struct {
-				state  target.ANAState
+				state  fabrics.ANAState
 				status offload.Status
 			}{
-				{target.ANAInaccessible, 0x302}, {target.ANANonOptimized, 0}, {target.ANAChange, 0x303},
-				{target.ANAOptimized, 0}, {target.ANAPersistentLoss, 0x301},
+				{fabrics.ANAInaccessible, 0x302}, {fabrics.ANANonOptimized, 0}, {fabrics.ANAChange, 0x303},
+				{fabrics.ANAOptimized, 0}, {fabrics.ANAPersistentLoss, 0x301},
 			} {
 				if i > 0 {
 					require.NoError(t, v.SetANAState(t.Context(), 1, c.state))
@@ -125,9 +125,9 @@ func TestPathStatuses(t *testing.T) {
 				assert.Equal(t, divert || c.status == 0, offloaded(2), "the other group")
 			}
 
-			assert.ErrorIs(t, v.SetANAState(t.Context(), 1, target.ANAOptimized), syscall.EINVAL)
-			assert.ErrorIs(t, v.SetANAState(t.Context(), 2, 5), syscall.EINVAL)
-			assert.ErrorIs(t, v.SetANAState(t.Context(), 3, target.ANAOptimized), syscall.ENOENT)
+			assert.ErrorIs(t, v.SetANAState(t.Context(), 1, fabrics.ANAOptimized), syscall.EINVAL)
+			assert.ErrorIs(t, v.SetANAState(t.Context(), 2, "optimised"), syscall.EINVAL)
+			assert.ErrorIs(t, v.SetANAState(t.Context(), 3, fabrics.ANAOptimized), syscall.ENOENT)
 			assert.ErrorIs(t, v.AddNamespace(target.Namespace{ID: 3, Drive: v.drive, ANAGroup: 3}), syscall.EINVAL)
 			require.NoError(t, v.RemoveNamespace(t.Context(), 1))
 			assert.Equal(t, nvme.StatusInvalidNamespace, io.Run(offloadtest.Flush(1)))
@@ -140,10 +140,10 @@ func TestActiveAndPassiveTargets(t *testing.T) {
 		fabric, d := offloadtest.NewFabric(), newThinDisk(t, diskSize)
 		var targets []*target.Target
 		var admins, queues []rdmatest.Queue
-		for i, state := range []target.ANAState{target.ANAOptimized, target.ANAInaccessible} {
+		for i, state := range []fabrics.ANAState{fabrics.ANAOptimized, fabrics.ANAInaccessible} {
 			first := uint16(1 + 100*i)
 			tgt, err := target.New(openDevice(t, fabric), target.Config{
-				NQN: subsystem, AnyHost: true, Drives: []target.Drive{d.drive}, ANA: map[uint32]target.ANAState{1: state},
+				NQN: subsystem, AnyHost: true, Drives: []target.Drive{d.drive}, ANA: map[uint32]fabrics.ANAState{1: state},
 				MinControllerID: first, MaxControllerID: first + 99, MaxKeepAlive: rdmatest.KeepAlive, SRQ: offload.SRQConfig{QueueDepth: 2},
 			})
 			require.NoError(t, err)
@@ -162,13 +162,13 @@ func TestActiveAndPassiveTargets(t *testing.T) {
 		atDrive, waiting := start(t, queues[0], offloadtest.Write(1, 0, 1, old)), start(t, queues[0], offloadtest.Write(1, 0, 1, random(2, 512)))
 		require.False(t, ended(atDrive))
 		d.set(0, nil)
-		require.NoError(t, targets[0].SetANAState(t.Context(), 1, target.ANAInaccessible))
+		require.NoError(t, targets[0].SetANAState(t.Context(), 1, fabrics.ANAInaccessible))
 		assert.Equal(t, old, d.bytes(512), "nothing is left in flight")
 		assert.Equal(t, 1, d.synced())
 		_, status := finish(t, waiting)
 		assert.Equal(t, nvme.StatusANAInaccessible, status)
 
-		require.NoError(t, targets[1].SetANAState(t.Context(), 1, target.ANAOptimized))
+		require.NoError(t, targets[1].SetANAState(t.Context(), 1, fabrics.ANAOptimized))
 		works(t, queues[1], 1)
 
 		d.drive.Unplug()
@@ -200,7 +200,7 @@ func TestFailoverReportsTheFlushOfAnIdlePath(t *testing.T) {
 		v.set(0, syscall.EIO)
 		admin.Close()
 		a.requireIdle()
-		assert.ErrorIs(t, v.SetANAState(t.Context(), 1, target.ANAInaccessible), nvme.StatusWriteFault)
-		assert.NoError(t, v.SetANAState(t.Context(), 1, target.ANAInaccessible), "the owner has been told")
+		assert.ErrorIs(t, v.SetANAState(t.Context(), 1, fabrics.ANAInaccessible), nvme.StatusWriteFault)
+		assert.NoError(t, v.SetANAState(t.Context(), 1, fabrics.ANAInaccessible), "the owner has been told")
 	})
 }

@@ -91,8 +91,8 @@ type SubsystemConfig struct {
 	// ANA, unless it is empty, turns on Asymmetric Namespace Access reporting. It
 	// gives each group, from 1 to [MaxANAGroup], its first state on this path. The
 	// namespaces of Drives are in group 1. Every path of a subsystem needs the same
-	// groups.
-	ANA map[uint32]ANAState
+	// groups. Hosts are promised that [fabrics.ANAChange] lasts a minute at most.
+	ANA map[uint32]fabrics.ANAState
 }
 
 const (
@@ -147,8 +147,8 @@ func (c SubsystemConfig) resolve() (SubsystemConfig, error) {
 		return c, errorf(err, "NQN")
 	}
 	for group, state := range c.ANA {
-		if group < 1 || group > MaxANAGroup || !state.valid() {
-			return c, errorf(syscall.EINVAL, "ANA group %d is outside 1 to %d, or has no such state as %v", group, MaxANAGroup, state)
+		if group < 1 || group > MaxANAGroup || !nvme.IsANAState(state) {
+			return c, errorf(syscall.EINVAL, "ANA group %d is outside 1 to %d, or has no such state as %q", group, MaxANAGroup, state)
 		}
 	}
 	var fault string

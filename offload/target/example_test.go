@@ -74,7 +74,7 @@ func ExampleServer() {
 		log.Fatal(err)
 	}
 
-	for i, state := range []target.ANAState{target.ANAOptimized, target.ANAInaccessible} {
+	for i, state := range []fabrics.ANAState{fabrics.ANAOptimized, fabrics.ANAInaccessible} {
 		drive, err := softdrive.New(softdrive.Config{Namespaces: []softdrive.Namespace{
 			{ID: 1, Medium: softdrive.NewMemory(1 << 20), Size: 1 << 20},
 		}})
@@ -85,7 +85,7 @@ func ExampleServer() {
 			NQN:    fabrics.NQN(fmt.Sprint("nqn.2026-01.org.example:vol", i+1)),
 			Hosts:  []fabrics.NQN{"nqn.2026-01.org.example:host1"},
 			Drives: []target.Drive{drive},
-			ANA:    map[uint32]target.ANAState{1: state},
+			ANA:    map[uint32]fabrics.ANAState{1: state},
 		})
 		if err != nil {
 			log.Fatal(err)
@@ -94,7 +94,7 @@ func ExampleServer() {
 	}
 
 	// The other path of the second volume has been made inaccessible, so this one takes over.
-	if err := srv.Subsystem("nqn.2026-01.org.example:vol2").SetANAState(context.Background(), 1, target.ANAOptimized); err != nil {
+	if err := srv.Subsystem("nqn.2026-01.org.example:vol2").SetANAState(context.Background(), 1, fabrics.ANAOptimized); err != nil {
 		log.Fatal(err)
 	}
 	// Output:

@@ -56,7 +56,7 @@ func (c *controller) getFeature(cmd command) reply {
 func (c *controller) featureStatus(cmd command) nvme.Status {
 	if f, _ := cmd.Feature(); f == featureErrorRecovery {
 		if ns := c.sub.lookup(cmd.NSID()); ns != nil {
-			return ns.state().status()
+			return nvme.ANAStatus(ns.state())
 		}
 	}
 	return nvme.StatusSuccess

@@ -86,7 +86,7 @@ func (ns *namespace) describe() *nvme.Namespace {
 		Shared:    true,
 		NGUID:     ns.UUID,
 		ANAGroup:  ns.ANAGroup,
-		NoUsage:   ns.state() == ANAInaccessible || ns.state() == ANAPersistentLoss, // §8.1.1.6 and §8.1.1.7
+		NoUsage:   ns.state() == fabrics.ANAInaccessible || ns.state() == fabrics.ANAPersistentLoss, // §8.1.1.6 and §8.1.1.7
 	}
 }
 

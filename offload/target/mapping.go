@@ -123,5 +123,5 @@ func (ns *namespace) status() nvme.Status {
 	case ns.down:
 		return nvme.StatusInvalidNamespace
 	}
-	return ns.state().status()
+	return nvme.ANAStatus(ns.state())
 }

@@ -127,7 +127,7 @@ func (s *Subsystem) add(ns *namespace) error {
 	if s.hasANA {
 		ns.ANAGroup = cmp.Or(ns.ANAGroup, 1)
 	}
-	if ns.ANAGroup != 0 && ns.state() == 0 {
+	if ns.ANAGroup != 0 && ns.state() == "" {
 		return fmt.Errorf("the subsystem has no ANA group %d: %w", ns.ANAGroup, syscall.EINVAL)
 	}
 	if s.srq != nil {

@@ -56,7 +56,8 @@ func TestServerEverythingAtOnce(t *testing.T) {
 			})
 			on(func(s *target.Subsystem, _ int) error { return s.AddNamespace(target.Namespace{ID: 2, Drive: shared}) })
 			on(func(s *target.Subsystem, _ int) error { return s.RemoveNamespace(t.Context(), 2) })
-			on(func(s *target.Subsystem, n int) error { return s.SetANAState(t.Context(), 1, target.ANAState(1+n%3)) })
+			states := []fabrics.ANAState{fabrics.ANAOptimized, fabrics.ANANonOptimized, fabrics.ANAInaccessible}
+			on(func(s *target.Subsystem, n int) error { return s.SetANAState(t.Context(), 1, states[n%3]) })
 			for range 2 {
 				repeat(func(int) {
 					if h, err := a.fabric.Connect(t.Context(), fabrics.Entry{NQN: nqn, Addr: a.port.Addr}, fabrics.HostFor(alice)); err == nil {

@@ -128,7 +128,7 @@ func TestBadServer(t *testing.T) {
 		for want, cfg := range map[error]target.SubsystemConfig{
 			fabrics.ErrInvalid: {},
 			syscall.EEXIST:     {NQN: v.NQN()},
-			syscall.EINVAL:     {NQN: volumeNQN(2), ANA: map[uint32]target.ANAState{1: 0}},
+			syscall.EINVAL:     {NQN: volumeNQN(2), ANA: map[uint32]fabrics.ANAState{1: ""}},
 			syscall.ENOMEM:     {NQN: volumeNQN(2), Drives: []target.Drive{newDisk(t).drive}},
 		} {
 			_, err := a.AddSubsystem(cfg)
@@ -175,7 +175,7 @@ func TestSubsystemsComeAndGo(t *testing.T) {
 		assert.Equal(t, 1, v.synced())
 		assert.Zero(t, v.drive.Stats().Queues)
 		for _, err := range []error{
-			v.SetHosts(nil), v.AddNamespace(target.Namespace{}), v.RemoveNamespace(t.Context(), 1), v.SetANAState(t.Context(), 1, 1),
+			v.SetHosts(nil), v.AddNamespace(target.Namespace{}), v.RemoveNamespace(t.Context(), 1), v.SetANAState(t.Context(), 1, fabrics.ANAOptimized),
 		} {
 			assert.ErrorIs(t, err, net.ErrClosed)
 		}

@@ -40,7 +40,7 @@ type Subsystem struct {
 	// Guarded by srv.mu.
 	listedAt    uint64 // the generation of the discovery log that added it; 0 if it is not there
 	hosts       map[fabrics.NQN]bool
-	groups      map[uint32]ANAState // empty without ANA
+	groups      map[uint32]fabrics.ANAState // empty without ANA
 	namespaces  map[uint32]*namespace
 	backends    map[Drive]*backend
 	controllers map[*controller]bool

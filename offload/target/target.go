@@ -34,7 +34,7 @@ type Config struct {
 	// Drives are served from the start.
 	Drives []Drive
 	// ANA gives each ANA group its first state on this path.
-	ANA map[uint32]ANAState
+	ANA map[uint32]fabrics.ANAState
 
 	// SRQ configures the offloaded path. MaxIOSize defaults to the most that Drives
 	// accept, up to 1 MiB, and PageSize to theirs. Without Drives it defaults to
@@ -149,7 +149,7 @@ func (t *Target) RemoveNamespace(ctx context.Context, id uint32) error {
 }
 
 // SetANAState changes the state of a group on this path; see [Subsystem.SetANAState].
-func (t *Target) SetANAState(ctx context.Context, group uint32, state ANAState) error {
+func (t *Target) SetANAState(ctx context.Context, group uint32, state fabrics.ANAState) error {
 	return t.sub.SetANAState(ctx, group, state)
 }
 

@@ -137,25 +137,25 @@ func testAttach(t *testing.T, r *rig) {
 
 func testPaths(t *testing.T, r *rig) {
 	v := r.volume("paths", tcpPort, rocePort)
-	setANA := func(state host.ANAState) {
+	setANA := func(state fabrics.ANAState) {
 		require.NoError(t, os.WriteFile(fmt.Sprint(configfs, "/ports/", rocePort, "/ana_groups/1/ana_state"), []byte(state), 0))
 	}
-	defer setANA(host.ANAOptimized)
+	defer setANA(fabrics.ANAOptimized)
 	r.cli("connect", "-n", string(v.nqn))
 	require.Equal(t, 10*time.Minute, v.listed()[0].LossTimeout)
 
-	setANA(host.ANANonOptimized)
+	setANA(fabrics.ANANonOptimized)
 	cfg := v.at(livePortal, "roce@"+livePortal)
 	cfg.Options.OverrideLossTimeout = true
 	a := v.attach(cfg)
 	require.Equal(t, attr(v.namespace("device_uuid")), a.UUID.String())
-	require.Equal(t, host.Namespace{ID: 1, UUID: a.UUID, Size: 16 << 20, ANA: host.ANAOptimized, Device: v.device()}, a.Namespace)
+	require.Equal(t, host.Namespace{ID: 1, UUID: a.UUID, Size: 16 << 20, ANA: fabrics.ANAOptimized, Device: v.device()}, a.Namespace)
 	require.True(t, a.Paths[0].Adopted && !a.Paths[1].Adopted)
-	require.Equal(t, host.ANANonOptimized, a.Paths[1].Controller.Namespaces[0].ANA)
+	require.Equal(t, fabrics.ANANonOptimized, a.Paths[1].Controller.Namespaces[0].ANA)
 	require.Zero(t, v.listed()[0].LossTimeout)
 	v.resize()
-	setANA(host.ANAInaccessible)
-	lab.Eventually(t, "the new ANA state", func() bool { return v.listed()[1].Namespaces[0].ANA == host.ANAInaccessible })
+	setANA(fabrics.ANAInaccessible)
+	lab.Eventually(t, "the new ANA state", func() bool { return v.listed()[1].Namespaces[0].ANA == fabrics.ANAInaccessible })
 
 	dir := t.TempDir()
 	r.Run("mkfs.ext4", "-q", a.Device)

@@ -107,7 +107,7 @@ func startServer(t *testing.T, cfg target.ServerConfig) (*target.Server, uint16)
 	return srv, port.Addr.Port()
 }
 
-func addVolume(t *testing.T, srv *target.Server, i int, d target.Drive, ana map[uint32]target.ANAState) *target.Subsystem {
+func addVolume(t *testing.T, srv *target.Server, i int, d target.Drive, ana map[uint32]fabrics.ANAState) *target.Subsystem {
 	s, err := srv.AddSubsystem(target.SubsystemConfig{NQN: volumeNQN(i), Hosts: []fabrics.NQN{hostNQN}, Drives: []target.Drive{d}, ANA: ana})
 	require.NoError(t, err)
 	return s
@@ -181,22 +181,22 @@ func testPathsSwap(t *testing.T) {
 	var paths [2]*target.Subsystem
 	var controllers [2]controller
 	var ids [2]string
-	for i, state := range []target.ANAState{target.ANAOptimized, target.ANAInaccessible} {
+	for i, state := range []fabrics.ANAState{fabrics.ANAOptimized, fabrics.ANAInaccessible} {
 		var port uint16
 		first := uint16(1 + 1000*i)
 		servers[i], port = startServer(t, target.ServerConfig{MinControllerID: first, MaxControllerID: first + 999})
-		paths[i] = addVolume(t, servers[i], 0, drive, map[uint32]target.ANAState{1: state})
+		paths[i] = addVolume(t, servers[i], 0, drive, map[uint32]fabrics.ANAState{1: state})
 		controllers[i] = connect(t, volumeNQN(0), port)
 		ids[i] = read(controllers[i].dir, "cntlid")
 	}
-	awaitState := func(i int, state target.ANAState) {
+	awaitState := func(i int, state fabrics.ANAState) {
 		lab.Eventually(t, fmt.Sprintf("Linux to see path %d as %v", i, state), func() bool {
 			dirs, _ := filepath.Glob(controllers[i].dir + "/nvme*c*n1")
-			return len(dirs) == 1 && read(dirs[0], "ana_state") == state.String()
+			return len(dirs) == 1 && read(dirs[0], "ana_state") == string(state)
 		})
 	}
-	awaitState(0, target.ANAOptimized)
-	awaitState(1, target.ANAInaccessible)
+	awaitState(0, fabrics.ANAOptimized)
+	awaitState(1, fabrics.ANAInaccessible)
 	assert.Regexp(t, `grpid\s+:\s+1\s+nnsids\s+:\s+1\s+chgcnt\s+:\s+0\s+state\s+:\s+inaccessible\s+nsid\s+:\s+1`,
 		lab.Self(t).Run("nvme", "ana-log", controllers[1].device()))
 
@@ -206,14 +206,14 @@ func testPathsSwap(t *testing.T) {
 		old := active
 		active = 1 - old
 		if round%2 == 1 {
-			require.NoError(t, paths[old].SetANAState(t.Context(), 1, target.ANAChange))
+			require.NoError(t, paths[old].SetANAState(t.Context(), 1, fabrics.ANAChange))
 		}
-		require.NoError(t, paths[old].SetANAState(t.Context(), 1, target.ANAInaccessible))
+		require.NoError(t, paths[old].SetANAState(t.Context(), 1, fabrics.ANAInaccessible))
 		written := drive.Stats().Writes
-		awaitState(old, target.ANAInaccessible)
+		awaitState(old, fabrics.ANAInaccessible)
 		assert.Equal(t, written, drive.Stats().Writes, "no path is accessible")
-		require.NoError(t, paths[active].SetANAState(t.Context(), 1, target.ANAOptimized))
-		awaitState(active, target.ANAOptimized)
+		require.NoError(t, paths[active].SetANAState(t.Context(), 1, fabrics.ANAOptimized))
+		awaitState(active, fabrics.ANAOptimized)
 	})
 	t.Logf("commands answered with a path status: %d and %d", servers[0].Stats().SoftwareCommands, servers[1].Stats().SoftwareCommands)
 	for i, c := range controllers {

@@ -53,5 +53,6 @@ type Namespace struct {
 	ID          uint32
 	UUID, NGUID fabrics.UUID
 	Size        int64
-	ANA, Device string
+	ANA         fabrics.ANAState
+	Device      string
 }
