@@ -52,7 +52,7 @@ func (s *Subsystem) changeState(ctx context.Context, group uint32, state fabrics
 	case !nvme.IsANAState(state):
 		return nil, syscall.EINVAL
 	case old == fabrics.ANAPersistentLoss && state != old:
-		return nil, fmt.Errorf("no state can follow %v: %w", old, syscall.EINVAL)
+		return nil, fmt.Errorf("no state can follow %q: %w", old, syscall.EINVAL)
 	}
 	s.groups[group] = state
 	s.updateOffload()
@@ -92,7 +92,7 @@ func (s *Subsystem) hasInaccessibleGroup() bool {
 	return false
 }
 
-// state returns 0 without ANA. It needs srv.mu.
+// state is empty without ANA. It needs srv.mu.
 func (ns *namespace) state() fabrics.ANAState { return ns.sub.groups[ns.ANAGroup] }
 
 // anaLog returns the log of the groups that have namespaces (§5.1.12.1.13). It needs srv.mu.
