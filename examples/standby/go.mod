@@ -3,7 +3,7 @@ module github.com/nvmfkit/nvmfkit/examples/standby
 go 1.26.0
 
 require (
-	github.com/nvmfkit/nvmfkit v0.0.0-20261225171927-5f30c116a1f9
+	github.com/nvmfkit/nvmfkit v0.0.0-20261231133513-ae2a1b51eddd
 	github.com/nvmfkit/nvmfkit/nvmeof/cdc/etcdstore v0.0.0
 	go.etcd.io/etcd/client/v3 v3.7.4
 	go.uber.org/zap v1.27.1

@@ -3,7 +3,7 @@ module github.com/nvmfkit/nvmfkit/nvmeof/cdc/cdcmetrics
 go 1.26.0
 
 require (
-	github.com/nvmfkit/nvmfkit v0.0.0-20261225171927-5f30c116a1f9
+	github.com/nvmfkit/nvmfkit v0.0.0-20261231133513-ae2a1b51eddd
 	github.com/prometheus/client_golang v1.25.0
 	github.com/stretchr/testify v1.12.1
 )

@@ -3,7 +3,7 @@ module github.com/nvmfkit/nvmfkit/nvmeof/cdc/etcdstore
 go 1.26.0
 
 require (
-	github.com/nvmfkit/nvmfkit v0.0.0-20261225171927-5f30c116a1f9
+	github.com/nvmfkit/nvmfkit v0.0.0-20261231133513-ae2a1b51eddd
 	github.com/stretchr/testify v1.12.1
 	go.etcd.io/etcd/api/v3 v3.7.4
 	go.etcd.io/etcd/client/v3 v3.7.4
